@@ -1,0 +1,265 @@
+"""Seeded synthetic ensembles whose expectation value is a known sum of exponentials.
+
+On each configuration every state's amplitude and mass fluctuate, as a log-normal factor of mean
+one. Additive noise of mean zero follows: a part whose correlation decays exponentially in time,
+and a small uncorrelated part. The sizes follow public Monte Carlo data: relative noise of 1% to
+50% on a configuration, and correlations of 0.9 to 0.999 between neighbouring slices.
+"""
+
+import zlib
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+Range = tuple[float, float]
+
+NCONF_RANGE = (50, 1000)
+STATES_RANGE = (8, 12)
+HIGHER_GAP = (0.3, 0.6)
+GROUND_AMPLITUDE = (0.01, 1.0)
+EXCITED_TO_GROUND_AMPLITUDE = (0.5, 3.0)
+PARTNER_TO_GROUND_AMPLITUDE = (0.1, 0.5)
+PARTNER_GAP = (0.2, 0.35)
+SMEARED_TO_LOCAL_EXCITED_OVERLAP = (-0.2, 0.5)
+# All states, and all elements of a matrix, feel the same gauge field.
+SHARED_VARIANCE = 0.7
+WHITE_TO_CORRELATED_NOISE = 0.04
+
+
+@dataclass(frozen=True)
+class Family:
+    """A kind of correlator. Each ensemble draws its own value from every range."""
+
+    extent: int
+    ground_mass: Range
+    first_gap: Range = (0.35, 0.6)
+    periodic: bool = True
+    folded: bool = False
+    staggered: bool = False
+    matrix: bool = False
+    amplitude_noise: float = 0.06
+    mass_noise: float = 0.003
+    additive_noise: float = 0.02
+    noise_length: Range = (15.0, 40.0)
+    #: The additive noise grows against the signal as exp(noise_growth × t).
+    noise_growth: Range = (0.0, 0.0)
+    #: Integrated autocorrelation time along the chain; 1/2 for independent configurations.
+    tau_int: Range = (0.5, 0.5)
+    #: Degrees of freedom of Student's t for the additive noise; None for a Gaussian.
+    tail_dof: float | None = None
+
+
+PION = Family(extent=48, ground_mass=(0.14, 0.28))
+
+FAMILIES = {
+    "pion": PION,
+    "vector": Family(
+        extent=48,
+        ground_mass=(0.4, 0.6),
+        first_gap=(0.3, 0.5),
+        amplitude_noise=0.04,
+        noise_growth=(0.15, 0.25),
+    ),
+    "baryon": Family(
+        extent=24,
+        ground_mass=(0.5, 0.8),
+        first_gap=(0.3, 0.5),
+        periodic=False,
+        amplitude_noise=0.15,
+        mass_noise=0.01,
+        additive_noise=0.05,
+        noise_growth=(0.15, 0.3),
+    ),
+    "staggered": Family(
+        extent=64,
+        ground_mass=(0.9, 1.3),
+        staggered=True,
+        amplitude_noise=0.005,
+        mass_noise=0.001,
+        additive_noise=0.004,
+        noise_growth=(0.06, 0.12),
+    ),
+    "small_gap": replace(
+        PION, extent=64, ground_mass=(0.2, 0.35), first_gap=(0.1, 0.2), folded=True
+    ),
+    "matrix": Family(
+        extent=40,
+        ground_mass=(0.25, 0.45),
+        first_gap=(0.3, 0.5),
+        folded=True,
+        matrix=True,
+        amplitude_noise=0.04,
+        noise_growth=(0.05, 0.12),
+    ),
+    "autocorrelated": replace(PION, folded=True, tau_int=(1.5, 4.0)),
+    "heavy_tailed": replace(
+        PION, amplitude_noise=0.45, mass_noise=0.008, additive_noise=0.06, tail_dof=5
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """Samples as a user would pass them, and the truth behind them."""
+
+    family: str
+    seed: int
+    nconf: int
+    #: Configuration × time from t = 0, or a mapping of those with keys LL, LS, SL, SS.
+    samples: np.ndarray | dict[str, np.ndarray]
+    #: The exact mean of the samples, in the same layout.
+    expectation: np.ndarray | dict[str, np.ndarray]
+    masses: np.ndarray
+    amplitudes: np.ndarray | dict[str, np.ndarray]
+    #: Empty unless the family is staggered; the terms are A (−1)^t exp(−M t).
+    oscillating_masses: np.ndarray
+    oscillating_amplitudes: np.ndarray
+    tp: int | None
+    tau_int: float
+
+
+def ensemble(family: str, seed: int, nconf: int | None = None) -> Ensemble:
+    """Draw a spectrum and its samples. The spectrum does not depend on `nconf`.
+
+    Without `nconf`, the number of configurations is log-uniform over `NCONF_RANGE`.
+    """
+    if family not in FAMILIES:
+        raise ValueError(f"unknown family {family!r}; choose from {', '.join(FAMILIES)}")
+    spec = FAMILIES[family]
+    rng = np.random.default_rng([zlib.crc32(family.encode()), seed])
+    drawn_nconf = round(float(_log_uniform(rng, NCONF_RANGE)))
+    chain = _Chain(rng, drawn_nconf if nconf is None else nconf, rng.uniform(*spec.tau_int))
+
+    masses, amplitudes = _tower(rng, rng.uniform(*spec.ground_mass), spec.first_gap)
+    amplitudes *= _log_uniform(rng, GROUND_AMPLITUDE)
+    partner_masses, partner_amplitudes = np.empty(0), np.empty(0)
+    if spec.staggered:
+        partner_masses, partner_amplitudes = _tower(
+            rng, masses[0] + rng.uniform(*PARTNER_GAP), spec.first_gap
+        )
+        partner_amplitudes *= -amplitudes[0] * rng.uniform(*PARTNER_TO_GROUND_AMPLITUDE)
+    by_correlator = _matrix_amplitudes(rng, amplitudes) if spec.matrix else amplitudes[None]
+
+    samples, expectation = _sample(
+        spec,
+        chain,
+        masses=np.concatenate([masses, partner_masses]),
+        amplitudes=np.array([[*row, *partner_amplitudes] for row in by_correlator]),
+        signs=np.repeat([1, -1], [len(masses), len(partner_masses)]),
+    )
+    if spec.folded:
+        samples, expectation = fold(samples), fold(expectation)
+
+    def as_passed(rows: np.ndarray) -> np.ndarray | dict[str, np.ndarray]:
+        return dict(zip(("LL", "LS", "SL", "SS"), rows)) if spec.matrix else rows[0]
+
+    return Ensemble(
+        family=family,
+        seed=seed,
+        nconf=chain.nconf,
+        samples=as_passed(samples),
+        expectation=as_passed(expectation),
+        masses=masses,
+        amplitudes=as_passed(by_correlator),
+        oscillating_masses=partner_masses,
+        oscillating_amplitudes=partner_amplitudes,
+        tp=spec.extent if spec.periodic else None,
+        tau_int=chain.tau_int,
+    )
+
+
+def fold(whole: np.ndarray) -> np.ndarray:
+    """Average t with T − t along the last axis, for t = 0 … T/2."""
+    t = np.arange(whole.shape[-1] // 2 + 1)
+    return (whole[..., t] + whole[..., -t]) / 2
+
+
+@dataclass(frozen=True)
+class _Chain:
+    """Gaussians of unit variance with the autocorrelation of a Markov chain along axis 0."""
+
+    rng: np.random.Generator
+    nconf: int
+    tau_int: float
+
+    def normal(self, *shape: int) -> np.ndarray:
+        memory = (2 * self.tau_int - 1) / (2 * self.tau_int + 1)
+        return _autoregress(self.rng.standard_normal((self.nconf, *shape)), memory, axis=0)
+
+    def partly_shared(self, count: int, *shape: int) -> np.ndarray:
+        """As `normal`, with `SHARED_VARIANCE` of the variance common to the `count` members."""
+        shared, own = self.normal(1, *shape), self.normal(count, *shape)
+        return np.sqrt(SHARED_VARIANCE) * shared + np.sqrt(1 - SHARED_VARIANCE) * own
+
+
+def _autoregress(white: np.ndarray, memory: float, axis: int) -> np.ndarray:
+    """A stationary process of unit variance with correlation memory^lag along `axis`."""
+    steps = np.moveaxis(white, axis, 0).copy()
+    for i in range(1, len(steps)):
+        steps[i] = memory * steps[i - 1] + np.sqrt(1 - memory**2) * steps[i]
+    return np.moveaxis(steps, 0, axis)
+
+
+def _log_uniform(rng: np.random.Generator, bounds: Range, size: int | None = None) -> np.ndarray:
+    return np.exp(rng.uniform(*np.log(bounds), size))
+
+
+def _tower(
+    rng: np.random.Generator, lightest: float, first_gap: Range
+) -> tuple[np.ndarray, np.ndarray]:
+    """Masses, and amplitudes relative to the lightest state's."""
+    states = rng.integers(*STATES_RANGE, endpoint=True)
+    masses = np.cumsum([lightest, rng.uniform(*first_gap), *rng.uniform(*HIGHER_GAP, states - 2)])
+    return masses, np.array([1, *_log_uniform(rng, EXCITED_TO_GROUND_AMPLITUDE, states - 1)])
+
+
+def _matrix_amplitudes(rng: np.random.Generator, local_amplitudes: np.ndarray) -> np.ndarray:
+    """Rows LL, LS, SL, SS. Smearing suppresses the excited states, and can flip their sign."""
+    local = np.sqrt(local_amplitudes)
+    suppression = np.array([1, *rng.uniform(*SMEARED_TO_LOCAL_EXCITED_OVERLAP, len(local) - 1)])
+    smeared = local * suppression * rng.uniform(0.5, 2)
+    return np.array([source * sink for source in (local, smeared) for sink in (local, smeared)])
+
+
+def _sample(
+    spec: Family, chain: _Chain, masses: np.ndarray, amplitudes: np.ndarray, signs: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Samples (correlator × configuration × time) and their exact mean (correlator × time)."""
+    growth = chain.rng.uniform(*spec.noise_growth)
+    length = chain.rng.uniform(*spec.noise_length)
+    t = np.arange(spec.extent)
+    amplitude_shift = spec.amplitude_noise * chain.partly_shared(len(masses), 1)
+    samples = expectation = envelope = 0.0
+    for distance in (t, spec.extent - t) if spec.periodic else (t,):
+        decay = np.exp(-masses[:, None] * distance)
+        terms = signs[:, None] ** distance * decay
+        # The two directions cross different parts of the lattice, so their masses shift apart.
+        mass_shift = spec.mass_noise * chain.partly_shared(len(masses), 1)
+        variance = spec.amplitude_noise**2 + (spec.mass_noise * distance) ** 2
+        factor = np.exp(amplitude_shift - mass_shift * distance - variance / 2)
+        samples = samples + amplitudes @ (terms * factor)
+        expectation = expectation + amplitudes @ terms
+        envelope = envelope + abs(amplitudes) @ decay
+    from_source = np.minimum(t, spec.extent - t) if spec.periodic else t
+    size = spec.additive_noise * envelope * np.exp(growth * from_source)
+    noise = _additive_noise(spec, chain, len(amplitudes), length)
+    return (samples + size * noise).swapaxes(0, 1), expectation
+
+
+def _additive_noise(spec: Family, chain: _Chain, correlators: int, length: float) -> np.ndarray:
+    """Noise of mean zero and variance near one, as configuration × correlator × time."""
+    white = chain.partly_shared(correlators, spec.extent)
+    if spec.periodic:
+        # Filtering in frequency closes the correlation around the lattice.
+        lag = np.arange(spec.extent)
+        kernel = np.exp(-lag / length) + np.exp((lag - spec.extent) / length)
+        power = np.fft.rfft(kernel / kernel[0]).real
+        noise = np.fft.irfft(np.fft.rfft(white) * np.sqrt(power), spec.extent)
+    else:
+        noise = _autoregress(white, np.exp(-1 / length), axis=-1)
+    noise = noise + WHITE_TO_CORRELATED_NOISE * chain.normal(correlators, spec.extent)
+    if spec.tail_dof is not None:
+        # One scale for all times: an exceptional configuration is exceptional throughout.
+        chi2 = chain.rng.chisquare(spec.tail_dof, (chain.nconf, 1, 1))
+        noise = noise * np.sqrt((spec.tail_dof - 2) / chi2)
+    return noise
