@@ -194,6 +194,8 @@ class _Chain:
 
 def _autoregress(white: np.ndarray, memory: float, axis: int) -> np.ndarray:
     """A stationary process of unit variance with correlation memory^lag along `axis`."""
+    if memory == 0:
+        return white
     steps = np.moveaxis(white, axis, 0).copy()
     for i in range(1, len(steps)):
         steps[i] = memory * steps[i - 1] + np.sqrt(1 - memory**2) * steps[i]

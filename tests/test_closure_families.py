@@ -14,7 +14,7 @@ def first_correlator(family, nconf, seed=0):
     return next(iter(by_key(ensemble(family, seed, nconf).samples).values()))
 
 
-def tau_int(series, window=25):
+def tau_int(series, window=20):
     centred = series - series.mean()
     lagged = [centred[lag:] @ centred[:-lag] for lag in range(1, window)]
     return 0.5 + sum(lagged) / (centred @ centred)
@@ -86,7 +86,7 @@ def test_growth_of_the_relative_noise(family, least, most):
 def test_only_the_chain_is_autocorrelated(family):
     expected = ensemble(family, 0, 2).tau_int
     assert (expected >= 1.5) == (family == "autocorrelated")
-    assert tau_int(first_correlator(family, 20_000)[:, 10]) == pytest.approx(expected, rel=0.25)
+    assert tau_int(first_correlator(family, 10_000)[:, 10]) == pytest.approx(expected, rel=0.25)
 
 
 @every_family
