@@ -1,0 +1,227 @@
+"""From a table to correlators."""
+
+from typing import Any
+
+import gvar
+import numpy as np
+
+from ..exceptions import ODEError
+from .headers import times_in_names
+from .patterns import are_alike, are_integers, is_index, starts_over, time_axis
+from .request import Request, option
+from .roles import ORIENTATIONS, assign_roles, columns_are_samples
+from .sizes import check_times
+from .stacking import arrange_rows, even_times, occurrences, serial_numbers
+from .table import Table
+
+
+def assemble(table: Table, key: str | None, request: Request) -> dict[str, Any]:
+    """The correlators in a table. `key` is its name in the file, if it has one."""
+    if key is None and not table.names and _starts_with_times(table, request):
+        times = even_times(table.numbers[0], [table.place(0)] * table.numbers.shape[1])
+        table = table.take(slice(1, None))
+        if len(table.numbers) == 2 and not request.layout and not are_alike(table.numbers.T):
+            raise ODEError(
+                f"{table.place(1)}: are the two rows below the times configurations? Give "
+                f"{option('layout', 'rows')} if so; save means and errors as columns t, mean, error"
+            )
+        roles = ["value"] * len(times)
+        return {request.stem: with_times(times, _from_rows(table, roles, True, request))}
+
+    roles = assign_roles(table, request)
+    if "value" not in roles:
+        raise ODEError(f"no column holds values: name one, as in {option('fields', 't,value')}")
+    if "key" not in roles:
+        return _correlators(table, roles, key, request)
+    labels = table.numbers[:, _columns(roles, "key")]
+    groups = serial_numbers(labels)
+    found: dict[str, Any] = {}
+    for rows in np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1]):
+        name = "/".join([key or request.stem, *(f"{label:.15g}" for label in labels[rows[0]])])
+        found |= _correlators(table.take(rows), roles, name, request)
+    return found
+
+
+def with_times(times: np.ndarray | None, values: np.ndarray) -> Any:
+    """The correlator as `read` returns it."""
+    check_times(values.shape[-1])
+    if values.ndim == 2 and len(values) == 1:
+        values = values[0]
+    if np.iscomplexobj(values) and not values.imag.any():
+        values = values.real
+    values = np.ascontiguousarray(values)
+    if times is None or np.array_equal(times, np.arange(len(times))):
+        return values
+    return times, values
+
+
+def _columns(roles: list[str], role: str) -> list[int]:
+    return [column for column, name in enumerate(roles) if name == role]
+
+
+def _starts_with_times(table: Table, request: Request) -> bool:
+    if request.fields or request.layout not in (None, "rows") or len(table.numbers) < 2:
+        return False
+    first, second = table.numbers[:2]
+    if len(first) < 3 or not is_index(first) or first[0] < 0 or (np.diff(first) <= 0).any():
+        return False
+    return not is_index(second) and (len(first) > 3 or not are_integers(second[:1]))
+
+
+def _correlators(
+    table: Table, roles: list[str], key: str | None, request: Request
+) -> dict[str, Any]:
+    name = key or request.stem
+    values = _columns(roles, "value")
+    configs = table.numbers[:, _columns(roles, "config")] if "config" in roles else None
+    plain = "imag" not in roles and "error" not in roles
+
+    if "t" in roles:
+        times = table.numbers[:, roles.index("t")]
+    elif _rows_are_samples(table, roles, key, request):
+        times_above = times_in_names([table.names[i] for i in values]) if table.names else None
+        if times_above is not None:
+            times_above = even_times(times_above, ["the header"] * len(values))
+        return {name: with_times(times_above, _from_rows(table, roles, key is None, request))}
+    else:
+        if configs is None and len(values) == 1 and plain:
+            configs = _blocks(table, values[0], request)
+        serial = np.zeros(len(table.lines)) if configs is None else serial_numbers(configs)
+        times = occurrences(serial).astype(float)
+
+    rows = arrange_rows(table, times, configs)
+    check_times(rows.shape[1])
+    times = even_times(times[rows[0]], [table.place(row) for row in rows[0]])
+    if request.layout == "columns" and len(rows) > 1:
+        raise ODEError(
+            f"{table.place(rows[1, 0])} repeats a time, so columns are not the configurations: "
+            f"give {option('layout', 'stacked')}"
+        )
+    if len(values) > 1 and len(rows) == 1 and plain and columns_are_samples(table, values, request):
+        return {name: with_times(times, table.cells[rows[0]][:, values].T)}
+
+    keys = _keys(table, values, key, request)
+    return {
+        label: with_times(times, _from_column(table, rows, column, partners, request))
+        for label, column, partners in zip(keys, values, _partners(roles))
+    }
+
+
+def _rows_are_samples(table: Table, roles: list[str], key: str | None, request: Request) -> bool:
+    """For a table without a column of times."""
+    count = roles.count("value")
+    if request.layout in ("columns", "stacked") or "error" in roles:
+        return False
+    if count == 1 and request.layout is None and key is not None and "config" not in roles:
+        raise ODEError(
+            f"{key!r} has one number a row ({table.place(0)}), so it is no correlator: put all "
+            f"times of a configuration in one row, or give {option('layout', 'columns')}"
+        )
+    return count > 1
+
+
+def _from_rows(table: Table, roles: list[str], doubt: bool, request: Request) -> np.ndarray:
+    """Samples from one row each; `doubt` asks whether the table might be transposed."""
+    values, imaginary = _columns(roles, "value"), _columns(roles, "imag")
+    numbers = table.numbers[:, values]
+    if doubt and request.layout is None and len(numbers) > 2:
+        if len(values) == 2 and not request.fields:
+            raise ODEError(
+                f"what do the two columns hold? Give {option('fields', 'value,error')}, "
+                f"{option('fields', 'value,imag')} or {option('fields', 't,value')}; "
+                f"{option('layout', 'columns')} if they are two configurations"
+            )
+        if "config" not in roles and time_axis(numbers) == 0:
+            raise ODEError(
+                "is the table transposed? Its values change more down the columns than along "
+                f"the rows. {ORIENTATIONS}"
+            )
+    if not imaginary:
+        return table.cells[:, values]
+    if len(imaginary) != len(values):
+        raise ODEError("only some values have an imaginary part: correct fields (--fields)")
+    return _complex(table, table.cells[:, values], table.numbers[:, imaginary], request)
+
+
+def _blocks(table: Table, column: int, request: Request) -> np.ndarray | None:
+    """Configuration labels for a lone column, from the blank lines or comments that divide it."""
+    if request.layout == "columns":
+        return None
+    if request.layout != "stacked" and not starts_over(table.numbers[:, column]):
+        return None
+    gaps = np.diff(table.lines, prepend=table.lines[0])
+    blocks = np.cumsum(gaps > np.median(gaps))
+    if blocks[-1] > 0:
+        return blocks[:, None]
+    raise ODEError(
+        "is this one correlator, or configurations one after another? Give "
+        f"{option('layout', 'columns')} for one correlator; otherwise add a column of times, "
+        "or a blank line after each configuration"
+    )
+
+
+def _keys(table: Table, values: list[int], key: str | None, request: Request) -> list[str]:
+    if len(values) == 1:
+        return [key or request.stem]
+    names = [table.names[column] for column in values] if table.names else []
+    if len(set(names) - {""}) < len(values):
+        return [f"{key or request.stem}/{count}" for count in range(len(values))]
+    return [f"{key}/{name}" if key else name for name in names]
+
+
+def _partners(roles: list[str]) -> list[dict[str, int]]:
+    """For each value column, the imaginary-part or error column that follows it."""
+    partners: list[dict[str, int]] = [{} for _ in _columns(roles, "value")]
+    for column, role in enumerate(roles):
+        if role in ("imag", "error"):
+            owner = partners[max(roles[:column].count("value") - 1, 0)]
+            if owner:
+                raise ODEError(
+                    f"column {column + 1} is a second error or imaginary part of one value: "
+                    f"choose one, as in {option('fields', 't,value,error,skip')}"
+                )
+            owner[role] = column
+    return partners
+
+
+def _from_column(
+    table: Table, rows: np.ndarray, column: int, partners: dict[str, int], request: Request
+) -> np.ndarray:
+    values = table.cells[rows, column]
+    if "imag" in partners:
+        return _complex(table, values, table.numbers[rows, partners["imag"]], request)
+    if "error" not in partners:
+        return values
+    if len(rows) > 1:
+        raise ODEError(
+            f"{table.place(rows[1, 0])} repeats a time, but means with errors have one row a "
+            f"time: for samples, leave the errors out, as in {option('fields', 't,value,skip')}"
+        )
+    means, errors = table.numbers[rows[0]][:, [column, partners["error"]]].T
+    # The variance must be a double too.
+    bad = ~np.isfinite(means) | ~((errors == 0) | ((errors > 1e-154) & (errors < 1e154)))
+    if bad.any():
+        raise ODEError(
+            f"{table.place(rows[0, np.argmax(bad)])}: the error is negative, or beyond the range "
+            f"of a GVar: correct it, rescale the data, or give {option('fields', 't,value,imag')}"
+        )
+    if not errors.any():
+        return values
+    request.warnings.append(
+        "read as means and errors, so the correlations between times are missing and fitted "
+        "errors and χ² are unreliable: use the samples where you have them"
+    )
+    return gvar.gvar(means, errors)
+
+
+def _complex(table: Table, real: np.ndarray, imag: np.ndarray, request: Request) -> np.ndarray:
+    if not imag.any():
+        return real
+    if table.cells.dtype == object:
+        request.warnings.append(
+            "complex values are rounded to doubles: to keep all digits, read the parts as two "
+            f"correlators, as with {option('fields', 't,value,value')}"
+        )
+    values = real.astype(float).astype(complex)
+    values.imag = imag
+    return values

@@ -1,0 +1,36 @@
+"""What the names in a header say about their columns."""
+
+import re
+
+import numpy as np
+
+_ROLES = {
+    "t": r"t|time|times|tau|τ|n?_?t|t/a|x_?0|(?:t|time)?[ _-]?slice|tdata",
+    "config": r"(?:[in]_?)?(?:cfg|cnfg|conf|config|configuration|traj|trajectory|sample|meas)"
+    r"(?:[ _.-]?(?:id|no|nr|num|number|idx|index))?\.?",
+    "imag": r"(?:im|imag|imaginary)(?:[^a-z].*|c|g|c\(t\))?|.*[ _.](?:im|imag)",
+    "error": r"(?:err|errors?|sdev|sd|std|stddev|stdev|stderr|sem|sigma|σ|unc|uncertainty)"
+    r"(?:[^a-z].*)?|.*[ _.](?:err|error|sdev|std)|(?:d|δ|delta_?)(?:c|g|corr)(?:\(t\))?",
+    "value": r"(?:re|real)(?:[^a-z].*|c|g|c\(t\))?|.*[ _.](?:re|real)|mean|value|(?:c|g|corr)\(t\)",
+    "key": r"key|channel|tag|name",
+}
+_TIME_NAME = re.compile(r"(?:t ?[=_]? ?|[a-z]*\((?:t ?= ?)?)?([0-9]{1,6})\)?", re.IGNORECASE)
+
+
+def role_of_name(name: str) -> str | None:
+    """The field that a column of this name holds, if the name tells."""
+    name = name.strip().lower()
+    return next((role for role, names in _ROLES.items() if re.fullmatch(names, name)), None)
+
+
+def times_in_names(names: list[str]) -> np.ndarray | None:
+    """The times in a header such as "1 2 3", "t=1 t=2 t=3" or "C(1) C(2) C(3)"."""
+    matches = [match for name in names if (match := _TIME_NAME.fullmatch(name))]
+    if len(matches) < max(len(names), 2):
+        return None
+    return np.array([float(match[1]) for match in matches])
+
+
+def are_numbered(names: list[str]) -> bool:
+    """Whether the names differ in their digits only."""
+    return len({re.sub("[0-9]+", "", name) for name in names}) == 1

@@ -1,0 +1,92 @@
+"""Marks by which times, configuration numbers and correlators can be told apart."""
+
+import numpy as np
+
+STEP_TOLERANCE = 2e-3
+"""Relative scatter allowed in the step of fractional times, which are rounded when printed."""
+
+
+def are_integers(numbers: np.ndarray) -> bool:
+    return bool(((abs(numbers) < 1e10) & (numbers == np.round(numbers))).all())
+
+
+def repeats(column: np.ndarray) -> bool:
+    return len(np.unique(column)) < len(column)
+
+
+def is_constant(column: np.ndarray) -> bool:
+    return bool((column == column[0]).all())
+
+
+def is_index(column: np.ndarray) -> bool:
+    """Whether a column counts something. A few lost or extra rows must not hide that."""
+    if len(column) < 2 or not (abs(column) < 1e10).all() or is_constant(column):
+        return False
+    steps = np.diff(column)
+    step = np.sort(steps)[len(steps) // 2]
+    regular = np.count_nonzero(abs(steps - step) <= STEP_TOLERANCE * abs(step))
+    if not are_integers(column):
+        return bool(step > 0 and column[0] >= 0 and regular >= max(3, 0.7 * len(steps)))
+    if len(column) == 2:
+        return bool(column[0] in (0, 1) and step == 1)
+    counts = np.unique(column, return_counts=True)[1]
+    return bool(
+        (regular >= max(2, 0.6 * len(steps)) and step >= -1)
+        or (len(column) >= 6 and (steps > 0).all())
+        or counts.min() >= max(2, counts.max() - 1)
+    )
+
+
+def starts_with_index(numbers: np.ndarray) -> bool:
+    """Whether the first of several columns is an index, even an irregular one."""
+    first, second = numbers[:, 0], numbers[:, 1]
+    if is_index(first):
+        return True
+    if not are_integers(first) or are_integers(second) or is_constant(first):
+        return False
+    # Large values printed with few digits are whole too, but scatter like their neighbours.
+    ratio = np.median(abs(first)) / max(float(np.median(abs(second))), 1e-100)
+    return bool(first.min() == 0 or ratio > 100 or np.median(abs(second)) < 10)
+
+
+def _log_magnitudes(values: np.ndarray) -> np.ndarray | None:
+    sizes = abs(values[:4096, :4096]).astype(float)
+    usable = np.isfinite(sizes) & (sizes > 0)
+    if min(sizes.shape) < 2 or not usable.any():
+        return None
+    logs = np.log(np.where(usable, sizes, 1))
+    return np.where(usable, logs, np.median(logs[usable]))
+
+
+def time_axis(values: np.ndarray) -> int | None:
+    """The axis along which magnitudes change far more than noise explains, if there is one."""
+    logs = _log_magnitudes(values)
+    if logs is None:
+        return None
+    profiles = logs.mean(axis=1), logs.mean(axis=0)
+    noise = (logs - profiles[0][:, None] - profiles[1] + logs.mean()).var()
+    for axis in (0, 1):
+        change = profiles[axis].var()
+        floor = max(2 * profiles[1 - axis].var(), 10 * noise / logs.shape[1 - axis], 1e-3)
+        if change > floor:
+            return axis
+    return None
+
+
+def are_alike(columns: np.ndarray) -> bool:
+    """Whether columns could be samples of one correlator: similar where the signal is largest."""
+    logs = _log_magnitudes(columns)
+    if logs is None or not columns.any(axis=0).all():
+        return False
+    largest = np.argsort(-logs.max(axis=1))[:3]
+    return bool(np.median(logs[largest].std(axis=1)) < 0.3)
+
+
+def starts_over(column: np.ndarray) -> bool:
+    """Whether one column returns to its peak at regular intervals, as stacked samples do."""
+    sizes = abs(column[np.isfinite(column)])
+    if len(sizes) < 12 or sizes.min() > 0.2 * sizes.max():
+        return False
+    high = sizes > 0.5 * sizes.max()
+    rises = np.flatnonzero(high[1:] & ~high[:-1])
+    return len(rises) >= 2 and np.median(np.diff(rises)) >= 4

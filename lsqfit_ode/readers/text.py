@@ -1,0 +1,220 @@
+"""From text to tables: comments, titles, headers and keys."""
+
+import re
+from collections import defaultdict
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..exceptions import ODEError
+from .assembly import assemble
+from .cells import check_last_number, excerpt, find_separator, is_number, parse_rows, split_cells
+from .headers import role_of_name
+from .request import Request, option
+from .sizes import check_values
+from .table import Table
+
+# A spreadsheet's error values are cells, not comments: their row must not vanish.
+_COMMENT = re.compile(r'(?:^"?|(?<=[\s,;]))(?:#(?!N/A|DIV/0|VALUE!|NUM!|REF!|NAME\?)|[%!]|//)')
+_FILLER = ' \t\f\v,;|"'
+_WORD = re.compile(r'[^\s,;|"\[\]]+')
+_NOT_FINITE = re.compile(r"[-+]?(?:nan|inf|infinity|n/?a|null|none|\*+|#.*)", re.IGNORECASE)
+_KEY = re.compile(r'(?:"([^"]*)"|([^\s,;|]*))\s*[,;|]?\s*(.*)')
+_CONFIG_LABEL = re.compile(r"(?:cfg|cnfg|conf|traj|sample).*\d", re.IGNORECASE)
+
+
+def read_text(text: str, request: Request) -> dict[str, Any]:
+    """The correlators in a text file."""
+    all_lines = text.split("\n")
+    rows, lines = _content(text, all_lines)
+    # Rows at the top may be titles, so the form of the data is judged further down.
+    typical = [row for row in _spread(rows) if _is_mostly_numbers(row)]
+    if not typical:
+        where = f"line {lines[-1]} is {excerpt(rows[-1])}, and " if rows else ""
+        raise ODEError(f"{where}no rows of numbers were found: is this the right file?")
+    keyed = request.layout == "dataset" or 2 * sum(map(_has_key, typical)) > len(typical)
+    bodies = [_split_key(row)[1] if keyed else row for row in typical]
+    separator = find_separator([_unbracketed(body) for body in bodies])
+    width = len(split_cells(_unbracketed(bodies[len(bodies) // 2]), separator)) + keyed
+
+    start = next((i for i, row in enumerate(rows) if _is_data(row, separator, width, keyed)), 0)
+    names = _find_header(all_lines[: lines[start] - 1], separator, width)
+    titles, rows, lines = set(rows[:start]), rows[start:], lines[start:]
+    if titles:
+        # Files joined end to end repeat their header.
+        kept = [i for i, row in enumerate(rows) if row not in titles]
+        rows, lines = [rows[i] for i in kept], lines[kept]
+    check_values(len(rows) * (width - keyed))
+
+    if keyed:
+        tables = _keyed_tables(rows, lines, names, request)
+    else:
+        if _states_sizes(rows, separator, width):
+            rows, lines = rows[1:], lines[1:]
+        if "[" in text:
+            rows = [_unbracketed(row) for row in rows]
+        tables = {None: replace(parse_rows(rows, lines, separator), names=names)}
+    if all_lines[-1].lstrip() == rows[-1]:
+        label = _split_key(rows[-1])[0]
+        alike = [row for row in rows if _split_key(row)[0] == label] if keyed else rows
+        if alike[-1][-1].isdigit() or alike[-1][-1] == ".":
+            check_last_number(alike, lines[-1], separator)
+    return _assemble_all(tables, request)
+
+
+def _content(text: str, all_lines: list[str]) -> tuple[list[str], np.ndarray]:
+    """The lines that hold more than comments and separators, and their numbers."""
+    rows = list(map(str.strip, all_lines))
+    for mark in ("#", "%", "!", "//"):
+        if mark in text:
+            rows = [
+                _COMMENT.split(row, maxsplit=1)[0].rstrip() if mark in row else row for row in rows
+            ]
+    kept = [i for i, row in enumerate(rows) if row.strip(_FILLER)]
+    return [rows[i] for i in kept], np.array(kept, dtype=int) + 1
+
+
+def _spread(rows: list[str]) -> list[str]:
+    return rows if len(rows) <= 24 else rows[:8] + rows[8 :: (len(rows) - 8) // 16]
+
+
+def _is_numeric(word: str) -> bool:
+    return is_number(word) or bool(_NOT_FINITE.fullmatch(word))
+
+
+def _is_mostly_numbers(row: str) -> bool:
+    words = _WORD.findall(row[:2000])
+    return 2 * sum(map(_is_numeric, words)) >= max(len(words), 1)
+
+
+def _has_key(row: str) -> bool:
+    words = _WORD.findall(row[:2000])
+    return len(words) > 1 and not _is_numeric(words[0])
+
+
+def _split_key(row: str) -> tuple[str, str]:
+    match = _KEY.match(row)
+    assert match  # every part of the pattern may be empty
+    return match[1] or match[2] or "", match[3]
+
+
+def _unbracketed(row: str) -> str:
+    return row[1:-1].strip() if row.startswith("[") and row.endswith("]") else row
+
+
+def _is_data(row: str, separator: str | None, width: int, keyed: bool) -> bool:
+    """Whether the data start here. A damaged first row must count, or it would pass as a title."""
+    words = _WORD.findall(row)
+    count = sum(map(_is_numeric, words))
+    cells = split_cells(row, separator)
+    if len(cells) == width > 2 and not is_number(cells[0]) and _are_counts(cells[1:]):
+        return False  # a header such as "cfg,0,1,2"
+    if keyed:
+        return 2 * count > len(words) or (count == 1 and len(words) == width == 2)
+    if len(cells) in (width, width + 1) and 2 * count >= len(words):
+        return len(cells) == width or 2 * count > len(words)
+    if width == len(words) == 1:
+        return bool(re.match(r"[-+]?\.?[0-9]", row))
+    return 2 * count > len(words) and (_is_numeric(words[0]) or count > 4)
+
+
+def _are_counts(cells: list[str]) -> bool:
+    if not all(re.fullmatch("[0-9]{1,9}", cell) for cell in cells):
+        return False
+    return bool((np.diff([int(cell) for cell in cells]) > 0).all())
+
+
+def _find_header(preamble: list[str], separator: str | None, width: int) -> tuple[str, ...]:
+    """The names of the columns, from the last few lines above the data."""
+    candidates = [line.strip() for line in preamble if line.strip(_FILLER)]
+    for line in candidates[:-4:-1]:
+        commented = bool(_COMMENT.match(line))
+        line = re.sub(r"^[#%!/\s]*(?:(?:columns|format)\s*:\s*)?", "", line, flags=re.IGNORECASE)
+        for mark in (separator, "\t", None, ","):
+            names = tuple(split_cells(line, mark))
+            if len(names) != width:
+                continue
+            # Prose may have the right number of words by chance; a header names some role.
+            if any(map(role_of_name, names)) or (not commented and mark == separator):
+                return names
+    return ()
+
+
+def _states_sizes(rows: list[str], separator: str | None, width: int) -> bool:
+    """Whether the first row is "configurations times ...", as many lattice codes write it."""
+    cells = split_cells(rows[0], separator)
+    if not 2 <= len(cells) <= 6 or not all(re.fullmatch("[0-9]{1,9}", cell) for cell in cells):
+        return False
+    samples, times = int(cells[0]), int(cells[1])
+    stacked = samples * times == len(rows) - 1 and times > 1
+    return stacked or (len(cells) != width and (samples, times) == (len(rows) - 1, width))
+
+
+def _keyed_tables(
+    rows: list[str], lines: np.ndarray, names: tuple[str, ...], request: Request
+) -> dict[str | None, Table]:
+    labels, bodies = [], []
+    groups = defaultdict(list)
+    for index, row in enumerate(rows):
+        label, body = _split_key(row)
+        if not label or not body or (request.layout != "dataset" and _is_numeric(label)):
+            raise ODEError(
+                f"line {lines[index]} is not a key followed by numbers, as the other rows are: "
+                "complete it, or put # before the line to leave it out"
+            )
+        labels.append(label)
+        bodies.append(_unbracketed(body))
+        groups[label].append(index)
+
+    def parse(indices: list[int]) -> Table:
+        chosen = [bodies[i] for i in indices]
+        return parse_rows(chosen, lines[indices], find_separator(_spread(chosen)))
+
+    if _label_configurations(labels, names, request):
+        table = parse(list(range(len(rows))))
+        serial = np.array([groups[label][0] for label in labels], dtype=float)
+        numbers = np.column_stack([serial, table.numbers])
+        cells = np.column_stack([serial, table.cells])
+        others = names[1:] or ("?",) * table.numbers.shape[1]
+        return {None: Table(numbers, cells, lines, ("config", *others))}
+    if request.fields[:1] == ("key",):
+        request.fields = request.fields[1:]
+    return {key: replace(parse(indices), names=names[1:]) for key, indices in groups.items()}
+
+
+def _label_configurations(labels: list[str], names: tuple[str, ...], request: Request) -> bool:
+    """Whether the words that start the rows name configurations rather than correlators."""
+    if request.layout == "dataset" or request.fields[:1] == ("key",):
+        return False
+    if request.fields[:1] in (("config",), ("skip",)):
+        return True
+    if names and role_of_name(names[0]) in ("config", "key"):
+        return role_of_name(names[0]) == "config"
+    distinct = set(labels)
+    if len(distinct) > 1 and all(_CONFIG_LABEL.search(label) for label in distinct):
+        return True
+    if len(labels) == 1 or len(distinct) < len(labels):
+        return False
+    if request.layout == "rows":
+        return True
+    if len({re.sub("[0-9]+", "", label) for label in labels}) > 1:
+        return False
+    raise ODEError(
+        f"do {excerpt(labels[0])}, {excerpt(labels[1])}, … name configurations or correlators? "
+        f"Give {option('layout', 'rows')} for configurations, "
+        f"or {option('layout', 'dataset')} for correlators"
+    )
+
+
+def _assemble_all(tables: dict[str | None, Table], request: Request) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for key, table in tables.items():
+        if key is not None and table.numbers.shape[1] == 1 and len(tables) > 1:
+            request.warnings.append(
+                f"{key!r} is left out: it has one number a row ({table.place(0)}), "
+                "so it is no correlator"
+            )
+        else:
+            found |= assemble(table, key, request)
+    return found

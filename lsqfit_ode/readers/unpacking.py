@@ -1,0 +1,89 @@
+"""From a path to the bytes of a file, and from bytes to text."""
+
+import codecs
+import gzip
+import io
+import zlib
+from pathlib import Path
+
+from ..exceptions import ODEError
+from .sizes import check_bytes
+
+_BLOCK_BYTES = 2**22
+# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_LOOKALIKES = {"\ufeff": "", "\u200b": "", "\u2212": "-", "\xa0": " ", "\u202f": " "}
+
+
+def load_bytes(path: Path) -> bytes:
+    """The content of a file, unpacked if it is gzipped."""
+    try:
+        check_bytes(path.stat().st_size, "the file")
+        with path.open("rb") as stream:
+            content = _read_bounded(stream, "the file")
+    except ODEError:
+        raise
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise ODEError(f"cannot be opened ({cause}): give the path of a readable file") from error
+    if not content.startswith(b"\x1f\x8b"):
+        return content
+    try:
+        with gzip.GzipFile(fileobj=io.BytesIO(content)) as packed:
+            return _read_bounded(packed, "the unpacked file")
+    except (OSError, EOFError, zlib.error) as error:
+        raise ODEError(f"the gzip data are cut off or damaged ({error}): copy it again") from error
+
+
+def _read_bounded(stream: io.BufferedIOBase, what: str) -> bytes:
+    # Neither a pipe nor a gzip stream states a size that can be trusted.
+    content = io.BytesIO()
+    while block := stream.read(_BLOCK_BYTES):
+        check_bytes(content.tell() + len(block), what)
+        content.write(block)
+    return content.getvalue()
+
+
+def decode(content: bytes) -> str:
+    """Text with plain line ends, spaces and minus signs."""
+    encoding = _wide_encoding(content)
+    try:
+        text = content.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if encoding:
+            raise ODEError(
+                f"the file is cut off, or is not the {encoding} text that it starts as: "
+                "save it again as UTF-8"
+            ) from error
+        # Legacy code pages agree on numbers; only the spelling of a name can suffer.
+        text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    if not text.isascii():
+        for lookalike, plain in _LOOKALIKES.items():
+            text = text.replace(lookalike, plain)
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise ODEError(
+            f"line {line} holds binary data: the file is damaged, or in none of the formats "
+            "text, HDF5, .npy, .npz and pyerrors JSON. Save it as one of them"
+        )
+    return text.rstrip("\x1a")  # the end-of-file mark of DOS
+
+
+def _wide_encoding(content: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if content.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows by the zero half of each ASCII character.
+    even, odd = content[0:400:2], content[1:400:2]
+    if 0 not in even and 2 * odd.count(0) > len(odd):
+        return "utf-16-le"
+    if 0 not in odd and 2 * even.count(0) > len(even):
+        return "utf-16-be"
+    return None
