@@ -128,7 +128,7 @@ def _from_rows(table: Table, roles: list[str], doubt: bool, request: Request) ->
         if len(values) == 2 and not request.fields:
             raise ODEError(
                 f"what do the two columns hold? Give {option('fields', 'value,error')}, "
-                f"{option('fields', 'value,imag')} or {option('fields', 't,value')}; "
+                f"{option('fields', 'value,imag')} or {option('fields', 'value,t')}; "
                 f"{option('layout', 'columns')} if they are two configurations"
             )
         if "config" not in roles and time_axis(numbers) == 0:

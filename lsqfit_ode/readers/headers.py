@@ -13,6 +13,7 @@ _ROLES = {
     r"(?:[^a-z].*)?|.*[ _.](?:err|error|sdev|std)|(?:d|δ|delta_?)(?:c|g|corr)(?:\(t\))?",
     "value": r"(?:re|real)(?:[^a-z].*|c|g|c\(t\))?|.*[ _.](?:re|real)|mean|value|(?:c|g|corr)\(t\)",
     "key": r"key|channel|tag|name",
+    "skip": r"(?:note|comment|remark)s?",
 }
 _TIME_NAME = re.compile(r"(?:t ?[=_]? ?|[a-z]*\((?:t ?= ?)?)?([0-9]{1,6})\)?", re.IGNORECASE)
 
@@ -21,6 +22,17 @@ def role_of_name(name: str) -> str | None:
     """The field that a column of this name holds, if the name tells."""
     name = name.strip().lower()
     return next((role for role, names in _ROLES.items() if re.fullmatch(names, name)), None)
+
+
+def is_header(names: list[str]) -> bool:
+    """Whether these are names of columns, not a title that has the right number of words."""
+    bare = [bool(re.fullmatch(r"[-+0-9.=:]+", name)) for name in names]
+    if any(bare):
+        # "cfg 0 1 2" is a header. "T = 64" is not, and "# 1 2 3" may only count the columns.
+        return len(names) > 2 and not bare[0] and all(name.isdecimal() for name in names[1:])
+    if any(map(role_of_name, names)):
+        return True
+    return len(names) > 2 and are_numbered(names[1:]) and len(set(names)) == len(names)
 
 
 def times_in_names(names: list[str]) -> np.ndarray | None:

@@ -10,13 +10,13 @@ import numpy as np
 from ..exceptions import ODEError
 from .assembly import assemble
 from .cells import check_last_number, excerpt, find_separator, is_number, parse_rows, split_cells
-from .headers import role_of_name
+from .headers import is_header, role_of_name
 from .request import Request, option
 from .sizes import check_values
 from .table import Table
 
 # A spreadsheet's error values are cells, not comments: their row must not vanish.
-_COMMENT = re.compile(r'(?:^"?|(?<=[\s,;]))(?:#(?!N/A|DIV/0|VALUE!|NUM!|REF!|NAME\?)|[%!]|//)')
+_COMMENT = re.compile(r'(?:^"?|(?<=[\s,;]))(?:#(?!N/A|DIV/0|VALUE!|NUM!|REF!|NAME\?)|[%!]|//|```)')
 _FILLER = ' \t\f\v,;|"'
 _WORD = re.compile(r'[^\s,;|"\[\]]+')
 _NOT_FINITE = re.compile(r"[-+]?(?:nan|inf|infinity|n/?a|null|none|\*+|#.*)", re.IGNORECASE)
@@ -46,6 +46,9 @@ def read_text(text: str, request: Request) -> dict[str, Any]:
         kept = [i for i, row in enumerate(rows) if row not in titles]
         rows, lines = [rows[i] for i in kept], lines[kept]
     check_values(len(rows) * (width - keyed))
+    if _ends_in_remarks(rows, separator, width, names, request):
+        rows = [row.rsplit(separator, 1)[0] for row in rows]
+        names, request.fields = names[:-1], request.fields[: width - 1]
 
     if keyed:
         tables = _keyed_tables(rows, lines, names, request)
@@ -66,7 +69,7 @@ def read_text(text: str, request: Request) -> dict[str, Any]:
 def _content(text: str, all_lines: list[str]) -> tuple[list[str], np.ndarray]:
     """The lines that hold more than comments and separators, and their numbers."""
     rows = list(map(str.strip, all_lines))
-    for mark in ("#", "%", "!", "//"):
+    for mark in ("#", "%", "!", "//", "```"):
         if mark in text:
             rows = [
                 _COMMENT.split(row, maxsplit=1)[0].rstrip() if mark in row else row for row in rows
@@ -129,16 +132,22 @@ def _find_header(preamble: list[str], separator: str | None, width: int) -> tupl
     """The names of the columns, from the last few lines above the data."""
     candidates = [line.strip() for line in preamble if line.strip(_FILLER)]
     for line in candidates[:-4:-1]:
-        commented = bool(_COMMENT.match(line))
         line = re.sub(r"^[#%!/\s]*(?:(?:columns|format)\s*:\s*)?", "", line, flags=re.IGNORECASE)
         for mark in (separator, "\t", None, ","):
-            names = tuple(split_cells(line, mark))
-            if len(names) != width:
-                continue
-            # Prose may have the right number of words by chance; a header names some role.
-            if any(map(role_of_name, names)) or (not commented and mark == separator):
-                return names
+            names = split_cells(line, mark)
+            if len(names) == width and is_header(names):
+                return tuple(names)
     return ()
+
+
+def _ends_in_remarks(
+    rows: list[str], separator: str | None, width: int, names: tuple[str, ...], request: Request
+) -> bool:
+    """Whether the last column is text that can go. Other text may tell correlators apart."""
+    declared = request.fields[width - 1 :] == ("skip",) or (
+        not request.fields and bool(names) and role_of_name(names[-1]) == "skip"
+    )
+    return declared and width > 1 and all(len(row.split(separator)) == width for row in rows)
 
 
 def _states_sizes(rows: list[str], separator: str | None, width: int) -> bool:
