@@ -17,7 +17,9 @@ from .table import Table
 
 def assemble(table: Table, key: str | None, request: Request) -> dict[str, Any]:
     """The correlators in a table. `key` is its name in the file, if it has one."""
-    if key is None and not table.names and _starts_with_times(table, request):
+    if key is None and not table.names and _starts_with_counts(table, request):
+        if request.layout == "columns":
+            return assemble(table.take(slice(1, None)), request.stem, request)
         times = even_times(table.numbers[0], [table.place(0)] * table.numbers.shape[1])
         table = table.take(slice(1, None))
         if len(table.numbers) == 2 and not request.layout and not are_alike(table.numbers.T):
@@ -59,8 +61,9 @@ def _columns(roles: list[str], role: str) -> list[int]:
     return [column for column, name in enumerate(roles) if name == role]
 
 
-def _starts_with_times(table: Table, request: Request) -> bool:
-    if request.fields or request.layout not in (None, "rows") or len(table.numbers) < 2:
+def _starts_with_counts(table: Table, request: Request) -> bool:
+    """Whether the first row counts the columns: times, or configurations if rows are times."""
+    if request.fields or request.layout in ("stacked", "dataset") or len(table.numbers) < 2:
         return False
     first, second = table.numbers[:2]
     if len(first) < 3 or not is_index(first) or first[0] < 0 or (np.diff(first) <= 0).any():

@@ -150,7 +150,9 @@ def _check_cells(cells: Sequence[list[str]], lines: np.ndarray) -> None:
             )
 
 
-def check_last_number(rows: list[str], line: int, separator: str | None) -> None:
+def check_last_number(
+    rows: list[str], line: int, separator: str | None, warnings: list[str]
+) -> None:
     """Refuse a last row, with no line end, whose last number looks like the start of one."""
     *earlier, last = (row.split(separator)[-1].strip().lower() for row in rows[-50:])
     if len(earlier) < 2 or not all(re.search("[.,]", cell) for cell in earlier):
@@ -167,8 +169,11 @@ def check_last_number(rows: list[str], line: int, separator: str | None) -> None
         # Only a fixed format keeps zeros at the end; others vary in length by a digit or two.
         fixed = len(set(map(len, tails))) == 1 and any(cell.endswith("0") for cell in tails)
         cut = missing >= (1 if fixed else 3)
+    doubt = (
+        f"line {line} stops at {excerpt(last)}, which is shorter than the numbers above it, "
+        "so the file seems cut off: copy it again, or add a line end if the number is whole"
+    )
     if cut:
-        raise ODEError(
-            f"line {line} stops at {excerpt(last)}, which is shorter than the numbers above it, "
-            "so the file seems cut off: copy it again, or add a line end if the number is whole"
-        )
+        raise ODEError(doubt)
+    if np.median([len(cell) for cell in tails]) - len(tail) >= 3:
+        warnings.append(doubt)

@@ -37,6 +37,14 @@ def is_index(column: np.ndarray) -> bool:
     )
 
 
+def counts_upward(column: np.ndarray) -> bool:
+    """Whether whole numbers rise too steadily to be rounded values that do so by chance."""
+    if len(column) < 5 or not are_integers(column):
+        return False
+    steps = np.diff(column)
+    return (is_constant(steps) or len(column) >= 10) and bool((steps > 0).all())
+
+
 def starts_with_index(numbers: np.ndarray) -> bool:
     """Whether the first of several columns is an index, even an irregular one."""
     first, second = numbers[:, 0], numbers[:, 1]
@@ -45,8 +53,8 @@ def starts_with_index(numbers: np.ndarray) -> bool:
     if not are_integers(first) or are_integers(second) or is_constant(first):
         return False
     # Large values printed with few digits are whole too, but scatter like their neighbours.
-    ratio = np.median(abs(first)) / max(float(np.median(abs(second))), 1e-100)
-    return bool(first.min() == 0 or ratio > 100 or np.median(abs(second)) < 10)
+    neighbour = np.median(np.minimum(abs(second), 1e10))
+    return bool(first.min() == 0 or neighbour < 10 or np.median(abs(first)) > 100 * neighbour)
 
 
 def _log_magnitudes(values: np.ndarray) -> np.ndarray | None:

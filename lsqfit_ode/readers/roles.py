@@ -7,6 +7,7 @@ from .headers import are_numbered, role_of_name, times_in_names
 from .patterns import (
     are_alike,
     are_integers,
+    counts_upward,
     is_constant,
     is_index,
     repeats,
@@ -57,6 +58,8 @@ def _find_indices(numbers: np.ndarray, roles: list[str]) -> list[int]:
             pass
         elif roles[column]:
             break
+        elif not are_integers(entries) and is_index(abs(numbers[:, column + 1])):
+            break  # made-up samples that all grow in equal steps, not fractional times
         elif is_index(entries) or (column == 0 and starts_with_index(numbers)):
             known = indices or "t" in roles[:column]
             if known and not repeats(entries) and not repeats(numbers[:, column - 1]):
@@ -147,7 +150,8 @@ def _role_of_only_index(table: Table, roles: list[str], column: int, request: Re
     axis = time_axis(values)
     could_be_time = index[0] in (0, 1) and 0 < index[1] - index[0] <= 1
     times_above = times_in_names(list(table.names[column + 1 :])) is not None
-    if axis == 1 and not repeats(index) and (times_above or not could_be_time):
+    numbered = times_above or (counts_upward(index) and not could_be_time)
+    if axis == 1 and are_integers(index) and not repeats(index) and numbered:
         return "config"
     if repeats(index):
         raise ODEError(

@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from dataclasses import replace
+from itertools import compress, repeat
 from typing import Any
 
 import numpy as np
@@ -21,12 +22,15 @@ _FILLER = ' \t\f\v,;|"'
 _WORD = re.compile(r'[^\s,;|"\[\]]+')
 _NOT_FINITE = re.compile(r"[-+]?(?:nan|inf|infinity|n/?a|null|none|\*+|#.*)", re.IGNORECASE)
 _KEY = re.compile(r'(?:"([^"]*)"|([^\s,;|]*))\s*[,;|]?\s*(.*)')
-_CONFIG_LABEL = re.compile(r"(?:cfg|cnfg|conf|traj|sample).*\d", re.IGNORECASE)
+_CONFIG_LABEL = re.compile(r"(?:cfg|cnfg|conf|traj|sample)\D{0,20}\d", re.IGNORECASE)
 
 
 def read_text(text: str, request: Request) -> dict[str, Any]:
     """The correlators in a text file."""
+    # Splitting multiplies the memory needed, so absurd counts are refused before it.
+    check_values(text.count("\n"))
     all_lines = text.split("\n")
+    check_values(max(map(len, all_lines)) // 4)
     rows, lines = _content(text, all_lines)
     # Rows at the top may be titles, so the form of the data is judged further down.
     typical = [row for row in _spread(rows) if _is_mostly_numbers(row)]
@@ -62,7 +66,7 @@ def read_text(text: str, request: Request) -> dict[str, Any]:
         label = _split_key(rows[-1])[0]
         alike = [row for row in rows if _split_key(row)[0] == label] if keyed else rows
         if alike[-1][-1].isdigit() or alike[-1][-1] == ".":
-            check_last_number(alike, lines[-1], separator)
+            check_last_number(alike, lines[-1], separator, request.warnings)
     return _assemble_all(tables, request)
 
 
@@ -74,8 +78,8 @@ def _content(text: str, all_lines: list[str]) -> tuple[list[str], np.ndarray]:
             rows = [
                 _COMMENT.split(row, maxsplit=1)[0].rstrip() if mark in row else row for row in rows
             ]
-    kept = [i for i, row in enumerate(rows) if row.strip(_FILLER)]
-    return [rows[i] for i in kept], np.array(kept, dtype=int) + 1
+    filled = list(map(bool, map(str.strip, rows, repeat(_FILLER))))
+    return list(compress(rows, filled)), np.flatnonzero(filled) + 1
 
 
 def _spread(rows: list[str]) -> list[str]:
@@ -156,6 +160,8 @@ def _states_sizes(rows: list[str], separator: str | None, width: int) -> bool:
     if not 2 <= len(cells) <= 6 or not all(re.fullmatch("[0-9]{1,9}", cell) for cell in cells):
         return False
     samples, times = int(cells[0]), int(cells[1])
+    if samples == 0:
+        return False
     stacked = samples * times == len(rows) - 1 and times > 1
     return stacked or (len(cells) != width and (samples, times) == (len(rows) - 1, width))
 

@@ -5,7 +5,7 @@ import pytest
 from file_samples import DATASET, ROWS, STACKED, replace_line, save, stacked
 
 from lsqfit_ode import limits
-from lsqfit_ode.exceptions import ODEError
+from lsqfit_ode.exceptions import ODEError, ODEWarning
 from lsqfit_ode.readers import read
 
 FORMS = {"rows": ROWS, "csv": ROWS.replace(" ", ","), "stacked": STACKED, "dataset": DATASET}
@@ -56,6 +56,12 @@ def test_bad_first_cell_is_no_title_and_no_comment(tmp_path, line, cell):
 def test_damage_is_named(tmp_path, text, message):
     with pytest.raises(ODEError, match=message):
         read(save(tmp_path, text))
+
+
+def test_short_last_number_among_free_lengths_is_questioned(tmp_path):
+    path = save(tmp_path, "a 2 0.912345\na 2 0.9123\na 2 0.923456\na 2 0.912")
+    with pytest.warns(ODEWarning, match="line 4 .* cut off"):
+        read(path)
 
 
 def test_text_is_not_evaluated(tmp_path):

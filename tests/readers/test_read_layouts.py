@@ -28,7 +28,6 @@ UNAMBIGUOUS = {
     "blocks": "\n".join(table(row[:, None]) for row in SAMPLES),
     "times on top": table([TIMES]) + ROWS,
     "trajectories": table([500 + 20 * c, *row] for c, row in enumerate(SAMPLES)),
-    "unordered configs": table([c, *row] for c, row in zip([7, 3, 90, 4, 1, 22], SAMPLES)),
     "units below the header": "cfg,t,re,im\n-,a,GeV,GeV\n" + stacked("{c},{t},{v},0"),
     "remarks": "t,C,note\n" + stacked("{t},{v},looks fine"),
     "code fence": "```text\n" + ROWS + "```\n",
@@ -51,7 +50,9 @@ def test_layout_is_recognised(tmp_path, form):
     [
         (table(SAMPLES.T), "layout", "columns"),
         (BY_COLUMN, "layout", "columns"),
+        (table([range(6), *SAMPLES.T]), "layout", "columns"),
         (NUMBERED, "layout", "rows"),
+        (table([c, *row] for c, row in zip([7, 3, 90, 4, 1, 22], SAMPLES)), "layout", "rows"),
         (table([f"a{c}", *row] for c, row in enumerate(SAMPLES)), "layout", "rows"),
         (stacked("{t} {v} 0 {i}"), "fields", "t,value,imag,skip"),
     ],
@@ -155,6 +156,20 @@ def test_named_columns_are_correlators(tmp_path):
 )
 def test_whole_numbers_are_not_taken_for_an_index(tmp_path, samples):
     assert_array_equal(read(save(tmp_path, table(samples)))["c"], samples)
+
+
+def test_regular_values_are_not_dropped_as_an_index(tmp_path):
+    scaled = np.outer(1 + 0.01 * np.arange(6), MEANS)
+    assert_array_equal(read(save(tmp_path, table(scaled)))["c"], scaled)
+    rounded = np.column_stack([[521, 523, 525], 100 * SAMPLES[:3]])
+    path = save(tmp_path, table(rounded))
+    with pytest.raises(ODEError, match="--fields value"):
+        read(path)
+    assert_array_equal(read(path, fields="value")["c"], rounded)
+
+
+def test_lone_row_is_not_a_statement_of_sizes(tmp_path):
+    assert read(save(tmp_path, "0 2\n"))["c"].tolist() == [0, 2]
 
 
 @pytest.mark.parametrize("cell", ["0.12345678901234567890123456789", "1.5e-400", "2e400"])

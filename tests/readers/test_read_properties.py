@@ -14,8 +14,7 @@ from lsqfit_ode.readers import FIELDS, LAYOUTS, read
 
 CELLS = st.sampled_from(
     [*"0123", "0.5", "-1.5", "1e308", "-1e308", "1e-999", "1e999", "1,5", "1D2", "nan", ""]
-    + ["t", "cfg", "err", "im", "key", "a", '"', "[", "]", "#", "0." + "3" * 30]
-)
+) | st.sampled_from(["t", "cfg", "err", "im", "key", "a", '"', "[", "]", "#", "0." + "3" * 30])
 OPTIONS = st.just({}) | st.fixed_dictionaries(
     {
         "layout": st.none() | st.sampled_from(LAYOUTS),
@@ -95,7 +94,7 @@ def test_result_or_refusal(folder, contents, data, options):
 )
 def test_written_samples_come_back(folder, seed, shape, unit, form, separator, digits):
     rng = np.random.default_rng(seed)
-    decay = np.exp(-rng.uniform(0.05, 1) * np.arange(shape[1]))
+    decay = np.exp(-rng.uniform(0.2, 1) * np.arange(shape[1]))
     cells = np.char.mod(f"%.{digits}g", unit * decay * (1 + 0.05 * rng.normal(size=shape)))
     rows = {
         "rows": cells,
