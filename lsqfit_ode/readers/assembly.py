@@ -221,6 +221,12 @@ def _complex(table: Table, real: np.ndarray, imag: np.ndarray, request: Request)
     if not imag.any():
         return real
     if table.cells.dtype == object:
+        finite = np.isfinite(table.numbers).all(axis=1)
+        if not finite.all():
+            raise ODEError(
+                f"{table.place(np.argmin(finite))}: a number is beyond the range of complex "
+                "doubles: correct it, or rescale the data"
+            )
         request.warnings.append(
             "complex values are rounded to doubles: to keep all digits, read the parts as two "
             f"correlators, as with {option('fields', 't,value,value')}"

@@ -44,6 +44,7 @@ def test_bad_first_cell_is_no_title_and_no_comment(tmp_path, line, cell):
         ("0 8.5\n1 4.5\n2 2.5\n3 1.5\n5 0.5\n", "line 5: .* equal steps"),
         ("t mean error\n0 1.5 0.1\n1 0.7 -0.1\n", "line 3: the error is negative"),
         ("1.200;600,5;300,1\n990,5;601,5;301,1\n", "line 1: .* thousands"),
+        ("t re im\n0 1.5 0.1\n1 0.7 1e999\n", "line 3: .* beyond the range"),
         (ROWS + "\0\0\0", "line 7 holds binary"),
         (ROWS.encode("utf-16")[:-1], "cut off"),
         (gzip.compress(ROWS.encode())[:-20], "cut off"),
