@@ -1,0 +1,1 @@
+"""Intake: every kind of input becomes one `Source`, once."""

@@ -1,0 +1,68 @@
+"""Autocorrelation along the Monte Carlo chain, and the bin size that it calls for."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+_FEWEST_BINS = 20
+_TOLERATED_SHORTFALL = 0.1
+_MOST_COLUMNS = 48
+_SIGNIFICANCE = 3.0
+
+
+@dataclass(frozen=True)
+class Autocorrelation:
+    function: np.ndarray
+    """Normalised, from lag 1 to the end of the summation window; empty if not significant."""
+
+    @property
+    def tau(self) -> float:
+        """The integrated autocorrelation time, 1/2 for independent samples."""
+        return 0.5 + float(self.function.sum())
+
+    def shortfall(self, binsize: int) -> float:
+        """The true variance of the mean over the variance that bins of this size give."""
+        lags = np.arange(1, len(self.function) + 1)
+        seen = 0.5 + self.function @ np.maximum(1 - lags / binsize, 0)
+        return max(self.tau / float(seen), 1.0)
+
+    def binsize(self, samples: int) -> int:
+        """The smallest that captures the variance, as long as enough bins remain."""
+        largest = max(samples // _FEWEST_BINS, 1)
+        sizes = range(1, largest)
+        return next((b for b in sizes if self.shortfall(b) < 1 + _TOLERATED_SHORTFALL), largest)
+
+
+def measure_autocorrelation(rows: np.ndarray) -> Autocorrelation:
+    """The autocorrelation of samples × columns, pooled over the columns that carry a signal."""
+    count = len(rows)
+    standard = _standardised_columns(rows)
+    if count < 16 or not standard.size:
+        return Autocorrelation(np.zeros(0))
+    # Correlated columns repeat each other, so that pooling gains less than their number.
+    overlap = standard.T @ standard / count
+    noise = np.sqrt(np.mean(overlap**2) / count)
+    if np.mean(standard[1:] * standard[:-1]) < _SIGNIFICANCE * noise and count < 64:
+        return Autocorrelation(np.zeros(0))
+    length = 1 << (2 * count - 1).bit_length()
+    power = np.abs(np.fft.rfft(standard.T, length)) ** 2
+    function = np.fft.irfft(power.mean(axis=0), length)[1 : count // 4 + 1] / count
+    early = np.cumsum(function[:8]) / np.sqrt(np.arange(1, len(function[:8]) + 1))
+    if early.max() < _SIGNIFICANCE * noise:
+        return Autocorrelation(np.zeros(0))
+    # Geyer's initial positive sequence: sum until a pair of lags is lost in the noise.
+    pairs = function[:-1] + function[1:]
+    window = int(np.argmax(pairs <= 0)) if (pairs <= 0).any() else len(function)
+    function = function[: max(window, 1)]
+    # Subtracting the sample mean lowers every lag by the variance of that mean.
+    bias = (1 + 2 * max(function.sum(), 0.0)) / count
+    return Autocorrelation(np.maximum((function + bias) / (1 + bias), 0))
+
+
+def _standardised_columns(rows: np.ndarray) -> np.ndarray:
+    mean, spread = rows.mean(axis=0), rows.std(axis=0)
+    varying = spread > 1e-14 * np.abs(mean)
+    signal = varying & (np.abs(mean) * np.sqrt(len(rows)) > 3 * spread)
+    columns = np.flatnonzero(signal if signal.any() else varying)
+    columns = columns[:: -(-len(columns) // _MOST_COLUMNS) or 1]
+    return (rows[:, columns] - mean[columns]) / spread[columns]

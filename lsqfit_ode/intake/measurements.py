@@ -1,0 +1,96 @@
+"""The one internal form of the data: plain arrays, which can cross process borders."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+Path = tuple[Hashable, ...]
+"""Where a real correlator sits in the input: (), (key,), ("real",) or (key, "imag")."""
+
+DOUBLE_ROUNDING = 2.0**-53
+
+
+@dataclass(frozen=True)
+class Channel:
+    """One real correlator: a stretch of the flat data vector."""
+
+    path: Path
+    times: np.ndarray
+    start: int
+    padding: tuple[int, int] = (0, 0)
+    """Missing slices before and after `times`."""
+    complex_part: bool = False
+
+    @property
+    def span(self) -> slice:
+        return slice(self.start, self.start + len(self.times))
+
+
+@dataclass(frozen=True)
+class Measurements:
+    channels: tuple[Channel, ...]
+    mean: np.ndarray
+    cov: np.ndarray
+    """Covariance of the mean; zero for exact numbers."""
+    count: int | None = None
+    """Independent samples behind `cov`, where known."""
+    rows: np.ndarray | None = None
+    """Bins of configurations, or the user's events."""
+    resampled: str | None = None
+    binsize: int | None = None
+    inflation: float = 1.0
+    """Factor by which `cov` falls short because neighbouring bins are still correlated."""
+    precise: np.ndarray | None = None
+    """The input rows as they came, if they hold more digits than doubles."""
+    rounding: float = DOUBLE_ROUNDING
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def sdev(self) -> np.ndarray:
+        return np.sqrt(np.maximum(np.diag(self.cov), 0.0))
+
+    @property
+    def exact(self) -> bool:
+        return not np.diag(self.cov).any()
+
+    @property
+    def step(self) -> float:
+        times = self.channels[0].times
+        return float(times[1] - times[0])
+
+    def entries(self, channels: Sequence[Channel]) -> np.ndarray:
+        """Positions in the flat vector of the given channels."""
+        return np.concatenate([np.arange(c.span.start, c.span.stop) for c in channels])
+
+    def subset(self, channels: Sequence[Channel]) -> "Measurements":
+        """The given channels alone, under the paths and times that they carry."""
+        index = self.entries(channels)
+        starts = np.cumsum([0] + [len(channel.times) for channel in channels])
+        return replace(
+            self,
+            channels=tuple(replace(c, start=int(start)) for c, start in zip(channels, starts)),
+            mean=self.mean[index],
+            cov=self.cov[np.ix_(index, index)],
+            rows=None if self.rows is None else self.rows[:, index],
+            precise=None if self.precise is None else self.precise[:, index],
+        )
+
+
+def nest(paths: Sequence[Path], values: Sequence[Any]) -> Any:
+    """Arrange one value for each path the way the input was arranged."""
+    if not paths[0]:
+        return values[0]
+    nested: dict[Hashable, Any] = {}
+    for path, value in zip(paths, values):
+        level = nested
+        for key in path[:-1]:
+            level = level.setdefault(key, {})
+        level[path[-1]] = value
+    return nested
+
+
+def describe(path: Path) -> str:
+    """A correlator's name in a message."""
+    return "correlator " + " ".join(map(repr, path)) if path else "the correlator"

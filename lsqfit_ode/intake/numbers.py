@@ -1,0 +1,80 @@
+"""Arrays of numbers of any type, as doubles and, where they hold more, as they came."""
+
+from dataclasses import dataclass
+from decimal import Decimal
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from ..exceptions import ODEError
+from ..limits import MAX_DIGITS
+from .measurements import DOUBLE_ROUNDING
+
+_RATIONAL_ROUNDING = 1e-60
+
+
+@dataclass(frozen=True)
+class Numbers:
+    doubles: np.ndarray
+    precise: np.ndarray | None = None
+    rounding: float = DOUBLE_ROUNDING
+    """Relative size of the last digit."""
+
+
+def real_parts(array: np.ndarray, name: str) -> list[Numbers]:
+    """The numbers in `array`: one part if they are real, two if complex. Missing ones are NaN."""
+    if array.dtype.kind in "iuf":
+        return [_from_machine(array)]
+    if array.dtype.kind == "c":
+        parts = [array.real, array.imag] if array.imag.any() else [array.real]
+        return [_from_machine(part) for part in parts]
+    if array.dtype.kind not in "OUS":
+        raise ODEError(f"{name} holds {array.dtype} values: give numbers or GVars")
+    items = array.astype(str).astype(object) if array.dtype.kind == "S" else array.astype(object)
+    if not any(_is_complex(item) for item in items.flat):
+        return [_from_objects(items, name)]
+    real = np.frompyfunc(lambda x: x.real if _is_complex(x) else x, 1, 1)(items)
+    imaginary = np.frompyfunc(lambda x: x.imag if _is_complex(x) else 0.0, 1, 1)(items)
+    both = [_from_objects(real, name), _from_objects(imaginary, name)]
+    return both if both[1].doubles.any() else both[:1]
+
+
+def _is_complex(item: Any) -> bool:
+    return isinstance(item, complex | np.complexfloating) or hasattr(item, "_mpc_")
+
+
+def _from_machine(array: np.ndarray) -> Numbers:
+    rounding = float(np.finfo(array.dtype).eps) / 2 if array.dtype.kind == "f" else 0.0
+    return Numbers(np.asarray(array, dtype=float), rounding=max(rounding, DOUBLE_ROUNDING))
+
+
+def _from_objects(items: np.ndarray, name: str) -> Numbers:
+    doubles = np.empty(items.size)
+    for position, item in enumerate(items.flat):
+        try:
+            doubles[position] = np.nan if item is None else float(item)
+        except (TypeError, ValueError, OverflowError):
+            where = tuple(int(i) for i in np.unravel_index(position, items.shape))
+            raise ODEError(
+                f"{name} holds {item!r:.40} at {list(where)}, which is not a number: give "
+                "numbers throughout, or a 1-d array of GVars"
+            ) from None
+    rounding = min(map(_last_digit, items.flat), default=DOUBLE_ROUNDING)
+    if rounding > DOUBLE_ROUNDING / 100:
+        return Numbers(doubles.reshape(items.shape))
+    return Numbers(doubles.reshape(items.shape), items, rounding)
+
+
+def _last_digit(item: Any) -> float:
+    if hasattr(item, "_mpf_"):
+        digits = item._mpf_[3] * np.log10(2)
+    elif isinstance(item, str | Decimal):
+        mantissa = str(item).lower().partition("e")[0]
+        digits = len("".join(filter(str.isdigit, mantissa)).lstrip("0")) - 1
+    else:
+        return _RATIONAL_ROUNDING if isinstance(item, Fraction) else DOUBLE_ROUNDING
+    if digits > MAX_DIGITS:
+        raise ODEError(f"a number has more than the limit of {MAX_DIGITS} digits: round the data")
+    # The floor keeps the square of a rounding error within the range of doubles.
+    return max(10.0**-digits, 1e-140)

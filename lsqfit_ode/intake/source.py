@@ -1,0 +1,258 @@
+"""The data as GVars beside its plain form: what results are correlated with."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import gvar as gv
+import numpy as np
+
+from ..exceptions import ODEError
+from ..limits import MAX_POINTS, MAX_VALUES
+from ..options import Options
+from .correlator import Series, is_from_pyerrors, read_series, split_times
+from .measurements import Channel, Measurements, Path, describe, nest
+from .observables import from_observables
+from .samples import from_configurations, from_events
+
+_LARGEST, _SMALLEST = 1e120, 1e-120
+
+
+class Source:
+    """`measurements` for the numerical work, `carriers` for error propagation, `data` for users."""
+
+    def __init__(
+        self,
+        measurements: Measurements,
+        carriers: np.ndarray | None = None,
+        shown_errors: np.ndarray | None = None,
+        srcs: tuple[Any, ...] | None = None,
+    ) -> None:
+        self.measurements = measurements
+        self.srcs = srcs
+        """The sources of a matrix that came without keys; its members are then keyed (i, j)."""
+        self.from_user_gvars = carriers is not None
+        self.implied: dict[str, Any] = {}
+        """Options that the making of this data has settled, such as the period of filtered data."""
+        self.restore: Callable[[tuple[Any, ...], np.ndarray], np.ndarray] | None = None
+        """For filtered data: from terms and fitted results to those with original amplitudes."""
+        self._shown_errors = shown_errors
+        if carriers is not None:
+            self.carriers = carriers
+
+    @cached_property
+    def carriers(self) -> np.ndarray:
+        """One flat array of GVars with the mean and covariance of the measurements."""
+        plain = self.measurements
+        if plain.exact:
+            return gv.gvar(plain.mean, np.zeros_like(plain.mean))
+        return gv.gvar(plain.mean, plain.cov, fast=True)
+
+    @cached_property
+    def data(self) -> Any:
+        """The GVars, arranged like the input. A missing slice is NaN, so that indices hold."""
+        plain, shown = self.measurements, self.carriers
+        if self._shown_errors is not None:
+            ratio = self._shown_errors / np.where(plain.sdev > 0, plain.sdev, 1.0)
+            shown = plain.mean + (shown - plain.mean) * ratio
+        members = []
+        for channel in plain.channels:
+            before, after = ([gv.gvar(np.nan, 0.0) for _ in range(n)] for n in channel.padding)
+            member = np.array([*before, *shown[channel.span], *after], dtype=object)
+            members.append(ConvertedCorrelator.of(member, self, channel))
+        return nest([channel.path for channel in plain.channels], members)
+
+    def subset(self, channels: list[Channel]) -> "Source":
+        index = self.measurements.entries(channels)
+        errors = None if self._shown_errors is None else self._shown_errors[index]
+        complete = len(channels) == len(self.measurements.channels)
+        source = Source(
+            self.measurements.subset(channels),
+            self.carriers[index],
+            errors,
+            self.srcs if complete else None,
+        )
+        source.from_user_gvars = self.from_user_gvars
+        source.implied, source.restore = self.implied, self.restore
+        return source
+
+    def completed(self, options: Options) -> Options:
+        """With the implied options, where the user has left them open."""
+        unset = [name for name in self.implied if getattr(options, name) == getattr(Options, name)]
+        return (
+            replace(options, **{name: self.implied[name] for name in unset}) if unset else options
+        )
+
+
+class ConvertedCorrelator(np.ndarray):
+    """An array of GVars that remembers its samples and times, until it is sliced or changed."""
+
+    _origin: tuple[Source, Channel, list[Any]] | None = None
+
+    @classmethod
+    def of(cls, gvars: np.ndarray, source: Source, channel: Channel) -> "ConvertedCorrelator":
+        converted = gvars.view(cls)
+        converted._origin = (source, channel, list(gvars))
+        return converted
+
+    def origin(self) -> tuple[Source, Channel] | None:
+        if self._origin is None or any(a is not b for a, b in zip(self, self._origin[2])):
+            return None
+        return self._origin[:2]
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        plain = np.asarray(array)
+        return plain[()] if plain.ndim == 0 else plain
+
+    def _remove_gvars(self, gvlist: list[Any]) -> Any:
+        """gvar's hook for `gvar.dump`, which knows plain arrays only."""
+        return gv.remove_gvars(np.asarray(self), gvlist)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return np.asarray(self).__reduce_ex__(protocol)
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))
+
+
+def load(data: Any, options: Options) -> Source:
+    """Check any accepted input, and bring it into the internal form."""
+    members, srcs = _members(data)
+    parts = [part for path in members for part in ("real", "imag") if not path]
+    options.check_keys([path[0] for path in members if path] or parts)
+    series = [
+        one
+        for path, member in members.items()
+        for one in read_series(member, path, options.for_member("tdata", path))
+    ]
+    _check_compatible(series)
+    source = _recalled(members, series, options) or _converted(series, options, srcs)
+    _check_magnitudes(source.measurements)
+    return source
+
+
+def _members(data: Any) -> tuple[dict[Path, Any], tuple[int, ...] | None]:
+    times, inner = split_times(data) if isinstance(data, tuple) else (None, data)
+    srcs = None
+    if is_from_pyerrors(inner, "Corr") and inner.N > 1:
+        srcs = tuple(range(inner.N))
+        inner = {
+            (i, j): [None if entry is None else entry[i, j] for entry in inner.content]
+            for i in srcs
+            for j in srcs
+        }
+    if not isinstance(inner, Mapping):
+        return {(): data}, None
+    if not inner:
+        raise ODEError("the mapping of correlators is empty: give at least one")
+    members: dict[Path, Any] = {}
+    for key, member in inner.items():
+        own_times = times.get(key) if isinstance(times, Mapping) else times
+        if isinstance(member, Mapping) and set(member) != {"real", "imag"}:
+            raise ODEError(f"{key!r} is itself a mapping: pass the correlators in one flat mapping")
+        nested = member.items() if isinstance(member, Mapping) else [(None, member)]
+        for part, values in nested:
+            path = (key,) if part is None else (key, part)
+            members[path] = values if own_times is None else (own_times, values)
+    if len(members) == 1 and is_from_pyerrors(only := next(iter(members.values())), "Corr"):
+        return _members(only) if only.N > 1 else (members, None)
+    return members, srcs
+
+
+def _check_compatible(series: list[Series]) -> None:
+    first = series[0]
+    for other in series[1:]:
+        names = f"{describe(first.path)} and {describe(other.path)}"
+        if other.kind != first.kind:
+            raise ODEError(
+                f"{names} are {first.kind} and {other.kind}: give all in one form, so that their "
+                "correlations are known"
+            )
+        if first.kind == "samples" and len(other.values) != len(first.values):
+            raise ODEError(
+                f"{names} have {len(first.values)} and {len(other.values)} samples: give the same "
+                "configurations for all, or convert each with to_gvars if they are independent"
+            )
+        if not np.isclose(other.times[1] - other.times[0], first.times[1] - first.times[0]):
+            raise ODEError(f"{names} have different time steps: thin them to a common step")
+    if sum(len(one.times) for one in series) > MAX_POINTS:
+        raise ODEError(
+            f"a joint fit of more than {MAX_POINTS} points is beyond the limit: use fit_many for "
+            "independent correlators"
+        )
+    if sum(one.values.size for one in series) > MAX_VALUES:
+        raise ODEError(f"the data has more than the limit of {MAX_VALUES} values: bin it first")
+
+
+def _recalled(members: dict[Path, Any], series: list[Series], options: Options) -> Source | None:
+    """The source behind correlators that `to_gvars` made together."""
+    given = [split_times(member) for member in members.values()]
+    origins = [g.origin() if isinstance(g, ConvertedCorrelator) else None for _, g in given]
+    known = [origin for origin in origins if origin is not None]
+    if len(known) < len(origins) or any(source is not known[0][0] for source, _ in known):
+        return None
+    plain = known[0][0].measurements
+    if (
+        options.binsize not in (None, plain.binsize)
+        or options.resampled not in (None, plain.resampled)
+        or options.nconf not in (None, plain.count)
+    ):
+        return None
+    channels = []
+    for (_, channel), one, (times, _) in zip(known, series, given):
+        timed = times is not None or options.for_member("tdata", one.path) is not None
+        channels.append(
+            replace(channel, path=one.path, times=one.times if timed else channel.times)
+        )
+    return known[0][0].subset(channels)
+
+
+def _converted(series: list[Series], options: Options, srcs: tuple[int, ...] | None) -> Source:
+    starts = np.cumsum([0] + [len(one.times) for one in series])
+    channels = tuple(
+        Channel(one.path, one.times, int(start), one.padding, one.complex_part)
+        for one, start in zip(series, starts)
+    )
+    kind = series[0].kind
+    values = np.ascontiguousarray(np.concatenate([one.values for one in series], axis=-1))
+    if kind != "samples" and options.resampled:
+        raise ODEError(f"resampled needs rows of events, but the data is {kind}: leave it out")
+    if kind in ("GVars", "exact numbers") and options.binsize not in (None, 1):
+        raise ODEError(f"binsize needs configurations, but the data is {kind}: leave it out")
+    if kind == "GVars":
+        gvars = np.array([g if isinstance(g, gv.GVar) else gv.gvar(g, 0.0) for g in values])
+        return Source(
+            Measurements(channels, gv.mean(gvars), gv.evalcov(gvars), options.nconf), gvars
+        )
+    if kind == "pyerrors Obs":
+        measurements, errors = from_observables(channels, values, options.binsize)
+        return Source(measurements, shown_errors=errors, srcs=srcs)
+    if np.abs(values).max() > _LARGEST:
+        raise ODEError(f"the data exceeds {_LARGEST:g}, where variances overflow: rescale it")
+    if kind == "exact numbers":
+        measurements = Measurements(channels, values[0], np.zeros((values.size, values.size)))
+    elif options.resampled:
+        measurements = from_events(channels, values, options.resampled, options.nconf)
+    else:
+        measurements = from_configurations(channels, values, options.binsize)
+    precise = None
+    if any(one.precise is not None for one in series):
+        parts = [one.values if one.precise is None else one.precise for one in series]
+        precise = np.concatenate(parts, axis=-1, dtype=object)
+    rounding = max(one.rounding for one in series)
+    return Source(replace(measurements, precise=precise, rounding=rounding))
+
+
+def _check_magnitudes(measurements: Measurements) -> None:
+    for channel in measurements.channels:
+        name, largest = describe(channel.path), np.abs(measurements.mean[channel.span]).max()
+        if not np.isfinite(measurements.cov[channel.span]).all():
+            raise ODEError(f"{name} has a NaN or infinite error: mend or remove that entry")
+        if largest == 0:
+            raise ODEError(f"{name} is zero at every time: check that the right data was loaded")
+        if not _SMALLEST < largest <= _LARGEST:
+            raise ODEError(
+                f"{name} is of size {largest:.0e}, where variances leave the range of doubles: "
+                "rescale it"
+            )

@@ -1,0 +1,150 @@
+"""The options that every analysis shares, checked once."""
+
+import difflib
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from .exceptions import ODEError
+from .limits import MAX_DIGITS, MAX_EVENTS, MAX_ORDER
+
+WEIGHTS = ("residual", "diagonal", "derivative", "covariance")
+RESAMPLINGS = ("jackknife", "bootstrap")
+
+Time = float | Mapping[Any, float | None] | None
+Period = float | str | Mapping[Any, float | str | None] | None
+
+
+@dataclass(frozen=True)
+class Options:
+    """See `lsqfit_ode.initial_fit` for the meaning of each field."""
+
+    tp: Period = "auto"
+    symmetric: bool | None = None
+    tdata: Any = None
+    tmin: Time = None
+    tmax: Time = None
+    order: int | None = None
+    weights: str = "residual"
+    resampled: str | None = None
+    errors: str | None = None
+    seed: int = 0
+    nboot: int = 1000
+    binsize: int | None = None
+    nconf: int | None = None
+    svdcut: float | str | None = "auto"
+    digits: int | None = None
+    delta_r: float | None = None
+    delta_i: float | None = None
+    amplitude_derivatives: bool = False
+    condition: bool = False
+    srcs: Sequence[Any] | None = None
+    keyfmt: str = "{s1}{s2}"
+
+    @classmethod
+    def from_keywords(cls, keywords: Mapping[str, Any]) -> "Options":
+        names = [field.name for field in fields(cls)]
+        for name in keywords:
+            if name not in names:
+                close = difflib.get_close_matches(name, names, n=1)
+                hint = f"did you mean {close[0]}?" if close else f"use {', '.join(names)}"
+                raise ODEError(f"there is no option {name!r}: {hint}")
+        return cls(**keywords)
+
+    def __post_init__(self) -> None:
+        _check_choice("weights", self.weights, WEIGHTS)
+        _check_choice("resampled", self.resampled, (None, *RESAMPLINGS))
+        _check_choice("errors", self.errors, (None, "linear", *RESAMPLINGS))
+        if not isinstance(self.symmetric, bool | np.bool_ | None):
+            raise ODEError(f"symmetric={self.symmetric!r} is not valid: give True, False or None")
+        for name, low, high in (
+            ("order", 1, MAX_ORDER),
+            ("digits", 15, MAX_DIGITS),
+            ("binsize", 1, math.inf),
+            ("nconf", 3, math.inf),
+        ):
+            if getattr(self, name) is not None:
+                _check_integer(name, getattr(self, name), low, high)
+        _check_integer("nboot", self.nboot, 10, MAX_EVENTS)
+        _check_integer("seed", self.seed, 0, math.inf)
+        self._check_times()
+        for name in ("delta_r", "delta_i"):
+            value = getattr(self, name)
+            if value is not None and not (_is_number(value) and value >= 0):
+                raise ODEError(f"{name}={value!r} is not valid: give a number, zero or above")
+        cut: Any = self.svdcut
+        if not (cut is None or _is_auto(cut) or (_is_number(cut) and abs(cut) < 1)):
+            raise ODEError(f"svdcut={cut!r} is not valid: give 'auto', None or a number below 1")
+        if self.resampled and self.errors not in (None, "linear", self.resampled):
+            raise ODEError(
+                f"errors={self.errors!r} needs configurations, but the rows are "
+                f"{self.resampled} events: leave errors out"
+            )
+        if self.resampled and self.binsize not in (None, 1):
+            raise ODEError(
+                "resampled events cannot be binned: leave binsize out, or give the configurations"
+            )
+
+    def _check_times(self) -> None:
+        for value in _values_of(self.tp):
+            if not (value is None or _is_auto(value) or (_is_number(value) and value != 0)):
+                raise ODEError(
+                    f"tp={value!r} is not valid: give T if the correlator is periodic, -T if "
+                    "antiperiodic, None if it has no backward signal, or 'auto'"
+                )
+        for name in ("tmin", "tmax"):
+            for value in _values_of(getattr(self, name)):
+                if not (value is None or _is_number(value)):
+                    raise ODEError(f"{name}={value!r} is not a time: give a number or None")
+
+    @property
+    def error_method(self) -> str:
+        return self.errors or self.resampled or "linear"
+
+    def for_member(self, name: str, path: tuple[Hashable, ...]) -> Any:
+        """An option that may differ between correlators, for the one at `path`."""
+        value = getattr(self, name)
+        for key in path:
+            if isinstance(value, Mapping):
+                value = value.get(key, getattr(Options, name))
+        return value
+
+    def check_keys(self, keys: Sequence[Hashable]) -> None:
+        """Refuse per-correlator settings that name no correlator."""
+        for name in ("tp", "tmin", "tmax", "tdata"):
+            value = getattr(self, name)
+            unknown = [k for k in value if k not in keys] if isinstance(value, Mapping) else []
+            if unknown or (isinstance(value, Mapping) and not keys):
+                raise ODEError(
+                    f"{name} names {unknown}, but the data has the keys {list(keys)}: use those "
+                    "keys, or one value for all"
+                )
+
+
+def _values_of(option: Any) -> list[Any]:
+    if isinstance(option, Mapping):
+        return [value for member in option.values() for value in _values_of(member)]
+    return [option]
+
+
+def _is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _check_choice(name: str, value: Any, allowed: tuple[str | None, ...]) -> None:
+    if not isinstance(value, str | None) or value not in allowed:
+        raise ODEError(f"{name}={value!r} is not valid: choose from {allowed}")
+
+
+def _check_integer(name: str, value: Any, low: int, high: float) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+        span = f"from {low} to the limit of {high}" if high < math.inf else f"of {low} or more"
+        raise ODEError(f"{name}={value!r} is out of range: give an integer {span}")
