@@ -1,0 +1,1 @@
+"""The numerical core: plain arrays with a leading axis for events; no gvar, no lsqfit."""

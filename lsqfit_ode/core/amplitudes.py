@@ -1,0 +1,99 @@
+"""Coefficients for known masses, and a polish of both, in any arithmetic."""
+
+import numpy as np
+
+from .arithmetic import Arithmetic
+from .axis import Axis
+from .differences import Differences
+from .linalg import pseudo_inverse
+from .minimise import Objective
+from .model import Model
+
+
+def amplitude_weights(axis: Axis, cov: np.ndarray, derivatives: int) -> np.ndarray:
+    """The paper's χ² for the amplitudes, with the terms k = 0…derivatives, as a whitener."""
+    if not derivatives:
+        plain = Differences(axis, 0)
+        weights = np.empty(len(axis))
+        weights[plain.centres] = plain.row_weights
+        return weights / np.sqrt(np.diag(cov))
+    blocks = []
+    for power in range(derivatives + 1):
+        differences = Differences(axis, power)
+        weights = differences.row_weights / differences.errors(cov)[-1]
+        blocks.append(differences.operators[-1] * weights[:, None])
+    return np.concatenate(blocks)
+
+
+def amplitude_design(model: Model, nonlinear: np.ndarray) -> np.ndarray:
+    """Event × (channel, column) × point."""
+    columns = model.basis.evaluate(nonlinear)[0]
+    if model.axis.channels == 1:
+        return columns
+    own = model.axis.channel == np.arange(model.axis.channels)[:, None, None]
+    return np.where(own, columns[:, None], 0).reshape(len(columns), -1, len(model.axis))
+
+
+def fit_coefficients(
+    model: Model,
+    nonlinear: np.ndarray,
+    values: np.ndarray,
+    whitener: np.ndarray,
+    arithmetic: Arithmetic,
+) -> np.ndarray:
+    """The full parameters of each event."""
+    both = np.concatenate([amplitude_design(model, nonlinear), values[:, None]], axis=1)
+    both = arithmetic.transform(both, whitener)
+    return np.concatenate([nonlinear, arithmetic.solve(both[:, :-1], both[:, -1])], axis=1)
+
+
+def parameter_jacobian(
+    model: Model,
+    parameters: np.ndarray,
+    values: np.ndarray,
+    whitener: np.ndarray,
+    nonlinear_jacobian: np.ndarray,
+) -> np.ndarray:
+    """The derivative of `fit_coefficients` by the data, given that of the masses."""
+    whitener = np.diag(whitener) if whitener.ndim == 1 else whitener
+    objective = Objective(model, whitener, values[None] @ whitener.T)
+    predicted, jacobian = (part[0] for part in model.predict(parameters[None]))
+    jacobian = jacobian @ whitener.T
+    residual = objective.target[0] - whitener @ predicted
+    count = model.basis.nonlinear_count
+    solver, _ = pseudo_inverse(jacobian[count:])
+    bend = model.curvature(parameters, residual @ whitener)[count:, :count]
+    through_masses = solver @ (solver.T @ bend - jacobian[:count].T)
+    return np.concatenate(
+        [nonlinear_jacobian, solver @ whitener + through_masses @ nonlinear_jacobian]
+    )
+
+
+def polish(
+    model: Model,
+    parameters: np.ndarray,
+    values: np.ndarray,
+    whitener: np.ndarray,
+    arithmetic: Arithmetic,
+    steps: int,
+    accuracy: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Newton steps until they fall below `accuracy`. Returns the last residuals too."""
+    parameters = parameters.copy()
+    residuals = np.zeros((len(parameters), len(whitener)))
+    active = np.arange(len(parameters))
+    for _ in range(steps):
+        predicted, jacobian = model.predict(parameters[active])
+        both = np.concatenate([jacobian, (values[active] - predicted)[:, None]], axis=1)
+        both = arithmetic.transform(both, whitener)
+        step = arithmetic.solve(both[:, :-1], both[:, -1])
+        residuals[active] = both[:, -1].astype(float)
+        count = model.basis.nonlinear_count
+        change = np.abs(step[:, :count].astype(float) / parameters[active, :count].astype(float))
+        change = change.max(axis=1, initial=0)
+        safe = change < 0.2
+        parameters[active[safe]] = arithmetic.convert(parameters[active[safe]] + step[safe])
+        active = active[safe & (change > accuracy)]
+        if not len(active):
+            break
+    return parameters, residuals

@@ -1,0 +1,69 @@
+"""Interchangeable arithmetic: doubles here, any number of digits in `multiprecision`."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from .linalg import finite
+
+
+class Arithmetic:
+    """Doubles. Arrays have a leading axis for events."""
+
+    digits: int | None = None
+
+    def convert(self, values: np.ndarray) -> np.ndarray:
+        return np.asarray(values, dtype=float)
+
+    def export(self, values: np.ndarray) -> np.ndarray | None:
+        """The values as mpmath numbers, if they hold more than doubles."""
+        return None
+
+    def real(self, values: np.ndarray) -> np.ndarray:
+        return values.real
+
+    def imag(self, values: np.ndarray) -> np.ndarray:
+        return values.imag
+
+    def transform(self, values: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+        """Apply a matrix of doubles, or the diagonal of one, along the last axis."""
+        return values * matrix if matrix.ndim == 1 else values @ matrix.T
+
+    def solve(
+        self, columns: np.ndarray, target: np.ndarray, instruments: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The x that leaves target - x·columns orthogonal to the instruments, or to the columns.
+
+        QR on scaled columns avoids the normal equations, which square the condition number.
+        """
+        columns = finite(columns)
+        norms = np.linalg.norm(columns, axis=-1) + 1e-300
+        scaled = (columns / norms[..., None]).swapaxes(-1, -2)
+        span = scaled if instruments is None else finite(instruments).swapaxes(-1, -2)
+        projector = np.linalg.qr(span)[0].swapaxes(-1, -2)
+        square, right = projector @ scaled, projector @ finite(target)[..., None]
+        try:
+            return finite(np.linalg.solve(square, right)[..., 0] / norms)
+        except np.linalg.LinAlgError:
+            return finite((np.linalg.pinv(square) @ right)[..., 0] / norms)
+
+    def roots(self, coefficients: np.ndarray) -> np.ndarray:
+        """Of z^N + Σ x_k z^k."""
+        order = coefficients.shape[-1]
+        companion = np.zeros((len(coefficients), order, order))
+        companion[:, 1:, :-1] = np.eye(order - 1)
+        companion[:, 0] = -finite(coefficients)[:, ::-1]
+        return np.linalg.eigvals(companion).astype(complex)
+
+
+@contextmanager
+def arithmetic_with(digits: int | None) -> Iterator[Arithmetic]:
+    """Doubles for None, and otherwise that many decimal digits."""
+    if digits is None:
+        yield Arithmetic()
+        return
+    from .multiprecision import working_precision
+
+    with working_precision(digits) as arithmetic:
+        yield arithmetic

@@ -1,0 +1,69 @@
+"""The points of a fit: which correlator and time each belongs to, and their time symmetry."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+NORMAL, OSCILLATING, BACKWARD, BACKWARD_OSCILLATING = range(4)
+"""The families of states. Each forms a tower of its own."""
+
+
+@dataclass(frozen=True)
+class Axis:
+    channel: np.ndarray
+    time: np.ndarray
+    period: np.ndarray
+    """Of each channel: T if periodic, -T if antiperiodic, 0 if there is no backward signal."""
+    step: float
+    two_sided: bool = False
+    """The backward signals have masses of their own, and are no mirror images."""
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def take(self, index: np.ndarray | slice) -> "Axis":
+        return replace(self, channel=self.channel[index], time=self.time[index])
+
+    @property
+    def channels(self) -> int:
+        return len(self.period)
+
+    @property
+    def mirrored(self) -> bool:
+        return not self.two_sided and bool(self.period.any())
+
+    @property
+    def extent(self) -> float:
+        """The period, or for open data the last time."""
+        return float(max(np.abs(self.period).max(), self.time.max(), np.ptp(self.time), self.step))
+
+    @cached_property
+    def members(self) -> list[np.ndarray]:
+        """The points of each channel, by rising time."""
+        order = np.lexsort((self.time, self.channel))
+        return np.split(order, np.cumsum(np.bincount(self.channel, minlength=self.channels))[:-1])
+
+    @cached_property
+    def families(self) -> tuple[int, ...]:
+        """Those that these points can tell apart: (-1)^t needs both even and odd times."""
+        whole = (self.time == np.rint(self.time)).all() and (self.period % 1 == 0).all()
+        forward = (NORMAL, OSCILLATING) if whole and self.step % 2 == 1 else (NORMAL,)
+        return forward + tuple(BACKWARD + family for family in forward if self.two_sided)
+
+    @cached_property
+    def images(self) -> tuple[np.ndarray, np.ndarray]:
+        """Distances from the source and signs, as image × family × point.
+
+        A state contributes sign × exp(-mass × distance) through each image.
+        """
+        period = self.period[self.channel]
+        behind = np.where(period != 0, np.abs(period) - self.time, self.time)
+        distance = np.array([[self.time, self.time, behind, behind]])
+        sign = np.ones_like(distance)
+        sign[0, BACKWARD:] = period != 0
+        if self.mirrored:
+            distance = np.concatenate([distance, distance[:, ::-1]])
+            sign = np.concatenate([sign, sign * np.sign(period)])
+        sign[:, OSCILLATING::2] *= 1 - 2 * (np.rint(distance[:, OSCILLATING::2]) % 2)
+        return distance, sign

@@ -1,0 +1,133 @@
+"""The functions of time that a spectrum is made of."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .axis import BACKWARD, NORMAL, OSCILLATING, Axis
+
+
+class Term(NamedTuple):
+    """The kind of one state, without its numbers."""
+
+    family: int = NORMAL
+    multiplicity: int = 1
+    pair: bool = False
+    """A complex pair, in the real basis cos(ωt) and sin(ωt)/ω."""
+    constant: bool = False
+    """The mass is held at zero."""
+
+    @property
+    def oscillating(self) -> bool:
+        return bool(self.family & OSCILLATING)
+
+    @property
+    def backward(self) -> bool:
+        return bool(self.family & BACKWARD)
+
+    @property
+    def width(self) -> int:
+        """Its number of coefficients, which is also its number of roots."""
+        return self.multiplicity * (2 if self.pair else 1)
+
+    @property
+    def simple(self) -> bool:
+        return self.width == 1 and not self.constant
+
+
+class Basis:
+    """One column for each coefficient of each term.
+
+    The nonlinear parameters are the masses of the terms that are not constant, followed by the
+    frequencies of the pairs. Each exponential is 1 at its anchor, the point nearest to its
+    source, so that heavy states keep coefficients of the size of the data.
+
+    A batch may differ in the families of its terms (batch × term) and in the points that lie
+    `inside` its windows (batch × point).
+    """
+
+    def __init__(
+        self,
+        terms: Sequence[Term],
+        axis: Axis,
+        families: np.ndarray | None = None,
+        inside: np.ndarray | None = None,
+        anchors: np.ndarray | None = None,
+    ) -> None:
+        self.terms = tuple(terms)
+        self.simple = all(term.simple for term in terms)
+        self.owner = np.repeat(np.arange(len(terms)), [term.width for term in terms])
+        self.massive = np.array([i for i, term in enumerate(terms) if not term.constant], int)
+        self.paired = np.array([i for i, term in enumerate(terms) if term.pair], int)
+        self.nonlinear_count = len(self.massive) + len(self.paired)
+        if families is None:
+            families = np.array([[term.family for term in terms]], int)
+        distance, sign = (table[:, families[:, self.owner]] for table in axis.images)
+        if inside is not None:
+            sign = sign * inside[:, None, :]
+        if anchors is None:
+            nearest = np.where(sign != 0, distance, np.inf).min(axis=(0, 3))
+            anchors = np.where(np.isfinite(nearest), nearest, 0.0)
+        self.anchors: np.ndarray = anchors
+        """Batch × column."""
+        self._advance = np.where(sign != 0, self.anchors[..., None] - distance, 0.0)
+        self._distance = distance
+        self._factor = sign
+        if not self.simple:
+            powers = np.concatenate([np.arange(t.width) % t.multiplicity for t in terms])
+            self._factor = sign * distance ** powers[:, None]
+            self._sine = np.concatenate([np.arange(t.width) >= t.multiplicity for t in terms])
+
+    def split(self, nonlinear: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mass and the frequency of every term, with zeros where it has none."""
+        masses, frequencies = np.zeros((2, *nonlinear.shape[:-1], len(self.terms)), nonlinear.dtype)
+        masses[..., self.massive] = nonlinear[..., : len(self.massive)]
+        frequencies[..., self.paired] = nonlinear[..., len(self.massive) :]
+        return masses, frequencies
+
+    def evaluate(self, nonlinear: np.ndarray, rows: Any = None) -> tuple[np.ndarray, np.ndarray]:
+        """Columns, and their slopes in the mass and then in the frequency: batch × column × point.
+
+        `rows` selects the members of the batch to which `nonlinear` belongs.
+        """
+        picked = slice(None) if rows is None or len(self.anchors) == 1 else rows
+        advance, factor = self._advance[:, picked], self._factor[:, picked]
+        if self.simple:
+            images = factor * np.exp(nonlinear[..., None] * advance)
+            return _summed(images), _summed(images * advance)
+        masses, frequencies = self.split(nonlinear)
+        exponent = masses[:, self.owner, None] * advance
+        images = np.broadcast_to(factor, exponent.shape).astype(exponent.dtype)
+        decaying = np.isin(self.owner, self.massive)
+        images[:, :, decaying] *= np.exp(exponent[:, :, decaying])
+        if not len(self.paired):
+            return _summed(images), _summed(images * advance)
+        waving = np.isin(self.owner, self.paired)
+        omega = frequencies[:, self.owner[waving], None]
+        distance = self._distance[:, picked][:, :, waving]
+        cos, sin = np.cos(omega * distance), np.sin(omega * distance)
+        sine = self._sine[waving, None]
+        turned = np.zeros_like(images)
+        turned[:, :, waving] = images[:, :, waving] * np.where(
+            sine, (distance * cos - sin / omega) / omega, -distance * sin
+        )
+        images[:, :, waving] *= np.where(sine, sin / omega, cos)
+        slopes = np.concatenate([_summed(images * advance), _summed(turned)], axis=1)
+        return _summed(images), slopes
+
+    def gradient(self, slopes: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """Derivatives of the sum of all columns with respect to the nonlinear parameters."""
+        if self.simple:
+            return slopes * coefficients
+        width = len(self.owner)
+        parts = [
+            (slopes[:, offset : offset + width] * coefficients)[:, self.owner == term].sum(axis=1)
+            for offset, owners in ((0, self.massive), (width, self.paired))
+            for term in owners
+        ]
+        return np.stack(parts, axis=1) if parts else slopes[:, :0]
+
+
+def _summed(images: np.ndarray) -> np.ndarray:
+    return images[0] if len(images) == 1 else images[0] + images[1]

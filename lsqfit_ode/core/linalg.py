@@ -1,0 +1,58 @@
+"""Batched linear algebra in doubles that neither hangs nor fails on a degenerate member."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+_RIDGE = 1e-14
+
+
+def finite(array: np.ndarray) -> np.ndarray:
+    """LAPACK can loop for ever on NaN or infinity."""
+    return array if np.isfinite(array).all() else np.where(np.isfinite(array), array, 0.0)
+
+
+def solve_gram(gram: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Solve with positive semi-definite matrices, whatever the scale of their columns."""
+    size = gram.shape[-1]
+    scale = 1 / np.sqrt(gram.diagonal(axis1=-2, axis2=-1) + 1e-290)[..., None]
+    scaled = finite(gram * scale * scale.swapaxes(-1, -2))
+    scaled.reshape(*gram.shape[:-2], size * size)[..., :: size + 1] = 1 + _RIDGE * size
+    try:
+        return scale * np.linalg.solve(scaled, finite(scale * right))
+    except np.linalg.LinAlgError:
+        return scale * (np.linalg.pinv(scaled, hermitian=True) @ finite(scale * right))
+
+
+def gram_of(columns: np.ndarray) -> np.ndarray:
+    """For arrays of ... × column × point."""
+    return columns @ columns.swapaxes(-1, -2)
+
+
+def invert_gram(gram: np.ndarray) -> np.ndarray:
+    return solve_gram(gram, np.eye(gram.shape[-1]))
+
+
+def pseudo_inverse(columns: np.ndarray) -> tuple[np.ndarray, float]:
+    """The least-squares solver of column × point, by SVD, and the condition number."""
+    norms = np.linalg.norm(finite(columns), axis=1, keepdims=True) + 1e-300
+    left, values, right = np.linalg.svd(finite(columns) / norms, full_matrices=False)
+    values = np.maximum(values, 1e-16 * values[0] + 1e-300)
+    return (left / values) @ right / norms, float(values[0] / values[-1])
+
+
+def inverse_cholesky(cov: np.ndarray) -> np.ndarray | None:
+    """The lower triangular W with W cov Wᵀ = 1, or None if there is none."""
+    factor, failed = lapack.dpotrf(finite(cov), lower=True)
+    return None if failed else lapack.dtrtri(factor, lower=True)[0]
+
+
+def invert_lower(matrix: np.ndarray) -> np.ndarray:
+    return lapack.dtrtri(matrix, lower=True)[0]
+
+
+def square_root(cov: np.ndarray) -> np.ndarray:
+    """A factor F with F Fᵀ = cov, for a positive semi-definite matrix."""
+    sdev = np.sqrt(np.maximum(np.diag(finite(cov)), 0))
+    unit = np.where(sdev > 0, sdev, 1.0)
+    values, vectors = np.linalg.eigh(finite(cov / np.outer(unit, unit)))
+    return sdev[:, None] * vectors * np.sqrt(np.maximum(values, 0))

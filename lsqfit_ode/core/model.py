@@ -1,0 +1,159 @@
+"""The one model function behind amplitudes, refinement and plots."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .axis import Axis
+from .basis import Basis, Term
+
+_COMPLEX_STEP = 1e-30
+
+
+@dataclass(frozen=True)
+class Factorisation:
+    """Coefficients of the form sign × Z[source] × Z[sink]."""
+
+    pairs: np.ndarray
+    """Channel × 2: its source and its sink."""
+    signs: np.ndarray
+    """Batch × term."""
+
+    @property
+    def sources(self) -> int:
+        return int(self.pairs.max()) + 1
+
+
+@dataclass(frozen=True)
+class Model:
+    """Parameters: the nonlinear ones of the basis, then coefficients or overlaps, row by row.
+
+    Results are laid out as masses, frequencies, and coefficients (channel × column) at t = 0.
+    """
+
+    basis: Basis
+    axis: Axis
+    factorisation: Factorisation | None = None
+
+    @classmethod
+    def of(cls, terms: Sequence[Term], axis: Axis) -> "Model":
+        return cls(Basis(terms, axis), axis)
+
+    def parameters(self, results: np.ndarray) -> np.ndarray:
+        """The inverse of `results` for one event, with free coefficients."""
+        basis, count = self.basis, len(self.basis.terms)
+        masses, frequencies = results[:count], results[count : 2 * count]
+        decay = np.exp(-masses[basis.owner] * basis.anchors[0])
+        coefficients = results[2 * count :].reshape(-1, len(decay)) * decay
+        return np.concatenate([masses[basis.massive], frequencies[basis.paired], *coefficients])
+
+    def split(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        count, width = self.basis.nonlinear_count, len(self.basis.owner)
+        linear = parameters[..., count:]
+        return parameters[..., :count], linear.reshape(*linear.shape[:-1], -1, width)
+
+    def predict(self, parameters: np.ndarray, rows: Any = None) -> tuple[np.ndarray, np.ndarray]:
+        """Values (batch × point) and their Jacobian (batch × parameter × point)."""
+        nonlinear, linear = self.split(parameters)
+        columns, slopes = self.basis.evaluate(nonlinear, rows)
+        coefficients, response = self._coefficients(linear, rows)
+        at_points = coefficients[:, self.axis.channel].swapaxes(1, 2)
+        linear_part = response[..., self.axis.channel] * columns[:, None]
+        jacobian = np.concatenate(
+            [
+                self.basis.gradient(slopes, at_points),
+                linear_part.reshape(len(parameters), -1, len(self.axis)),
+            ],
+            axis=1,
+        )
+        return (at_points * columns).sum(axis=1), jacobian
+
+    def _coefficients(self, linear: np.ndarray, rows: Any = None) -> tuple[np.ndarray, np.ndarray]:
+        """Batch × channel × column, and derivatives as batch × row × column × channel."""
+        if self.factorisation is None:
+            return linear, np.eye(self.axis.channels, dtype=int)[None, :, None, :]
+        signs = self.factorisation.signs
+        signs = signs if rows is None or len(signs) == 1 else signs[rows]
+        source, sink = self.factorisation.pairs.T
+        signed = (linear * signs[:, None, :]).swapaxes(1, 2)[:, None]
+        index = np.arange(self.factorisation.sources)[:, None, None]
+        response = (index == source) * signed[..., sink] + (index == sink) * signed[..., source]
+        return linear[:, source] * linear[:, sink] * signs[:, None, :], response
+
+    def results(self, parameters: np.ndarray) -> np.ndarray:
+        """Masses, frequencies and coefficients for each member of the batch."""
+        nonlinear, linear = self.split(parameters)
+        masses, frequencies = self.basis.split(nonlinear)
+        decaying = np.isin(self.basis.owner, self.basis.massive)
+        growth = np.ones((len(parameters), len(decaying)), parameters.dtype)
+        growth[:, decaying] = np.exp(
+            (masses[:, self.basis.owner] * self.basis.anchors)[:, decaying]
+        )
+        coefficients = self._coefficients(linear)[0] * growth[:, None, :]
+        return np.concatenate(
+            [masses, frequencies, coefficients.reshape(len(parameters), -1)], axis=1
+        )
+
+    def results_jacobian(self, parameters: np.ndarray) -> np.ndarray:
+        """Result × parameter, at one set of parameters."""
+        steps, shifted = _complex_steps(parameters, len(parameters))
+        return (self.results(shifted).imag / steps[:, None]).T
+
+    def curvature(self, parameters: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Second derivatives of the values, summed over the points with `weights`."""
+        # Free coefficients enter linearly: only rows of nonlinear parameters need evaluating.
+        count = len(parameters) if self.factorisation else self.basis.nonlinear_count
+        curvature = np.zeros((len(parameters), len(parameters)))
+        if count:
+            steps, shifted = _complex_steps(parameters, count)
+            curvature[:count] = self.predict(shifted)[1].imag @ weights / steps[:, None]
+            curvature[count:, :count] = curvature[:count, count:].T
+        return curvature
+
+
+def _complex_steps(parameters: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Imaginary shifts, which differentiate an analytic function exactly, without cancellation."""
+    steps = _COMPLEX_STEP * np.where(parameters != 0, np.abs(parameters), 1.0)[:count]
+    return steps, parameters + 1j * steps[:, None] * np.eye(count, len(parameters))
+
+
+def rank_one(coefficients: np.ndarray, pairs: np.ndarray, units: np.ndarray) -> tuple[Any, Any]:
+    """Overlaps (... × source) and signs nearest to coefficients (... × channel).
+
+    `units` holds the typical overlap of each source.
+    """
+    count = len(units)
+    matrix = np.zeros((*coefficients.shape[:-1], count, count))
+    known = np.zeros((count, count), bool)
+    source, sink = pairs.T
+    scaled = np.nan_to_num(coefficients / (units[source] * units[sink]), posinf=0, neginf=0)
+    matrix[..., source, sink] = matrix[..., sink, source] = scaled
+    known[source, sink] = known[sink, source] = True
+    for pivot in list(range(count)) * (count * (not known.all())):
+        fill = np.outer(known[pivot], known[pivot]) & ~known & known[pivot, pivot]
+        column, corner = matrix[..., pivot], matrix[..., pivot, pivot, None, None]
+        implied = column[..., :, None] * column[..., None, :] / np.where(corner, corner, np.inf)
+        matrix = np.where(fill, np.clip(implied, -1e100, 1e100), matrix)
+        known |= fill
+    values, vectors = np.linalg.eigh(matrix)
+    largest = np.abs(values).argmax(axis=-1)[..., None]
+    value = np.take_along_axis(values, largest, -1)
+    vector = np.take_along_axis(vectors, largest[..., None], -1)[..., 0]
+    return vector * np.sqrt(np.abs(value)) * units, np.where(value[..., 0] < 0, -1.0, 1.0)
+
+
+def typical_overlaps(sizes: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """For each source, from the sizes of the elements. Those off the diagonal may be near zero."""
+    incidence = np.eye(pairs.max() + 1)[pairs].sum(axis=1)
+    weight = np.where(pairs[:, 0] == pairs[:, 1], 30.0, 1.0)
+    return np.exp(np.linalg.pinv(incidence * weight[:, None]) @ (np.log(sizes + 1e-300) * weight))
+
+
+def can_factorise(pairs: np.ndarray) -> bool:
+    """Whether every overlap follows from the elements: each source must reach a diagonal one."""
+    reached = {source for source, sink in pairs if source == sink}
+    for _ in pairs:
+        reached |= {index for pair in pairs if reached & set(pair) for index in pair}
+    return len(reached) == pairs.max() + 1

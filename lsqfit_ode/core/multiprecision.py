@@ -1,0 +1,127 @@
+"""Arithmetic with any number of digits: object arrays of python-flint's `arb`.
+
+Only midpoints are used. The radii, rigorous bounds, are far too pessimistic for these matrices.
+"""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from fractions import Fraction
+from typing import Any
+
+import flint
+import mpmath
+import numpy as np
+
+from .arithmetic import Arithmetic
+
+# flint has one precision for the whole process.
+_PRECISION_LOCK = threading.RLock()
+
+
+@contextmanager
+def working_precision(digits: int) -> Iterator["Multiprecision"]:
+    with _PRECISION_LOCK:
+        previous = flint.ctx.prec
+        flint.ctx.dps = digits
+        try:
+            yield Multiprecision(digits)
+        finally:
+            flint.ctx.prec = previous
+
+
+class Multiprecision(Arithmetic):
+    def __init__(self, digits: int) -> None:
+        self.digits = digits
+        self._ridge = 1 + flint.arb(10) ** (3 - digits)
+
+    def convert(self, values: np.ndarray) -> np.ndarray:
+        return np.frompyfunc(_to_arb, 1, 1)(values)
+
+    def export(self, values: np.ndarray) -> np.ndarray:
+        return np.frompyfunc(_to_mpf, 1, 1)(values)
+
+    def real(self, values: np.ndarray) -> np.ndarray:
+        return np.frompyfunc(lambda value: value.real.mid(), 1, 1)(values)
+
+    def imag(self, values: np.ndarray) -> np.ndarray:
+        return np.frompyfunc(lambda value: value.imag.mid(), 1, 1)(values)
+
+    def transform(self, values: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+        if matrix.ndim == 1:
+            return values * self.convert(matrix)
+        product = _matrix(values.reshape(-1, values.shape[-1])) * _matrix(matrix.T)
+        return _array(product).reshape(*values.shape[:-1], -1)
+
+    def solve(
+        self, columns: np.ndarray, target: np.ndarray, instruments: np.ndarray | None = None
+    ) -> np.ndarray:
+        solutions = np.empty(columns.shape[:2], object)
+        for event, own in enumerate(columns):
+            design = _matrix(own)
+            left = design if instruments is None else _matrix(instruments[event])
+            square = (left * design.transpose()).mid()
+            for i in range(len(own)):
+                # Data that is exactly degenerate, such as a constant, would make it singular.
+                square[i, i] = square[i, i] * self._ridge if square[i, i] != 0 else 1
+            right = left * _matrix(target[event][:, None])
+            try:
+                solutions[event] = _array(square.solve(right, algorithm="approx"))[:, 0]
+            except ZeroDivisionError:
+                solutions[event] = flint.arb(0)
+        return solutions
+
+    def roots(self, coefficients: np.ndarray) -> np.ndarray:
+        return np.array([_roots([value.mid() for value in row]) for row in coefficients], object)
+
+    def condition_number(self, left: np.ndarray, right: np.ndarray) -> float:
+        """In the Frobenius norm, of left × rightᵀ."""
+        square = (_matrix(left) * _matrix(right).transpose()).mid()
+        try:
+            inverse = square.solve(_matrix(np.eye(len(left))), algorithm="approx")
+        except ZeroDivisionError:
+            return float("inf")
+        return float(((_array(square) ** 2).sum() * (_array(inverse) ** 2).sum()).sqrt())
+
+
+def _roots(coefficients: list[Any]) -> list[Any]:
+    bits = flint.ctx.prec
+    try:
+        polynomial = flint.acb_poly([*coefficients, 1])
+        found = polynomial.roots(tol=flint.arb(2) ** (16 - bits), maxprec=4 * bits)
+    except ValueError:
+        # Roots that coincide to all digits cannot be isolated, but eigenvalues need not be.
+        order = len(coefficients)
+        companion = np.eye(order, k=-1, dtype=int).astype(object)
+        companion[0] = [-value for value in reversed(coefficients)]
+        found = flint.acb_mat(companion.tolist()).eig(algorithm="approx")
+    return [root.mid() for root in found]
+
+
+def _matrix(values: np.ndarray) -> Any:
+    return flint.arb_mat(values.shape[0], values.shape[1], values.ravel().tolist())
+
+
+def _array(matrix: Any) -> np.ndarray:
+    return np.array(matrix.mid().entries(), object).reshape(matrix.nrows(), matrix.ncols())
+
+
+def _to_arb(value: Any) -> Any:
+    if isinstance(value, flint.arb):
+        return value.mid()
+    if isinstance(value, Fraction):
+        return (flint.arb(value.numerator) / value.denominator).mid()
+    if hasattr(value, "_mpf_"):
+        negative, mantissa, exponent, _ = value._mpf_
+        return flint.arb((-int(mantissa) if negative else int(mantissa), int(exponent)))
+    if isinstance(value, int | float | np.number):
+        return flint.arb(value if isinstance(value, int) else float(value))
+    return _to_arb(Fraction(str(value).strip()))
+
+
+def _to_mpf(value: Any) -> Any:
+    value = flint.arb(value).mid()
+    if not value.is_finite():
+        return mpmath.nan
+    mantissa, exponent = value.man_exp()
+    return mpmath.mp.make_mpf(mpmath.libmp.from_man_exp(int(mantissa), int(exponent)))
