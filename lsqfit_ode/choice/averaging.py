@@ -1,0 +1,94 @@
+"""The weighted average of the states that the models agree on (arXiv:2008.01069)."""
+
+from collections import defaultdict
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..core.basis import Term
+from ..core.linalg import square_root
+from .ensemble import Ensemble
+from .resampling import result_slots
+from .solution import Solution
+
+_QUORUM = 0.7
+"""The share of the weight whose models must hold a state for it to be reported."""
+
+_LOOSEST = 0.25
+"""The largest relative error of an excited state that is reported."""
+
+
+@dataclass(frozen=True)
+class Average:
+    solution: Solution
+    """Its noise includes the model errors."""
+    statistical_errors: np.ndarray
+    model_errors: np.ndarray
+
+
+def average(ensemble: Ensemble) -> Average:
+    solutions = ensemble.solutions
+    widest = max(solutions, key=lambda solution: len(solution.points)).points
+    states = _agreed_states(ensemble)
+    terms = tuple(term for term, _ in states)
+    slots = result_slots(terms, widest.axis.channels)
+    size = sum(map(len, slots))
+    shares, values, errors = np.zeros((3, len(solutions), size))
+    jacobian = np.zeros((size, len(widest)))
+    for model, (solution, weight) in enumerate(zip(solutions, ensemble.weights)):
+        own, sdev = result_slots(solution.terms, widest.axis.channels), solution.sdev
+        for target, (_, holders) in zip(slots, states):
+            if model in holders:
+                source = own[holders[model]]
+                shares[model, target] = share = weight / ensemble.weights[list(holders)].sum()
+                values[model, target], errors[model, target] = solution.values[source], sdev[source]
+                jacobian[target, : len(solution.points)] += share * solution.jacobian[source]
+    mean = (shares * values).sum(axis=0)
+    spread = np.sqrt(shares) * (values - mean)
+    statistical = np.sqrt((shares * errors**2).sum(axis=0))
+    # The averaged Jacobian carries a little less than the average variance of the models.
+    through_data = jacobian @ widest.cov @ jacobian.T
+    carried = np.sqrt(np.maximum(np.diag(through_data), 0))
+    rest = np.sqrt(np.maximum(statistical**2 - carried**2, 0))
+    like_data = square_root(through_data) * (rest / np.where(carried > 0, carried, np.inf))[:, None]
+    noise = np.column_stack([like_data, np.diag(rest)[:, (carried == 0) & (rest > 0)], spread.T])
+    solution = replace(
+        solutions[int(ensemble.weights.argmax())],
+        points=widest,
+        terms=terms,
+        values=mean,
+        start=mean,
+        jacobian=jacobian,
+        noise=noise,
+        warnings=ensemble.warnings,
+    )
+    return Average(solution, statistical, np.linalg.norm(spread, axis=0))
+
+
+def _agreed_states(ensemble: Ensemble) -> list[tuple[Term, dict[int, int]]]:
+    """Each with its index in every model that holds it. States are matched by rank in a tower."""
+    holders: dict[tuple[int, int], dict[Term, dict[int, int]]] = defaultdict(dict)
+    for model, solution in enumerate(ensemble.solutions):
+        ranks: dict[int, int] = defaultdict(int)
+        for index, term in enumerate(solution.terms):
+            if not term.pair or all(other.pair for other in solution.terms):
+                holders[term.family, ranks[term.family]].setdefault(term, {})[model] = index
+                ranks[term.family] += 1
+    states: list[tuple[Term, dict[int, int]]] = []
+    closed = set()
+    for (family, _), kinds in sorted(holders.items()):
+        term, models = max(kinds.items(), key=lambda kind: ensemble.weights[list(kind[1])].sum())
+        if states and (family in closed or not _agreed(ensemble, models)):
+            closed.add(family)
+        else:
+            states.append((term, models))
+    return states
+
+
+def _agreed(ensemble: Ensemble, models: dict[int, int]) -> bool:
+    weights = ensemble.weights[list(models)]
+    masses = np.array([ensemble.solutions[m].values[i] for m, i in models.items()])
+    errors = np.array([ensemble.solutions[m].sdev[i] for m, i in models.items()])
+    mean = np.average(masses, weights=weights)
+    variance = np.average(errors**2 + (masses - mean) ** 2, weights=weights)
+    return bool(weights.sum() >= _QUORUM and variance <= (_LOOSEST * mean) ** 2)

@@ -1,0 +1,161 @@
+"""Warnings about a solution of noisy data, in plain words and with what to try."""
+
+import numpy as np
+
+from ..core.axis import NORMAL
+from ..core.model import rank_one, typical_overlaps
+from ..intake.autocorrelation import measure_autocorrelation
+from ..intake.measurements import describe
+from .candidates import COLLISION, Candidate
+from .preparation import Setup
+from .solution import Solution
+
+POOR_FIT = 1e-3
+_FEW_SAMPLES = 15
+
+
+def ground_index(solution: Solution) -> int:
+    """Terms are in standard order, so this is the lightest of the first family, pairs aside."""
+    return next((i for i, term in enumerate(solution.terms) if not term.pair), 0)
+
+
+def fit_warnings(solution: Solution) -> list[str]:
+    if solution.Q >= POOR_FIT:
+        return []
+    return [
+        f"the fit is poor (χ²/dof {solution.chi2:.3g}/{solution.dof}, Q = {solution.Q:.1g}), so "
+        "its errors cannot be trusted: raise tmin or the order, and check tp"
+    ]
+
+
+def search_warnings(chosen: Candidate, candidates: list[Candidate]) -> list[str]:
+    """What the rival models say about the ground state."""
+    ground = chosen.ground
+    mass, error = chosen.masses[ground], chosen.mass_errors[ground]
+    family = chosen.terms[ground].family
+    found = []
+    rivals = [c for c in candidates if c.terms[c.ground].family == family and c is not chosen]
+    lighter = [
+        c
+        for c in rivals
+        if c.objection not in (None, COLLISION)
+        and c.score < chosen.score - 5
+        and c.masses[c.ground] < mass - 3 * error
+    ]
+    if lighter:
+        rival = min(lighter, key=lambda c: c.score)
+        found.append(
+            f"a lighter state is not excluded: one near mass {rival.masses[rival.ground]:.2g} "
+            "improves the fit but is not significant; look at scan(data), or add samples or "
+            "other operators"
+        )
+    disagreeing = [
+        c
+        for c in rivals
+        if c.objection is None
+        and c.score < chosen.score + 5
+        and abs(c.masses[c.ground] - mass) > 3.5 * max(error, c.mass_errors[c.ground])
+    ]
+    if chosen.terms[ground].constant:
+        return found
+    if disagreeing or chosen.significance[ground] < 3 or mass < 5 * error:
+        cause = (
+            "another window or order fits as well with mass "
+            f"{disagreeing[0].masses[disagreeing[0].ground]:.4g}"
+            if disagreeing
+            else "it is barely resolved, and its error is not linear"
+        )
+        found.append(
+            f"no stable ground state: {cause}; look at scan(data), and quote model_average(data) "
+            "at most"
+        )
+    return found
+
+
+def structure_warnings(solution: Solution) -> list[str]:
+    """Terms that are rarely physical in noisy data."""
+    found = []
+    ground = ground_index(solution)
+    if any(term.constant for term in solution.terms):
+        found.append(
+            "the data holds a constant term, listed as a state of mass zero: if you expect none, "
+            "it is a vacuum or thermal contribution, or tp is wrong"
+        )
+    if ground > 0 and solution.terms[ground].family == NORMAL:
+        found.append(
+            "a complex pair decays more slowly than the lightest of `masses`: see `states`, and "
+            "check the data and tp"
+        )
+    return found
+
+
+def factorises(solution: Solution, pairs: np.ndarray) -> bool:
+    """Whether free amplitudes are products of overlaps, within their errors."""
+    if not all(term.width == 1 for term in solution.terms):
+        return False
+    found, errors = (solution.coefficients(x).T for x in (solution.values, solution.sdev))
+    overlaps, signs = rank_one(found, pairs, typical_overlaps(np.abs(found).max(axis=0), pairs))
+    products = overlaps[:, pairs[:, 0]] * overlaps[:, pairs[:, 1]] * signs[:, None]
+    agrees = np.abs(found - products) <= 4 * errors + 1e-6 * np.abs(found).max(axis=0)
+    # In noisy data the heavier states are effective ones, which stand for several.
+    return bool(agrees.all() if solution.noise_free else agrees[0].all())
+
+
+def sharing_warnings(solution: Solution) -> list[str]:
+    """Members of a joint fit that have no state in common with the first."""
+    grouping = solution.points.grouping
+    keys = list(dict.fromkeys(path[:1] for path in grouping.paths if path[:1] not in _PARTS))
+    if len(keys) < 2 or solution.factorised:
+        return []
+    size = np.abs(solution.coefficients(solution.values))
+    model = solution.points.axis.members
+    masses = np.repeat(solution.values[: len(solution.terms)], [t.width for t in solution.terms])
+    start = np.array([solution.points.axis.time[member[0]] for member in model])
+    weight = size * np.exp(-masses * start[:, None])
+    present = (size > 3 * solution.coefficients(solution.sdev)) | (
+        weight > 0.3 * weight.sum(1)[:, None]
+    )
+    present &= weight > 1e-9 * weight.sum(axis=1, keepdims=True)
+    member_of = np.array([[path[:1] == key for path in grouping.paths] for key in keys])
+    holds = member_of @ present[list(grouping.channel_of)]
+    linked = holds @ holds.T
+    for _ in range(len(keys).bit_length()):
+        linked = linked @ linked
+    apart = [key for key, joined in zip(keys, linked[0]) if not joined]
+    if not apart:
+        return []
+    return [
+        f"{describe(apart[0])} shares no states with {describe(keys[0])}: a joint fit gains "
+        "nothing and mixes their spectra; fit them separately, or with fit_many"
+    ]
+
+
+_PARTS = (("real",), ("imag",))
+
+
+def sample_warnings(setup: Setup, solution: Solution, gradient: np.ndarray) -> list[str]:
+    """From each sample's effect on the ground state; `gradient` is its derivative by the points."""
+    data, found = setup.data, []
+    if setup.count is not None and setup.count < _FEW_SAMPLES:
+        found.append(
+            f"too few samples: with {setup.count:.0f}, the errors are themselves uncertain by "
+            f"{(2 * (setup.count - 1)) ** -0.5:.0%} and not Gaussian; gather more, or lower binsize"
+        )
+    if data.rows is None or data.resampled == "bootstrap" or not gradient.any():
+        return found
+    effects = data.rows @ solution.points.unfold(gradient[None], len(data.mean))[0]
+    squares = (effects - effects.mean()) ** 2
+    largest = squares.max() / (squares.sum() + 1e-300)
+    if largest > max(0.3, 20 / len(squares)):
+        found.append(
+            f"the errors are not Gaussian: sample {int(squares.argmax()) * (data.binsize or 1)} "
+            f"alone makes up {largest:.0%} of the ground state's variance; check it for an "
+            "exceptional configuration"
+        )
+    remaining = 2 * measure_autocorrelation(effects[:, None]).tau / data.inflation
+    if remaining > 1.7 and not data.warnings:
+        found.append(
+            "autocorrelation: the ground state is still correlated from sample to sample, and its "
+            f"error may be {np.sqrt(remaining):.1f} times too small; bin more coarsely (binsize)"
+        )
+    return found

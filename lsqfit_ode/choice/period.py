@@ -1,0 +1,72 @@
+"""Decide between time symmetries by fitting, where mirror pairs cannot."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..intake.measurements import Measurements
+from ..options import Options
+from .candidates import Candidate, best_of
+from .points import Symmetry, fold_points, group_channels, without_tail
+from .preparation import Setup
+from .symmetry import Hypothesis
+
+_WINDOWS = 3
+
+
+def decide_symmetry(
+    data: Measurements, choices: list[Hypothesis], options: Options
+) -> tuple[Symmetry, list[str]]:
+    """Returns the choice, and warnings if it is in doubt."""
+    if len(choices) == 1:
+        return choices[0].symmetry, []
+    undecided = np.flatnonzero(np.ptp([c.symmetry.periods for c in choices], axis=0)).tolist()
+    precision = np.abs(data.mean) / (data.sdev + 1e-6 * np.abs(data.mean) + 1e-300)
+    best = max(undecided, key=lambda i: np.median(precision[data.channels[i].span][-4:]))
+    channel = replace(data.channels[best], path=())
+    single = data.subset([channel])
+    grouping = group_channels(single, None)
+    plain = Options(tmax=float(channel.times[-1]), svdcut=options.svdcut)
+    whole = fold_points(single, grouping, Symmetry((0.0,)), plain)
+    if len(without_tail(whole, Options())) < len(whole) and not options.symmetric:
+        # The signal is lost in the noise long before a backward one could matter.
+        return choices[0].symmetry, []
+
+    def fit(choice: Hypothesis) -> tuple[float, Hypothesis, Candidate | None]:
+        symmetry = Symmetry((choice.symmetry.periods[best],), choice.symmetry.two_sided)
+        setup = Setup.of(single, fold_points(single, grouping, symmetry, plain), plain, _WINDOWS)
+        found = best_of(setup.search().run().candidates)
+        missing = 2 * (len(whole) - len(setup.points))
+        return (np.inf if found is None else found.score + missing + choice.penalty), choice, found
+
+    fits = [fit(choice) for choice in choices[:2]]
+    flattens = fits[1][0] < fits[0][0] or bool(options.symmetric)
+    for choice in choices[2:]:
+        leader = min(fits, key=lambda entry: entry[0])
+        # No fit gets far below χ² = dof, so a good one leaves a penalised rival no chance.
+        rival_has_chance = leader[2] is None or (
+            leader[0] > choice.penalty + len(whole) + 4 - np.sqrt(2 * len(whole))
+        )
+        even = choice.symmetry.periods[best] > 0
+        if rival_has_chance and (even == flattens or choice.symmetry.two_sided):
+            fits.append(fit(choice))
+    fits.sort(key=lambda entry: entry[0])
+    return fits[0][1].symmetry, _doubts(fits, best)
+
+
+def _doubts(fits: list[tuple[float, Hypothesis, Candidate | None]], channel: int) -> list[str]:
+    score, choice, found = fits[0]
+    if choice.symmetry.two_sided:
+        return [
+            "the data has a backward signal, but its period cannot be read off: give tp, since "
+            "the backward amplitudes depend on it"
+        ]
+    for rival_score, rival, other in fits[1:]:
+        if found is None or other is None or rival_score > score + 4 or rival.symmetry.two_sided:
+            continue
+        shift = abs(found.masses[found.ground] - other.masses[other.ground])
+        if shift > 2 * max(found.mass_errors[found.ground], other.mass_errors[other.ground]):
+            chosen, second = (f"{h.symmetry.periods[channel]:g}" for h in (choice, rival))
+            names = (f"tp={None if name == '0' else name}" for name in (chosen, second))
+            return [f"the data fits {' and '.join(names)} alike, with different masses: give tp"]
+    return []

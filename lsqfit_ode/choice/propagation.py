@@ -1,0 +1,84 @@
+"""From fitted parameters of noisy data to a `Solution` with honest errors."""
+
+import numpy as np
+
+from ..core.linalg import pseudo_inverse, square_root
+from ..core.model import Model
+from ..core.weights import Weights
+from .points import Points
+from .preparation import Setup
+from .solution import Sandwich, Solution
+from .weighting import chi2_scale, goodness
+
+
+def propagate(
+    setup: Setup,
+    points: Points,
+    weights: Weights,
+    model: Model,
+    parameters: np.ndarray,
+    response: np.ndarray,
+    fitted_with_weights: bool = True,
+) -> Solution:
+    """`response` is the derivative of the parameters by the points."""
+    whitener = weights.whitener[: len(points), : len(points)]
+    predicted, tangent = (part[0] for part in model.predict(parameters[None]))
+    residual, whitened = whitener @ (points.mean - predicted), tangent @ whitener.T
+    solver, _ = pseudo_inverse(whitened)
+    to_results = model.results_jacobian(parameters)
+    point_noise = weights.added_noise[: len(points)]
+    if setup.data.inflation > 1:
+        unbinned = square_root(points.cov * (setup.data.inflation - 1))
+        point_noise = np.column_stack([point_noise, unbinned])
+    noise, sandwich = response @ point_noise, None
+    if weights.count is not None:
+        # Noise in the weights adds to the true variance as much as it hides in the samples' own.
+        hessian_inverse = solver @ solver.T
+        overfit = square_root(2 * hessian_inverse @ weights.overfit(tangent) @ hessian_inverse)
+        sandwich = Sandwich(tangent, solver @ whitener, whitener)
+        noise = np.column_stack([noise, overfit * fitted_with_weights])
+        point_noise = tangent.T @ np.column_stack([sandwich.response @ point_noise, overfit])
+    noise = np.column_stack(
+        [to_results @ noise, *_constant_mass_noise(model, parameters, whitener, whitened)]
+    )
+    chi2, dof = float(residual @ residual), len(points) - len(parameters) - weights.dropped
+    values = model.results(parameters[None])[0]
+    return Solution(
+        points,
+        model.basis.terms,
+        values,
+        to_results @ response,
+        noise,
+        point_noise,
+        start=values,
+        chi2=chi2 * chi2_scale(weights, setup.count),
+        dof=dof,
+        Q=goodness(chi2, dof, points, weights, setup.count, whitened),
+        order=setup.options.order or len(model.basis.owner),
+        svdcut=weights.svdcut,
+        neighbours=None if weights.neighbours is None else weights.neighbours.shape[1],
+        sandwich=sandwich,
+        factorised=model.factorisation is not None,
+    )
+
+
+def _constant_mass_noise(
+    model: Model, parameters: np.ndarray, whitener: np.ndarray, tangent: np.ndarray
+) -> list[np.ndarray]:
+    """For a constant term, the smallest mass that the data would have noticed, as its error."""
+    axis, basis = model.axis, model.basis
+    noise = []
+    for index in [i for i, term in enumerate(basis.terms) if term.constant]:
+        own = np.where(basis.owner == index, model.split(parameters)[1], 0)
+        nonlinear = parameters[: basis.nonlinear_count]
+        level = model.predict(np.append(nonlinear, own)[None])[0][0]
+        # A mirrored state changes only with the square of its mass.
+        middle = np.abs(axis.period[axis.channel]) / 2
+        change = whitener @ (
+            level * ((axis.time - middle) ** 2 / 2 if axis.mirrored else axis.time)
+        )
+        change -= (pseudo_inverse(tangent)[0] @ change) @ tangent
+        column = np.zeros(2 * len(basis.terms) + own.size)
+        column[index] = (change @ change + 1e-300) ** (-0.25 if axis.mirrored else -0.5)
+        noise.append(column)
+    return noise

@@ -1,0 +1,224 @@
+"""The search over windows and orders."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..core.arithmetic import Arithmetic
+from ..core.differences import Differences
+from ..core.equation import residual_weighted_roots
+from ..core.linalg import invert_lower
+from ..core.roots import classify, nonlinear_parameters
+from ..options import Options
+from .candidates import EXOTIC_PENALTY, Candidate, Seed, best_of, objection_to
+from .exotic import exotic_variants
+from .fitter import Fitter
+from .points import FIXED_DEPTH, Points
+
+MOST_WINDOWS = 12
+_HIGHEST_AUTOMATIC_ORDER = 14
+_FEWEST_SLICES = 4
+_EXOTIC_ROUNDS = 3
+_FACTORISATION_MARGIN = 12.0
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Every model that was fitted."""
+
+    candidates: list[Candidate]
+    factorises: bool | None
+    """None if that was not asked."""
+
+
+def window_sizes(points: Points, order: int | None, most: int = MOST_WINDOWS) -> list[int]:
+    """Automatic windows, widest first: every tmin near the source, and fewer further out."""
+    depths = np.unique(points.depth[points.depth < FIXED_DEPTH / 2])
+    # The slice at the source holds contact terms.
+    depths = depths[1:] if len(depths) >= 10 and depths[0] == 0 else depths
+    if not len(depths):
+        return [len(points)]
+    shortest = min(points.depth[m].max() for m in points.axis.members if len(m))
+    last = max(int((depths <= shortest).sum()) - max(_FEWEST_SLICES, 2 * (order or 0) + 1), 0)
+    # The grid of trial states grows with the square of the number of channels.
+    most = int(np.clip(4e5 // (len(points) * points.axis.channels), min(most, 3), most))
+    spread = 3 * (np.geomspace(1, 1 + last / 3, most) - 1)
+    picks = np.unique(np.minimum(np.maximum(np.rint(spread), np.arange(most)), last).astype(int))
+    return [int((points.depth >= depths[pick]).sum()) for pick in picks]
+
+
+class Search:
+    """Grows models state by state in every window, from the ODE's roots and from a grid."""
+
+    def __init__(
+        self, points: Points, whitener: np.ndarray, sizes: list[int], options: Options
+    ) -> None:
+        self.points, self.options = points, options
+        self.fitter = Fitter(points, whitener, sizes)
+        self.top = options.order or _HIGHEST_AUTOMATIC_ORDER
+        self._factor = invert_lower(whitener)
+        self._found: list[Candidate] = []
+        self._exotic_roots: list[Seed] = []
+
+    def run(self, exhaustive: bool = False) -> Survey:
+        """Unless `exhaustive`, fits that have no chance of being chosen may be skipped."""
+        if exhaustive or not self._solved_directly():
+            self._climb(self.fitter.first_seeds(), with_ode=True)
+            self._try_exotic_terms()
+        free = list(self._found)
+        if self.points.grouping.pairs is None:
+            return Survey(free, None)
+        self._climb_factorised(free)
+        factorised = self._found[len(free) :]
+        best_free, best = best_of(free), best_of(factorised)
+        if best is None or (best_free and best.score > best_free.score + _FACTORISATION_MARGIN):
+            return Survey(free, False)
+        return Survey(factorised, True)
+
+    def ode_roots(self, size: int, order: int) -> np.ndarray | None:
+        """With residual weights, from the early points of the most precise channels."""
+        axis = self.points.axis
+        precision = np.abs(self.points.mean) / np.linalg.norm(self._factor, axis=1)
+        members = [member[member < size] for member in axis.members]
+        members.sort(key=lambda member: -precision[member].sum())
+        reach = max(40, 4 * order) * (8 if axis.two_sided else 1)
+        chosen: list[np.ndarray] = []
+        for member in members:
+            if len(chosen) < 2 or sum(map(len, chosen)) < order * (len(chosen) + 2):
+                chosen.append(member[:reach])
+        index = np.concatenate(chosen)
+        differences = Differences(axis.take(index), order)
+        if len(differences.centres) < order:
+            return None
+        factor = self._factor[index]
+        return residual_weighted_roots(differences, self.points.mean[index], factor @ factor.T)
+
+    def _ode_seed(self, size: int, order: int) -> Seed | None:
+        roots = self.ode_roots(size, order)
+        if roots is None:
+            return None
+        clusters, rejected = classify(roots, self.points.axis)
+        if rejected:
+            return None
+        start = nonlinear_parameters(roots[None], clusters, self.points.axis, Arithmetic())[0]
+        return Seed(size, tuple(cluster.term for cluster in clusters), start)
+
+    def _solved_directly(self) -> bool:
+        """With window and order given, a sound solution of the ODE needs no search."""
+        if not self.options.order or len(self.fitter.sizes) > 1:
+            return False
+        seed = self._ode_seed(self.fitter.sizes[0], self.options.order)
+        if seed is None or not all(term.simple for term in seed.terms):
+            return False
+        found = self._fit([seed], gain=0.0, breed=False)
+        if found and found[0].objection is None and not _is_poor(found[0]):
+            return True
+        self._found.clear()
+        return False
+
+    def _fit(
+        self, seeds: list[Seed], gain: float | None = None, breed: bool = True
+    ) -> list[Candidate]:
+        """The best fit in each window, judged and recorded."""
+        spare = 0 if self.options.order else 1
+        seeds = [s for s in seeds if s.order <= self.top and self._dof(s) >= spare]
+        best: dict[int, Candidate] = {}
+        for candidate in self.fitter.fit(seeds, breed):
+            if candidate.size not in best or candidate.score < best[candidate.size].score:
+                best[candidate.size] = candidate
+        for candidate in best.values():
+            candidate.gain = self._gain(candidate) if gain is None else gain
+            candidate.objection = objection_to(candidate, self.points.axis)
+        self._found.extend(best.values())
+        return list(best.values())
+
+    def _dof(self, seed: Seed) -> int:
+        if seed.signs is not None:
+            return seed.size - len(seed.parameters)
+        nonlinear = sum(term.pair + (not term.constant) for term in seed.terms)
+        return seed.size - nonlinear - seed.order * self.points.axis.channels
+
+    def _gain(self, candidate: Candidate) -> float:
+        """Expressed as for one more state of a single correlator, which has two parameters."""
+        target, order = self.fitter.target[: candidate.size], candidate.order
+        rivals = [(float(target @ target), 0)] + [
+            (other.chi2, len(other.parameters))
+            for other in self._found
+            if other.size == candidate.size
+            and len(other.parameters) < len(candidate.parameters)
+            and (other.signs is None) == (candidate.signs is None)
+            and other.order < order
+        ]
+        chi2, parameters = min(rivals)
+        gain = chi2 - candidate.chi2
+        if self.options.order and candidate.chi2 < 1e-3 * candidate.dof:
+            # The data scatters far less than its errors say, as noiseless test data does.
+            gain *= 1e-3 * candidate.dof / (candidate.chi2 + 1e-12)
+        return gain - 2 * max(len(candidate.parameters) - parameters - 2, 0)
+
+    def _climb(self, seeds: list[Seed], with_ode: bool = False) -> None:
+        """Add states in each window for as long as that pays."""
+        stalled: set[int] = set()
+        while seeds:
+            rung, seeds = self._fit(seeds), []
+            for candidate in rung:
+                pays = candidate.gain > 4 or self.options.order is not None
+                if candidate.offspring and (
+                    pays or (_is_poor(candidate) and candidate.size not in stalled)
+                ):
+                    seeds.append(candidate.offspring)
+                if not pays:
+                    stalled.add(candidate.size)
+            poor = [c for c in rung if _is_poor(c) and c.order < self.top]
+            if with_ode and poor and seeds:
+                # One more root is most likely to succeed where the last ones just fail.
+                frontier = min(poor, key=lambda candidate: candidate.size)
+                seed = self._ode_seed(frontier.size, frontier.order + 1)
+                if seed is not None:
+                    simple = all(term.simple for term in seed.terms)
+                    (seeds if simple else self._exotic_roots).append(seed)
+
+    def _try_exotic_terms(self) -> None:
+        seeds, examined = self._exotic_roots, 0
+        for _ in range(_EXOTIC_ROUNDS):
+            best = best_of(self._found)
+            bar = np.inf if best is None else best.score
+            hopeful = [
+                c
+                for c in self._found[examined:]
+                if (c.objection and c.score + EXOTIC_PENALTY - 2 < bar)
+                or (c is best and _is_poor(c))
+            ]
+            examined = len(self._found)
+            for candidate in sorted(hopeful, key=lambda c: c.score)[:3]:
+                seeds = seeds + exotic_variants(candidate, self.points.axis)
+            if best is not None and not hopeful and best.size == self.fitter.sizes[0]:
+                return
+            seeds = [s for s in seeds if self._dof(s) >= 0 and self._least_score(s) < bar]
+            trials = sorted(self.fitter.fit(seeds, breed=False), key=lambda c: c.score)
+            trials = [c for c in trials[:2] if c.score < bar or best is None or _is_poor(best)]
+            if not trials:
+                return
+            for trial in trials:
+                self._climb([replace(trial, size=size) for size in self.fitter.sizes])
+            seeds = []
+
+    def _least_score(self, seed: Seed) -> float:
+        """A score that the seed will hardly get below."""
+        dof = self._dof(seed)
+        return 2 * (len(self.points) - dof) + EXOTIC_PENALTY + 0.3 * dof
+
+    def _climb_factorised(self, free: list[Candidate]) -> None:
+        """Order by order, from the free fit of that order and from the last factorised one."""
+        simple = [c for c in free if all(term.simple for term in c.terms)]
+        seeds: list[Seed] = []
+        for order in range(1, self.top + 1):
+            sound = [c for c in simple if c.order == order and (order == 1 or not c.objection)]
+            rung = self._fit(seeds + [self.fitter.factorised(candidate) for candidate in sound])
+            seeds = [
+                c.offspring for c in rung if c.offspring and (c.gain > 4 or self.options.order)
+            ]
+
+
+def _is_poor(candidate: Candidate) -> bool:
+    return candidate.chi2 > candidate.dof + 3.5 * np.sqrt(2 * candidate.dof + 1)

@@ -1,0 +1,69 @@
+"""Which weights χ² gets, and what a value of χ² then means."""
+
+import numpy as np
+from scipy.special import chdtrc, fdtrc
+
+from ..core.weights import SMALLEST_SVDCUT, Weights, estimate_count, plain_weights, sampled_weights
+from ..intake.measurements import Measurements
+from ..options import Options
+from .points import Points
+
+_FEW_SAMPLES_PER_POINT = 4
+
+
+def sample_count(data: Measurements, points: Points) -> float | None:
+    """The known number of samples, or for GVars an estimate if there were clearly few."""
+    if data.count is not None:
+        return data.count
+    count = estimate_count(points.cov, lag=4 * points.axis.channels)
+    if data.rows is not None:
+        return min(count or np.inf, len(data.rows))
+    return count if count is not None and count < _FEW_SAMPLES_PER_POINT * len(points) else None
+
+
+def choose_weights(
+    points: Points, count: float | None, inflation: float, options: Options
+) -> Weights:
+    cov = points.cov * inflation
+    if options.svdcut != "auto":
+        return plain_weights(cov, points.error_floor, float(options.svdcut or 0))
+    if count is None:
+        return plain_weights(cov, points.error_floor, SMALLEST_SVDCUT)
+    axis = points.axis
+    behind = 2 * axis.time > np.abs(axis.period[axis.channel]) * (1 + 1e-9)
+    return sampled_weights(cov, points.error_floor, count, 2 * axis.channel + behind)
+
+
+def chi2_scale(weights: Weights, count: float | None) -> float:
+    """What brings χ²/dof to one on average, where the weights do not allow for few samples."""
+    size = len(weights.whitener)
+    if weights.count is not None or count is None or weights.added_noise.shape[1]:
+        return 1.0
+    return max(count - size - 2, 1) / (count - 1)
+
+
+def goodness(
+    chi2: float,
+    dof: int,
+    points: Points,
+    weights: Weights,
+    count: float | None,
+    tangent: np.ndarray,
+) -> float:
+    """The probability of a χ² at least as large. `tangent` is the whitened Jacobian."""
+    if dof < 1:
+        return 1.0
+    if count is None or (weights.count is None and count < dof + 3):
+        return float(chdtrc(dof, chi2))
+    if weights.count is None:
+        # Hotelling's T² distribution.
+        return float(fdtrc(dof, count - dof, chi2 * (count - dof) / (dof * (count - 1))))
+    # The whitened residuals are still a little correlated: match the variance of χ².
+    whitener = weights.whitener[: len(points), : len(points)]
+    along = np.linalg.qr(tangent.T)[0]
+    across = whitener - along @ (along.T @ whitener)
+    left = across @ points.cov @ across.T
+    sampling = 0.5 / count if weights.neighbours is not None else 0.0
+    effective = 1 / max((left**2).sum() / (np.trace(left) ** 2 + 1e-300) - sampling, 1 / dof)
+    effective /= 1 + (dof if weights.neighbours is None else 4) / count
+    return float(chdtrc(effective, chi2 * effective / dof))
