@@ -1,6 +1,21 @@
 """Masses and amplitudes of lattice correlators by the ODE method (arXiv:1907.09926)."""
 
+from .analyses.averaged import model_average
+from .analyses.single import initial_fit, to_gvars
+from .analyses.stability import scan
 from .exceptions import ODEError, ODEWarning
+from .readers import read
+from .spectrum import Spectrum
 from .version import __version__
 
-__all__ = ["ODEError", "ODEWarning", "__version__"]
+__all__ = [
+    "ODEError",
+    "ODEWarning",
+    "Spectrum",
+    "__version__",
+    "initial_fit",
+    "model_average",
+    "read",
+    "scan",
+    "to_gvars",
+]

@@ -1,0 +1,1 @@
+"""The χ² fit with lsqfit that starts from an ODE solution."""

@@ -1,0 +1,135 @@
+"""The model in lsqfit's terms: a dictionary of parameters of order one, and a fit function."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import gvar as gv
+import numpy as np
+
+from ..core.basis import Basis
+from ..core.model import Factorisation, Model
+from ..results.description import Description
+from ..results.gvars import linear_gvars
+from ..results.states import factorise
+from ..results.summary import FAMILY_SUFFIXES
+
+
+class Parametrisation:
+    """Masses are sums of gaps `dE`, as in corrfitter, which keeps them positive and ordered.
+
+    Amplitudes `a`, or overlaps `Z`, are in units of their starting values at the beginning of the
+    window: lsqfit's fitter silently drops directions of the Jacobian that are badly scaled.
+    """
+
+    def __init__(self, description: Description) -> None:
+        self._description = description
+        self.model = Model.of(description.terms, description.axis)
+        start = self.model.parameters(description.start)
+        if description.pairs is not None:
+            masses, coefficients = self.model.split(start)
+            overlaps, signs = factorise(coefficients, description.pairs)
+            self.model = replace(
+                self.model, factorisation=Factorisation(description.pairs, signs[None])
+            )
+            start = np.append(masses, overlaps)
+        self._blocks = self._name_blocks(len(start))
+        self._matrix = np.diag(self._units(start))
+        for name, block in self._blocks.items():
+            if name.startswith("dE"):
+                self._matrix[np.ix_(block, block)] = np.tri(len(block))
+        self._start = np.linalg.solve(self._matrix, start)
+        firsts = [description.channel_of.index(c) for c in range(description.axis.channels)]
+        self._keys = [p[0] if len(p) == 1 else p for p in (description.paths[i] for i in firsts)]
+        self.times = self.arrange(description.axis.time)
+
+    def _name_blocks(self, size: int) -> dict[str, np.ndarray]:
+        """Where the entries of each parameter are among those of the model."""
+        basis = self.model.basis
+        family = np.array([term.family for term in basis.terms])
+        linear = self.model.split(np.arange(size))[1]
+        letter = "a" if self.model.factorisation is None else "Z"
+        blocks = {}
+        for own, suffix in enumerate(FAMILY_SUFFIXES):
+            blocks["dE" + suffix] = np.flatnonzero(family[basis.massive] == own)
+            blocks["omega" + suffix] = len(basis.massive) + np.flatnonzero(
+                family[basis.paired] == own
+            )
+            columns = linear[:, family[basis.owner] == own]
+            blocks[letter + suffix] = columns if self._description.paths[0] else columns[0]
+        return {name: block for name, block in blocks.items() if block.size}
+
+    def _units(self, start: np.ndarray) -> np.ndarray:
+        nonlinear, linear = self.model.split(np.abs(start))
+        floor = 1e-3 * linear.max(axis=1, keepdims=True) + 1e-300
+        return np.append(np.ones_like(nonlinear), np.maximum(linear, floor))
+
+    @property
+    def p0(self) -> gv.BufferDict:
+        p0 = gv.BufferDict()
+        for name, block in self._blocks.items():
+            if name.startswith("dE"):
+                p0[f"log({name})"] = np.log(np.maximum(self._start[block], 1e-9))
+            else:
+                p0[name] = self._start[block]
+        return p0
+
+    def arrange(self, values: np.ndarray) -> Any:
+        """Values by point as lsqfit data: one array, or a dictionary of arrays."""
+        if self._keys == [()]:
+            return values
+        members = self._description.axis.members
+        return {key: values[member] for key, member in zip(self._keys, members)}
+
+    def _flat(self, p: Mapping[str, Any]) -> np.ndarray:
+        flat = np.empty(len(self._start), object)
+        for name, block in self._blocks.items():
+            flat[block] = gv.exp(p[f"log({name})"]) if f"log({name})" in p else p[name]
+        return flat
+
+    def fcn(self, x: Any, p: Mapping[str, Any]) -> Any:
+        """The model at the times `x`, which are arranged like the data."""
+        single = self._keys == [()]
+        keys = self._keys if single else list(x)
+        times = [np.atleast_1d(np.asarray(x if single else x[key], dtype=float)) for key in keys]
+        model = self.model
+        if x is not self.times:
+            channels = np.repeat([self._keys.index(key) for key in keys], list(map(len, times)))
+            model = model_at(model, channels, np.concatenate(times))
+        flat = self._flat(p)
+        with np.errstate(all="ignore"):
+            values, jacobian = model.predict((self._matrix @ gv.mean(flat).astype(float))[None])
+            values = values[0]
+            if isinstance(flat[0], gv.GVar):
+                values = linear_gvars(values, jacobian[0].T @ self._matrix, flat)
+        if single:
+            return values
+        return dict(zip(keys, np.split(values, np.cumsum(list(map(len, times)))[:-1])))
+
+    def parameters(self, p: Mapping[str, Any]) -> np.ndarray:
+        """The model's own parameters, at the means of `p`."""
+        return self._matrix @ gv.mean(self._flat(p)).astype(float)
+
+    def results(self, p: Mapping[str, Any]) -> np.ndarray:
+        """Masses, frequencies and coefficients as GVars."""
+        parameters = self.parameters(p)
+        jacobian = self.model.results_jacobian(parameters) @ self._matrix
+        return linear_gvars(self.model.results(parameters[None])[0], jacobian, self._flat(p))
+
+
+def model_at(model: Model, channels: np.ndarray, times: np.ndarray) -> Model:
+    """The same function of the same parameters, at other points."""
+    axis = replace(model.axis, channel=channels, time=times)
+    return Model(
+        Basis(model.basis.terms, axis, anchors=model.basis.anchors), axis, model.factorisation
+    )
+
+
+def evaluate(description: Description, results: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Channel × time: the model for results that are GVars."""
+    anchored = Model.of(description.terms, description.axis)
+    channels = np.arange(description.axis.channels)
+    model = model_at(anchored, np.repeat(channels, len(times)), np.tile(times, len(channels)))
+    parameters = model.parameters(results)
+    values, jacobian = model.predict(gv.mean(parameters)[None])
+    return linear_gvars(values[0], jacobian[0].T, parameters).reshape(len(channels), -1)

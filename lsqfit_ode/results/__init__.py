@@ -1,0 +1,1 @@
+"""Solutions as GVars: their states, their tables and their stored form."""

@@ -1,0 +1,90 @@
+"""All of a spectrum that is no GVar."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..choice.points import window_limits
+from ..choice.solution import Solution
+from ..core.axis import Axis
+from ..core.basis import Term
+from ..core.roots import Discarded
+from ..intake.measurements import Measurements, Path, nest
+from ..options import Options
+
+
+@dataclass(frozen=True)
+class Description:
+    terms: tuple[Term, ...]
+    axis: Axis
+    """The fitted points, by channel and then by rising time."""
+    paths: tuple[Path, ...]
+    channel_of: tuple[int, ...]
+    """For each path, the channel that it was fitted in."""
+    srcs: tuple[Any, ...] | None
+    pairs: np.ndarray | None
+    """Source and sink of each channel, if the amplitudes factorise."""
+    start: np.ndarray
+    tmin: tuple[float, ...]
+    tmax: tuple[float, ...]
+    order: int
+    chi2: float
+    dof: int
+    Q: float
+    weights: str
+    errors: str
+    svdcut: float | None
+    neighbours: int | None
+    binsize: int | None
+    nconf: int | None
+    digits: int | None
+    noise_free: bool
+    condition: tuple[float, float] | None
+    discarded: tuple[Discarded, ...]
+    warnings: tuple[str, ...]
+    refined: bool = False
+
+    @classmethod
+    def of(cls, solution: Solution, data: Measurements, options: Options) -> "Description":
+        points, grouping = solution.points, solution.points.grouping
+        tmin, tmax = window_limits(points, options)
+        return cls(
+            terms=solution.terms,
+            axis=points.axis.take(np.concatenate(points.axis.members)),
+            paths=grouping.paths,
+            channel_of=grouping.channel_of,
+            srcs=grouping.srcs if solution.factorised else None,
+            pairs=grouping.pairs if solution.factorised else None,
+            start=solution.start,
+            tmin=tuple(tmin),
+            tmax=tuple(tmax),
+            order=solution.order,
+            chi2=solution.chi2,
+            dof=solution.dof,
+            Q=solution.Q,
+            weights=options.weights,
+            errors=options.error_method,
+            svdcut=solution.svdcut,
+            neighbours=solution.neighbours,
+            binsize=data.binsize,
+            nconf=data.count,
+            digits=solution.digits,
+            noise_free=solution.noise_free,
+            condition=solution.condition,
+            discarded=solution.discarded,
+            warnings=solution.warnings,
+        )
+
+    def by_member(self, by_channel: Any) -> Any:
+        """One value for each channel, arranged like the input."""
+        return nest(self.paths, [by_channel[channel] for channel in self.channel_of])
+
+    def common(self, by_path: Any) -> Any:
+        """A time that all members share, or else each member's own."""
+        times = [t if t is None or t % 1 else int(t) for t in by_path]
+        return times[0] if len(set(times)) == 1 else nest(self.paths, times)
+
+    @property
+    def tp(self) -> Any:
+        return self.common([float(self.axis.period[c]) or None for c in self.channel_of])

@@ -1,0 +1,71 @@
+"""Tables that print in a terminal and show in a notebook."""
+
+import html
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import gvar as gv
+
+
+@dataclass(frozen=True)
+class Table:
+    """All cells are text, and stay text."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    above: Sequence[str] = ()
+    below: Sequence[str] = ()
+
+    def __str__(self) -> str:
+        lines = [[printable(cell) for cell in row] for row in (self.header, *self.rows)]
+        widths = [max(map(len, column)) for column in zip(*lines)]
+        body = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
+        body.insert(1, "  ".join("-" * width for width in widths))
+        return "\n".join([*map(printable, self.above), *body, *map(printable, self.below)])
+
+    def html(self) -> str:
+        def cells(tag: str, row: Sequence[str]) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in row) + "</tr>"
+
+        above, below = (
+            "".join(f"<div>{html.escape(line)}</div>" for line in lines)
+            for lines in (self.above, self.below)
+        )
+        body = cells("th", self.header) + "".join(cells("td", row) for row in self.rows)
+        # The classes keep a notebook from typesetting dollar signs in a key.
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore">{above}<table>{body}</table>{below}</div>'
+        )
+
+
+class Tabular:
+    """A result that presents itself as a `Table`."""
+
+    def _table(self) -> Table:
+        raise NotImplementedError
+
+    def __str__(self) -> str:
+        return str(self._table())
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        return self._table().html()
+
+
+def printable(text: str) -> str:
+    """With control characters spelt out, so that a key cannot act on the terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def number(value: Any) -> str:
+    """A GVar as gvar prints it, or all useful digits of one without an error."""
+    mean, sdev = float(gv.mean(value)), float(gv.sdev(value))
+    return f"{mean:.12g}" if sdev <= 1e-13 * abs(mean) or not math.isfinite(sdev) else str(value)
+
+
+def label(path: Sequence[Any]) -> str:
+    """The name of a correlator in a table or a plot."""
+    return " ".join(map(str, path))
