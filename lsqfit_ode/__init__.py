@@ -1,6 +1,7 @@
 """Masses and amplitudes of lattice correlators by the ODE method (arXiv:1907.09926)."""
 
 from .analyses.averaged import model_average
+from .analyses.many import fit_many
 from .analyses.single import initial_fit, to_gvars
 from .analyses.stability import scan
 from .exceptions import ODEError, ODEWarning
@@ -13,6 +14,7 @@ __all__ = [
     "ODEWarning",
     "Spectrum",
     "__version__",
+    "fit_many",
     "initial_fit",
     "model_average",
     "read",

@@ -14,6 +14,7 @@ from .limits import MAX_DIGITS, MAX_EVENTS, MAX_ORDER
 
 WEIGHTS = ("residual", "diagonal", "derivative", "covariance")
 RESAMPLINGS = ("jackknife", "bootstrap")
+PER_CORRELATOR = ("tp", "tmin", "tmax", "tdata")
 
 Time = float | Mapping[Any, float | None] | None
 Period = float | str | Mapping[Any, float | str | None] | None
@@ -115,7 +116,7 @@ class Options:
 
     def check_keys(self, keys: Sequence[Hashable]) -> None:
         """Refuse per-correlator settings that name no correlator."""
-        for name in ("tp", "tmin", "tmax", "tdata"):
+        for name in PER_CORRELATOR:
             value = getattr(self, name)
             unknown = [k for k in value if k not in keys] if isinstance(value, Mapping) else []
             if unknown or (isinstance(value, Mapping) and not keys):

@@ -1,0 +1,278 @@
+"""Many independent spectra, solved in this process or on an executor's workers."""
+
+import sys
+from collections.abc import Hashable, Iterator, Mapping
+from concurrent.futures import BrokenExecutor, Executor, Future, as_completed
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ..choice.pipeline import solve
+from ..choice.solution import Solution
+from ..exceptions import ODEError, warn_of
+from ..intake.matrix import MatrixLayout, load_with_layout
+from ..intake.measurements import Measurements
+from ..intake.source import Source
+from ..options import PER_CORRELATOR, Options
+from ..results.tables import Table, Tabular, number
+from ..spectrum import Spectrum, spectrum_from
+
+_MOST_WARNINGS = 10
+
+Outcome = Spectrum | ODEError
+
+
+class Spectra(Tabular, Mapping[Any, Any]):
+    """For each key of the input and in its order, a `Spectrum` or the `ODEError` that stopped it.
+
+    Attributes
+    ----------
+    failures : dict
+        The keys that hold an `ODEError`, each with that error.
+    """
+
+    def __init__(self, outcomes: dict[Hashable, Outcome]) -> None:
+        self._outcomes = outcomes
+
+    @property
+    def failures(self) -> dict[Any, ODEError]:
+        return {key: one for key, one in self._outcomes.items() if isinstance(one, ODEError)}
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._outcomes[key]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._outcomes)
+
+    def __len__(self) -> int:
+        return len(self._outcomes)
+
+    def _table(self) -> Table:
+        rows = []
+        for key, one in self._outcomes.items():
+            if isinstance(one, ODEError):
+                rows.append([str(key), "", "", "", f"failed: {one}"])
+            else:
+                mass = number(one.masses[0]) if len(one.masses) else "none"
+                notes = "; ".join(one.warnings)
+                rows.append([str(key), mass, str(len(one.states)), f"{one.Q:.2g}", notes])
+        return Table(["key", "ground state", "states", "Q", "notes"], rows)
+
+
+def fit_many(
+    datasets: Mapping[Any, Any],
+    executor: Executor | None = None,
+    *,
+    progress: bool | None = None,
+    **options: Any,
+) -> Spectra:
+    """`initial_fit` of each data set on its own, in this process or on an executor.
+
+    Workers get plain arrays, and the GVars are built here, so each result is what `initial_fit`
+    gives: correlated with its data, and with other results as far as their data is. Samples
+    under different keys count as independent; if they are not, convert them with one `to_gvars`.
+
+    Parameters
+    ----------
+    datasets : mapping
+        Under each key, anything that `initial_fit` takes, also a mapping for a joint fit.
+    executor : concurrent.futures.Executor, optional
+        For example a `ProcessPoolExecutor`, or `get_executor()` of a Dask client. It is left
+        running. If it breaks down, the remaining fits are done in this process.
+    progress : bool, optional
+        Show a bar on standard error. By default only in a terminal or a notebook, after a second.
+    **options
+        As for `initial_fit`. `tp`, `tdata`, `tmin` and `tmax` may be mappings by key.
+
+    Returns
+    -------
+    Spectra
+        A mapping with the same keys. One that could not be fitted holds its `ODEError`, and is
+        listed in `failures`.
+
+    Warns
+    -----
+    ODEWarning
+        The first few of the results' warnings, each with its key.
+    """
+    if not isinstance(datasets, Mapping):
+        raise ODEError(
+            f"datasets is of type {type(datasets).__name__}, not a mapping: pass a dict from key "
+            "to correlator, such as dict(enumerate(correlators))"
+        )
+    if executor is not None and not isinstance(executor, Executor):
+        raise ODEError(
+            f"executor={executor!r:.60} is no concurrent.futures.Executor: pass for example "
+            "ProcessPoolExecutor(4), or client.get_executor() for Dask"
+        )
+    keys = list(datasets)
+    settings = _options_by_key(Options.from_keywords(options), keys)
+    batch, outcomes = _Batch(executor), {}
+    try:
+        with _progress_bar(len(keys), progress) as bar:
+            for key, outcome in batch.run(datasets, settings):
+                outcomes[key] = outcome
+                bar.update()
+    finally:
+        batch.cancel()
+    spectra = Spectra({key: outcomes[key] for key in keys})
+    warn_of([*batch.warnings(), *_keyed_warnings(spectra)])
+    return spectra
+
+
+def _solve_or_refuse(
+    data: Measurements, layout: MatrixLayout | None, options: Options
+) -> Solution | ODEError:
+    """What a worker runs. A refusal is returned, since engines log a raised one as a crash."""
+    try:
+        return solve(data, layout, options)
+    except ODEError as error:
+        return error
+
+
+@dataclass(frozen=True)
+class _Job:
+    key: Hashable
+    source: Source
+    layout: MatrixLayout | None
+    options: Options
+
+    @property
+    def arguments(self) -> tuple[Measurements, MatrixLayout | None, Options]:
+        return self.source.measurements, self.layout, self.options
+
+
+class _Batch:
+    """The jobs that are out with the executor, and what became of it."""
+
+    def __init__(self, executor: Executor | None) -> None:
+        self._executor = executor
+        self._pending: dict[Future[Solution | ODEError], _Job] = {}
+        self._breakdown: Exception | None = None
+        self._taken_back = 0
+
+    def run(
+        self, datasets: Mapping[Any, Any], settings: dict[Hashable, Options]
+    ) -> Iterator[tuple[Hashable, Outcome]]:
+        """Every key with its outcome, in the order in which they finish."""
+        for key, options in settings.items():
+            try:
+                source, layout = load_with_layout(datasets[key], options)
+            except Exception as error:
+                yield key, _as_refusal(error)
+                continue
+            job = _Job(key, source, layout, source.completed(options))
+            if not self._submit(job):
+                yield key, self._outcome(job, None)
+        for future in as_completed(self._pending):
+            job = self._pending.pop(future)
+            yield job.key, self._outcome(job, future)
+
+    def cancel(self) -> None:
+        """After an interrupt, so that the executor does not work off what nobody waits for."""
+        for future in self._pending:
+            future.cancel()
+
+    def warnings(self) -> list[str]:
+        if self._breakdown is None:
+            return []
+        return [
+            f"the executor stopped working ({_summary(self._breakdown)}), so {self._taken_back} "
+            "fits were done in this process: the results are complete, but check its workers"
+        ]
+
+    def _submit(self, job: _Job) -> bool:
+        if self._executor is None:
+            return False
+        try:
+            self._pending[self._executor.submit(_solve_or_refuse, *job.arguments)] = job
+        except Exception as error:
+            self._take_back(error)
+            return False
+        return True
+
+    def _take_back(self, error: Exception) -> None:
+        self._breakdown = self._breakdown or error
+        self._taken_back += 1
+
+    def _outcome(self, job: _Job, future: Future[Solution | ODEError] | None) -> Outcome:
+        try:
+            solution = self._solution(job, future)
+            if isinstance(solution, ODEError):
+                return _as_refusal(solution)
+            return spectrum_from(solution, job.source, job.options)
+        except Exception as error:
+            return _as_refusal(error)
+
+    def _solution(
+        self, job: _Job, future: Future[Solution | ODEError] | None
+    ) -> Solution | ODEError:
+        if future is not None:
+            try:
+                return future.result()
+            except BrokenExecutor as error:
+                # A process pool that loses one worker gives up on all its jobs.
+                self._take_back(error)
+        return _solve_or_refuse(*job.arguments)
+
+
+def _as_refusal(error: Exception) -> ODEError:
+    if isinstance(error, ODEError):
+        # Its frames would keep the work arrays alive.
+        return error.with_traceback(None)
+    refusal = ODEError(
+        f"the fit did not finish ({_summary(error)}): run initial_fit on this data alone"
+    )
+    refusal.__cause__ = error
+    return refusal
+
+
+def _summary(error: Exception) -> str:
+    return f"{type(error).__name__}: {error}".partition("\n")[0].rstrip(":. ")
+
+
+def _options_by_key(options: Options, keys: list[Hashable]) -> dict[Hashable, Options]:
+    """A mapping that names no data set is meant for the members of each."""
+    known, by_key = set(keys), []
+    for name in PER_CORRELATOR:
+        value = getattr(options, name)
+        if isinstance(value, Mapping) and not known.isdisjoint(value):
+            if unknown := [key for key in value if key not in known]:
+                raise ODEError(
+                    f"{name} names {unknown[:6]}, which are not among the data sets: use their "
+                    "keys, or one value for all"
+                )
+            by_key.append(name)
+    return {
+        key: replace(options, **{name: options.for_member(name, (key,)) for name in by_key})
+        for key in keys
+    }
+
+
+def _keyed_warnings(spectra: Spectra) -> list[str]:
+    messages = [
+        f"{key!r}: {message}"
+        for key, one in spectra.items()
+        if isinstance(one, Spectrum)
+        for message in one.warnings
+    ]
+    if len(messages) <= _MOST_WARNINGS:
+        return messages
+    rest = f"there are {len(messages) - _MOST_WARNINGS} more warnings: see each result's warnings"
+    return [*messages[:_MOST_WARNINGS], rest]
+
+
+def _progress_bar(total: int, progress: bool | None) -> Any:
+    from tqdm import tqdm
+
+    class Bar(tqdm):
+        # tqdm's monitor is a thread that outlives the bar, and makes forking a pool unsafe.
+        monitor_interval = 0
+
+    automatic = None if "ipykernel" not in sys.modules else False
+    return Bar(
+        total=total,
+        unit="fit",
+        miniters=1,
+        disable=automatic if progress is None else not progress,
+        delay=1.0 if progress is None else 0.0,
+    )
