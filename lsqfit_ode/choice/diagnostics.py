@@ -5,7 +5,7 @@ import numpy as np
 from ..core.axis import NORMAL
 from ..core.model import rank_one, typical_overlaps
 from ..intake.autocorrelation import measure_autocorrelation
-from ..intake.measurements import describe
+from ..intake.measurements import Measurements, describe
 from .candidates import COLLISION, Candidate
 from .preparation import Setup
 from .solution import Solution
@@ -143,7 +143,8 @@ def sample_warnings(setup: Setup, solution: Solution, gradient: np.ndarray) -> l
         )
     if data.rows is None or data.resampled == "bootstrap" or not gradient.any():
         return found
-    effects = data.rows @ solution.points.unfold(gradient[None], len(data.mean))[0]
+    by_entry = solution.points.unfold(gradient[None], len(data.mean))[0]
+    effects = data.rows @ by_entry
     squares = (effects - effects.mean()) ** 2
     largest = squares.max() / (squares.sum() + 1e-300)
     if largest > max(0.3, 20 / len(squares)):
@@ -152,10 +153,22 @@ def sample_warnings(setup: Setup, solution: Solution, gradient: np.ndarray) -> l
             f"alone makes up {largest:.0%} of the ground state's variance; check it for an "
             "exceptional configuration"
         )
-    remaining = 2 * measure_autocorrelation(effects[:, None]).tau / data.inflation
+    remaining = _unseen_autocorrelation(data, solution, by_entry)
     if remaining > 1.7 and not data.warnings:
         found.append(
             "autocorrelation: the ground state is still correlated from sample to sample, and its "
             f"error may be {np.sqrt(remaining):.1f} times too small; bin more coarsely (binsize)"
         )
     return found
+
+
+def _unseen_autocorrelation(data: Measurements, solution: Solution, gradient: np.ndarray) -> float:
+    """The ground state's variance with the slowest modes, over the variance that we report."""
+    rows = data.rows if data.chain is None else data.chain
+    assert rows is not None
+    effects = rows @ gradient
+    slowness = 2 * measure_autocorrelation(effects[:, None], with_tail=True).tau
+    if data.chain is None:
+        return slowness
+    variance = slowness * effects.var(ddof=1) / len(effects)
+    return float(variance / (solution.sdev[ground_index(solution)] ** 2 + 1e-300))

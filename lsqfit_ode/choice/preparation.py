@@ -34,7 +34,7 @@ class Setup:
         sizes = window_sizes(points, options.order, windows)
         points = points.take(slice(sizes[0]))
         count = sample_count(data, points)
-        weights = choose_weights(points, count, data.inflation, options)
+        weights = choose_weights(points, data, count, options)
         return cls(data, options, points, count, weights, sizes)
 
     def search(self) -> Search:
@@ -46,7 +46,7 @@ class Setup:
         if size == len(self.points):
             return self.points, self.weights
         points = self.points.take(slice(size))
-        return points, choose_weights(points, self.count, self.data.inflation, self.options)
+        return points, choose_weights(points, self.data, self.count, self.options)
 
     def require_signal(self) -> None:
         whitened = self.weights.whitener @ self.points.mean

@@ -22,16 +22,42 @@ def sample_count(data: Measurements, points: Points) -> float | None:
 
 
 def choose_weights(
-    points: Points, count: float | None, inflation: float, options: Options
+    points: Points, data: Measurements, count: float | None, options: Options
 ) -> Weights:
-    cov = points.cov * inflation
+    cov = points.cov * data.inflation
     if options.svdcut != "auto":
         return plain_weights(cov, points.error_floor, float(options.svdcut or 0))
     if count is None:
         return plain_weights(cov, points.error_floor, SMALLEST_SVDCUT)
     axis = points.axis
     behind = 2 * axis.time > np.abs(axis.period[axis.channel]) * (1 + 1e-9)
-    return sampled_weights(cov, points.error_floor, count, 2 * axis.channel + behind)
+    kinds = 2 * axis.channel + behind
+    if data.chain is None:
+        return sampled_weights(cov, points.error_floor, count, kinds)
+    return _chain_weights(points, data, kinds)
+
+
+def _chain_weights(points: Points, data: Measurements, kinds: np.ndarray) -> Weights:
+    """Few bins give noisy weights, so their shape comes from the unbinned configurations.
+
+    The bins set their scale. A few modes, such as the normalisation, are much slower than the
+    rest, but the fit absorbs those: the typical mode sets the scale of χ².
+    """
+    assert data.chain is not None
+    rows = points.fold(data.chain)
+    rows = (rows - rows.mean(axis=0)) * (points.sdev > 0)
+    unbinned = rows.T @ rows / (len(rows) * (len(rows) - 1))
+    # Products of fluctuations decorrelate about twice as fast as the fluctuations.
+    count = max(len(rows) / (data.tau + 0.25 / data.tau), data.count or 0)
+    weights = sampled_weights(unbinned, points.error_floor, count, kinds)
+    whitener = weights.whitener[points.sdev > 0]
+    if not len(whitener):
+        return weights
+    binned, single = (((whitener @ cov) * whitener).sum(axis=1) for cov in (points.cov, unbinned))
+    typical = np.median(binned / (single + 1e-300))
+    # A mode that has not grown with the bins has no autocorrelation left to show.
+    left = min(data.inflation, 1 + (data.inflation - 1) * 2 * typical / (data.binsize or 1))
+    return weights.widened(max(typical * left, 1.0))
 
 
 def chi2_scale(weights: Weights, count: float | None) -> float:
@@ -66,4 +92,4 @@ def goodness(
     sampling = 0.5 / count if weights.neighbours is not None else 0.0
     effective = 1 / max((left**2).sum() / (np.trace(left) ** 2 + 1e-300) - sampling, 1 / dof)
     effective /= 1 + (dof if weights.neighbours is None else 4) / count
-    return float(chdtrc(effective, chi2 * effective / dof))
+    return float(chdtrc(effective, chi2 * effective / max(dof, np.trace(left))))

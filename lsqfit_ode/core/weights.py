@@ -6,7 +6,7 @@ the weights hold little noise even with more points than samples. Errors never r
 weights being right: they come from the data's own covariance.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,6 +34,12 @@ class Weights:
     neighbour_whiteners: np.ndarray | None = None
     dropped: int = 0
     """Modes that a negative SVD cut has taken out of χ²."""
+
+    def widened(self, factor: float) -> "Weights":
+        """For a covariance that is larger by this factor."""
+        root, local = np.sqrt(factor), self.neighbour_whiteners
+        local = None if local is None else local / root
+        return replace(self, whitener=self.whitener / root, neighbour_whiteners=local)
 
     def overfit(self, jacobian: np.ndarray) -> np.ndarray:
         """The information on the parameters that is only noise of the weights.

@@ -5,9 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 _FEWEST_BINS = 20
-_TOLERATED_SHORTFALL = 0.1
+_TOLERATED_SHORTFALL = 0.2
+"""Of the variance. It is made up for, which is less noisy than binning more coarsely."""
+
 _MOST_COLUMNS = 48
 _SIGNIFICANCE = 3.0
+_WINDOW_FACTOR = 2.0
+"""Wolff's S, as in pyerrors."""
 
 
 @dataclass(frozen=True)
@@ -33,8 +37,12 @@ class Autocorrelation:
         return next((b for b in sizes if self.shortfall(b) < 1 + _TOLERATED_SHORTFALL), largest)
 
 
-def measure_autocorrelation(rows: np.ndarray) -> Autocorrelation:
-    """The autocorrelation of samples × columns, pooled over the columns that carry a signal."""
+def measure_autocorrelation(rows: np.ndarray, with_tail: bool = False) -> Autocorrelation:
+    """The autocorrelation of samples × columns, pooled over the columns that carry a signal.
+
+    `with_tail` follows it until it is lost in the noise. That shows a weak slow mode, but
+    measures it too loosely for an error.
+    """
     count = len(rows)
     standard = _standardised_columns(rows)
     if count < 16 or not standard.size:
@@ -50,13 +58,25 @@ def measure_autocorrelation(rows: np.ndarray) -> Autocorrelation:
     early = np.cumsum(function[:8]) / np.sqrt(np.arange(1, len(function[:8]) + 1))
     if early.max() < _SIGNIFICANCE * noise:
         return Autocorrelation(np.zeros(0))
-    # Geyer's initial positive sequence: sum until a pair of lags is lost in the noise.
-    pairs = function[:-1] + function[1:]
-    window = int(np.argmax(pairs <= 0)) if (pairs <= 0).any() else len(function)
-    function = function[: max(window, 1)]
+    function = function[: _positive_window(function) if with_tail else _window(function, count)]
     # Subtracting the sample mean lowers every lag by the variance of that mean.
     bias = (1 + 2 * max(function.sum(), 0.0)) / count
     return Autocorrelation(np.maximum((function + bias) / (1 + bias), 0))
+
+
+def _window(function: np.ndarray, count: int) -> int:
+    """Wolff's automatic window (arXiv:hep-lat/0306017), where the cut costs as much as noise."""
+    tau = np.maximum(0.5 + np.cumsum(function), 0.5 + 1e-6)
+    decay = _WINDOW_FACTOR / np.log((2 * tau + 1) / (2 * tau - 1))
+    lags = np.arange(1, len(function) + 1)
+    enough = np.exp(-lags / decay) < decay / np.sqrt(lags * count)
+    return int(lags[enough][0]) if enough.any() else len(function)
+
+
+def _positive_window(function: np.ndarray) -> int:
+    """Geyer's initial positive sequence."""
+    lost = function[:-1] + function[1:] <= 0
+    return max(int(lost.argmax()), 1) if lost.any() else len(function)
 
 
 def _standardised_columns(rows: np.ndarray) -> np.ndarray:

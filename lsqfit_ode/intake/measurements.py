@@ -42,6 +42,10 @@ class Measurements:
     binsize: int | None = None
     inflation: float = 1.0
     """Factor by which `cov` falls short because neighbouring bins are still correlated."""
+    chain: np.ndarray | None = None
+    """The configurations themselves, if they are autocorrelated and the binning is ours."""
+    tau: float = 0.5
+    """The integrated autocorrelation time of `chain`."""
     precise: np.ndarray | None = None
     """The input rows as they came, if they hold more digits than doubles."""
     rounding: float = DOUBLE_ROUNDING
@@ -74,6 +78,7 @@ class Measurements:
             mean=self.mean[index],
             cov=self.cov[np.ix_(index, index)],
             rows=None if self.rows is None else self.rows[:, index],
+            chain=None if self.chain is None else self.chain[:, index],
             precise=None if self.precise is None else self.precise[:, index],
         )
 

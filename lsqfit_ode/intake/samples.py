@@ -60,6 +60,8 @@ def from_configurations(
         bins,
         binsize=size,
         inflation=1.0 if binsize else shortfall,
+        chain=rows if not binsize and autocorrelation.tau > 0.5 else None,
+        tau=autocorrelation.tau,
         warnings=warnings,
     )
 
