@@ -1,6 +1,7 @@
 """Masses and amplitudes of lattice correlators by the ODE method (arXiv:1907.09926)."""
 
 from .analyses.averaged import model_average
+from .analyses.effective import effective_mass
 from .analyses.many import fit_many
 from .analyses.single import initial_fit, to_gvars
 from .analyses.stability import scan
@@ -14,6 +15,7 @@ __all__ = [
     "ODEWarning",
     "Spectrum",
     "__version__",
+    "effective_mass",
     "fit_many",
     "initial_fit",
     "model_average",
