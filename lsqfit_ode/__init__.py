@@ -1,6 +1,6 @@
 """Masses and amplitudes of lattice correlators by the ODE method (arXiv:1907.09926)."""
 
-from .analyses.averaged import model_average
+from .analyses.averaged import ModelAverage, model_average
 from .analyses.effective import effective_mass
 from .analyses.many import fit_many
 from .analyses.single import initial_fit, to_gvars
@@ -11,6 +11,7 @@ from .spectrum import Spectrum
 from .version import __version__
 
 __all__ = [
+    "ModelAverage",
     "ODEError",
     "ODEWarning",
     "Spectrum",

@@ -20,7 +20,7 @@ from .results.description import Description
 from .results.fit_points import fit_points
 from .results.gvars import linear_gvars, unit_normals
 from .results.states import Decomposition
-from .results.storage import Contents, from_plain, to_plain
+from .results.storage import Contents, spectrum_from_plain, spectrum_to_plain
 from .results.summary import spectrum_table
 from .results.tables import Table, Tabular
 
@@ -210,22 +210,25 @@ class Spectrum(Decomposition, Tabular):
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values and GVars with a format number, for `gvar.dump`."""
-        return to_plain(self._description, self._contents, self._points, self.data)
+        return spectrum_to_plain(self._description, self._contents, self._points, self.data)
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Spectrum":
         """The spectrum that `to_dict` describes, in this release or an earlier one."""
-        description, contents, points, data = from_plain(stored)
+        description, contents, points, data = spectrum_from_plain(stored)
         return cls(description, contents, points.copy, None, data)
 
     def _table(self) -> Table:
         return spectrum_table(self._description, self._results)
 
 
-def spectrum_from(solution: Solution, source: Source, options: Options) -> Spectrum:
-    """Tie a plain solution to the GVars of its data."""
+def spectrum_from(
+    solution: Solution, source: Source, options: Options, causes: np.ndarray | None = None
+) -> Spectrum:
+    """Tie a plain solution to the GVars of its data, and its noise to the unit normals `causes`."""
     description = Description.of(solution, source.measurements, options)
-    carriers, normals = source.carriers, unit_normals(solution.noise.shape[1])
+    carriers = source.carriers
+    normals = unit_normals(solution.noise.shape[1]) if causes is None else causes
     jacobian = np.column_stack(
         [solution.points.unfold(solution.jacobian, len(carriers)), solution.noise]
     )

@@ -15,25 +15,30 @@ from ..exceptions import ODEError, warn_of
 from ..intake.matrix import load_with_layout
 from ..intake.source import Source
 from ..options import Options
+from ..results.fits import Fit, Fits
 from ..results.summary import state_names
-from ..results.tables import Table, Tabular, number
+from ..results.tables import Table
 from ..spectrum import Spectrum, spectrum_from
 
 _FURTHEST_MATCH = 0.6
 """The logarithm of the ratio of two masses that may still be one state."""
 
 
-class Scan(Tabular):
+class Scan(Fits):
     """Solutions over orders and windows. Iterating gives the spectra.
 
     Attributes
     ----------
     spectra : list of Spectrum
+    fits : list
+        For each spectrum its `order`, `tmin`, `chi2`, `dof` and `Q`.
     weights : array
         The weight of each in a model average of these.
     masses : dict
         By the name of a state in the best solution ("E0", "E1", "Eo0", …): its mass in each
         spectrum, or None where nothing matches it.
+    unmatched : list of dict
+        For each spectrum, the masses that match no state of the best, by their own names.
     rejected : list of (tmin, order, reason)
         The fits that gave no sound solution.
     data, warnings
@@ -42,6 +47,12 @@ class Scan(Tabular):
 
     def __init__(self, ensemble: Ensemble, source: Source, options: Options) -> None:
         self._solutions, self._source, self._options = ensemble.solutions, source, options
+        self.fits = [
+            Fit(
+                int(s.order), float(s.points.axis.time.min()), float(s.chi2), int(s.dof), float(s.Q)
+            )
+            for s in self._solutions
+        ]
         self.weights = ensemble.weights
         self.rejected = list(ensemble.rejected)
         self.warnings = list(ensemble.warnings)
@@ -56,43 +67,38 @@ class Scan(Tabular):
         return [spectrum_from(solution, self._source, options) for solution in self._solutions]
 
     @cached_property
-    def masses(self) -> dict[str, list[Any]]:
+    def _matched(self) -> tuple[dict[str, list[Any]], list[dict[str, Any]]]:
         best = self._solutions[int(self.weights.argmax())]
         names = state_names(best.terms)
         masses: dict[str, list[Any]] = {name: [None] * len(self) for name in names}
+        unmatched = []
         for row, (solution, spectrum) in enumerate(zip(self._solutions, self.spectra)):
-            states = spectrum.states
+            own_names = state_names(solution.terms)
+            left = dict(zip(own_names, spectrum._results))
             for reference, own in _matches(best, solution):
-                masses[names[reference]][row] = states[own].mass
-        return masses
-
-    def __len__(self) -> int:
-        return len(self._solutions)
+                masses[names[reference]][row] = left.pop(own_names[own])
+            unmatched.append(left)
+        return masses, unmatched
 
     def __iter__(self) -> Iterator[Spectrum]:
         return iter(self.spectra)
 
-    def plot(self, ax: Any = None) -> Any:
+    def __getitem__(self, index: int) -> Spectrum:
+        return self.spectra[index]
+
+    def plot(self, ax: Any = None, **options: Any) -> Any:
         """The stability plot; see `lsqfit_ode.plots.stability`."""
         from ..plots import stability
 
-        return stability(self, ax=ax)
+        return stability(self, ax=ax, **options)
 
     def _table(self) -> Table:
-        rows = [
-            [
-                str(spectrum.order),
-                f"{spectrum._description.axis.time.min():g}",
-                f"{spectrum.chi2 / max(spectrum.dof, 1):.3g} [{spectrum.dof}]",
-                f"{spectrum.Q:.2f}",
-                f"{self.weights[row]:.3f}",
-                *("" if own[row] is None else number(own[row]) for own in self.masses.values()),
-            ]
-            for row, spectrum in enumerate(self.spectra)
+        count = len(self.rejected)
+        below = [
+            f"{count} more {'fits' if count > 1 else 'fit'} gave no sound solution: see rejected"
         ]
-        below = [f"{len(self.rejected)} more fits were rejected"] * bool(self.rejected)
-        below += [f"warning: {message}" for message in self.warnings]
-        return Table(["order", "tmin", "chi2/dof", "Q", "weight", *self.masses], rows, below=below)
+        below = below * bool(count) + [f"warning: {message}" for message in self.warnings]
+        return replace(super()._table(), below=below)
 
 
 def _matches(reference: Solution, solution: Solution) -> list[tuple[int, int]]:

@@ -10,7 +10,7 @@ from ..choice.solution import Solution
 from ..core.axis import Axis
 from ..core.basis import Term
 from ..core.roots import Discarded
-from ..intake.measurements import Measurements, Path, nest
+from ..intake.measurements import Channel, Measurements, Path, nest
 from ..options import Options
 
 
@@ -22,6 +22,8 @@ class Description:
     paths: tuple[Path, ...]
     channel_of: tuple[int, ...]
     """For each path, the channel that it was fitted in."""
+    data_times: tuple[np.ndarray, ...]
+    """For each path, the time of each entry of the input, missing ones included."""
     srcs: tuple[Any, ...] | None
     pairs: np.ndarray | None
     """Source and sink of each channel, if the amplitudes factorise."""
@@ -35,7 +37,8 @@ class Description:
     weights: str
     errors: str
     svdcut: float | None
-    neighbours: int | None
+    covariance: str | None
+    """What else was done to the covariance, in words."""
     binsize: int | None
     nconf: int | None
     digits: int | None
@@ -54,6 +57,7 @@ class Description:
             axis=points.axis.take(np.concatenate(points.axis.members)),
             paths=grouping.paths,
             channel_of=grouping.channel_of,
+            data_times=tuple(_padded_times(channel, data.step) for channel in data.channels),
             srcs=grouping.srcs if solution.factorised else None,
             pairs=grouping.pairs if solution.factorised else None,
             start=solution.start,
@@ -66,7 +70,7 @@ class Description:
             weights=options.weights,
             errors=options.error_method,
             svdcut=solution.svdcut,
-            neighbours=solution.neighbours,
+            covariance=_covariance_text(solution),
             binsize=data.binsize,
             nconf=data.count,
             digits=solution.digits,
@@ -75,6 +79,11 @@ class Description:
             discarded=solution.discarded,
             warnings=solution.warnings,
         )
+
+    @property
+    def channel_paths(self) -> list[Path]:
+        """Each channel goes by the first path that was fitted in it."""
+        return [self.paths[self.channel_of.index(c)] for c in range(self.axis.channels)]
 
     def by_member(self, by_channel: Any) -> Any:
         """One value for each channel, arranged like the input."""
@@ -88,3 +97,21 @@ class Description:
     @property
     def tp(self) -> Any:
         return self.common([float(self.axis.period[c]) or None for c in self.channel_of])
+
+
+def member_at(nested: Any, path: Path) -> Any:
+    """One member of anything that is arranged like the input."""
+    for key in path:
+        nested = nested[key]
+    return nested
+
+
+def _padded_times(channel: Channel, step: float) -> np.ndarray:
+    before, after = channel.padding
+    return channel.times[0] + step * np.arange(-before, len(channel.times) + after)
+
+
+def _covariance_text(solution: Solution) -> str | None:
+    if solution.neighbours is None:
+        return None
+    return f"covariance shrunk to {solution.neighbours} neighbours a point"

@@ -1,28 +1,36 @@
-"""A spectrum as plain values and GVars, for `gvar.dump`. docs/storage.md describes the format."""
+"""Results as plain values and GVars, for `gvar.dump`. docs/storage.md describes the format.
 
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
+Format 1 must stay readable for ever. Entries may be added to it, if reading does without them.
+"""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
+import gvar as gv
 import numpy as np
 
-from ..core.axis import BACKWARD, OSCILLATING, Axis
-from ..core.basis import Term
+from ..core.axis import Axis
 from ..core.roots import Discarded
 from ..exceptions import ODEError
-from .description import Description
+from ..intake.measurements import nest
+from .description import Description, member_at
+from .fits import Fit, Fits
+from .stored_states import by_state, flattened, hexadecimal, kind_of, mpmath_numbers, term_of
 
 FORMAT = 1
 
-_SETTINGS = (
-    *("order", "chi2", "dof", "Q", "weights", "errors", "svdcut", "neighbours"),
-    *("binsize", "nconf", "digits", "noise_free", "refined"),
+_CLASSES = {"spectrum": "Spectrum", "model average": "ModelAverage"}
+_SCALARS = (
+    *("order", "chi2", "dof", "Q", "refined", "noise_free", "weights", "errors"),
+    *("svdcut", "covariance", "binsize", "nconf", "digits"),
 )
 
 
 @dataclass(frozen=True)
 class Contents:
-    """The arrays of a spectrum. All but the data are laid out as in `Model`."""
+    """The arrays of a spectrum, laid out as in `Model`."""
 
     results: np.ndarray
     fitted: np.ndarray
@@ -32,136 +40,179 @@ class Contents:
     precise_events: np.ndarray | None = None
 
 
-def to_plain(
+def spectrum_to_plain(
     description: Description, contents: Contents, points: np.ndarray, data: Any
 ) -> dict[str, Any]:
-    d, axis = description, description.axis
-    arrays = {field.name: getattr(contents, field.name) for field in fields(contents)}
+    stored = _to_plain("spectrum", description, contents.results, data)
+    for series, member in zip(stored["series"], description.axis.members):
+        series["values"] = points[member].tolist()
+    _attach(stored, description, "start", description.start)
+    if contents.fitted is not contents.results:
+        _attach(stored, description, "filtered", contents.fitted)
+    if contents.events is not None:
+        _attach(stored, description, "events", contents.events)
     for name in ("precise", "precise_events"):
-        arrays[name] = _binary_fractions(arrays[name])
+        if getattr(contents, name) is not None:
+            _attach(stored, description, name, hexadecimal(getattr(contents, name)))
+    return stored
+
+
+def spectrum_from_plain(stored: Any) -> tuple[Description, Contents, np.ndarray, Any]:
+    with _reading(stored, "spectrum"):
+        description, results, data = _from_plain(stored)
+        fitted = _attached(stored, "filtered", object)
+        spelt = [_attached(stored, name, object) for name in ("precise", "precise_events")]
+        contents = Contents(
+            results,
+            results if fitted is None else fitted,
+            _attached(stored, "events", float),
+            *(None if texts is None else mpmath_numbers(texts) for texts in spelt),
+        )
+        points = np.array([g for series in stored["series"] for g in series["values"]], object)
+        if points.shape != description.axis.time.shape:
+            raise ValueError("its fitted values do not match their times")
+        return description, contents, points, data
+
+
+def average_to_plain(
+    description: Description, results: np.ndarray, model_part: np.ndarray, models: Fits, data: Any
+) -> dict[str, Any]:
+    stored = _to_plain("model average", description, results, data)
+    _attach(stored, description, "model_part", model_part)
+    stored["models"] = [
+        {
+            **vars(fit),
+            "weight": float(models.weights[row]),
+            "masses": {name: own[row] for name, own in models.masses.items()},
+            "unmatched": dict(models.unmatched[row]),
+        }
+        for row, fit in enumerate(models.fits)
+    ]
+    return stored
+
+
+def average_from_plain(stored: Any) -> tuple[Description, np.ndarray, np.ndarray, Fits, Any]:
+    with _reading(stored, "model average"):
+        description, results, data = _from_plain(stored)
+        model_part, rows = _attached(stored, "model_part", object), stored["models"]
+        if model_part is None:
+            raise KeyError("model_part")
+        models = Fits(
+            [Fit(row["order"], row["tmin"], row["chi2"], row["dof"], row["Q"]) for row in rows],
+            np.array([row["weight"] for row in rows]),
+            {name: [row["masses"][name] for row in rows] for name in rows[0]["masses"]},
+            [dict(row["unmatched"]) for row in rows],
+        )
+        return description, results, model_part, models, data
+
+
+def _to_plain(kind: str, d: Description, results: np.ndarray, data: Any) -> dict[str, Any]:
+    axis = d.axis
     return {
         "format": FORMAT,
-        **{name: _plain(getattr(d, name)) for name in _SETTINGS},
-        **{name: _plain(array) for name, array in arrays.items()},
-        "terms": [
+        "kind": kind,
+        "states": [kind_of(t) | own for t, own in zip(d.terms, by_state(d.terms, results))],
+        "correlators": [
             {
-                "oscillating": term.oscillating,
-                "backward": term.backward,
-                "multiplicity": int(term.multiplicity),
-                "pair": bool(term.pair),
-                "constant": bool(term.constant),
+                "key": list(path),
+                "series": int(d.channel_of[i]),
+                "tmin": d.tmin[i],
+                "tmax": d.tmax[i],
+                "times": d.data_times[i].tolist(),
+                "values": member_at(data, path).tolist(),
             }
-            for term in d.terms
+            for i, path in enumerate(d.paths)
         ],
-        "members": [
-            {"path": list(path), "channel": int(channel), "tmin": tmin, "tmax": tmax}
-            for path, channel, tmin, tmax in zip(d.paths, d.channel_of, d.tmin, d.tmax)
+        "series": [
+            {
+                "tp": float(axis.period[i]) or None,
+                "times": axis.time[member].tolist(),
+                "sources": None if d.pairs is None else d.pairs[i].tolist(),
+            }
+            for i, member in enumerate(axis.members)
         ],
-        "channels": [
-            {"tp": float(period), "times": axis.time[member].tolist()}
-            for period, member in zip(axis.period, axis.members)
+        "srcs": None if d.srcs is None else [_builtin(src) for src in d.srcs],
+        "step": float(axis.step),
+        "symmetric": not axis.two_sided,
+        **{name: _builtin(getattr(d, name)) for name in _SCALARS},
+        "condition_numbers": d.condition
+        and {"mass": float(d.condition[0]), "amplitude": float(d.condition[1])},
+        "discarded": [
+            {"root": complex(root.root), "mass": complex(root.mass), "reason": root.reason}
+            for root in d.discarded
         ],
-        "step": axis.step,
-        "two_sided": bool(axis.two_sided),
-        "srcs": None if d.srcs is None else list(d.srcs),
-        "pairs": None if d.pairs is None else d.pairs.tolist(),
-        "start": d.start.tolist(),
-        "condition": None if d.condition is None else list(d.condition),
-        "discarded": [[root.root, root.mass, root.reason] for root in d.discarded],
         "warnings": list(d.warnings),
-        "points": points.copy(),
-        "data": _plain(data),
     }
 
 
-def from_plain(stored: Any) -> tuple[Description, Contents, np.ndarray, Any]:
+def _from_plain(stored: Mapping[str, Any]) -> tuple[Description, np.ndarray, Any]:
+    series, correlators = stored["series"], stored["correlators"]
+    terms = tuple(map(term_of, stored["states"]))
+    results = flattened(terms, len(series), stored["states"], object)
+    start, condition = _attached(stored, "start", float), stored["condition_numbers"]
+    description = Description(
+        terms=terms,
+        axis=Axis(
+            np.repeat(np.arange(len(series)), [len(one["times"]) for one in series]),
+            np.concatenate([one["times"] for one in series]),
+            np.array([one["tp"] or 0.0 for one in series]),
+            stored["step"],
+            not stored["symmetric"],
+        ),
+        paths=tuple(tuple(one["key"]) for one in correlators),
+        channel_of=tuple(one["series"] for one in correlators),
+        data_times=tuple(np.array(one["times"]) for one in correlators),
+        tmin=tuple(one["tmin"] for one in correlators),
+        tmax=tuple(one["tmax"] for one in correlators),
+        srcs=None if stored["srcs"] is None else tuple(stored["srcs"]),
+        pairs=None if stored["srcs"] is None else np.array([one["sources"] for one in series]),
+        start=gv.mean(results) if start is None else start,
+        condition=None if condition is None else (condition["mass"], condition["amplitude"]),
+        discarded=tuple(Discarded(r["root"], r["mass"], r["reason"]) for r in stored["discarded"]),
+        warnings=tuple(stored["warnings"]),
+        **{name: stored[name] for name in _SCALARS},
+    )
+    data = nest(description.paths, [np.array(one["values"], object) for one in correlators])
+    return description, results, data
+
+
+def _attach(stored: dict[str, Any], d: Description, name: str, results: np.ndarray) -> None:
+    for state, numbers in zip(stored["states"], by_state(d.terms, results)):
+        state[name] = numbers
+
+
+def _attached(stored: Mapping[str, Any], name: str, dtype: type) -> np.ndarray | None:
+    states = stored["states"]
+    if name not in states[0]:
+        return None
+    terms = [term_of(state) for state in states]
+    return flattened(terms, len(stored["series"]), [state[name] for state in states], dtype)
+
+
+@contextmanager
+def _reading(stored: Any, kind: str) -> Iterator[None]:
     if not isinstance(stored, Mapping) or "format" not in stored:
-        raise ODEError("this is no stored spectrum: pass what Spectrum.to_dict() returned")
+        raise ODEError(f"this is no stored {kind}: pass what {_CLASSES[kind]}.to_dict() returned")
     if stored["format"] != FORMAT:
         raise ODEError(
-            f"the spectrum is stored in format {stored['format']!r}, and this release reads "
+            f"the {kind} is stored in format {stored['format']!r}, and this release reads "
             f"format {FORMAT}: upgrade lsqfit_ode"
         )
-    try:
-        contents = Contents(
-            np.array(stored["results"], object),
-            np.array(stored["fitted"], object),
-            None if stored["events"] is None else np.array(stored["events"], float),
-            _mpmath_numbers(stored["precise"]),
-            _mpmath_numbers(stored["precise_events"]),
-        )
-        description = _description(stored)
-        if contents.results.shape != description.start.shape:
-            raise ValueError("its results do not match its terms")
-        return description, contents, np.array(stored["points"], object), stored["data"]
-    except (KeyError, TypeError, ValueError) as error:
+    found = stored.get("kind")
+    if found != kind:
+        known = isinstance(found, str) and found in _CLASSES
         raise ODEError(
-            f"the stored spectrum is incomplete ({error}): load the file as gvar.dump wrote it"
+            f"this is a stored {found}: pass it to {_CLASSES[found]}.from_dict"
+            if known
+            else f"this is no stored {kind}: pass what {_CLASSES[kind]}.to_dict() returned"
+        )
+    try:
+        yield
+    except (LookupError, TypeError, ValueError) as error:
+        raise ODEError(
+            f"the stored {kind} is incomplete ({error}): load the file as gvar.dump wrote it"
         ) from error
 
 
-def _description(stored: Mapping[str, Any]) -> Description:
-    channels, members = stored["channels"], stored["members"]
-    axis = Axis(
-        np.repeat(np.arange(len(channels)), [len(channel["times"]) for channel in channels]),
-        np.concatenate([channel["times"] for channel in channels]),
-        np.array([channel["tp"] for channel in channels]),
-        stored["step"],
-        stored["two_sided"],
-    )
-    return Description(
-        terms=tuple(
-            Term(
-                OSCILLATING * term["oscillating"] + BACKWARD * term["backward"],
-                term["multiplicity"],
-                term["pair"],
-                term["constant"],
-            )
-            for term in stored["terms"]
-        ),
-        axis=axis,
-        paths=tuple(tuple(member["path"]) for member in members),
-        channel_of=tuple(member["channel"] for member in members),
-        tmin=tuple(member["tmin"] for member in members),
-        tmax=tuple(member["tmax"] for member in members),
-        srcs=None if stored["srcs"] is None else tuple(stored["srcs"]),
-        pairs=None if stored["pairs"] is None else np.array(stored["pairs"]),
-        start=np.array(stored["start"]),
-        condition=None if stored["condition"] is None else tuple(stored["condition"]),
-        discarded=tuple(Discarded(*root) for root in stored["discarded"]),
-        warnings=tuple(stored["warnings"]),
-        **{name: stored[name] for name in _SETTINGS},
-    )
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {key: _plain(member) for key, member in value.items()}
-    if isinstance(value, np.ndarray):
-        return np.array(value, subok=False)
+def _builtin(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
-
-
-def _binary_fractions(numbers: np.ndarray | None) -> Any:
-    """mpmath numbers as the exact text "mantissa p exponent", both in hexadecimal."""
-    if numbers is None:
-        return None
-
-    def spell(number: Any) -> str:
-        negative, mantissa, exponent, _ = number._mpf_
-        return "nan" if number != number else f"{'-' * negative}{int(mantissa):x}p{int(exponent):x}"
-
-    return np.vectorize(spell, otypes=[object])(numbers).tolist()
-
-
-def _mpmath_numbers(spelt: Any) -> np.ndarray | None:
-    if spelt is None:
-        return None
-    import mpmath
-
-    def parse(text: str) -> Any:
-        if text == "nan":
-            return mpmath.nan
-        return mpmath.mp.make_mpf(mpmath.libmp.from_man_exp(*(int(x, 16) for x in text.split("p"))))
-
-    return np.vectorize(parse, otypes=[object])(np.array(spelt, object))

@@ -1,6 +1,8 @@
 """The table of a spectrum: its states, and every choice that was made."""
 
 from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,33 +15,75 @@ FAMILY_SUFFIXES = ("", "o", "b", "bo")
 """For normal, oscillating, backward and backward oscillating states; "o" is corrfitter's."""
 
 _FAMILY_NAMES = ("", "oscillating", "backward", "backward, oscillating")
+_MOST_COLUMNS = 5
+"""With more amplitudes than this for a state, the states stand side by side."""
 
 
-def spectrum_table(description: Description, results: np.ndarray) -> Table:
+class Quantity(NamedTuple):
+    """One number of a spectrum."""
+
+    state: str
+    name: str
+    value: Any
+    note: str = ""
+
+    @property
+    def position(self) -> tuple[str, str]:
+        return self.state, self.name
+
+
+def quantities(description: Description, results: np.ndarray) -> list[Quantity]:
+    """State by state: the mass, a pair's frequency, and the amplitudes or overlaps."""
     terms = description.terms
-    by_column = results[2 * len(terms) :].reshape(description.axis.channels, -1)
-    if description.pairs is not None and description.srcs is not None:
-        by_column, signs = factorise(by_column, description.pairs)
-        columns = [f"Z[{src}]" for src in description.srcs]
-    else:
-        signs = np.ones(by_column.shape[1])
-        firsts = [description.channel_of.index(c) for c in range(description.axis.channels)]
-        paths = [description.paths[first] for first in firsts]
-        columns = [f"A[{label(path)}]" if path else "amplitude" for path in paths]
-    rows, column = [], 0
-    for index, (term, name) in enumerate(zip(terms, state_names(terms))):
+    titles, by_column, signs = _amplitudes(description, results)
+    found, column = [], 0
+    for index, (term, state) in enumerate(zip(terms, state_names(terms))):
+        found.append(Quantity(state, "mass", results[index], _kind(term, signs[column])))
+        if term.pair:
+            found.append(Quantity(state, "frequency", results[len(terms) + index]))
         for own in range(term.width):
-            notes = _notes(term, own, results[len(terms) + index]) + ["A = -Z Z"] * int(
-                signs[column] < 0
-            )
-            lead = ["", ""] if own else [name, number(results[index])]
-            rows.append([*lead, *map(number, by_column[:, column]), ", ".join(notes)])
+            factor = _factor(term, own)
+            found += [
+                Quantity(state, f"{title} of {factor}" if factor else title, value)
+                for title, value in zip(titles, by_column[:, column])
+            ]
             column += 1
-    header = ["state", "mass", *columns, "kind"]
-    width = len(header) - (not any(row[-1] for row in rows))
+    return found
+
+
+def spectrum_table(
+    description: Description,
+    results: np.ndarray,
+    beside_mass: Mapping[str, Sequence[str]] | None = None,
+) -> Table:
+    """`beside_mass` holds further columns, with a cell for each state."""
+    terms, extra = description.terms, beside_mass or {}
+    titles, by_column, signs = _amplitudes(description, results)
+    rows, column = [], 0
+    for index, (term, state) in enumerate(zip(terms, state_names(terms))):
+        lead = [state, number(results[index]), *(cells[index] for cells in extra.values())]
+        notes = [_kind(term, signs[column])]
+        notes += [f"ω = {number(results[len(terms) + index])}"] if term.pair else []
+        for own in range(term.width):
+            note = ", ".join(filter(None, [*notes, _factor(term, own)]))
+            rows.append([*lead, *map(number, by_column[:, column]), note])
+            lead, notes, column = [""] * len(lead), [], column + 1
     below = [f"discarded {root}" for root in description.discarded]
     below += [f"warning: {message}" for message in description.warnings]
-    return Table(header[:width], [row[:width] for row in rows], settings_lines(description), below)
+    header = ["state", "mass", *extra, *titles, "kind"]
+    table = Table(header, rows, _heading(description), below).without_empty("kind")
+    return table.transposed() if len(titles) > max(_MOST_COLUMNS, len(rows)) else table
+
+
+def _amplitudes(
+    description: Description, results: np.ndarray
+) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """Their titles, their values as title × column, and the sign before each product Z Z."""
+    by_column = results[2 * len(description.terms) :].reshape(description.axis.channels, -1)
+    if description.pairs is not None and description.srcs is not None:
+        return [f"Z[{src}]" for src in description.srcs], *factorise(by_column, description.pairs)
+    titles = [f"A[{label(path)}]" if path else "amplitude" for path in description.channel_paths]
+    return titles, by_column, np.ones(by_column.shape[1])
 
 
 def state_names(terms: tuple[Term, ...]) -> list[str]:
@@ -53,15 +97,21 @@ def state_names(terms: tuple[Term, ...]) -> list[str]:
     return names
 
 
-def _notes(term: Term, column: int, frequency: object) -> list[str]:
-    notes = [] if column else [_FAMILY_NAMES[term.family], "constant" * term.constant]
-    if term.pair:
-        notes.append(
-            "sin(ωt)/ω" if column >= term.multiplicity else f"cos(ωt), ω = {number(frequency)}"
-        )
-    if term.multiplicity > 1:
-        notes.append(f"t^{column % term.multiplicity}")
-    return [note for note in notes if note]
+def _kind(term: Term, sign: float) -> str:
+    notes = [_FAMILY_NAMES[term.family], "constant" * term.constant, "A = -Z Z" * bool(sign < 0)]
+    return ", ".join(filter(None, notes))
+
+
+def _factor(term: Term, column: int) -> str:
+    """The function of time that a coefficient multiplies, beside the exponential."""
+    power = f"t^{column % term.multiplicity}" * (term.multiplicity > 1)
+    wave = ("sin(ωt)/ω" if column >= term.multiplicity else "cos(ωt)") * term.pair
+    return f"{power} {wave}".strip()
+
+
+def quality_text(chi2: float, dof: int) -> str:
+    """χ²/dof [dof], as lsqfit prints it."""
+    return f"{chi2 / max(dof, 1):.3g} [{dof}]"
 
 
 def symmetry_text(description: Description) -> str:
@@ -72,38 +122,54 @@ def symmetry_text(description: Description) -> str:
         kind = "mixed"
     else:
         kind = "periodic" if period[0] > 0 else "antiperiodic" if period[0] < 0 else "open"
-    return f"tp = {description.tp} ({kind})"
+    periods = [float(period[channel]) or None for channel in description.channel_of]
+    return f"tp = {_times_text(description, periods)} ({kind})"
+
+
+def _times_text(description: Description, by_path: Sequence[float | None]) -> str:
+    """The usual value, with its exceptions if they are few."""
+    texts = ["None" if time is None else f"{time:g}" for time in by_path]
+    usual = Counter(texts).most_common(1)[0][0]
+    others = [f"{label(p)}: {text}" for p, text in zip(description.paths, texts) if text != usual]
+    if len(others) > 3:
+        distinct = sorted(set(zip((time or 0 for time in by_path), texts)))
+        listed = " or " if len(distinct) == 2 else " to "
+        return f"{distinct[0][1]}{listed}{distinct[-1][1]} by key"
+    return f"{usual} [{', '.join(others)}]" if others else usual
 
 
 def sampling_text(description: Description) -> str:
+    d = description
     parts = []
-    if description.noise_free:
+    if d.nconf is not None:
+        parts.append(f"{d.nconf} {'bins' if (d.binsize or 1) > 1 else 'samples'}")
+    if d.binsize is not None:
+        parts.append(f"binsize = {d.binsize}")
+    if d.noise_free:
         parts.append("noise-free data, no svdcut")
     else:
-        parts.append(f"svdcut = {description.svdcut:g}")
-    if description.neighbours is not None:
-        parts.append(f"covariance shrunk to {description.neighbours} neighbours a point")
-    if description.binsize is not None:
-        parts.append(f"binsize = {description.binsize}")
-    if description.nconf is not None:
-        parts.append(
-            f"{description.nconf} {'bins' if (description.binsize or 1) > 1 else 'samples'}"
-        )
-    return ", ".join(parts)
+        parts.append("svdcut = None" if d.svdcut is None else f"svdcut = {d.svdcut:.2g}")
+    return ", ".join([*parts, *filter(None, [d.covariance])])
 
 
-def settings_lines(description: Description) -> list[str]:
+def choice_lines(description: Description) -> list[str]:
+    """Every setting, whether chosen or given."""
     d = description
-    title = "Refined spectrum" if d.refined else "ODE spectrum"
     precision = "" if d.digits is None else f", digits = {d.digits}"
     lines = [
-        f"{title}: chi2/dof = {d.chi2 / max(d.dof, 1):.3g} [{d.dof}], Q = {d.Q:.2g}",
-        f"{symmetry_text(d)}, tmin = {d.common(d.tmin)}, tmax = {d.common(d.tmax)}, "
+        f"{symmetry_text(d)}, tmin = {_times_text(d, d.tmin)}, tmax = {_times_text(d, d.tmax)}, "
         f"order = {d.order}",
-        f"weights = {d.weights}, errors = {d.errors}{precision}, {sampling_text(d)}",
+        sampling_text(d),
+        f"weights = {d.weights}, errors = {d.errors}{precision}",
     ]
     if d.condition is not None:
         lines.append(
             "condition numbers: mass matrix {:.1e}, amplitude matrix {:.1e}".format(*d.condition)
         )
     return lines
+
+
+def _heading(description: Description) -> list[str]:
+    d = description
+    title = "Refined spectrum" if d.refined else "ODE spectrum"
+    return [f"{title}: chi2/dof = {quality_text(d.chi2, d.dof)}, Q = {d.Q:.2g}", *choice_lines(d)]

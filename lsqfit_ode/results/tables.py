@@ -3,7 +3,7 @@
 import html
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import gvar as gv
@@ -18,8 +18,26 @@ class Table:
     above: Sequence[str] = ()
     below: Sequence[str] = ()
 
+    def _lines(self) -> list[list[str]]:
+        """The header and the rows, with short rows filled up."""
+        return [
+            [*map(printable, row), *[""] * (len(self.header) - len(row))]
+            for row in (self.header, *self.rows)
+        ]
+
+    def without_empty(self, title: str) -> "Table":
+        """Without its last column, if that has this title and nothing in it."""
+        header, *rows = self._lines()
+        if header[-1] != title or any(row[-1] for row in rows):
+            return self
+        return replace(self, header=header[:-1], rows=[row[:-1] for row in rows])
+
+    def transposed(self) -> "Table":
+        header, *rows = zip(*self._lines())
+        return replace(self, header=header, rows=rows)
+
     def __str__(self) -> str:
-        lines = [[printable(cell) for cell in row] for row in (self.header, *self.rows)]
+        lines = self._lines()
         widths = [max(map(len, column)) for column in zip(*lines)]
         body = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
         body.insert(1, "  ".join("-" * width for width in widths))
@@ -30,10 +48,12 @@ class Table:
             return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in row) + "</tr>"
 
         above, below = (
-            "".join(f"<div>{html.escape(line)}</div>" for line in lines)
+            "".join(f"<div>{html.escape(printable(line))}</div>" for line in lines)
             for lines in (self.above, self.below)
         )
-        body = cells("th", self.header) + "".join(cells("td", row) for row in self.rows)
+        header, *rows = self._lines()
+        body = f"<thead>{cells('th', header)}</thead>"
+        body += f"<tbody>{''.join(cells('td', row) for row in rows)}</tbody>"
         # The classes keep a notebook from typesetting dollar signs in a key.
         return (
             f'<div class="tex2jax_ignore mathjax_ignore">{above}<table>{body}</table>{below}</div>'
@@ -64,6 +84,10 @@ def number(value: Any) -> str:
     """A GVar as gvar prints it, or all useful digits of one without an error."""
     mean, sdev = float(gv.mean(value)), float(gv.sdev(value))
     return f"{mean:.12g}" if sdev <= 1e-13 * abs(mean) or not math.isfinite(sdev) else str(value)
+
+
+def two_digits(error: float) -> str:
+    return f"{error:#.2g}".rstrip(".") if error else "0"
 
 
 def label(path: Sequence[Any]) -> str:

@@ -1,0 +1,65 @@
+"""All that the command does with one task."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from ..analyses.averaged import ModelAverage, model_average
+from ..analyses.single import initial_fit
+from ..exceptions import ODEError, ODEWarning
+from ..spectrum import Spectrum
+from .tasks import Task
+
+
+@dataclass
+class Analysis:
+    task: Task
+    ode: Spectrum
+    refined: Spectrum
+    average: ModelAverage | None = None
+    gevp: Any = None
+    comparison: Any = None
+    warnings: list[str] = field(default_factory=list)
+
+
+def analyse(task: Task, average: bool, t0: float | None) -> Analysis:
+    """The ODE solution and its refinement must succeed; the rest may fail with a warning."""
+    messages: dict[str, str] = {}
+    ode = recording(lambda: initial_fit(task.data, **task.options), messages)
+    analysis = Analysis(task, ode, recording(ode.refine, messages).spectrum)
+
+    def attempt(stage: str, work: Callable[[], Any]) -> Any:
+        try:
+            return recording(work, messages, f"{stage}: ")
+        except Exception as error:
+            messages[stage] = f"there is no {stage}: {explain(error)}"
+            return None
+
+    if average:
+        analysis.average = attempt(
+            "model average", lambda: model_average(task.data, **task.options)
+        )
+    analysis.warnings = list(messages.values())
+    return analysis
+
+
+def recording(work: Callable[[], Any], messages: dict[str, str], prefix: str = "") -> Any:
+    """Do `work`, and add each new warning of ours to `messages`."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ODEWarning)
+        result = work()
+    for warning in caught:
+        if issubclass(warning.category, ODEWarning):
+            messages.setdefault(str(warning.message), prefix + str(warning.message))
+    return result
+
+
+def explain(error: BaseException) -> str:
+    """One line in place of a traceback."""
+    text = " ".join(str(error).split())
+    if isinstance(error, ODEError):
+        return text
+    if isinstance(error, MemoryError):
+        return "the memory ran out: fit fewer keys or times at once, or lower --jobs"
+    return f"unexpected {type(error).__name__}: {text}"

@@ -1,0 +1,99 @@
+"""Work through the tasks, here or in several processes. A failure loses only its own task."""
+
+import multiprocessing
+import os
+import signal
+import warnings
+from collections.abc import Iterator, Sequence
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from .analysis import Analysis, analyse, explain
+from .records import record
+from .report import comparison_text, headline
+from .tasks import Task
+
+_THREAD_LIMITS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+@dataclass(frozen=True)
+class Request:
+    average: bool
+    t0: float | None
+    json: bool
+    keep: bool
+    """Keep the analysis itself, whose GVars cannot leave their process."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    name: str
+    error: str | None = None
+    report: Any = None
+    """The tables as text, or the record for JSON."""
+    masses: dict[str, str] = field(default_factory=dict)
+    warnings: Sequence[str] = ()
+    analysis: Analysis | None = None
+
+
+def outcomes(tasks: Sequence[Task], request: Request, jobs: int) -> Iterator[Outcome]:
+    """In the order of the tasks."""
+    jobs = min(jobs, len(tasks))
+    if jobs == 1 or request.keep:
+        return (_outcome(task, request) for task in tasks)
+    return _from_pools(list(tasks), request, jobs)
+
+
+def _outcome(task: Task, request: Request) -> Outcome:
+    try:
+        analysis = analyse(task, request.average, request.t0)
+        return Outcome(
+            task.name,
+            report=record(analysis) if request.json else comparison_text(analysis),
+            masses=headline(analysis),
+            warnings=analysis.warnings,
+            analysis=analysis if request.keep else None,
+        )
+    except Exception as error:
+        return Outcome(task.name, explain(error))
+
+
+def _from_pools(tasks: list[Task], request: Request, jobs: int) -> Iterator[Outcome]:
+    """A process that dies breaks its pool. The next task then runs alone, to find the culprit."""
+    done, alone = 0, False
+    while done < len(tasks):
+        batch = tasks[done : done + 1] if alone else tasks[done:]
+        try:
+            with _pool(min(jobs, len(batch))) as pool:
+                for outcome in pool.map(_outcome, batch, [request] * len(batch)):
+                    done += 1
+                    yield outcome
+            alone = False
+        except BrokenExecutor:
+            if alone:
+                yield Outcome(batch[0].name, "its process was killed, perhaps for lack of memory")
+                done += 1
+            alone = not alone
+
+
+@contextmanager
+def _pool(jobs: int) -> Iterator[ProcessPoolExecutor]:
+    # Workers that each start a thread for every core only get in each other's way.
+    unset = [name for name in _THREAD_LIMITS if name not in os.environ]
+    pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _leave_ctrl_c_to_parent)
+    os.environ.update(dict.fromkeys(unset, "1"))
+    try:
+        with warnings.catch_warnings():
+            # GVars from a file are uncorrelated, so pickling them loses nothing.
+            warnings.filterwarnings("ignore", "Pickling GVars")
+            yield pool
+    finally:
+        pool.shutdown(cancel_futures=True)
+        for name in unset:
+            del os.environ[name]
+
+
+def _leave_ctrl_c_to_parent() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)

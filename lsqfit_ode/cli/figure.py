@@ -1,0 +1,47 @@
+"""The picture that `--plot` writes: a row of panels for each fit."""
+
+import io
+from collections.abc import Sequence
+from pathlib import Path
+
+from ..exceptions import ODEError
+from ..extras import import_extra
+from .analysis import Analysis
+
+_FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg")
+_MOST_ROWS = 40
+
+
+def check_figure(path: str, rows: int) -> None:
+    """Refuse before the work what would fail after it."""
+    import_extra("matplotlib.figure", "plot")
+    if _format(path) not in _FORMATS:
+        raise ODEError(f"--plot {path} names no kind of picture: end it in .png, .pdf or .svg")
+    if rows > _MOST_ROWS:
+        raise ODEError(f"--plot draws at most {_MOST_ROWS} keys, not {rows}: choose with --key")
+
+
+def figure_bytes(analyses: Sequence[Analysis], path: str) -> bytes:
+    from .. import plots
+
+    # A bare Figure needs no display, and leaves pyplot's state alone.
+    figure = import_extra("matplotlib.figure", "plot").Figure(
+        figsize=(14, 3.8 * len(analyses)), layout="constrained"
+    )
+    for analysis, row in zip(analyses, figure.subplots(len(analyses), 3, squeeze=False)):
+        plots.effective_mass(analysis.refined, ax=row[0])
+        plots.residuals(analysis.refined, ax=row[1])
+        if analysis.gevp is not None:
+            plots.comparison(analysis.refined, analysis.gevp, ax=row[2])
+        elif analysis.average is not None:
+            plots.stability(analysis.average, ax=row[2])
+        else:
+            plots.roots(analysis.ode, ax=row[2])
+        plots.canvas.set_title(row[0], analysis.task.name)
+    content = io.BytesIO()
+    figure.savefig(content, format=_format(path), dpi=110)
+    return content.getvalue()
+
+
+def _format(path: str) -> str:
+    return Path(path).suffix.lower().lstrip(".")

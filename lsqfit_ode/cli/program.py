@@ -1,0 +1,169 @@
+"""The course of one run: read, fit, report, and the exit status."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from typing import Any, TextIO
+
+from tqdm import tqdm
+
+from ..exceptions import ODEError
+from ..readers import read
+from ..results.tables import printable
+from .analysis import explain, recording
+from .arguments import PROGRAM, UsageError, library_options, make_parser
+from .batch import Outcome, Request, outcomes
+from .figure import check_figure, figure_bytes
+from .files import check_destination, write_whole
+from .records import document
+from .report import listing_text, overview_text
+from .tasks import Task, forms_matrix, is_matrix, joint_task, select, separate_tasks
+
+_PATIENCE = 2.0
+"""Seconds before the progress bar appears."""
+
+_MATRIX_HINT = "These keys form a matrix: --matrix fits them together, which resolves more states."
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command with these arguments, or with those of the process; return its status."""
+    try:
+        return _run(make_parser().parse_args(argv))
+    except UsageError as error:
+        _complain("error", str(error))
+        return 2
+    except KeyboardInterrupt:
+        _complain("error", "interrupted")
+        return 130
+    except BrokenPipeError:
+        # The reader has gone, as `head` does. Python would complain when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except Exception as error:
+        _complain("error", explain(error))
+        return 1
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    try:
+        options = library_options(arguments)
+    except ODEError as error:
+        raise UsageError(str(error)) from None
+    taken = [arguments.file]
+    for path in (arguments.output, arguments.plot):
+        if path is not None:
+            check_destination(path, taken)
+            taken.append(path)
+    notes: dict[str, str] = {}
+    content = recording(
+        lambda: read(arguments.file, layout=arguments.layout, fields=arguments.fields), notes
+    )
+    for note in notes:
+        _complain("warning", note)
+    data = select(content, arguments.key)
+    if arguments.list:
+        _deliver(listing_text(data) + "\n", arguments.output)
+        return 0
+    tasks = _tasks(data, options, arguments)
+    if arguments.plot:
+        check_figure(arguments.plot, len(tasks))
+    finished = _work(tasks, arguments)
+    good = [outcome for outcome in finished if outcome.error is None]
+    if arguments.json and (good or not arguments.output):
+        errors = {outcome.name: outcome.error for outcome in finished if outcome.error is not None}
+        results = {outcome.name: outcome.report for outcome in good}
+        _deliver(document(results, errors, list(notes)), arguments.output)
+    elif good:
+        hints = [_MATRIX_HINT] if len(tasks) > 1 and forms_matrix(data) else []
+        _deliver(_closing_text(finished, list(notes), hints, arguments), arguments.output)
+    if arguments.plot and good:
+        analyses = [outcome.analysis for outcome in good if outcome.analysis is not None]
+        write_whole(arguments.plot, figure_bytes(analyses, arguments.plot))
+    return int(len(good) < len(finished))
+
+
+def _tasks(
+    data: dict[str, Any], options: dict[str, Any], arguments: argparse.Namespace
+) -> list[Task]:
+    matrix = arguments.matrix or "srcs" in options
+    if (matrix or arguments.joint) and not all(map(is_matrix, data.values())):
+        tasks = [joint_task(data, options, matrix and not arguments.joint)]
+    elif arguments.joint and len(data) > 1:
+        raise ODEError("several pyerrors matrices cannot be fitted jointly: leave --joint out")
+    else:
+        tasks = separate_tasks(data, options)
+    if "keyfmt" in options and not matrix:
+        raise UsageError("--keyfmt needs --srcs")
+    if arguments.t0 is not None and not any(task.matrix for task in tasks):
+        raise UsageError("--t0 belongs to the GEVP, which needs --matrix or --srcs")
+    return tasks
+
+
+def _work(tasks: list[Task], arguments: argparse.Namespace) -> list[Outcome]:
+    """Tables and messages appear as they are ready, so an interrupted run has shown its work."""
+    request = Request(arguments.average, arguments.t0, arguments.json, bool(arguments.plot))
+    finished = []
+    # In a log file, a bar that is redrawn ten times a second would bury the messages.
+    interval = 0.1 if sys.stderr.isatty() else 10.0
+    with tqdm(
+        total=len(tasks),
+        unit="key",
+        delay=_PATIENCE,
+        mininterval=interval,
+        leave=False,
+        disable=len(tasks) < 2,
+    ) as bar:
+        for outcome in outcomes(tasks, request, arguments.jobs):
+            finished.append(outcome)
+            if bar.format_dict["elapsed"] > _PATIENCE:
+                bar.clear()
+            if outcome.error is None and not (arguments.json or arguments.output):
+                _show(outcome.report + "\n" * (1 + (len(tasks) > 1)), sys.stdout)
+            for kind, message in _messages(outcome):
+                _complain(kind, message)
+            bar.update()
+    return finished
+
+
+def _messages(outcome: Outcome) -> list[tuple[str, str]]:
+    errors = [] if outcome.error is None else [("error", f"{outcome.name}: {outcome.error}")]
+    return [*(("warning", f"{outcome.name}: {text}") for text in outcome.warnings), *errors]
+
+
+def _closing_text(
+    finished: list[Outcome], notes: list[str], hints: list[str], arguments: argparse.Namespace
+) -> str:
+    """What `_work` has not shown. A file gets the messages too, since it outlives the terminal."""
+    parts = []
+    if arguments.output:
+        parts += [outcome.report for outcome in finished if outcome.error is None]
+    if len(finished) > 1:
+        headlines = {
+            o.name: (o.masses, "failed" if o.error else "needs a second look" * bool(o.warnings))
+            for o in finished
+        }
+        parts.append("\n".join([overview_text(headlines, arguments.average), *hints]))
+    if arguments.output:
+        messages = [("warning", note) for note in notes]
+        messages += [message for outcome in finished for message in _messages(outcome)]
+        parts.append("\n".join(f"{kind}: {printable(text)}" for kind, text in messages))
+    return "\n".join(part + "\n" for part in parts if part)
+
+
+def _deliver(text: str, path: str | None) -> None:
+    if path is None:
+        _show(text, sys.stdout)
+    else:
+        write_whole(path, text.encode(errors="backslashreplace"))
+
+
+def _complain(kind: str, message: str) -> None:
+    _show(f"{PROGRAM}: {kind}: {printable(message)}\n", sys.stderr)
+
+
+def _show(text: str, stream: TextIO) -> None:
+    """Also where the terminal knows no Greek."""
+    encoding = stream.encoding or "utf-8"
+    stream.write(text.encode(encoding, "backslashreplace").decode(encoding))
+    stream.flush()

@@ -1,0 +1,110 @@
+"""Results as the JSON of format 1, which docs/command-line.md describes."""
+
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import gvar as gv
+import numpy as np
+
+from ..analyses.averaged import ModelAverage
+from ..results.summary import state_names
+from ..spectrum import Spectrum
+from ..version import __version__
+from .analysis import Analysis
+
+FORMAT = 1
+
+_SETTINGS = (
+    *("tp", "symmetric", "tmin", "tmax", "order", "weights", "errors"),
+    *("svdcut", "binsize", "nconf", "digits", "condition_numbers"),
+)
+
+
+def document(results: dict[str, Any], errors: dict[str, str], warnings: list[str]) -> str:
+    whole = {
+        "format": FORMAT,
+        "version": __version__,
+        "results": results,
+        "errors": errors,
+        "warnings": warnings,
+    }
+    return json.dumps(whole, indent=1, allow_nan=False) + "\n"
+
+
+def record(analysis: Analysis) -> dict[str, Any]:
+    ode = analysis.ode
+    return _jsonable(
+        {
+            **_fit(analysis.refined),
+            **{name: getattr(ode, name) for name in _SETTINGS},
+            "discarded": [vars(root) for root in ode.discarded],
+            "ode": _fit(ode),
+            "model_average": _average(analysis.average),
+            "gevp": None,
+            "warnings": analysis.warnings,
+        }
+    )
+
+
+def _towers(result: Any) -> dict[str, Any]:
+    def tower(own: Any) -> dict[str, Any]:
+        return {"masses": own.masses, "amplitudes": own.amplitudes, "overlaps": own.overlaps}
+
+    return {
+        **tower(result),
+        "oscillating": tower(result.oscillating),
+        "backward": tower(result.backward),
+    }
+
+
+def _states(result: Spectrum | ModelAverage) -> list[dict[str, Any]]:
+    return [
+        {"name": name, **vars(state), "frequency": state.frequency + gv.gvar(0, 0)}
+        for name, state in zip(state_names(result._description.terms), result.states)
+    ]
+
+
+def _fit(spectrum: Spectrum) -> dict[str, Any]:
+    states = _states(spectrum)
+    if spectrum.precise is not None:
+        import mpmath
+
+        for state, precise in zip(states, spectrum.precise.states):
+            state["precise_mass"] = mpmath.nstr(precise.mass, spectrum.digits or 17)
+    quality = {"chi2": spectrum.chi2, "dof": spectrum.dof, "Q": spectrum.Q}
+    return {**_towers(spectrum), "states": states, **quality}
+
+
+def _average(average: ModelAverage | None) -> dict[str, Any] | None:
+    if average is None:
+        return None
+    return {
+        **_towers(average),
+        "states": _states(average),
+        "statistical_errors": _towers(average.statistical_errors),
+        "model_errors": _towers(average.model_errors),
+        "models": [
+            {"weight": weight, **vars(fit)}
+            for weight, fit in zip(average.weights, average.models.fits)
+        ],
+    }
+
+
+def _jsonable(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {_key(key): _jsonable(member) for key, member in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return _jsonable(value.tolist())
+    if isinstance(value, list | tuple):
+        return [_jsonable(member) for member in value]
+    if isinstance(value, gv.GVar):
+        return _jsonable({"mean": value.mean, "sdev": value.sdev})
+    if isinstance(value, complex):
+        return _jsonable({"real": value.real, "imag": value.imag})
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _key(key: Any) -> str:
+    return ",".join(map(str, key)) if isinstance(key, tuple) else str(key)
