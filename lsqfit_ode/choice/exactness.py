@@ -15,6 +15,8 @@ from .points import Points
 _FLAT = 30.0
 """One more root that lowers the residual by less than this factor has found only noise."""
 
+_PLUNGE = 1e3
+
 
 @dataclass(frozen=True)
 class Exactness:
@@ -22,6 +24,8 @@ class Exactness:
     """The number of roots, if the residual falls to a floor of rounding errors."""
     level: float
     """The relative noise at that floor, or the lowest that any order reached."""
+    fades: bool = False
+    """The residual sinks into the floor, where a last state would have made it plunge."""
 
 
 def may_be_noise_free(data: Measurements) -> bool:
@@ -77,16 +81,19 @@ def measure_exactness(
     if len(Differences(points.axis, top).centres) == top:
         top -= 1
     levels = [1.0]
+
+    def floor_at(order: int) -> Exactness:
+        level = max(levels[order], rounding / 3)
+        return Exactness(order, level, order > 1 and levels[order - 1] < _PLUNGE * level)
+
     for order in range(1, top + 1):
         levels.append(noise_level(points, values, order, arithmetic))
         if levels[-1] < 3 * rounding or (order == top and levels[-1] < 1e3 * rounding):
-            if levels[-2] >= _FLAT * levels[-1] or order == 1:
-                return Exactness(order, max(levels[-1], rounding / 3))
-            return Exactness(order - 1, levels[-2])
+            return floor_at(order - (order > 1 and levels[-2] < _FLAT * levels[-1]))
         flat = [n for n in range(max(order - 6, 1), order) if levels[n] < _FLAT * min(levels[n:])]
         if flat and levels[flat[0]] < highest_floor:
             if order - flat[0] >= (1 if levels[flat[0]] < 1e3 * rounding or order == top else 2):
-                return Exactness(flat[0], levels[flat[0]])
+                return floor_at(flat[0])
         elif len(flat) == 6:
             break
     return Exactness(None, float(np.median(levels[-3:])))

@@ -28,7 +28,7 @@ from ..intake.measurements import Measurements
 from ..options import Options
 from .points import Points
 from .precise_input import precise_events, precise_mean
-from .resampling import in_chunks, match_states
+from .resampling import in_chunks, match_states, reassigned
 
 
 @dataclass(frozen=True)
@@ -61,10 +61,12 @@ class OdeSolver:
         model = self.model(clusters)
         return fit_coefficients(model, nonlinear, values, self.amplitude_whitener, self.arithmetic)
 
-    def polished(self, model: Model, parameters: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """With relative weights, which suit rounding errors."""
+    def polished(
+        self, model: Model, parameters: np.ndarray, values: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """With relative weights, which suit rounding errors. Also returns relative residuals."""
         weights = 1 / self.points.envelope
-        return polish(model, parameters, values, weights, self.arithmetic, 6, 1e-13)[0]
+        return polish(model, parameters, values, weights, self.arithmetic, 8, 1e-10)
 
     def response(
         self,
@@ -88,13 +90,12 @@ class OdeSolver:
         with_polish: bool = False,
     ) -> np.ndarray:
         """Event × result, laid out like the `reference` results."""
-        axis = self.points.axis
+        axis, terms = self.points.axis, [cluster.term for cluster in clusters]
 
         def results(values: np.ndarray, roots: np.ndarray, own: Sequence[Cluster]) -> np.ndarray:
             model, parameters = self.model(own), self.parameters(values, roots, own)
             if with_polish:
-                parameters = self.polished(model, parameters, values)
-            terms = [cluster.term for cluster in clusters]
+                parameters = self.polished(model, parameters, values)[0]
             found = model.results(parameters)
             return match_states(found, model.basis.terms, reference, terms, axis.channels)
 
@@ -118,7 +119,9 @@ class OdeSolver:
                     found[event] = results(values[[event]], roots[[event]], own)[0]
             return found
 
-        return in_chunks(solve, events, 4 * len(axis) * len(reference))
+        # A number of many digits takes the room of some twenty doubles.
+        entries = len(axis) * len(reference) * (20 if self.arithmetic.digits else 4)
+        return reassigned(in_chunks(solve, events, entries), terms, axis.channels)
 
     def _regions(self, roots: np.ndarray) -> np.ndarray:
         """A label that changes when a root comes to stand for another kind of signal."""

@@ -73,12 +73,8 @@ def paper_solution(setup: Setup, size: int, order: int, guide: Candidate | None)
             return solution
         event_points = precise_events(data, points, options, arithmetic)
         events = solver.event_results(event_points, roots, clusters, solution.values)
-        solution = with_event_errors(solution, event_points.astype(float), events, data, options)
-        if data.resampled:
-            solution = replace(
-                solution, precise=arithmetic.export(events.sum(axis=0) / len(events))
-            )
-        return replace(solution, precise_events=arithmetic.export(events))
+        plain_points = event_points.astype(float)
+        return with_event_errors(solution, plain_points, events, data, options, arithmetic)
 
 
 def _is_merged(term: Term) -> bool:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from ..core.arithmetic import Arithmetic
 from ..core.basis import Term
 from ..core.linalg import finite
 from ..intake.measurements import Measurements
@@ -63,11 +64,12 @@ def match_states(
     reference: np.ndarray,
     reference_terms: Sequence[Term],
     channels: int,
+    spread: np.ndarray | None = None,
 ) -> np.ndarray:
     """Lay out event × result like the reference, with NaN for states that are missing.
 
     Masses may cross from event to event, so states of one kind are assigned by the least total
-    relative change of mass and amplitudes together.
+    change of mass and amplitudes together: relative, or in units of their `spread`.
     """
     own, wanted = result_slots(terms, channels), result_slots(reference_terms, channels)
     matched = np.full((len(results), len(reference)), np.nan, dtype=results.dtype)
@@ -76,9 +78,13 @@ def match_states(
         source = np.array([slot for slot, term in zip(own, terms) if term == kind])
         target = np.array([slot for slot, term in zip(wanted, reference_terms) if term == kind])
         new, old = plain[:, None, source], reference[target][None, :, None]
-        change = np.nan_to_num((new - old) / (np.abs(new) + np.abs(old) + 1e-300), nan=1.0) ** 2
-        # Amplitudes swing far more than masses, and may only break a near tie.
-        cost = change[..., :2].sum(axis=-1) + 0.02 * change[..., 2:].mean(axis=-1)
+        if spread is None:
+            change = np.nan_to_num((new - old) / (np.abs(new) + np.abs(old) + 1e-300), nan=1.0) ** 2
+            # Amplitudes swing far more than masses, and may only break a near tie.
+            cost = change[..., :2].sum(axis=-1) + 0.02 * change[..., 2:].mean(axis=-1)
+        else:
+            pulls = np.nan_to_num((new - old) / spread[target][:, None], nan=1e100)
+            cost = np.log1p(np.minimum(np.abs(pulls), 1e100) ** 2 / 4).sum(axis=-1)
         plain_order = (cost.argmin(axis=2) == np.arange(len(target))).all(axis=1)
         if len(source) >= len(target):
             rows = np.flatnonzero(plain_order)[:, None]
@@ -89,12 +95,47 @@ def match_states(
     return matched
 
 
+def reassigned(events: np.ndarray, terms: Sequence[Term], channels: int) -> np.ndarray:
+    """Match once more, to the median of the events, now that it is known what scatters least."""
+    plain = events.astype(float)
+    whole = np.isfinite(plain).all(axis=1)
+    if whole.sum() < 10:
+        return events
+    centre = np.median(plain[whole], axis=0)
+    spread = 1.5 * np.median(np.abs(plain[whole] - centre), axis=0) + 1e-9 * np.abs(centre) + 1e-300
+
+    def match(part: np.ndarray) -> np.ndarray:
+        return match_states(part, terms, centre, terms, channels, spread)
+
+    events = events.copy()
+    events[whole] = in_chunks(match, events[whole], len(terms) * len(centre))
+    return events
+
+
+def in_mass_order(solution: Solution) -> Solution:
+    """The first event, which sets the layout, may have its masses in another order than the mean."""
+    terms, channels = solution.terms, solution.points.axis.channels
+    order = np.lexsort((solution.values[: len(terms)], np.array([term.family for term in terms])))
+    ordered = tuple(terms[i] for i in order)
+    old, index = result_slots(terms, channels), np.empty(len(solution.values), int)
+    for slots, origin in zip(result_slots(ordered, channels), order):
+        index[slots] = old[origin]
+    by_result = {
+        name: getattr(solution, name)[..., index]
+        for name in ("values", "start", "events", "precise", "precise_events")
+        if getattr(solution, name) is not None
+    }
+    jacobian, noise = solution.jacobian[index], solution.noise[index]
+    return replace(solution, terms=ordered, jacobian=jacobian, noise=noise, **by_result)
+
+
 def with_event_errors(
     solution: Solution,
     event_points: np.ndarray,
     events: np.ndarray,
     data: Measurements,
     options: Options,
+    arithmetic: Arithmetic | None = None,
 ) -> Solution:
     """Replace the linear errors by the scatter of the events.
 
@@ -121,6 +162,10 @@ def with_event_errors(
     variance = ((jacobian @ points.cov) * jacobian).sum(axis=1) + (remainder**2).sum(axis=1)
     stretch = np.sqrt((scatter**2).sum(axis=0) / np.where(variance > 0, variance, 1.0))[:, None]
     values = np.where(usable, centre.astype(float), solution.values)
+    if arithmetic is not None and arithmetic.digits:
+        means = np.where(usable, arithmetic.export(centre), solution.precise)
+        precise = means if data.resampled else solution.precise
+        solution = replace(solution, precise=precise, precise_events=arithmetic.export(events))
     return replace(
         solution,
         values=values if data.resampled else solution.values,

@@ -78,7 +78,7 @@ def polish(
     steps: int,
     accuracy: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Newton steps until they fall below `accuracy`. Returns the last residuals too."""
+    """Gauss-Newton steps until they fall below `accuracy`. Also returns the whitened residuals."""
     parameters = parameters.copy()
     residuals = np.zeros((len(parameters), len(whitener)))
     active = np.arange(len(parameters))
@@ -87,12 +87,16 @@ def polish(
         both = np.concatenate([jacobian, (values[active] - predicted)[:, None]], axis=1)
         both = arithmetic.transform(both, whitener)
         step = arithmetic.solve(both[:, :-1], both[:, -1])
-        residuals[active] = both[:, -1].astype(float)
         count = model.basis.nonlinear_count
         change = np.abs(step[:, :count].astype(float) / parameters[active, :count].astype(float))
         change = change.max(axis=1, initial=0)
         safe = change < 0.2
         parameters[active[safe]] = arithmetic.convert(parameters[active[safe]] + step[safe])
+        left = both[:, -1]
+        settled = np.flatnonzero(change <= accuracy)
+        # The square of a last step can still exceed the residual at the minimum, so leave it out.
+        left[settled] -= (step[settled, None] @ both[settled, :-1])[:, 0]
+        residuals[active] = left.astype(float)
         active = active[safe & (change > accuracy)]
         if not len(active):
             break

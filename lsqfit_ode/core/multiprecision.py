@@ -6,6 +6,7 @@ Only midpoints are used. The radii, rigorous bounds, are far too pessimistic for
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from decimal import Decimal
 from fractions import Fraction
 from typing import Any
 
@@ -72,7 +73,10 @@ class Multiprecision(Arithmetic):
         return solutions
 
     def roots(self, coefficients: np.ndarray) -> np.ndarray:
-        return np.array([_roots([value.mid() for value in row]) for row in coefficients], object)
+        guesses = super().roots(coefficients.astype(float))
+        rows = [[value.mid() for value in row] for row in coefficients]
+        found = [_refined_roots(*pair) or _isolated_roots(pair[0]) for pair in zip(rows, guesses)]
+        return np.array(found, object)
 
     def condition_number(self, left: np.ndarray, right: np.ndarray) -> float:
         """In the Frobenius norm, of left × rightᵀ."""
@@ -84,7 +88,32 @@ class Multiprecision(Arithmetic):
         return float(((_array(square) ** 2).sum() * (_array(inverse) ** 2).sum()).sqrt())
 
 
-def _roots(coefficients: list[Any]) -> list[Any]:
+def _refined_roots(coefficients: list[Any], guesses: np.ndarray) -> list[Any] | None:
+    """Newton's method from the roots in doubles, if each is far nearer its own than any other."""
+    gaps = np.abs(guesses[:, None] - guesses) + np.diag(np.full(len(guesses), np.inf))
+    waving = guesses.imag.any()
+    polynomial = (flint.acb_poly if waving else flint.arb_poly)([*coefficients, 1])
+    slope = polynomial.derivative()
+    # Each step squares the error, in units of the gap.
+    settled = 2.0 ** (-flint.ctx.prec / 2)
+    roots = []
+    for guess, gap in zip(guesses.tolist(), gaps.min(axis=1).tolist()):
+        root = flint.acb(guess) if waving else flint.arb(guess.real)
+        for _ in range(8):
+            step = (polynomial(root).mid() / slope(root).mid()).mid()
+            root = (root - step).mid()
+            size = abs(complex(step) if waving else float(step))
+            if not size < 1e-3 * gap:
+                return None
+            if size < settled * min(gap, 1.0):
+                break
+        else:
+            return None
+        roots.append(root)
+    return roots
+
+
+def _isolated_roots(coefficients: list[Any]) -> list[Any]:
     bits = flint.ctx.prec
     try:
         polynomial = flint.acb_poly([*coefficients, 1])
@@ -109,14 +138,18 @@ def _array(matrix: Any) -> np.ndarray:
 def _to_arb(value: Any) -> Any:
     if isinstance(value, flint.arb):
         return value.mid()
-    if isinstance(value, Fraction):
-        return (flint.arb(value.numerator) / value.denominator).mid()
+    if isinstance(value, float | int):
+        return flint.arb(value)
     if hasattr(value, "_mpf_"):
         negative, mantissa, exponent, _ = value._mpf_
         return flint.arb((-int(mantissa) if negative else int(mantissa), int(exponent)))
-    if isinstance(value, int | float | np.number):
-        return flint.arb(value if isinstance(value, int) else float(value))
-    return _to_arb(Fraction(str(value).strip()))
+    if isinstance(value, Fraction | np.floating):
+        numerator, denominator = value.as_integer_ratio()
+        return (flint.arb(numerator) / denominator).mid()
+    if isinstance(value, str | Decimal):
+        # Decimal knows every spelling that float accepts.
+        return flint.arb(str(Decimal(value))).mid()
+    return flint.arb(float(value))
 
 
 def _to_mpf(value: Any) -> Any:

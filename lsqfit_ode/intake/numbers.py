@@ -1,5 +1,6 @@
 """Arrays of numbers of any type, as doubles and, where they hold more, as they came."""
 
+import math
 from dataclasses import dataclass
 from decimal import Decimal
 from fractions import Fraction
@@ -11,7 +12,8 @@ from ..exceptions import ODEError
 from ..limits import MAX_DIGITS
 from .measurements import DOUBLE_ROUNDING
 
-_RATIONAL_ROUNDING = 1e-60
+_RATIONAL_DIGITS = 60
+_DIGITS_PER_BIT = math.log10(2)
 
 
 @dataclass(frozen=True)
@@ -45,8 +47,9 @@ def _is_complex(item: Any) -> bool:
 
 
 def _from_machine(array: np.ndarray) -> Numbers:
-    rounding = float(np.finfo(array.dtype).eps) / 2 if array.dtype.kind == "f" else 0.0
-    return Numbers(np.asarray(array, dtype=float), rounding=max(rounding, DOUBLE_ROUNDING))
+    rounding = float(np.finfo(array.dtype).eps) / 2 if array.dtype.kind == "f" else DOUBLE_ROUNDING
+    precise = array.astype(object) if rounding < DOUBLE_ROUNDING else None
+    return Numbers(np.asarray(array, dtype=float), precise, rounding)
 
 
 def _from_objects(items: np.ndarray, name: str) -> Numbers:
@@ -60,21 +63,20 @@ def _from_objects(items: np.ndarray, name: str) -> Numbers:
                 f"{name} holds {item!r:.40} at {list(where)}, which is not a number: give "
                 "numbers throughout, or a 1-d array of GVars"
             ) from None
-    rounding = min(map(_last_digit, items.flat), default=DOUBLE_ROUNDING)
-    if rounding > DOUBLE_ROUNDING / 100:
+    if all(item is None or isinstance(item, float) for item in items.flat):
         return Numbers(doubles.reshape(items.shape))
-    return Numbers(doubles.reshape(items.shape), items, rounding)
-
-
-def _last_digit(item: Any) -> float:
-    if hasattr(item, "_mpf_"):
-        digits = item._mpf_[3] * np.log10(2)
-    elif isinstance(item, str | Decimal):
-        mantissa = str(item).lower().partition("e")[0]
-        digits = len("".join(filter(str.isdigit, mantissa)).lstrip("0")) - 1
-    else:
-        return _RATIONAL_ROUNDING if isinstance(item, Fraction) else DOUBLE_ROUNDING
+    digits = max(map(_digits, items.flat))
     if digits > MAX_DIGITS:
         raise ODEError(f"a number has more than the limit of {MAX_DIGITS} digits: round the data")
     # The floor keeps the square of a rounding error within the range of doubles.
-    return max(10.0**-digits, 1e-140)
+    rounding = min(max(10.0**-digits, 1e-140), DOUBLE_ROUNDING)
+    return Numbers(doubles.reshape(items.shape), items, rounding)
+
+
+def _digits(item: Any) -> float:
+    """After the leading one. A round number shows fewer than it has."""
+    if hasattr(item, "_mpf_"):
+        return item._mpf_[3] * _DIGITS_PER_BIT
+    if isinstance(item, str | Decimal):
+        return len(Decimal(item).as_tuple().digits) - 1
+    return _RATIONAL_DIGITS if isinstance(item, Fraction) else 0
