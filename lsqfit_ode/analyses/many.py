@@ -15,6 +15,7 @@ from ..intake.source import Source
 from ..options import PER_CORRELATOR, Options
 from ..results.tables import Table, Tabular, number
 from ..spectrum import Spectrum, spectrum_from
+from .transport import pack, unpack
 
 _MOST_WARNINGS = 10
 
@@ -119,10 +120,14 @@ def fit_many(
     return spectra
 
 
+def _work(packed: bytes) -> bytes:
+    return pack(_solve_or_refuse(*unpack(packed)))
+
+
 def _solve_or_refuse(
     data: Measurements, layout: MatrixLayout | None, options: Options
 ) -> Solution | ODEError:
-    """What a worker runs. A refusal is returned, since engines log a raised one as a crash."""
+    """A refusal is returned, since engines log a raised one as a crash."""
     try:
         return solve(data, layout, options)
     except ODEError as error:
@@ -146,7 +151,7 @@ class _Batch:
 
     def __init__(self, executor: Executor | None) -> None:
         self._executor = executor
-        self._pending: dict[Future[Solution | ODEError], _Job] = {}
+        self._pending: dict[Future[bytes], _Job] = {}
         self._breakdown: Exception | None = None
         self._taken_back = 0
 
@@ -184,7 +189,7 @@ class _Batch:
         if self._executor is None:
             return False
         try:
-            self._pending[self._executor.submit(_solve_or_refuse, *job.arguments)] = job
+            self._pending[self._executor.submit(_work, pack(job.arguments))] = job
         except Exception as error:
             self._take_back(error)
             return False
@@ -194,7 +199,7 @@ class _Batch:
         self._breakdown = self._breakdown or error
         self._taken_back += 1
 
-    def _outcome(self, job: _Job, future: Future[Solution | ODEError] | None) -> Outcome:
+    def _outcome(self, job: _Job, future: Future[bytes] | None) -> Outcome:
         try:
             solution = self._solution(job, future)
             if isinstance(solution, ODEError):
@@ -203,12 +208,10 @@ class _Batch:
         except Exception as error:
             return _as_refusal(error)
 
-    def _solution(
-        self, job: _Job, future: Future[Solution | ODEError] | None
-    ) -> Solution | ODEError:
+    def _solution(self, job: _Job, future: Future[bytes] | None) -> Solution | ODEError:
         if future is not None:
             try:
-                return future.result()
+                return unpack(future.result())
             except BrokenExecutor as error:
                 # A process pool that loses one worker gives up on all its jobs.
                 self._take_back(error)
