@@ -5,7 +5,7 @@ import numpy as np
 from ..core.axis import NORMAL
 from ..core.model import rank_one, typical_overlaps
 from ..intake.autocorrelation import measure_autocorrelation
-from ..intake.measurements import Measurements, describe
+from ..intake.measurements import Measurements
 from .candidates import COLLISION, Candidate
 from .preparation import Setup
 from .solution import Solution
@@ -99,38 +99,6 @@ def factorises(solution: Solution, pairs: np.ndarray) -> bool:
     agrees = np.abs(found - products) <= 4 * errors + 1e-6 * np.abs(found).max(axis=0)
     # In noisy data the heavier states are effective ones, which stand for several.
     return bool(agrees.all() if solution.noise_free else agrees[0].all())
-
-
-def sharing_warnings(solution: Solution) -> list[str]:
-    """Members of a joint fit that have no state in common with the first."""
-    grouping = solution.points.grouping
-    keys = list(dict.fromkeys(path[:1] for path in grouping.paths if path[:1] not in _PARTS))
-    if len(keys) < 2 or solution.factorised:
-        return []
-    size = np.abs(solution.coefficients(solution.values))
-    model = solution.points.axis.members
-    masses = np.repeat(solution.values[: len(solution.terms)], [t.width for t in solution.terms])
-    start = np.array([solution.points.axis.time[member[0]] for member in model])
-    weight = size * np.exp(-masses * start[:, None])
-    present = (size > 3 * solution.coefficients(solution.sdev)) | (
-        weight > 0.3 * weight.sum(1)[:, None]
-    )
-    present &= weight > 1e-9 * weight.sum(axis=1, keepdims=True)
-    member_of = np.array([[path[:1] == key for path in grouping.paths] for key in keys])
-    holds = member_of @ present[list(grouping.channel_of)]
-    linked = holds @ holds.T
-    for _ in range(len(keys).bit_length()):
-        linked = linked @ linked
-    apart = [key for key, joined in zip(keys, linked[0]) if not joined]
-    if not apart:
-        return []
-    return [
-        f"{describe(apart[0])} shares no states with {describe(keys[0])}: a joint fit gains "
-        "nothing and mixes their spectra; fit them separately, or with fit_many"
-    ]
-
-
-_PARTS = (("real",), ("imag",))
 
 
 def sample_warnings(setup: Setup, solution: Solution, gradient: np.ndarray) -> list[str]:

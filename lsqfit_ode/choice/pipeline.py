@@ -23,6 +23,7 @@ from .points import Points, fold_points, group_channels, without_tail
 from .preparation import Setup
 from .residual_weights import minimum_solution
 from .search import Search, Survey
+from .sharing import sharing_warnings
 from .solution import Solution
 from .symmetry import hypotheses
 
@@ -94,7 +95,7 @@ def finish(
         )
     if solution.noise_free or options.weights != "residual":
         solution = _checked_for_factorisation(solution)
-    solution = solution.warned(*prepared.warnings, *diagnostics.sharing_warnings(solution))
+    solution = solution.warned(*prepared.warnings, *sharing_warnings(solution))
     if prepared.assumed_noise is not None:
         error = solution.sdev[diagnostics.ground_index(solution)]
         solution = solution.warned(
