@@ -15,7 +15,7 @@ from ..exceptions import ODEError, warn_of
 from ..intake.matrix import load_with_layout
 from ..intake.source import Source
 from ..options import Options
-from ..results.fits import Fit, Fits
+from ..results.fits import Fit, Fits, Matched
 from ..results.summary import state_names
 from ..results.tables import Table
 from ..spectrum import Spectrum, spectrum_from
@@ -67,7 +67,7 @@ class Scan(Fits):
         return [spectrum_from(solution, self._source, options) for solution in self._solutions]
 
     @cached_property
-    def _matched(self) -> tuple[dict[str, list[Any]], list[dict[str, Any]]]:
+    def _matched(self) -> Matched:
         best = self._solutions[int(self.weights.argmax())]
         names = state_names(best.terms)
         masses: dict[str, list[Any]] = {name: [None] * len(self) for name in names}

@@ -4,8 +4,10 @@ import io
 from collections.abc import Sequence
 from pathlib import Path
 
+from .. import plots
 from ..exceptions import ODEError
 from ..extras import import_extra
+from ..plots.canvas import set_title
 from .analysis import Analysis
 
 _FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg")
@@ -22,8 +24,6 @@ def check_figure(path: str, rows: int) -> None:
 
 
 def figure_bytes(analyses: Sequence[Analysis], path: str) -> bytes:
-    from .. import plots
-
     # A bare Figure needs no display, and leaves pyplot's state alone.
     figure = import_extra("matplotlib.figure", "plot").Figure(
         figsize=(14, 3.8 * len(analyses)), layout="constrained"
@@ -37,7 +37,7 @@ def figure_bytes(analyses: Sequence[Analysis], path: str) -> bytes:
             plots.stability(analysis.average, ax=row[2])
         else:
             plots.roots(analysis.ode, ax=row[2])
-        plots.canvas.set_title(row[0], analysis.task.name)
+        set_title(row[0], analysis.task.name)
     content = io.BytesIO()
     figure.savefig(content, format=_format(path), dpi=110)
     return content.getvalue()

@@ -8,8 +8,8 @@ from typing import Any
 
 from ..exceptions import ODEError
 from ..intake.correlator import is_from_pyerrors
+from ..options import PER_CORRELATOR
 
-_BY_KEY = ("tp", "tmin", "tmax", "tdata")
 _LOCAL_AND_SMEARED = {"LL", "LS", "SL", "SS"}
 
 
@@ -26,7 +26,7 @@ def select(data: Mapping[str, Any], wanted: Sequence[str] | None) -> dict[str, A
     """A key is taken literally if it can be, and otherwise as a list of patterns."""
     if not wanted:
         return dict(data)
-    chosen = {}
+    chosen: dict[str, Any] = {}
     for pattern in (
         part for text in wanted for part in ([text] if text in data else text.split(","))
     ):
@@ -70,7 +70,7 @@ def forms_matrix(data: Mapping[str, Any]) -> bool:
 
 
 def _check_named_keys(data: Mapping[str, Any], options: dict[str, Any]) -> None:
-    for name in _BY_KEY:
+    for name in PER_CORRELATOR:
         for key in options[name] if isinstance(options.get(name), dict) else ():
             if key not in data:
                 raise ODEError(

@@ -1,12 +1,16 @@
 """Many fits of the same data, a row each, with their states matched."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .summary import quality_text
 from .tables import Table, Tabular, number
+
+Matched = tuple[dict[str, list[Any]], list[dict[str, Any]]]
+"""`masses` and `unmatched`."""
 
 
 @dataclass(frozen=True)
@@ -25,10 +29,13 @@ class Fits(Tabular):
         self,
         fits: list[Fit],
         weights: np.ndarray,
-        masses: dict[str, list[Any]],
-        unmatched: list[dict[str, Any]],
+        matched: Matched,
     ) -> None:
-        self.fits, self.weights, self._matched = fits, weights, (masses, unmatched)
+        self.fits, self.weights, self._stored = fits, weights, matched
+
+    @cached_property
+    def _matched(self) -> Matched:
+        return self._stored
 
     @property
     def masses(self) -> dict[str, list[Any]]:

@@ -97,11 +97,11 @@ def average_from_plain(stored: Any) -> tuple[Description, np.ndarray, np.ndarray
         model_part, rows = _attached(stored, "model_part", object), stored["models"]
         if model_part is None:
             raise KeyError("model_part")
+        masses = {name: [row["masses"][name] for row in rows] for name in rows[0]["masses"]}
         models = Fits(
             [Fit(row["order"], row["tmin"], row["chi2"], row["dof"], row["Q"]) for row in rows],
             np.array([row["weight"] for row in rows]),
-            {name: [row["masses"][name] for row in rows] for name in rows[0]["masses"]},
-            [dict(row["unmatched"]) for row in rows],
+            (masses, [dict(row["unmatched"]) for row in rows]),
         )
         return description, results, model_part, models, data
 
@@ -198,12 +198,11 @@ def _reading(stored: Any, kind: str) -> Iterator[None]:
             f"the {kind} is stored in format {stored['format']!r}, and this release reads "
             f"format {FORMAT}: upgrade lsqfit_ode"
         )
-    found = stored.get("kind")
+    found = str(stored.get("kind"))
     if found != kind:
-        known = isinstance(found, str) and found in _CLASSES
         raise ODEError(
             f"this is a stored {found}: pass it to {_CLASSES[found]}.from_dict"
-            if known
+            if found in _CLASSES
             else f"this is no stored {kind}: pass what {_CLASSES[kind]}.to_dict() returned"
         )
     try:

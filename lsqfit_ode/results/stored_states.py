@@ -42,13 +42,13 @@ def flattened(
     terms: Sequence[Term], series: int, states: Sequence[Mapping[str, Any]], dtype: type
 ) -> np.ndarray:
     """The inverse of `by_state`."""
-    leading = [[state[name] for state in states] for name in ("mass", "frequency")]
-    masses, frequencies = (np.moveaxis(np.array(part, dtype), 0, -1) for part in leading)
+    numbers = [state[name] for name in ("mass", "frequency") for state in states]
+    leading: np.ndarray = np.moveaxis(np.array(numbers, dtype), 0, -1)
     blocks: list[np.ndarray] = [np.array(state["coefficients"], dtype) for state in states]
     if any(block.shape[-2:] != (series, term.width) for block, term in zip(blocks, terms)):
         raise ValueError("its coefficients do not match its states")
-    coefficients = np.concatenate(blocks, axis=-1).reshape(*masses.shape[:-1], -1)
-    return np.concatenate([masses, frequencies, coefficients], axis=-1)
+    coefficients = np.concatenate(blocks, axis=-1).reshape(*leading.shape[:-1], -1)
+    return np.concatenate([leading, coefficients], axis=-1)
 
 
 def hexadecimal(numbers: np.ndarray) -> np.ndarray:

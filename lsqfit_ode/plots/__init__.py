@@ -1,0 +1,10 @@
+"""Pictures of results. Each function takes matplotlib axes, returns them, and shows nothing.
+
+matplotlib is imported when the first picture is drawn.
+"""
+
+from .against_time import effective_mass, residuals
+from .complex_plane import roots
+from .over_windows import stability
+
+__all__ = ["effective_mass", "residuals", "roots", "stability"]

@@ -1,0 +1,76 @@
+"""The roots of the ODE's polynomial."""
+
+from typing import Any
+
+import gvar as gv
+import numpy as np
+
+from ..core.roots import roots_of
+from ..results.summary import state_names
+from .canvas import Canvas
+from .subjects import spectrum_of
+
+
+def roots(result: Any, ax: Any = None) -> Any:
+    """The roots z in the complex plane: the states by name, and the discarded ones as crosses.
+
+    With a mirror image, z = 2 cosh(M) − 2, and -4 < z < 0 holds no real mass. Without one,
+    z = exp(-M) − 1, and a root outside the circle grows with time. M is per time step.
+
+    Parameters
+    ----------
+    result : Spectrum or refined fit
+    ax : matplotlib Axes, optional
+        By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+    """
+    description = (spectrum := spectrum_of(result))._description
+    terms, axis = description.terms, description.axis
+    canvas = Canvas(ax)
+    ax = canvas.ax
+    states = []
+    for name, term, state in zip(state_names(terms), terms, spectrum.states):
+        own = roots_of([term], np.array([state.mass.mean]), gv.mean([state.frequency]), axis)
+        states += list(own)
+        text = name + f" (x{term.multiplicity})" * (term.multiplicity > 1)
+        position = (own[0].real, abs(own[0].imag))
+        ax.annotate(
+            text,
+            position,
+            (0, 7),
+            textcoords="offset points",
+            ha="center",
+            size="small",
+            rotation=90,
+        )
+    kept = np.array(states)
+    left_out = np.array([r.root for r in description.discarded if np.isfinite(r.root)], complex)
+    ax.axhline(0, color="0.8", lw=0.7, zorder=0)
+    canvas.points(kept.real, kept.imag, canvas.style(0) | {"ms": 6}, "states")
+    canvas.points(
+        left_out.real, left_out.imag, {"color": "C3", "marker": "x", "ms": 7}, "discarded"
+    )
+    every = np.append(kept, left_out)
+    height = 1.3 * max(np.abs(every.imag).max(), 1.0)
+    canvas.show_range(-height, height)
+    if axis.mirrored:
+        ax.plot(
+            [-4, 0],
+            [0, 0],
+            color="0.75",
+            lw=6,
+            solid_capstyle="butt",
+            zorder=1,
+            label="no real mass",
+        )
+        # Light states crowd near zero, and heavy ones lie exponentially far.
+        smallest = np.abs(kept[kept != 0]).min(initial=1.0)
+        ax.set_xscale("symlog", linthresh=10.0 ** np.floor(np.log10(max(smallest, 1e-4))))
+        ax.set_xlim(3 * min(every.real.min(), -4), 3 * max(every.real.max(), 1))
+    else:
+        circle = np.exp(2j * np.pi * np.linspace(0, 1, 200)) - 1
+        ax.plot(circle.real, circle.imag, color="0.6", lw=1, zorder=1, label="zero mass")
+    return canvas.finish("Re z", "Im z")
