@@ -1,7 +1,9 @@
 """Masses and amplitudes of lattice correlators by the ODE method (arXiv:1907.09926)."""
 
+from . import plots
 from .analyses.averaged import ModelAverage, model_average
 from .analyses.effective import effective_mass
+from .analyses.eigenvalue_problem import gevp
 from .analyses.many import fit_many
 from .analyses.single import initial_fit, to_gvars
 from .analyses.stability import scan
@@ -18,8 +20,10 @@ __all__ = [
     "__version__",
     "effective_mass",
     "fit_many",
+    "gevp",
     "initial_fit",
     "model_average",
+    "plots",
     "read",
     "scan",
     "to_gvars",
