@@ -6,10 +6,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..analyses.averaged import ModelAverage, model_average
+from ..analyses.eigenvalue_problem import GEVP, gevp
 from ..analyses.single import initial_fit
 from ..exceptions import ODEError, ODEWarning
 from ..spectrum import Spectrum
 from .tasks import Task
+
+_GEVP_OPTIONS = ("tp", "tdata", "tmax", "resampled", "binsize", "nconf", "srcs", "keyfmt")
 
 
 @dataclass
@@ -18,12 +21,12 @@ class Analysis:
     ode: Spectrum
     refined: Spectrum
     average: ModelAverage | None = None
-    gevp: Any = None
+    gevp: GEVP | None = None
     comparison: Any = None
     warnings: list[str] = field(default_factory=list)
 
 
-def analyse(task: Task, average: bool, t0: float | None) -> Analysis:
+def analyse(task: Task, average: bool, gevp_times: dict[str, float]) -> Analysis:
     """The ODE solution and its refinement must succeed; the rest may fail with a warning."""
     messages: dict[str, str] = {}
     ode = recording(lambda: initial_fit(task.data, **task.options), messages)
@@ -40,6 +43,10 @@ def analyse(task: Task, average: bool, t0: float | None) -> Analysis:
         analysis.average = attempt(
             "model average", lambda: model_average(task.data, **task.options)
         )
+    if task.matrix:
+        # A fit of several states starts long before a plateau does, so tmin is not passed on.
+        shared = {name: task.options[name] for name in _GEVP_OPTIONS if name in task.options}
+        analysis.gevp = attempt("GEVP", lambda: gevp(task.data, **gevp_times, **shared))
     analysis.warnings = list(messages.values())
     return analysis
 

@@ -88,6 +88,7 @@ def _add_analysis(parser: argparse.ArgumentParser) -> None:
     )
     add = group.add_argument
     add("--t0", type=_number, metavar="T", help="the reference time of the GEVP")
+    add("--ts", type=_number, metavar="T", help="the time at which the GEVP numbers its states")
     add(
         "--average",
         action=argparse.BooleanOptionalAction,

@@ -21,7 +21,7 @@ _THREAD_LIMITS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
 @dataclass(frozen=True)
 class Request:
     average: bool
-    t0: float | None
+    gevp_times: dict[str, float]
     json: bool
     keep: bool
     """Keep the analysis itself, whose GVars cannot leave their process."""
@@ -48,7 +48,7 @@ def outcomes(tasks: Sequence[Task], request: Request, jobs: int) -> Iterator[Out
 
 def _outcome(task: Task, request: Request) -> Outcome:
     try:
-        analysis = analyse(task, request.average, request.t0)
+        analysis = analyse(task, request.average, request.gevp_times)
         return Outcome(
             task.name,
             report=record(analysis) if request.json else comparison_text(analysis),

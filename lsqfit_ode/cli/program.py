@@ -87,22 +87,31 @@ def _tasks(
     data: dict[str, Any], options: dict[str, Any], arguments: argparse.Namespace
 ) -> list[Task]:
     matrix = arguments.matrix or "srcs" in options
+    if matrix and arguments.joint:
+        raise UsageError("--srcs makes a matrix, whose fit is joint already: leave --joint out")
+    if "keyfmt" in options and not matrix:
+        raise UsageError("--keyfmt needs --srcs")
     if (matrix or arguments.joint) and not all(map(is_matrix, data.values())):
-        tasks = [joint_task(data, options, matrix and not arguments.joint)]
+        tasks = [joint_task(data, options, matrix)]
     elif arguments.joint and len(data) > 1:
         raise ODEError("several pyerrors matrices cannot be fitted jointly: leave --joint out")
     else:
         tasks = separate_tasks(data, options)
-    if "keyfmt" in options and not matrix:
-        raise UsageError("--keyfmt needs --srcs")
-    if arguments.t0 is not None and not any(task.matrix for task in tasks):
-        raise UsageError("--t0 belongs to the GEVP, which needs --matrix or --srcs")
+    if _gevp_times(arguments) and not any(task.matrix for task in tasks):
+        raise UsageError("--t0 and --ts belong to the GEVP, which needs --matrix or --srcs")
     return tasks
+
+
+def _gevp_times(arguments: argparse.Namespace) -> dict[str, float]:
+    times = {"t0": arguments.t0, "ts": arguments.ts}
+    return {name: time for name, time in times.items() if time is not None}
 
 
 def _work(tasks: list[Task], arguments: argparse.Namespace) -> list[Outcome]:
     """Tables and messages appear as they are ready, so an interrupted run has shown its work."""
-    request = Request(arguments.average, arguments.t0, arguments.json, bool(arguments.plot))
+    request = Request(
+        arguments.average, _gevp_times(arguments), arguments.json, bool(arguments.plot)
+    )
     finished = []
     # In a log file, a bar that is redrawn ten times a second would bury the messages.
     interval = 0.1 if sys.stderr.isatty() else 10.0

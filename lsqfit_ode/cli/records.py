@@ -42,7 +42,7 @@ def record(analysis: Analysis) -> dict[str, Any]:
             "discarded": [vars(root) for root in ode.discarded],
             "ode": _fit(ode),
             "model_average": _average(analysis.average),
-            "gevp": None,
+            "gevp": _gevp(analysis),
             "warnings": analysis.warnings,
         }
     )
@@ -90,6 +90,13 @@ def _average(average: ModelAverage | None) -> dict[str, Any] | None:
             for weight, fit in zip(average.weights, average.models.fits)
         ],
     }
+
+
+def _gevp(analysis: Analysis) -> dict[str, Any] | None:
+    if analysis.gevp is None:
+        return None
+    found = {name: getattr(analysis.gevp, name) for name in ("masses", "windows", "t0", "ts")}
+    return found | {"differences": getattr(analysis.comparison, "differences", [])}
 
 
 def _jsonable(value: Any) -> Any:

@@ -1,6 +1,7 @@
 """Results as tables for a terminal."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -44,7 +45,9 @@ def comparison_text(analysis: Analysis) -> str:
         below.append("This result needs a second look: see the messages on standard error.")
     above = [f"== {analysis.task.name} ==", *choice_lines(ode._description)]
     text = str(Table(["state", "", *cells, "kind"], rows, above, below).without_empty("kind"))
-    return text if analysis.comparison is None else f"{text}\n\n{analysis.comparison}"
+    # Their warnings have gone to standard error.
+    beside = [part._table() for part in (analysis.gevp, analysis.comparison) if part is not None]
+    return "\n\n".join([text, *(str(replace(table, below=())) for table in beside)])
 
 
 def headline(analysis: Analysis) -> dict[str, str]:

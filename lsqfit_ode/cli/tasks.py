@@ -16,7 +16,6 @@ _LOCAL_AND_SMEARED = {"LL", "LS", "SL", "SS"}
 @dataclass(frozen=True)
 class Task:
     name: str
-    keys: tuple[str, ...]
     data: Any
     options: dict[str, Any]
     matrix: bool = False
@@ -46,7 +45,7 @@ def separate_tasks(data: Mapping[str, Any], options: dict[str, Any]) -> list[Tas
             for name, value in options.items()
             if not isinstance(value, dict) or key in value
         }
-        tasks.append(Task(key, (key,), correlator, own, is_matrix(correlator)))
+        tasks.append(Task(key, correlator, own, is_matrix(correlator)))
     return tasks
 
 
@@ -57,7 +56,7 @@ def joint_task(data: Mapping[str, Any], options: dict[str, Any], matrix: bool) -
             f"the keys {_some(list(data))} do not say how they form a matrix: give --srcs and "
             "--keyfmt, as in --srcs l,g --keyfmt '1s0.{s1}{s2}'"
         )
-    return Task("matrix" if matrix else "joint", tuple(data), dict(data), options, matrix)
+    return Task("matrix" if matrix else "joint", dict(data), options, matrix)
 
 
 def is_matrix(correlator: Any) -> bool:

@@ -6,5 +6,6 @@ matplotlib is imported when the first picture is drawn.
 from .against_time import effective_mass, residuals
 from .complex_plane import roots
 from .over_windows import stability
+from .two_methods import comparison
 
-__all__ = ["effective_mass", "residuals", "roots", "stability"]
+__all__ = ["comparison", "effective_mass", "residuals", "roots", "stability"]

@@ -69,8 +69,10 @@ def roots(result: Any, ax: Any = None) -> Any:
         # Light states crowd near zero, and heavy ones lie exponentially far.
         smallest = np.abs(kept[kept != 0]).min(initial=1.0)
         ax.set_xscale("symlog", linthresh=10.0 ** np.floor(np.log10(max(smallest, 1e-4))))
+        ax.xaxis.get_major_locator().set_params(numticks=7)
         ax.set_xlim(3 * min(every.real.min(), -4), 3 * max(every.real.max(), 1))
     else:
         circle = np.exp(2j * np.pi * np.linspace(0, 1, 200)) - 1
         ax.plot(circle.real, circle.imag, color="0.6", lw=1, zorder=1, label="zero mass")
+        ax.locator_params(axis="x", nbins=6)
     return canvas.finish("Re z", "Im z")

@@ -17,7 +17,8 @@ _ACCEPTABLE_Q = 0.05
 def stability(result: Any, ax: Any = None, *, state: str | None = None) -> Any:
     """A mass against tmin, with a marker for each order. Fits with Q < 0.05 are hollow.
 
-    The fit of the greatest weight has a ring. The band is its mass, or the model average.
+    The fit of the greatest weight has a ring. The band is its mass, or the model average. A
+    cross is a mass of the same rank that is too far off to be the same state.
 
     Parameters
     ----------
@@ -25,8 +26,7 @@ def stability(result: Any, ax: Any = None, *, state: str | None = None) -> Any:
     ax : matplotlib Axes, optional
         By default those of a new figure.
     state : str, optional
-        "E1", "Eo0", … as in the table, or "all", which adds unmatched masses as crosses. By
-        default the ground state.
+        "E1", "Eo0", … as in the table, or "all". By default the ground state.
 
     Returns
     -------
@@ -55,10 +55,15 @@ def stability(result: Any, ax: Any = None, *, state: str | None = None) -> Any:
         rows, masses = [row for row, _ in cells], [mass for _, mass in cells]
         canvas.points(x[rows], masses, canvas.style(index), f"order {order}", good[rows])
         trusted += [mass for row, mass in cells if good[row]]
-    if state == "all":
-        strays = [(x[row], m) for row, own in enumerate(scan.unmatched) for m in own.values()]
-        cross = {"color": "0.5", "marker": "x", "elinewidth": 0.4}
-        canvas.points([at for at, _ in strays], [mass for _, mass in strays], cross, "unmatched")
+    strays = [
+        (row, mass)
+        for row, own in enumerate(scan.unmatched)
+        for name, mass in own.items()
+        if state == "all" or name in names
+    ]
+    cross = {"color": "0.4", "marker": "x", "elinewidth": 0.4}
+    canvas.points([x[row] for row, _ in strays], [mass for _, mass in strays], cross, "unmatched")
+    trusted += [mass for row, mass in strays if good[row]]
     leaders = {name: scan.masses[name][best] for name in names}
     for mass in leaders.values():
         canvas.ax.plot(x[best], mass.mean, "o", ms=11, mfc="none", mec="black", mew=0.8)

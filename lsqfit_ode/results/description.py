@@ -114,4 +114,5 @@ def _padded_times(channel: Channel, step: float) -> np.ndarray:
 def _covariance_text(solution: Solution) -> str | None:
     if solution.neighbours is None:
         return None
-    return f"covariance shrunk to {solution.neighbours} neighbours a point"
+    count = solution.neighbours
+    return f"covariance shrunk to {count} {'neighbour' if count == 1 else 'neighbours'} a point"

@@ -53,7 +53,10 @@ def _many_digits(events):
     with mpmath.workdps(50):
         shifts = [mpmath.mpf(n) / 1000 for n in range(events)]
         rows = [
-            [mpmath.exp(-(shift + 0.25) * t) + mpmath.exp(-(shift + 0.5) * t) / 3 for t in range(16)]
+            [
+                mpmath.exp(-(shift + 0.25) * t) + mpmath.exp(-(shift + 0.5) * t) / 3
+                for t in range(16)
+            ]
             for shift in shifts
         ]
     return np.array(rows if events > 1 else rows[0], object)

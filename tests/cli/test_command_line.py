@@ -1,0 +1,314 @@
+import json
+import multiprocessing
+import os
+import subprocess
+import sys
+from dataclasses import fields
+from pathlib import Path
+
+import gvar as gv
+import mpmath
+import numpy as np
+import pytest
+from synthetic import exponentials, noisy
+
+import lsqfit_ode as ode
+from lsqfit_ode.cli import analysis, batch, main, program
+from lsqfit_ode.cli.arguments import library_options, make_parser
+from lsqfit_ode.cli.tasks import Task
+from lsqfit_ode.options import Options
+
+OSCILLATOR = Path(__file__).parents[2] / "examples" / "oscillator.data"
+EXACT = (0.232843, 0.870329)
+TIMES = np.arange(24)
+
+
+def samples(mass, seed=0, tp=24):
+    return noisy(exponentials(TIMES, [mass, 3 * mass], [1.0, 0.5], tp), count=150, seed=seed)
+
+
+def agrees(entry, truth):
+    return abs(entry["mean"] - truth) < 4 * entry["sdev"] < 0.15 * truth
+
+
+def plain(gvars):
+    return [{"mean": pytest.approx(g.mean), "sdev": pytest.approx(g.sdev)} for g in gvars]
+
+
+@pytest.fixture
+def run(capsys):
+    def command(*arguments):
+        status = main([str(argument) for argument in arguments])
+        return status, *capsys.readouterr()
+
+    return command
+
+
+@pytest.fixture
+def results(run):
+    def command(*arguments):
+        status, out, err = run(*arguments, "--json")
+        assert status == 0, err
+        return json.loads(out)["results"]
+
+    return command
+
+
+@pytest.fixture
+def mesons(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.savez("mesons.npz", pion=samples(0.2), zero=np.zeros((9, 24)), kaon=samples(0.4, 1))
+    return "mesons.npz"
+
+
+def test_the_example_needs_no_flags_and_gives_no_warning(run):
+    status, out, err = run(OSCILLATOR)
+    assert (status, [line for line in err.splitlines() if "lsqfit-ode" in line]) == (0, [])
+    assert out.count("refined") == out.count("tp = 64 (periodic)") == 4
+    assert max(map(len, out.splitlines())) <= 100
+    overview = out.partition("Masses to quote")[2].splitlines()[3:7]
+    assert [line.split()[0] for line in overview] == ["LL", "LS", "SL", "SS"]
+    for mass in (gv.gvar(line.split()[1]) for line in overview):
+        assert abs(mass.mean - EXACT[0]) < 3 * mass.sdev
+
+
+@pytest.mark.filterwarnings("ignore::lsqfit_ode.ODEWarning")
+def test_json_and_tables_hold_what_the_library_gives(run, mesons):
+    flags = (mesons, "--key", "pion", "--tmin", "2", "--weights", "diagonal", "--order", "2")
+    options = {"tmin": 2, "weights": "diagonal", "order": 2}
+    spectrum = ode.initial_fit(samples(0.2), **options)
+    refined, average = spectrum.refine().spectrum, ode.model_average(samples(0.2), **options)
+    document = json.loads(run(*flags, "--json")[1])
+    assert (document["format"], list(document["results"])) == (1, ["pion"])
+    found = document["results"]["pion"]
+    assert found["masses"] == plain(refined.masses) != plain(spectrum.masses)
+    assert found["amplitudes"] == plain(refined.amplitudes)
+    assert found["ode"]["masses"] == plain(spectrum.masses)
+    assert found["model_average"]["masses"] == plain(average.masses)
+    assert found["model_average"]["model_errors"]["masses"] == list(average.model_errors.masses)
+    assert [found[name] for name in ("tp", "tmin", "order", "chi2")] == [24, 2, 2, refined.chi2]
+    row = next(line for line in run(*flags)[1].splitlines() if line.startswith("E0"))
+    assert row.split()[2:5] == [str(result.masses[0]) for result in (spectrum, refined, average)]
+
+
+def test_every_option_of_the_library_is_a_flag_of_the_same_name():
+    text = (
+        "f --tp a=-64,b=none --no-symmetric --tdata 1:2:0.5 --tmin 3 --tmax 9.5 --order 4 "
+        "--weights diagonal --resampled bootstrap --errors linear --seed 5 --nboot 50 --binsize 1 "
+        "--nconf 70 --svdcut none --digits 40 --delta-r 0.1 --delta_i 0.2 --amplitude-derivatives "
+        "--condition --srcs l,g --keyfmt x{s1}{s2}"
+    )
+    values = [{"a": -64, "b": None}, False, [1, 1.5, 2], 3, 9.5, 4, "diagonal", "bootstrap"]
+    values += ["linear", 5, 50, 1, 70, None, 40, 0.1, 0.2, True, True, ["l", "g"], "x{s1}{s2}"]
+    options = library_options(make_parser().parse_args(text.split()))
+    assert options == dict(zip((field.name for field in fields(Options)), values, strict=True))
+    assert library_options(make_parser().parse_args(["f", "--tp", "-64"])) == {"tp": -64}
+
+
+@pytest.mark.parametrize(
+    "flags", [["--key", "kaon", "--key", "pion"], ["--key", "kaon,pion"], ["--key", "k*,*on"]]
+)
+def test_keys_are_chosen_in_the_order_given(results, mesons, flags):
+    found = results(mesons, *flags, "--no-average", "--tmin", "kaon=3")
+    assert list(found) == ["kaon", "pion"]
+    assert agrees(found["kaon"]["masses"][0], 0.4)
+    assert (found["kaon"]["tmin"], found["kaon"]["model_average"]) == (3, None)
+
+
+def test_keys_can_be_listed(run, mesons):
+    rows = [line.split("  ") for line in run(mesons, "--list")[1].splitlines()[2:]]
+    assert rows[0] == ["pion", "150 samples", "0 to 23"]
+    assert len(rows) == 3
+
+
+def test_a_joint_fit_shares_its_masses(results, tmp_path):
+    np.savez(tmp_path / "pp.npz", PP=samples(0.2), AP=samples(0.2, 1, -24))
+    found = results(tmp_path / "pp.npz", "--joint")["joint"]
+    assert agrees(found["masses"][0], 0.2)
+    assert found["tp"] == {"PP": 24, "AP": -24}
+    assert all(agrees(found["amplitudes"][key][0], 1.0) for key in ("PP", "AP"))
+
+
+def test_a_matrix_has_the_gevp_beside_it(run, results):
+    found = results(OSCILLATOR, "--matrix", "--t0", "2")["matrix"]
+    assert list(found["overlaps"]) == ["L", "S"]
+    assert found["gevp"]["t0"] == 2
+    for state, exact in enumerate(EXACT):
+        assert agrees(found["masses"][state], exact)
+        assert agrees(found["gevp"]["masses"][state], exact)
+    difference = found["gevp"]["differences"][0]
+    masses = found["masses"][0], found["gevp"]["masses"][0]
+    assert difference["mean"] == pytest.approx(masses[0]["mean"] - masses[1]["mean"])
+    assert difference["sdev"] < np.hypot(masses[0]["sdev"], masses[1]["sdev"])
+    assert "GEVP" in run(OSCILLATOR, "--matrix")[1]
+
+
+def test_a_matrix_without_a_gevp_keeps_its_fit(run):
+    status, out, err = run(OSCILLATOR, "--matrix", "--key", "SS,LS", "--no-average")
+    assert (status, "Z[L]" in out, "there is no GEVP" in err) == (0, True, True)
+
+
+def test_layout_settles_a_doubt_and_all_digits_are_kept(run, results, tmp_path):
+    with mpmath.workdps(45):
+        rows = [f"{t} {mpmath.nstr(mpmath.exp(-t / mpmath.mpf(3)), 40)}\n" for t in range(12)]
+    (tmp_path / "exact.txt").write_text("".join(rows))
+    found = results(tmp_path / "exact.txt", "--fields", "t,value")["exact"]
+    assert found["states"][0]["precise_mass"].startswith("0." + "3" * 35)
+    np.save(tmp_path / "turned.npy", samples(0.2).T)
+    assert agrees(
+        results(tmp_path / "turned.npy", "--layout", "columns")["turned"]["masses"][0], 0.2
+    )
+
+
+def test_one_bad_key_loses_nothing_else(run, mesons):
+    status, out, err = run(mesons, "--json")
+    document = json.loads(out)
+    assert (status, list(document["results"])) == (1, ["pion", "kaon"])
+    assert f"lsqfit-ode: error: zero: {document['errors']['zero']}\n" in err
+    status, out, _ = run(mesons)
+    assert (status, "== kaon ==" in out, "failed" in out) == (1, True, True)
+
+
+def test_a_bug_in_one_key_is_one_line_too(run, mesons, monkeypatch):
+    def broken(data, **options):
+        return ode.initial_fit(data, **options) if data.any() else [][0]
+
+    monkeypatch.setattr(analysis, "initial_fit", broken)
+    status, out, err = run(mesons, "--no-average")
+    assert (status, "== kaon ==" in out, "zero: unexpected IndexError" in err) == (1, True, True)
+
+
+def test_warnings_go_to_standard_error_once(run, mesons):
+    status, out, err = run(mesons, "--key", "pion", "--order", "1", "--tmin", "1")
+    assert status == 0
+    assert err.count("lsqfit-ode: warning: pion: the fit is poor") == 1
+    assert "poor" not in out
+    assert "needs a second look" in out
+
+
+def test_long_work_shows_a_progress_bar(run, mesons, monkeypatch):
+    monkeypatch.setattr(program, "_PATIENCE", 0.0)
+    _, out, err = run(mesons, "--no-average", "--json")
+    assert "0/3" in err
+    assert len(json.loads(out)["results"]) == 2
+
+
+@pytest.mark.parametrize(
+    ("flags", "status", "message"),
+    [
+        ("", 2, "FILE"),
+        ("missing.data", 1, "missing.data"),
+        (".", 1, "."),
+        ("mesons.npz --key eta", 1, "choose from pion, zero, kaon"),
+        ("mesons.npz --tp often", 2, "--tp"),
+        ("mesons.npz --tmin nan", 2, "--tmin"),
+        ("mesons.npz --tmin eta=3", 1, "'eta'"),
+        ("mesons.npz --tdata 0:1e12", 2, "--tdata"),
+        ("mesons.npz --order 0", 2, "order=0"),
+        ("mesons.npz --jobs 0", 2, "--jobs"),
+        ("mesons.npz --colour", 2, "--colour"),
+        ("mesons.npz --matrix", 1, "--srcs"),
+        ("mesons.npz --matrix --joint", 2, "--joint"),
+        ("mesons.npz --srcs a,b --joint", 2, "--joint"),
+        ("mesons.npz --t0 2", 2, "--matrix"),
+        ("mesons.npz --keyfmt {s1}", 2, "--srcs"),
+        ("mesons.npz --key pion --tmin 40", 1, "window"),
+        ("mesons.npz --output mesons.npz", 1, "overwritten"),
+        ("mesons.npz --output no/such.txt", 1, "create the folder"),
+        ("mesons.npz --output .", 1, "folder"),
+        ("mesons.npz --plot fit.doc", 1, ".png"),
+    ],
+)
+def test_bad_input_gives_one_line(run, mesons, flags, status, message):
+    found, out, err = run(*flags.split())
+    assert (found, out, err.count("\n")) == (status, "", 1)
+    assert err.startswith("lsqfit-ode: error: ")
+    assert message in err
+    assert os.listdir() == [mesons]
+
+
+def test_an_output_file_is_replaced_whole_or_not_at_all(run, mesons, monkeypatch):
+    def full_disk(_):
+        raise OSError(28, "No space left on device")
+
+    old = Path("old.txt")
+    old.write_text("precious")
+    old.chmod(0o640)
+    Path("link.txt").symlink_to(old)
+    assert run(mesons, "--key", "zero", "--json", "--output", old)[0] == 1
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", full_disk)
+        status, _, err = run(mesons, "--key", "pion", "--output", old)
+    assert (status, "No space left" in err, old.read_text()) == (1, True, "precious")
+    assert run(mesons, "--output", "link.txt")[:2] == (1, "")
+    assert "== kaon ==" in old.read_text()
+    assert "error: zero: " in old.read_text()
+    assert old.stat().st_mode & 0o777 == 0o640
+    assert sorted(os.listdir()) == ["link.txt", mesons, "old.txt"]
+
+
+def test_a_plot_is_written_with_keys_as_text(run, tmp_path):
+    key = "$\\x{$\x1b[2J"
+    np.savez(tmp_path / "odd.npz", **{key: samples(0.2)})
+    status, out, _ = run(tmp_path / "odd.npz", "--plot", tmp_path / "fit.svg")
+    assert (status, "\x1b" in out) == (0, False)
+    picture = (tmp_path / "fit.svg").read_text()
+    assert all(text in picture for text in ("effective mass", "model average", r"$\x{$\x1b[2J"))
+
+
+def test_jobs_change_nothing(run, mesons):
+    environment = dict(os.environ)
+    assert run(mesons, "--json", "--jobs", "2")[:2] == run(mesons, "--json")[:2]
+    assert dict(os.environ) == environment
+    assert not multiprocessing.active_children()
+
+
+class _EndsItsProcess:
+    def __reduce__(self):
+        return os._exit, (1,)
+
+
+def test_a_process_that_dies_loses_only_its_key():
+    tasks = [Task("fatal", _EndsItsProcess(), {}), Task("pion", samples(0.2), {})]
+    fatal, pion = batch.outcomes(tasks, batch.Request(False, {}, json=True, keep=False), jobs=2)
+    assert "killed" in fatal.error
+    assert agrees(pion.report["masses"][0], 0.2)
+
+
+@pytest.mark.parametrize(
+    ("flag", "text"), [("--version", ode.__version__), ("--help", "lsqfit-ode examples/")]
+)
+def test_version_and_help(capsys, flag, text):
+    with pytest.raises(SystemExit) as stop:
+        main([flag])
+    assert (stop.value.code, text in capsys.readouterr().out) == (0, True)
+
+
+def test_python_dash_m_in_a_terminal_without_greek(mesons):
+    command = [sys.executable, "-m", "lsqfit_ode", mesons, "--order", "1", "--tmin", "1"]
+    environment = os.environ | {"PYTHONIOENCODING": "ascii"}
+    done = subprocess.run(command, capture_output=True, text=True, env=environment, check=False)
+    assert (done.returncode, "== kaon ==" in done.stdout) == (1, True)
+    assert "the fit is poor" in done.stderr
+    assert "Traceback" not in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "key", "reference"),
+    [
+        ("etas.data", "", "etas", "0.41620(12)"),
+        ("etas-Ds.h5", "--key Ds", "Ds", "1.20165(16)"),
+        ("pion-folded.csv", "", "pion-folded", "0.14434(41)"),
+        ("charm-matrix.json.gz", "--no-average", "charm-matrix", "0.9825(15)"),
+        (
+            "etab.h5",
+            "--srcs l,g,d,e --keyfmt 1s0.{s1}{s2} --tdata 1:23 --no-average",
+            "matrix",
+            "0.25616(28)",
+        ),
+    ],
+)
+def test_real_files(results, real_data, name, flags, key, reference):
+    found, reference = results(real_data / name, *flags.split())[key], gv.gvar(reference)
+    assert abs(found["masses"][0]["mean"] - reference.mean) < 3 * reference.sdev
+    assert (found["gevp"] is not None) == ("matrix" in key)
