@@ -41,7 +41,8 @@ def stability(result: Any, ax: Any = None, *, state: str | None = None) -> Any:
     names = _chosen_states(list(scan.masses), state)
     best, orders = int(scan.weights.argmax()), sorted({fit.order for fit in scan.fits})
     tmins = np.array([fit.tmin for fit in scan.fits])
-    shifts = offsets(len(orders), min(np.diff(np.unique(tmins)), default=1.0))
+    step = min(np.diff(np.unique(tmins)), default=1.0)
+    shifts = offsets(len(orders), step)
     x = tmins + shifts[[orders.index(fit.order) for fit in scan.fits]]
     good = np.array([fit.Q >= _ACCEPTABLE_Q for fit in scan.fits])
     canvas, trusted = Canvas(ax), []
@@ -74,7 +75,8 @@ def stability(result: Any, ax: Any = None, *, state: str | None = None) -> Any:
     for index, (name, mass) in enumerate(bands.items()):
         text = f"{source}: {name} = {number(mass)}" if len(names) == 1 else source * (index == 0)
         canvas.band(mass, text)
-    canvas.show_range(*range_around(list(leaders.values()), trusted))
+    canvas.show_range(*range_around([*leaders.values(), *bands.values()], trusted))
+    canvas.ax.update_datalim([(tmins.min() - step / 2, 0), (tmins.max() + step / 2, 0)], updatey=False)
     whole = bool((tmins % 1 == 0).all())
     return canvas.finish("tmin", names[0] if len(names) == 1 else "mass", whole_x=whole)
 
