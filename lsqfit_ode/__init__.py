@@ -1,6 +1,7 @@
 """Masses and amplitudes of lattice correlators by the ODE method (arXiv:1907.09926)."""
 
 from . import plots
+from .adapters.seeding import corrfitter_p0
 from .analyses.averaged import ModelAverage, model_average
 from .analyses.effective import effective_mass
 from .analyses.eigenvalue_problem import gevp
@@ -18,6 +19,7 @@ __all__ = [
     "ODEWarning",
     "Spectrum",
     "__version__",
+    "corrfitter_p0",
     "effective_mass",
     "fit_many",
     "gevp",
