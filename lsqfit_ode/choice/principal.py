@@ -17,12 +17,15 @@ from .points import Points, Symmetry, fold_points, group_channels
 from .settled_symmetry import settle_symmetry
 from .weighting import sample_count
 
-_LEAST_PIVOT = 1.0
+_LEAST_PIVOT = 2.0
 """The signal to noise below which a direction of C(t0) is pruned."""
 
 _LEAST_LIKENESS = 0.6
 _SHORTEST_PLATEAU = 3
 _FEW_SAMPLES = 15
+
+_LOOSEST = 0.5
+"""The relative doubt about its plateau beyond which an excited state is not reported."""
 
 
 @dataclass(frozen=True)
@@ -193,10 +196,11 @@ def _with_levels(
     found = []
     for state in range(len(principal.sources)):
         level = _level(principal, state, matrices, count, options)
-        if level is None or (levels and level.Q < POOR_FIT and options.tmin is None):
+        if level is None or (levels and level.extra_error > _LOOSEST * level.mass):
             break
         levels.append(level)
-        if level.Q < POOR_FIT:
+        # Without noise every drift is significant, however small.
+        if level.Q < POOR_FIT and level.extra_error > (1e-3 if data.exact else 1e-5) * level.mass:
             found.append(
                 f"the effective mass of state {state} has no plateau (Q = {level.Q:.1g}), so its "
                 "error was widened to cover the drift: raise tmin or t0, check tp, or add operators"
@@ -237,7 +241,7 @@ def _level(
     if plateau.Q < POOR_FIT:
         late = window[plateau.first :]
         excess = np.abs(masses[late] - mass) - np.sqrt(np.diag(cov))[plateau.first :]
-        extra += max(excess.max(), 0) ** 2
+        extra += (2 * max(excess.max(), 0)) ** 2
     span = float(times[window[plateau.first]]), float(times[window[-1] + 1])
     return Level(mass, gradient, float(np.sqrt(extra)), span, plateau.Q)
 

@@ -35,7 +35,7 @@ class Matrices:
 
 
 def independent_sources(matrices: Matrices, time: int, significance: float) -> list[int]:
-    """Sources on which the matrix is positive definite beyond its errors.
+    """Sources on which the matrix is positive definite, by `significance` times its errors.
 
     A Cholesky decomposition that takes the most significant pivot first.
     """

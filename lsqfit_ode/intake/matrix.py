@@ -24,7 +24,7 @@ def load_with_layout(data: Any, options: Options) -> tuple[Source, MatrixLayout 
         keys = _matrix_keys(options.srcs, options.keyfmt)
         data = {key: data[key] for key in data if key in keys} or data
     source = load(data, options)
-    return source, _find_layout(source, options)
+    return source, _find_layout(source, source.completed(options))
 
 
 def _find_layout(source: Source, options: Options) -> MatrixLayout | None:

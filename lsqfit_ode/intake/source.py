@@ -37,6 +37,8 @@ class Source:
         """Options that the making of this data has settled, such as the period of filtered data."""
         self.restore: Callable[[tuple[Any, ...], np.ndarray], np.ndarray] | None = None
         """For filtered data: from terms and fitted results to those with original amplitudes."""
+        self.parent: Source | None = None
+        """For filtered data: the data that it was made of."""
         self._shown_errors = shown_errors
         if carriers is not None:
             self.carriers = carriers
@@ -74,7 +76,7 @@ class Source:
             self.srcs if complete else None,
         )
         source.from_user_gvars = self.from_user_gvars
-        source.implied, source.restore = self.implied, self.restore
+        source.implied, source.restore, source.parent = self.implied, self.restore, self.parent
         return source
 
     def completed(self, options: Options) -> Options:
@@ -127,7 +129,9 @@ def load(data: Any, options: Options) -> Source:
         for one in read_series(member, path, options.for_member("tdata", path))
     ]
     _check_compatible(series)
-    source = _recalled(members, series, options) or _converted(series, options, srcs)
+    source = _recalled(members, series, options)
+    _check_filter_is_known(members, source)
+    source = source or _converted(series, options, srcs)
     _check_magnitudes(source.measurements)
     return source
 
@@ -206,6 +210,22 @@ def _recalled(members: dict[Path, Any], series: list[Series], options: Options) 
             replace(channel, path=one.path, times=one.times if timed else channel.times)
         )
     return known[0][0].subset(channels)
+
+
+def _check_filter_is_known(members: dict[Path, Any], recalled: Source | None) -> None:
+    """Filtered data taken for plain data would give wrong amplitudes without a word."""
+    for path, member in members.items():
+        given = split_times(member)[1]
+        origin = given.origin() if isinstance(given, ConvertedCorrelator) else None
+        if origin is None or origin[0].restore is None:
+            continue
+        channels = () if recalled is None else recalled.measurements.channels
+        if not any(c.path == path and np.array_equal(c.times, origin[1].times) for c in channels):
+            raise ODEError(
+                f"{describe(path)} is filtered, and its amplitudes can be restored only as it "
+                "is: give tdata, binsize, nconf and resampled to filter_states, and filter the "
+                "members of a joint fit in one call"
+            )
 
 
 def _converted(series: list[Series], options: Options, srcs: tuple[int, ...] | None) -> Source:

@@ -1,0 +1,135 @@
+"""Two sets of masses side by side."""
+
+from collections.abc import Sequence
+from itertools import zip_longest
+from typing import Any
+
+import gvar as gv
+import numpy as np
+
+from ..exceptions import ODEError, warn_of
+from ..intake.relinking import Estimate, independent, may_share_samples, relinked
+from ..intake.source import load
+from ..options import Options
+from ..results.tables import Table, Tabular, number
+
+_UNLINKED = (
+    "the two sides may come from the same samples, but their GVars are uncorrelated, so the errors "
+    "of the differences cannot be trusted: convert all samples in one call of to_gvars, and give "
+    "both analyses those GVars"
+)
+
+
+class Comparison(Tabular):
+    """States side by side, paired by their position.
+
+    Attributes
+    ----------
+    a, b : arrays of GVars
+        The masses of each side.
+    differences : array of GVars
+        a - b, for the states that both sides have.
+    pulls : array
+        Each difference over its error.
+    correlated : bool
+        False if the errors of the two sides were added in quadrature.
+    names, warnings
+    """
+
+    def __init__(self, first: Estimate, second: Estimate, names: tuple[str, str]) -> None:
+        self.a, self.b, self.names = first.values, second.values, names
+        count = min(len(self.a), len(self.b))
+        first, second = (Estimate(side.values[:count], side.source) for side in (first, second))
+        a, b = _linked(first, second)
+        self.differences = a - b
+        self.correlated = not independent(a, b)
+        suspect = not self.correlated and may_share_samples(first, second)
+        self.warnings = [_UNLINKED] if suspect else []
+        # Below this, a difference and its error are both rounding.
+        rounding = 1e-9 * np.maximum(np.abs(gv.mean(a)), np.abs(gv.mean(b))) + 1e-300
+        variance = np.maximum(gv.var(self.differences), 0)
+        self.pulls = gv.mean(self.differences) / np.maximum(np.sqrt(variance), rounding)
+
+    def _table(self) -> Table:
+        columns = [[number(x) for x in side] for side in (self.a, self.b, self.differences)]
+        pulls = [f"{pull:+.1f}" if abs(pull) < 1e4 else f"{pull:+.0e}" for pull in self.pulls]
+        rows = [[f"E{n}", *row] for n, row in enumerate(zip_longest(*columns, pulls, fillvalue=""))]
+        kind = "with the correlations" if self.correlated else "taken as independent"
+        return Table(
+            ["state", *self.names, "difference", "pull"],
+            rows,
+            [f"{self.names[0]} - {self.names[1]}, {kind}"],
+            [f"warning: {message}" for message in self.warnings],
+        )
+
+
+def compare(a: Any, b: Any, *, names: Sequence[str] | None = None) -> Comparison:
+    """The masses of two analyses, with their correlated differences and pulls.
+
+    Two analyses that were each given the same samples have GVars of their own. They are
+    recognised by their data and linked, so that the differences are correlated all the same.
+
+    Parameters
+    ----------
+    a, b
+        Each a `Spectrum`, a refined fit, a model average, a GEVP, or masses as GVars or numbers.
+        For oscillating states, pass `spectrum.oscillating.masses`.
+    names : pair of str, optional
+        The headings of the two sides.
+
+    Returns
+    -------
+    Comparison
+
+    Warns
+    -----
+    ODEWarning
+        If the sides seem to share samples in a way that cannot be linked.
+    """
+    if names is None:
+        names = (_name(a), _name(b))
+        names = ("a", "b") if names[0] == names[1] else names
+    if not isinstance(names, list | tuple) or len(names) != 2:
+        raise ODEError(f"names={names!r} is not valid: give one name for each of the two sides")
+    result = Comparison(_estimate(a, "a"), _estimate(b, "b"), (str(names[0]), str(names[1])))
+    warn_of(result.warnings)
+    return result
+
+
+def _name(side: Any) -> str:
+    if hasattr(side, "spectrum"):
+        return "refined"
+    names = {"Spectrum": "ODE", "ModelAverage": "average", "GEVP": "GEVP"}
+    return names.get(type(side).__name__, "given")
+
+
+def _estimate(side: Any, name: str) -> Estimate:
+    result = getattr(side, "spectrum", side)
+    is_ours = hasattr(result, "masses")
+    masses = np.atleast_1d(np.asarray(result.masses if is_ours else result, dtype=object))
+    kinds = gv.GVar | int | float | np.integer | np.floating
+    if masses.ndim != 1 or not all(isinstance(mass, kinds) for mass in masses):
+        raise ODEError(
+            f"{name} is {type(side).__name__} and holds no list of masses: give a result of "
+            "initial_fit, refine, model_average or gevp, or an array of GVars"
+        )
+    values = np.array([m if isinstance(m, gv.GVar) else gv.gvar(float(m), 0.0) for m in masses])
+    if not len(values) or not np.isfinite(gv.mean(values) + gv.sdev(values)).all():
+        raise ODEError(f"{name} has no masses, or one that is not finite: give at least one state")
+    data = getattr(result, "data", None) if is_ours else None
+    return Estimate(values, None if data is None else load(data, Options()))
+
+
+def _linked(first: Estimate, second: Estimate) -> tuple[np.ndarray, np.ndarray]:
+    if not independent(first.values, second.values):
+        return first.values, second.values
+    # Of two conversions, the one with larger bins knows more of the autocorrelation.
+    for own, other in sorted([(first, second), (second, first)], key=lambda x: _binsize(x[0])):
+        values = None if other.source is None else relinked(own, other.source)
+        if values is not None:
+            return (values, other.values) if own is first else (other.values, values)
+    return first.values, second.values
+
+
+def _binsize(side: Estimate) -> int:
+    return 0 if side.source is None else side.source.measurements.binsize or 1
