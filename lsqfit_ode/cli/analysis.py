@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..analyses.averaged import ModelAverage, model_average
+from ..analyses.comparison import Comparison, compare
 from ..analyses.eigenvalue_problem import GEVP, gevp
 from ..analyses.single import initial_fit
 from ..exceptions import ODEError, ODEWarning
@@ -22,7 +23,7 @@ class Analysis:
     refined: Spectrum
     average: ModelAverage | None = None
     gevp: GEVP | None = None
-    comparison: Any = None
+    comparison: Comparison | None = None
     warnings: list[str] = field(default_factory=list)
 
 
@@ -47,6 +48,11 @@ def analyse(task: Task, average: bool, gevp_times: dict[str, float]) -> Analysis
         # A fit of several states starts long before a plateau does, so tmin is not passed on.
         shared = {name: task.options[name] for name in _GEVP_OPTIONS if name in task.options}
         analysis.gevp = attempt("GEVP", lambda: gevp(task.data, **gevp_times, **shared))
+    if analysis.gevp is not None:
+        analysis.comparison = attempt(
+            "comparison",
+            lambda: compare(analysis.refined, analysis.gevp, names=("refined", "GEVP")),
+        )
     analysis.warnings = list(messages.values())
     return analysis
 
@@ -65,7 +71,7 @@ def recording(work: Callable[[], Any], messages: dict[str, str], prefix: str = "
 def explain(error: BaseException) -> str:
     """One line in place of a traceback."""
     text = " ".join(str(error).split())
-    if isinstance(error, ODEError):
+    if isinstance(error, ODEError | OSError):
         return text
     if isinstance(error, MemoryError):
         return "the memory ran out: fit fewer keys or times at once, or lower --jobs"

@@ -101,7 +101,7 @@ def _add_analysis(parser: argparse.ArgumentParser) -> None:
 def _add_output(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print JSON in place of tables")
-    add("--output", metavar="FILE", help="write the results there, not to standard output")
+    add("-o", "--output", metavar="FILE", help="write the results there, not to standard output")
     add("--plot", metavar="FILE", help="draw the fits into a .png, .pdf or .svg file")
 
 

@@ -4,7 +4,7 @@ import multiprocessing
 import os
 import signal
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -38,7 +38,7 @@ class Outcome:
     analysis: Analysis | None = None
 
 
-def outcomes(tasks: Sequence[Task], request: Request, jobs: int) -> Iterator[Outcome]:
+def outcomes(tasks: Sequence[Task], request: Request, jobs: int) -> Generator[Outcome, None, None]:
     """In the order of the tasks."""
     jobs = min(jobs, len(tasks))
     if jobs == 1 or request.keep:
@@ -60,14 +60,14 @@ def _outcome(task: Task, request: Request) -> Outcome:
         return Outcome(task.name, explain(error))
 
 
-def _from_pools(tasks: list[Task], request: Request, jobs: int) -> Iterator[Outcome]:
+def _from_pools(tasks: list[Task], request: Request, jobs: int) -> Generator[Outcome, None, None]:
     """A process that dies breaks its pool. The next task then runs alone, to find the culprit."""
     done, alone = 0, False
     while done < len(tasks):
         batch = tasks[done : done + 1] if alone else tasks[done:]
         try:
-            with _pool(min(jobs, len(batch))) as pool:
-                for outcome in pool.map(_outcome, batch, [request] * len(batch)):
+            with _in_pool(batch, request, min(jobs, len(batch))) as each:
+                for outcome in each:
                     done += 1
                     yield outcome
             alone = False
@@ -79,21 +79,36 @@ def _from_pools(tasks: list[Task], request: Request, jobs: int) -> Iterator[Outc
 
 
 @contextmanager
-def _pool(jobs: int) -> Iterator[ProcessPoolExecutor]:
-    # Workers that each start a thread for every core only get in each other's way.
-    unset = [name for name in _THREAD_LIMITS if name not in os.environ]
-    pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _leave_ctrl_c_to_parent)
-    os.environ.update(dict.fromkeys(unset, "1"))
+def _in_pool(tasks: list[Task], request: Request, jobs: int) -> Iterator[Iterator[Outcome]]:
+    others = set(multiprocessing.active_children())
+    pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"))
     try:
         with warnings.catch_warnings():
             # GVars from a file are uncorrelated, so pickling them loses nothing.
             warnings.filterwarnings("ignore", "Pickling GVars")
-            yield pool
+            with _inherited_by_workers():
+                futures = [pool.submit(_outcome, task, request) for task in tasks]
+            yield (future.result() for future in futures)
+    except BaseException:
+        # Nobody waits for the fits that are under way.
+        for worker in set(multiprocessing.active_children()) - others:
+            worker.terminate()
+        raise
     finally:
-        pool.shutdown(cancel_futures=True)
+        pool.shutdown()
+
+
+@contextmanager
+def _inherited_by_workers() -> Iterator[None]:
+    """One thread each, so that they do not compete, and no traceback from each on Ctrl-C."""
+    unset = [name for name in _THREAD_LIMITS if name not in os.environ]
+    set_mask = getattr(signal, "pthread_sigmask", None)  # Windows has none.
+    mask = set_mask and set_mask(signal.SIG_BLOCK, [signal.SIGINT])
+    os.environ.update(dict.fromkeys(unset, "1"))
+    try:
+        yield
+    finally:
         for name in unset:
             del os.environ[name]
-
-
-def _leave_ctrl_c_to_parent() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+        if set_mask:
+            set_mask(signal.SIG_SETMASK, mask)

@@ -4,9 +4,8 @@ import argparse
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import closing
 from typing import Any, TextIO
-
-from tqdm import tqdm
 
 from ..exceptions import ODEError
 from ..readers import read
@@ -16,12 +15,10 @@ from .arguments import PROGRAM, UsageError, library_options, make_parser
 from .batch import Outcome, Request, outcomes
 from .figure import check_figure, figure_bytes
 from .files import check_destination, write_whole
+from .progress import Progress
 from .records import document
 from .report import listing_text, overview_text
 from .tasks import Task, forms_matrix, is_matrix, joint_task, select, separate_tasks
-
-_PATIENCE = 2.0
-"""Seconds before the progress bar appears."""
 
 _MATRIX_HINT = "These keys form a matrix: --matrix fits them together, which resolves more states."
 
@@ -113,25 +110,19 @@ def _work(tasks: list[Task], arguments: argparse.Namespace) -> list[Outcome]:
         arguments.average, _gevp_times(arguments), arguments.json, bool(arguments.plot)
     )
     finished = []
-    # In a log file, a bar that is redrawn ten times a second would bury the messages.
-    interval = 0.1 if sys.stderr.isatty() else 10.0
-    with tqdm(
-        total=len(tasks),
-        unit="key",
-        delay=_PATIENCE,
-        mininterval=interval,
-        leave=False,
-        disable=len(tasks) < 2,
-    ) as bar:
-        for outcome in outcomes(tasks, request, arguments.jobs):
+    with (
+        Progress(len(tasks)) as progress,
+        closing(outcomes(tasks, request, arguments.jobs)) as each,
+    ):
+        for outcome in each:
             finished.append(outcome)
-            if bar.format_dict["elapsed"] > _PATIENCE:
-                bar.clear()
+            progress.done += 1
             if outcome.error is None and not (arguments.json or arguments.output):
-                _show(outcome.report + "\n" * (1 + (len(tasks) > 1)), sys.stdout)
+                with progress.hidden():
+                    _show(outcome.report + "\n" * (1 + (len(tasks) > 1)), sys.stdout)
             for kind, message in _messages(outcome):
-                _complain(kind, message)
-            bar.update()
+                with progress.hidden():
+                    _complain(kind, message)
     return finished
 
 

@@ -42,7 +42,7 @@ def comparison_text(analysis: Analysis) -> str:
         rows[-2].append(f"{len(average.weights)} fit" + "s" * (len(average.weights) > 1))
     below = [f"discarded {root}" for root in ode.discarded]
     if analysis.warnings:
-        below.append("This result needs a second look: see the messages on standard error.")
+        below.append("This result needs a second look: see the messages about it.")
     above = [f"== {analysis.task.name} ==", *choice_lines(ode._description)]
     text = str(Table(["state", "", *cells, "kind"], rows, above, below).without_empty("kind"))
     # Their warnings have gone to standard error.

@@ -76,7 +76,9 @@ def stability(result: Any, ax: Any = None, *, state: str | None = None) -> Any:
         text = f"{source}: {name} = {number(mass)}" if len(names) == 1 else source * (index == 0)
         canvas.band(mass, text)
     canvas.show_range(*range_around([*leaders.values(), *bands.values()], trusted))
-    canvas.ax.update_datalim([(tmins.min() - step / 2, 0), (tmins.max() + step / 2, 0)], updatey=False)
+    canvas.ax.update_datalim(
+        [(tmins.min() - step / 2, 0), (tmins.max() + step / 2, 0)], updatey=False
+    )
     whole = bool((tmins % 1 == 0).all())
     return canvas.finish("tmin", names[0] if len(names) == 1 else "mass", whole_x=whole)
 

@@ -13,7 +13,7 @@ import pytest
 from synthetic import exponentials, noisy
 
 import lsqfit_ode as ode
-from lsqfit_ode.cli import analysis, batch, main, program
+from lsqfit_ode.cli import analysis, batch, main, progress
 from lsqfit_ode.cli.arguments import library_options, make_parser
 from lsqfit_ode.cli.tasks import Task
 from lsqfit_ode.options import Options
@@ -36,7 +36,9 @@ def plain(gvars):
 
 
 @pytest.fixture
-def run(capsys):
+def run(capsys, monkeypatch):
+    monkeypatch.setattr(progress, "_PATIENCE", 1e3)
+
     def command(*arguments):
         status = main([str(argument) for argument in arguments])
         return status, *capsys.readouterr()
@@ -63,7 +65,7 @@ def mesons(tmp_path, monkeypatch):
 
 def test_the_example_needs_no_flags_and_gives_no_warning(run):
     status, out, err = run(OSCILLATOR)
-    assert (status, [line for line in err.splitlines() if "lsqfit-ode" in line]) == (0, [])
+    assert (status, err) == (0, "")
     assert out.count("refined") == out.count("tp = 64 (periodic)") == 4
     assert max(map(len, out.splitlines())) <= 100
     overview = out.partition("Masses to quote")[2].splitlines()[3:7]
@@ -187,9 +189,9 @@ def test_warnings_go_to_standard_error_once(run, mesons):
 
 
 def test_long_work_shows_a_progress_bar(run, mesons, monkeypatch):
-    monkeypatch.setattr(program, "_PATIENCE", 0.0)
+    monkeypatch.setattr(progress, "_PATIENCE", 0.0)
     _, out, err = run(mesons, "--no-average", "--json")
-    assert "0/3" in err
+    assert "/3 [" in err
     assert len(json.loads(out)["results"]) == 2
 
 
