@@ -17,6 +17,10 @@ _HOPELESS_Q = 1e-6
 _WELL_RESOLVED = 0.05
 """Relative error of an energy whose state cannot be an accident."""
 
+_BARELY_RESOLVED = 0.3
+_WIDEST_GAP = 2.0
+"""In inverse time steps. A state further up shows in one slice only, which fixes no energy."""
+
 
 def find_energies(two_points: list[TwoPoint]) -> tuple[dict[Hashable, np.ndarray], list[str]]:
     """Rising energies by dE key, and warnings. A key without a resolved state is left out."""
@@ -31,6 +35,13 @@ def find_energies(two_points: list[TwoPoint]) -> tuple[dict[Hashable, np.ndarray
         for oscillating in (False, True):
             energies, errors = _tower(solution, oscillating)
             if oscillating in keys and len(energies):
+                first = int(np.argmax(errors < _BARELY_RESOLVED * energies))
+                if first:
+                    warnings.append(
+                        f"a lighter state near E = {energies[0]:.2g} is not excluded in {names}: "
+                        f"the fit starts from E = {energies[first]:.3g}; look at scan of that data"
+                    )
+                energies, errors = energies[first:], errors[first:]
                 found.setdefault(keys[oscillating], []).append((energies, errors))
             elif (errors < _WELL_RESOLVED * energies).any():
                 kind = "an oscillating" if oscillating else "a non-oscillating"
@@ -104,7 +115,13 @@ def _tower(solution: Solution, oscillating: bool) -> tuple[np.ndarray, np.ndarra
     own = [i for i, term in enumerate(solution.terms) if term.family == family and masses[i] >= 0]
     lightest = min((masses[i] for i in own if not solution.terms[i].pair), default=np.inf)
     kept = sorted((i for i in own if masses[i] >= lightest), key=lambda i: masses[i])
-    return np.maximum(masses[kept], 1e-6), solution.sdev[kept]
+    energies, errors = np.maximum(masses[kept], 1e-6), solution.sdev[kept]
+    for i in range(1, len(kept)):
+        if errors[i] > _WELL_RESOLVED * energies[i]:
+            energies[i] = min(
+                energies[i], energies[i - 1] + _WIDEST_GAP / solution.points.axis.step
+            )
+    return energies, errors
 
 
 def _merged(towers: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
