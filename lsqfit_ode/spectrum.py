@@ -1,7 +1,7 @@
 """The result type: a spectrum, which can evaluate, refine and store itself."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +17,7 @@ from .options import Options
 from .refinement.fit import RefinedFit, refinement_warnings, run_fit
 from .refinement.parametrisation import Parametrisation, evaluate
 from .results.description import Description
+from .results.dumping import Dumpable
 from .results.fit_points import fit_points
 from .results.gvars import linear_gvars, unit_normals
 from .results.states import Decomposition
@@ -35,7 +36,7 @@ class _Setting:
         return self if spectrum is None else getattr(spectrum._description, self._name)
 
 
-class Spectrum(Decomposition, Tabular):
+class Spectrum(Decomposition, Tabular, Dumpable):
     """C(t) = Σ A (±1)^t t^μ exp(-M t), plus its mirror image times the t-parity.
 
     Made by `initial_fit`, by `refine` and by `from_dict`, not by calling the class.
@@ -179,7 +180,7 @@ class Spectrum(Decomposition, Tabular):
         new = refinement_warnings(fit, description, before, after)
         description = replace(description, warnings=(*description.warnings, *new))
         fit.spectrum = self._sibling(description, contents)
-        fit._spectrum_of = self._spectrum_of_copy
+        fit._spectrum_of = _SpectrumOfCopy(self)
         warn_of(new)
         return fit
 
@@ -188,7 +189,7 @@ class Spectrum(Decomposition, Tabular):
         contents = self._contents
         if not keep:
             with np.errstate(all="ignore"):
-                contents = _contents(old, self._parametrisation.results(fit.p), self._source)
+                contents = Contents.of(old, self._parametrisation.results(fit.p), contents.filter)
         # Our Q allows for few samples and lsqfit's does not, so ours stands if χ² does.
         same = fit.dof == old.dof and abs(fit.chi2 - old.chi2) < 0.01 * max(old.dof, 1)
         description = replace(
@@ -201,9 +202,6 @@ class Spectrum(Decomposition, Tabular):
             refined=True,
         )
         return description, contents
-
-    def _spectrum_of_copy(self, fit: Any) -> "Spectrum":
-        return self._sibling(*self._refined(fit, keep=False))
 
     def _sibling(self, description: Description, contents: Contents) -> "Spectrum":
         return Spectrum(description, contents, self._points.copy, self._source, self._data)
@@ -222,6 +220,16 @@ class Spectrum(Decomposition, Tabular):
         return spectrum_table(self._description, self._results)
 
 
+@dataclass
+class _SpectrumOfCopy:
+    """For the bootstrap copies of a fit. A bound method would hide its GVars from `gvar.dump`."""
+
+    origin: Spectrum
+
+    def __call__(self, fit: Any) -> Spectrum:
+        return self.origin._sibling(*self.origin._refined(fit, keep=False))
+
+
 def spectrum_from(
     solution: Solution, source: Source, options: Options, causes: np.ndarray | None = None
 ) -> Spectrum:
@@ -233,7 +241,7 @@ def spectrum_from(
         [solution.points.unfold(solution.jacobian, len(carriers)), solution.noise]
     )
     fitted = linear_gvars(solution.values, jacobian, np.concatenate([carriers, normals]))
-    contents = _contents(description, fitted, source)
+    contents = Contents.of(description, fitted, source.restore)
     extras = {name: getattr(solution, name) for name in ("events", "precise", "precise_events")}
     if source.restore is not None:
         extras = {
@@ -246,9 +254,3 @@ def spectrum_from(
         lambda: fit_points(solution, carriers, normals),
         source,
     )
-
-
-def _contents(description: Description, fitted: np.ndarray, source: Source | None) -> Contents:
-    if source is None or source.restore is None:
-        return Contents(fitted, fitted)
-    return Contents(source.restore(description.terms, fitted), fitted)

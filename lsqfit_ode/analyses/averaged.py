@@ -14,6 +14,7 @@ from ..intake.matrix import load_with_layout
 from ..intake.source import Source
 from ..options import Options
 from ..results.description import Description
+from ..results.dumping import Dumpable
 from ..results.error_parts import Errors
 from ..results.fits import Fits
 from ..results.gvars import linear_gvars, unit_normals
@@ -25,7 +26,7 @@ from ..spectrum import spectrum_from
 from .stability import Scan
 
 
-class ModelAverage(Decomposition, Tabular):
+class ModelAverage(Decomposition, Tabular, Dumpable):
     """The states on which the likely models agree, with their spread in the errors.
 
     Made by `model_average` and by `from_dict`, not by calling the class.
@@ -55,7 +56,9 @@ class ModelAverage(Decomposition, Tabular):
         """`model_part` is `results` with only the fluctuations that stand for the model error."""
         super().__init__(description, results)
         self._model_part = Decomposition(description, model_part)
-        self.statistical_errors = Errors(self, without=self._model_part)
+        self.statistical_errors = Errors(
+            Decomposition(description, results), without=self._model_part
+        )
         self.model_errors = Errors(self._model_part)
         self.models, self.weights, self.data = models, models.weights, data
         self.tp, self.warnings = description.tp, list(description.warnings)

@@ -92,6 +92,10 @@ class Scan(Fits):
 
         return stability(self, ax=ax, **options)
 
+    def _remove_gvars(self, gvlist: list[Any]) -> None:
+        """gvar's hook for `gvar.dump`."""
+        raise ODEError("a scan cannot be stored whole: dump its masses, or some of its spectra")
+
     def _table(self) -> Table:
         count = len(self.rejected)
         below = [

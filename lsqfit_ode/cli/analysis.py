@@ -27,7 +27,7 @@ class Analysis:
     warnings: list[str] = field(default_factory=list)
 
 
-def analyse(task: Task, average: bool, gevp_times: dict[str, float]) -> Analysis:
+def analyse(task: Task, average: bool, gevp_times: dict[str, Any]) -> Analysis:
     """The ODE solution and its refinement must succeed; the rest may fail with a warning."""
     messages: dict[str, str] = {}
     ode = recording(lambda: initial_fit(task.data, **task.options), messages)

@@ -157,7 +157,8 @@ def _draw_model(
 
 def _ground_states(result: Any) -> dict[str, Any]:
     """The lightest forward state, and the lightest backward one if there is any."""
-    terms, lightest = result._description.terms, {}
+    terms = result._description.terms
+    lightest: dict[bool, tuple[str, Any]] = {}
     for term, name, mass in zip(terms, state_names(terms), result._results):
         if not term.pair or all(other.pair for other in terms):
             lightest.setdefault(term.backward, (name, mass))

@@ -11,16 +11,19 @@ from typing import Any
 import gvar as gv
 import numpy as np
 
+from ..core.annihilator import KnownState
 from ..core.axis import Axis
 from ..core.roots import Discarded
 from ..exceptions import ODEError
 from ..intake.measurements import nest
 from .description import Description, member_at
+from .filtered import Filter
 from .fits import Fit, Fits
 from .stored_states import by_state, flattened, hexadecimal, kind_of, mpmath_numbers, term_of
 
 FORMAT = 1
 
+_DOUBLE_DIGITS = 17
 _CLASSES = {"spectrum": "Spectrum", "model average": "ModelAverage"}
 _SCALARS = (
     *("order", "chi2", "dof", "Q", "refined", "noise_free", "weights", "errors"),
@@ -38,6 +41,13 @@ class Contents:
     events: np.ndarray | None = None
     precise: np.ndarray | None = None
     precise_events: np.ndarray | None = None
+    filter: Filter | None = None
+    """What turns `fitted` into `results`."""
+
+    @classmethod
+    def of(cls, description: Description, fitted: np.ndarray, removal: Any) -> "Contents":
+        results = fitted if removal is None else removal(description.terms, fitted)
+        return cls(results, fitted, filter=removal)
 
 
 def spectrum_to_plain(
@@ -47,7 +57,11 @@ def spectrum_to_plain(
     for series, member in zip(stored["series"], description.axis.members):
         series["values"] = points[member].tolist()
     _attach(stored, description, "start", description.start)
-    if contents.fitted is not contents.results:
+    if contents.filter is not None:
+        stored["removed"] = [
+            {"mass": _double(mass), "frequency": _double(omega), "oscillating": bool(oscillating)}
+            for mass, oscillating, omega in contents.filter.states
+        ]
         _attach(stored, description, "filtered", contents.fitted)
     if contents.events is not None:
         _attach(stored, description, "events", contents.events)
@@ -61,12 +75,17 @@ def spectrum_from_plain(stored: Any) -> tuple[Description, Contents, np.ndarray,
     with _reading(stored, "spectrum"):
         description, results, data = _from_plain(stored)
         fitted = _attached(stored, "filtered", object)
-        spelt = [_attached(stored, name, object) for name in ("precise", "precise_events")]
+        precise, precise_events = (
+            None if texts is None else mpmath_numbers(texts)
+            for texts in (_attached(stored, name, object) for name in ("precise", "precise_events"))
+        )
         contents = Contents(
             results,
             results if fitted is None else fitted,
             _attached(stored, "events", float),
-            *(None if texts is None else mpmath_numbers(texts) for texts in spelt),
+            precise,
+            precise_events,
+            None if fitted is None else _filter(stored),
         )
         points = np.array([g for series in stored["series"] for g in series["values"]], object)
         if points.shape != description.axis.time.shape:
@@ -176,6 +195,11 @@ def _from_plain(stored: Mapping[str, Any]) -> tuple[Description, np.ndarray, Any
     return description, results, data
 
 
+def _filter(stored: Mapping[str, Any]) -> Filter:
+    states = (KnownState(s["mass"], s["oscillating"], s["frequency"]) for s in stored["removed"])
+    return Filter(tuple(states), stored["step"], _DOUBLE_DIGITS)
+
+
 def _attach(stored: dict[str, Any], d: Description, name: str, results: np.ndarray) -> None:
     for state, numbers in zip(stored["states"], by_state(d.terms, results)):
         state[name] = numbers
@@ -211,6 +235,11 @@ def _reading(stored: Any, kind: str) -> Iterator[None]:
         raise ODEError(
             f"the stored {kind} is incomplete ({error}): load the file as gvar.dump wrote it"
         ) from error
+
+
+def _double(number: Any) -> Any:
+    """A refinement works in doubles, so a restored filter needs no more."""
+    return number if number is None or isinstance(number, gv.GVar) else float(number)
 
 
 def _builtin(value: Any) -> Any:

@@ -75,6 +75,7 @@ _INPUTS = {
     "matrix": lambda: (matrix(), {}),
     "complex": lambda: (samples() + 1j * samples([0.5, 0.9], seed=1), {}),
     "jackknife": lambda: (samples()[:60], {"errors": "jackknife"}),
+    "filtered": lambda: (quietly(ode.filter_states, samples(), gv.gvar(0.3, 1e-4)), {}),
     "exact": lambda: (exponentials(TIMES, MASSES, [1.0, 0.8], 32), {}),
     "double pole": lambda: ((1 + 0.5 * TIMES) * np.exp(-0.4 * TIMES), {}),
     "pair": lambda: (np.exp(-0.2 * TIMES) + np.exp(-0.5 * TIMES) * np.cos(0.7 * TIMES), {}),

@@ -1,3 +1,4 @@
+import copy
 import io
 import pickle
 from pathlib import Path
@@ -7,7 +8,8 @@ import mpmath
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from result_kinds import KINDS, analysed, flat, numbers_of, quietly, samples
+from result_kinds import KINDS, MASSES, OVERLAPS, analysed, flat, numbers_of, quietly, samples
+from synthetic import exponentials, pull
 
 import lsqfit_ode as ode
 
@@ -71,6 +73,32 @@ def test_correlations_with_data_dumped_beside_it_are_kept(tmp_path):
     assert_same_gvars(gvars(found, loaded["data"]["b"]), gvars(a.masses[0], b.masses[0], data["b"]))
 
 
+@pytest.mark.parametrize("analysis", [ode.initial_fit, ode.model_average])
+def test_a_result_can_be_dumped_or_copied_as_it_is_but_not_pickled(analysis):
+    result = analysed("matrix", analysis)
+    restored = through_a_file([result])[0]
+    assert type(restored) is type(result)
+    assert_same_gvars(*(gvars(numbers_of(r), r.data) for r in (restored, result)))
+    assert (copy.deepcopy(result).masses[0] - result.masses[0]).sdev == 0
+    with pytest.raises(ode.ODEError, match=r"gvar\.dump"):
+        pickle.dumps(result)
+
+
+def test_a_refined_fit_can_be_dumped_like_any_other():
+    fit = quietly(analysed("staggered").refine)
+    restored = through_a_file(fit)
+    assert restored.chi2 == fit.chi2
+    assert str(restored.spectrum) == str(fit.spectrum)
+    assert gv.corr(restored.p["dE"][0], restored.spectrum.masses[0]) == pytest.approx(1)
+    twin = next(restored.bootstrapped_fit_iter(n=1, datalist=[analysed("staggered").fit_data]))
+    assert pull(twin.spectrum.masses[0], fit.spectrum.masses[0].mean) < 0.01
+
+
+def test_a_scan_says_what_to_store_in_its_place():
+    with pytest.raises(ode.ODEError, match="its masses"):
+        gv.dumps(analysed("single", ode.scan))
+
+
 def test_events_come_back():
     spectrum = analysed("jackknife")
     restored = ode.Spectrum.from_dict(through_a_file(spectrum.to_dict()))
@@ -91,7 +119,7 @@ def test_every_digit_comes_back_whatever_the_precision_of_mpmath():
     assert float.fromhex(spelt) == pytest.approx(0.252, rel=1e-14)
 
 
-@pytest.mark.parametrize("kind", ["single", "staggered", "matrix", "complex", "exact"])
+@pytest.mark.parametrize("kind", ["single", "staggered", "matrix", "complex", "filtered", "exact"])
 def test_an_average_comes_back_with_both_errors_and_its_models(kind):
     average = analysed(kind, ode.model_average)
     restored = ode.ModelAverage.from_dict(through_a_file(average.to_dict()))
@@ -111,7 +139,7 @@ class _ClassRecorder(pickle.Unpickler):
 
 
 @pytest.mark.parametrize("analysis", [ode.initial_fit, ode.model_average])
-@pytest.mark.parametrize("kind", ["single", "discarded", "matrix", "jackknife", "precise events"])
+@pytest.mark.parametrize("kind", ["discarded", "matrix", "jackknife", "filtered", "precise events"])
 def test_the_stored_form_holds_only_builtin_types_and_gvars(kind, analysis):
     def types(value):
         members = value.values() if type(value) is dict else value if type(value) is list else ()
@@ -150,3 +178,36 @@ def test_the_stored_form_shares_nothing_that_can_change():
 def test_anything_else_is_refused(change, message):
     with pytest.raises(ode.ODEError, match=message):
         ode.Spectrum.from_dict(change(analysed("single").to_dict()))
+
+
+def test_a_file_of_format_1_stays_readable():
+    """The file must never be written again. It holds results for result_kinds.py's inputs."""
+    stored = gv.load(str(Path(__file__).with_name("format-1.pkl")))
+    spectra = {kind: ode.Spectrum.from_dict(own) for kind, own in stored["spectra"].items()}
+    assert len(spectra) == 9
+    for kind, spectrum in spectra.items():
+        refined = quietly(spectrum.refine).spectrum
+        found, expected = (numbers_of(s) + gv.gvar(0, 0) for s in (refined, spectrum))
+        slack = 0.5 * gv.sdev(expected) + 1e-9
+        assert (np.abs(gv.mean(found - expected)) < slack).all(), kind
+        assert "E0" in str(spectrum)
+
+    matrix = spectra["matrix"]
+    assert (matrix.tp, matrix.order, matrix.nconf) == (32, 2, 200)
+    assert all(pull(matrix.overlaps[src][1], OVERLAPS[src][1]) < 3 for src in "LS")
+    assert pull(matrix(5)["SL"], exponentials([5], MASSES, [1.2, -0.36], 32)[0]) < 3
+    assert abs(gv.corr(matrix.overlaps["L"][0], stored["LL at 8"])) > 0.3
+    assert pull(spectra["staggered"].oscillating.masses[0], 0.5) < 3
+    assert pull(spectra["baryon"].backward.amplitudes[0], 0.5) < 3
+    assert pull(spectra["complex"].amplitudes["imag"][0], 0.5) < 3
+    assert pull(spectra["filtered"].amplitudes[0], 0.8) < 3
+    assert spectra["pair"].states[1].frequency.mean == pytest.approx(0.7)
+    assert_allclose(gv.mean(spectra["double pole"].states[0].coefficients), [1, 0.5])
+    assert len(spectra["discarded"].discarded) > 0
+    with mpmath.workdps(50):
+        assert abs(spectra["precise events"].precise.masses[0] - mpmath.mpf("0.252")) < 1e-35
+
+    average = ode.ModelAverage.from_dict(stored["average"])
+    assert pull(average.masses[0], MASSES[0]) < 3
+    assert 0 < average.model_errors.masses[0] < average.masses[0].sdev
+    assert average.weights.sum() == pytest.approx(1)
