@@ -6,6 +6,9 @@ from synthetic import exponentials
 MASSES = np.array([0.3, 0.7, 1.2, 1.9])
 OVERLAPS = {"L": np.array([0.8, 0.9, 1.0, 1.2]), "S": np.array([1.0, -0.4, 0.2, -0.1])}
 
+ETAB = {"srcs": list("lgde"), "keyfmt": "1s0.{s1}{s2}", "tdata": range(1, 24)}
+"""How the real matrix in etab.h5 is laid out."""
+
 
 def exact_matrix(times, masses=MASSES, overlaps=OVERLAPS, tp=None):
     return {

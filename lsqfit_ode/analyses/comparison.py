@@ -121,7 +121,10 @@ def _estimate(side: Any, name: str) -> Estimate:
 
 
 def _linked(first: Estimate, second: Estimate) -> tuple[np.ndarray, np.ndarray]:
-    if not independent(first.values, second.values):
+    sides = [side.source for side in (first, second)]
+    # Filtered data can be tied to the other side through its masses alone.
+    filtered = any(source is not None and source.parent is not None for source in sides)
+    if not filtered and not independent(first.values, second.values):
         return first.values, second.values
     # Of two conversions, the one with larger bins knows more of the autocorrelation.
     for own, other in sorted([(first, second), (second, first)], key=lambda x: _binsize(x[0])):

@@ -1,5 +1,6 @@
 """Effective masses of a correlator."""
 
+from numbers import Real
 from typing import Any
 
 import gvar as gv
@@ -65,7 +66,7 @@ def effective_mass(
 def _stride(dt: Any, step: float) -> int:
     if dt is None:
         return 1
-    steps = dt / step if isinstance(dt, int | float | np.integer | np.floating) else 0.0
+    steps = float(dt) / step if isinstance(dt, Real) else 0.0
     if not (0.5 < steps < 1e9 and abs(steps - round(steps)) < 1e-6):
         raise ODEError(f"dt={dt!r} is not valid: give a positive multiple of the step {step:g}")
     return round(steps)

@@ -126,8 +126,8 @@ def gevp(
     t0 : number, optional
         By default a quarter of the way to where noise swallows a direction of the matrix.
     ts : number, optional
-        The time at which the states are numbered and `vectors` are taken; one step after `t0` by
-        default. At other times, a state is the one with the most similar eigenvector.
+        The time at which the states are told apart and `vectors` are taken; by default one step
+        after `t0`. At other times, a state is the one with the most similar eigenvector.
     tmin, tmax : number, optional
         The window of the plateaus, which for each state also ends where its signal does. With
         `tmin`, a mass is one correlated fit of a constant. Without, it is the average over all

@@ -1,6 +1,7 @@
 """The generalised eigenvalue problem of a correlator matrix: its times, sources and plateaus."""
 
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -86,7 +87,7 @@ def solve_principal(
             levels=[],
             warnings=(*data.warnings, *doubts, *pruning),
         )
-        return _with_levels(principal, matrices, data, options)
+        return _lightest_first(_with_levels(principal, matrices, data, options))
 
 
 def _folded(
@@ -151,8 +152,8 @@ def _matrices(points: Points, data: Measurements, last: float) -> tuple[np.ndarr
 
 
 def _index_of(name: str, time: Any, times: np.ndarray) -> int:
-    is_number = isinstance(time, int | float | np.integer | np.floating)
-    found = np.flatnonzero(np.isclose(times, time, rtol=1e-9, atol=1e-9)) if is_number else []
+    wanted = float(time) if isinstance(time, Real) else np.nan
+    found = np.flatnonzero(np.isclose(times, wanted, rtol=1e-9, atol=1e-9))
     if not len(found):
         raise ODEError(
             f"{name}={time!r} is not a time at which the GEVP can be set up: choose one of "
@@ -167,7 +168,8 @@ def _chosen_t0(matrices: Matrices, times: np.ndarray) -> int:
     candidates = np.arange(int(times[0] <= 0 and len(times) > 2), max(len(times) * 2 // 3, 2))
     candidates = candidates[candidates < len(times) - 1]
     for significance in (LINEAR_SIGNAL, _LEAST_PIVOT):
-        ranks = np.array([len(independent_sources(matrices, t, significance)) for t in candidates])
+        kept = [independent_sources(matrices, t, significance) for t in candidates.tolist()]
+        ranks = np.array(list(map(len, kept)))
         candidates = candidates[ranks == ranks.max()]
     return int(candidates[len(candidates) // 4])
 
@@ -202,7 +204,7 @@ def _with_levels(
         # Without noise every drift is significant, however small.
         if level.Q < POOR_FIT and level.extra_error > (1e-3 if data.exact else 1e-5) * level.mass:
             found.append(
-                f"the effective mass of state {state} has no plateau (Q = {level.Q:.1g}), so its "
+                f"the state near mass {level.mass:.3g} has no plateau (Q = {level.Q:.1g}), so its "
                 "error was widened to cover the drift: raise tmin or t0, check tp, or add operators"
             )
     if not levels:
@@ -216,6 +218,20 @@ def _with_levels(
             f"too few samples: with {count:.0f}, the errors are themselves uncertain; gather more"
         )
     return replace(principal, levels=levels, warnings=(*principal.warnings, *found))
+
+
+def _lightest_first(principal: Principal) -> Principal:
+    """At early times, a light state with much contamination can look heavier than the next."""
+    levels = principal.levels
+    ranked = sorted(range(len(levels)), key=lambda state: levels[state].mass)
+    order = [*ranked, *range(len(levels), len(principal.sources))]
+    return replace(
+        principal,
+        system=principal.system.renumbered(order),
+        effective=principal.effective[order],
+        effective_slopes=principal.effective_slopes[order],
+        levels=[levels[state] for state in ranked],
+    )
 
 
 def _level(

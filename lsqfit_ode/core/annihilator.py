@@ -6,6 +6,7 @@ number, with the `functions` (exp, cos, sin) that go with it.
 """
 
 from collections.abc import Sequence
+from functools import reduce
 from math import comb
 from typing import Any, NamedTuple
 
@@ -39,7 +40,8 @@ def stencil_of(states: Sequence[KnownState], step: float, functions: Any) -> np.
 def applied(stencil: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Along the last axis, which loses the slices that the stencil reaches beyond."""
     length = values.shape[-1] - len(stencil) + 1
-    return sum(values[..., i : i + length] * weight for i, weight in enumerate(stencil))
+    terms = (values[..., i : i + length] * weight for i, weight in enumerate(stencil))
+    return reduce(np.add, terms)
 
 
 def original_coefficients(

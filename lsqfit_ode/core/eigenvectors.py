@@ -1,5 +1,6 @@
 """The generalised eigenvalue problem C(t) v = λ C(t0) v, with its derivatives by the data."""
 
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -84,6 +85,12 @@ class Eigensystem:
                 self.values[:, time] = values[order]
                 self.vectors[:, time] = vectors.T[order] * signs
                 self.likeness[:, time] = overlaps[states, order] ** 2
+
+    def renumbered(self, order: list[int]) -> "Eigensystem":
+        other = copy(self)
+        for name in ("values", "vectors", "likeness", "value_jacobian"):
+            setattr(other, name, getattr(self, name)[order])
+        return other
 
     @cached_property
     def value_jacobian(self) -> np.ndarray:

@@ -42,6 +42,13 @@ def relinked(estimate: Estimate, target: Source) -> np.ndarray | None:
     if not used.any() or (twins[used] < 0).any():
         return None
     exchanges = target.carriers[twins[used]] - causes[used]
+    if not gv.sdev(exchanges).any():
+        return values
+    # Entries that merely have equal means, as in noiseless test data, must not be merged.
+    old = causes[used]
+    _, firsts, group = np.unique(twins[used], return_index=True, return_inverse=True)
+    if (gv.sdev(old - old[firsts][group]) > 1e-4 * gv.sdev(old)).any():
+        return None
     shifts = [gv.wsum_gvar(np.ascontiguousarray(row[used]), exchanges) for row in slopes]
     return np.array([value + (shift - shift.mean) for value, shift in zip(values, shifts)])
 
@@ -52,7 +59,8 @@ def unfiltered(source: Source) -> Source:
 
 def independent(first: np.ndarray, second: np.ndarray) -> bool:
     """Whether gvar knows of no correlation between the two."""
-    return not gv.evalcov(np.append(first, second))[: len(first), len(first) :].any()
+    cov = gv.evalcov(np.append(first, second))[: len(first), len(first) :]
+    return bool((np.abs(cov) <= 1e-9 * np.outer(gv.sdev(first), gv.sdev(second))).all())
 
 
 def may_share_samples(first: Estimate, second: Estimate) -> bool:
@@ -86,6 +94,8 @@ def _primaries(values: np.ndarray) -> np.ndarray:
 def _by_mean(own: Measurements, target: Measurements) -> np.ndarray:
     """For each entry, that of the target with the same mean; -1 for none."""
     twins = _nearest(own.mean, target.mean)
+    if len(own.mean) == len(target.mean) and np.allclose(own.mean, target.mean, 1e-12, 0):
+        twins = np.arange(len(twins))
     tolerance = 1e-6 * np.minimum(own.sdev, target.sdev[twins]) + 1e-14 * np.abs(own.mean)
     # Binning changes errors by a modest factor only.
     comparable = (own.sdev < 10 * target.sdev[twins]) & (target.sdev[twins] < 10 * own.sdev)
