@@ -47,6 +47,8 @@ def analyse(task: Task, average: bool, gevp_times: dict[str, Any]) -> Analysis:
     if task.matrix:
         # A fit of several states starts long before a plateau does, so tmin is not passed on.
         shared = {name: task.options[name] for name in _GEVP_OPTIONS if name in task.options}
+        if isinstance(shared.get("tmax"), dict):
+            shared["tmax"] = min(shared["tmax"].values())
         analysis.gevp = attempt("GEVP", lambda: gevp(task.data, **gevp_times, **shared))
     if analysis.gevp is not None:
         analysis.comparison = attempt(

@@ -29,7 +29,10 @@ def figure_bytes(analyses: Sequence[Analysis], path: str) -> bytes:
         figsize=(14, 3.8 * len(analyses)), layout="constrained"
     )
     for analysis, row in zip(analyses, figure.subplots(len(analyses), 3, squeeze=False)):
-        plots.effective_mass(analysis.refined, ax=row[0])
+        try:
+            plots.effective_mass(analysis.refined, ax=row[0])
+        except ODEError:
+            row[0].text(0.5, 0.5, "this data has no effective mass", ha="center")
         plots.residuals(analysis.refined, ax=row[1])
         if analysis.gevp is not None:
             plots.comparison(analysis.refined, analysis.gevp, ax=row[2])

@@ -142,7 +142,8 @@ def test_a_matrix_has_the_gevp_beside_it(run, results):
     masses = found["masses"][0], found["gevp"]["masses"][0]
     assert difference["mean"] == pytest.approx(masses[0]["mean"] - masses[1]["mean"])
     assert difference["sdev"] < np.hypot(masses[0]["sdev"], masses[1]["sdev"])
-    assert "GEVP" in run(OSCILLATOR, "--matrix")[1]
+    out = run(OSCILLATOR, "--matrix", "--tmax", "SS=20", "--no-average")[1]
+    assert "refined - GEVP, with the correlations" in out
 
 
 def test_a_matrix_without_a_gevp_keeps_its_fit(run):
@@ -251,10 +252,12 @@ def test_an_output_file_is_replaced_whole_or_not_at_all(run, mesons, monkeypatch
 
 def test_a_plot_is_written_with_keys_as_text(run, tmp_path):
     key = "$\\x{$\x1b[2J"
-    np.savez(tmp_path / "odd.npz", **{key: samples(0.2)})
-    status, out, _ = run(tmp_path / "odd.npz", "--plot", tmp_path / "fit.svg")
+    short = exponentials(TIMES[:4], [0.5], [1.0], 8, oscillating=True)
+    np.savez(tmp_path / "odd.npz", **{key: samples(0.2)}, short=short)
+    status, out, _ = run(tmp_path / "odd.npz", "--tp", "short=8", "--plot", tmp_path / "fit.svg")
     assert (status, "\x1b" in out) == (0, False)
     picture = (tmp_path / "fit.svg").read_text()
+    assert "has no effective mass" in picture
     assert all(text in picture for text in ("effective mass", "model average", r"$\x{$\x1b[2J"))
 
 
