@@ -54,7 +54,9 @@ def read_series(correlator: Any, path: Path, tdata: Any) -> Iterator[Series]:
         raise ODEError(f"{name} comes with times that differ from tdata: give only one of them")
     kind = _kind_of_objects(array, name) if array.dtype == object else None
     if kind:
-        yield _trimmed(Series(path, kind, times, array), *_missing_objects(array, kind))
+        whole = Series(path, kind, times, array)
+        for series in [whole] if kind == "GVars" else _real_observables(whole):
+            yield _trimmed(series, *_missing_objects(series.values, kind))
         return
     parts = real_parts(array, name)
     kind = "samples" if array.ndim == 2 and len(array) > 1 else "exact numbers"
@@ -125,15 +127,37 @@ def _checked_times(tdata: Any, length: int, name: str) -> np.ndarray:
 
 
 def _kind_of_objects(array: np.ndarray, name: str) -> str | None:
+    first = next((item for item in array.flat if item is not None), None)
     if any(isinstance(item, gv.GVar) for item in array.flat):
         kind = "GVars"
-    elif is_from_pyerrors(next((x for x in array.flat if x is not None), None), "Obs"):
+    elif any(is_from_pyerrors(first, class_name) for class_name in ("Obs", "CObs")):
         kind = "pyerrors Obs"
     else:
         return None
     if array.ndim != 1:
         raise ODEError(f"{name} is a 2-d array of {kind}: give a mapping of 1-d correlators")
     return kind
+
+
+def _real_observables(series: Series) -> list[Series]:
+    """Without the gaps that `Corr.thin` leaves, and with each `CObs` taken apart."""
+    present = np.flatnonzero([item is not None for item in series.values])
+    strides = np.unique(np.diff(present))
+    if len(strides) == 1 and len(present) > 2:
+        kept = slice(present[0] % strides[0], None, strides[0])
+        series = replace(series, times=series.times[kept], values=series.values[kept])
+    parts = []
+    for label in ("real", "imag"):
+        values = np.empty(len(series.values), object)
+        for i, item in enumerate(series.values):
+            if is_from_pyerrors(item, "CObs"):
+                values[i] = getattr(item, label)
+            elif item is not None:
+                values[i] = item if label == "real" else 0.0
+        parts.append(replace(series, path=(*series.path, label), values=values, complex_part=True))
+    if all(item is None or item == 0 for item in parts[1].values):
+        return [replace(series, values=parts[0].values)]
+    return parts
 
 
 def _missing_objects(array: np.ndarray, kind: str) -> tuple[np.ndarray, np.ndarray]:
