@@ -1,5 +1,6 @@
 """Fitted models that compete for the result, and the rules by which they are judged."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 
@@ -9,6 +10,9 @@ from ..core.axis import NORMAL, Axis
 from ..core.basis import Basis, Term
 from ..core.minimise import HEAVIEST, LIGHTEST
 from ..core.model import Factorisation, Model
+
+WORTHWHILE_GAIN = 4.0
+"""The fall in χ² that pays for the two parameters of a state."""
 
 DECISIVE_GAIN = 12.0
 """The fall in χ² that establishes a state whose own amplitude is not significant."""
@@ -96,6 +100,10 @@ def objection_to(candidate: Candidate, axis: Axis) -> str | None:
         for lower, upper in pairwise(tower):
             if _collide(candidate, lower, upper):
                 return COLLISION
+        # Between two clear states, a faint one is no blur of either: it mimics something else.
+        for lower, middle, upper in zip(tower, tower[1:], tower[2:]):
+            if significance[middle] < 2.5 and min(significance[lower], significance[upper]) > 5:
+                return INSIGNIFICANT
     if candidate.gain >= DECISIVE_GAIN:
         return None
     for family, tower in towers.items():
@@ -116,7 +124,7 @@ def _collide(candidate: Candidate, lower: int, upper: int) -> bool:
     return blurred and (opposite or gap < 0.02)
 
 
-def best_of(candidates: list[Candidate]) -> Candidate | None:
+def best_of(candidates: Sequence[Candidate]) -> Candidate | None:
     admissible = [candidate for candidate in candidates if candidate.objection is None]
     return min(admissible, key=lambda candidate: candidate.score, default=None)
 

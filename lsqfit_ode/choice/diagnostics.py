@@ -34,12 +34,13 @@ def search_warnings(chosen: Candidate, candidates: list[Candidate]) -> list[str]
     mass, error = chosen.masses[ground], chosen.mass_errors[ground]
     family = chosen.terms[ground].family
     found = []
+    bar = min([c.score for c in candidates if c.objection is None], default=chosen.score)
     rivals = [c for c in candidates if c.terms[c.ground].family == family and c is not chosen]
     lighter = [
         c
         for c in rivals
         if c.objection not in (None, COLLISION)
-        and c.score < chosen.score - 5
+        and c.score < bar - 5
         and c.masses[c.ground] < mass - 3 * error
     ]
     if lighter:
@@ -53,7 +54,7 @@ def search_warnings(chosen: Candidate, candidates: list[Candidate]) -> list[str]
         c
         for c in rivals
         if c.objection is None
-        and c.score < chosen.score + 5
+        and c.score < bar + 5
         and abs(c.masses[c.ground] - mass) > 3.5 * max(error, c.mass_errors[c.ground])
     ]
     if chosen.terms[ground].constant:

@@ -13,13 +13,14 @@ from ..options import Options
 from . import diagnostics
 from .candidates import Candidate
 from .pipeline import Prepared, finish, noisy_warnings, prepare, require_best, solve
+from .plausibility import model_weights
 from .points import Points
 from .preparation import Setup
 from .residual_weights import minimum_solution
 from .search import Survey, window_sizes
 from .solution import Solution
 
-_NEGLIGIBLE_WEIGHT = 5e-3
+_NEGLIGIBLE_WEIGHT = 1e-2
 """Relative to the best model."""
 
 _SCANNED_WINDOWS = 20
@@ -44,20 +45,14 @@ def likely_models(data: Measurements, layout: MatrixLayout | None, options: Opti
             return Ensemble([solution], np.ones(1), solution.warnings)
         assert prepared.setup is not None
         survey = prepared.setup.search().run()
-        best = require_best(survey)
+        best = require_best(survey, prepared.setup)
         sound = [c for c in survey.candidates if c.objection is None]
         if options.order:
             sound = [c for c in sound if c.order == options.order] or sound
-        weights = model_weights(sound)
+        weights = model_weights(sound, prepared.setup.points.axis.channels)
         order = [i for i in np.argsort(-weights) if weights[i] > _NEGLIGIBLE_WEIGHT * weights.max()]
         chosen = [sound[i] for i in order]
         return _solved(prepared, prepared.setup, survey, best, chosen, weights[order], data)
-
-
-def model_weights(candidates: Sequence[Candidate]) -> np.ndarray:
-    scores = np.array([candidate.score for candidate in candidates])
-    weights = np.exp((scores.min() - scores) / 2)
-    return weights / weights.sum()
 
 
 def scanned_models(
@@ -81,7 +76,7 @@ def scanned_models(
             setup = replace(setup, sizes=_sizes_for(tmins, setup.points))
         survey = setup.search().run(exhaustive=True)
         wanted = [c for c in survey.candidates if not orders or c.order in orders]
-        best = require_best(replace(survey, candidates=wanted))
+        best = require_best(replace(survey, candidates=wanted), setup)
         cells: dict[tuple[int, int], Candidate] = {}
         for candidate in sorted(wanted, key=lambda c: (c.objection is None, -c.score)):
             cells[candidate.order, -candidate.size] = candidate
@@ -92,7 +87,8 @@ def scanned_models(
             for c in ordered
             if c.objection is not None
         )
-        ensemble = _solved(prepared, setup, survey, best, sound, model_weights(sound), data)
+        weights = model_weights(sound, setup.points.axis.channels)
+        ensemble = _solved(prepared, setup, survey, best, sound, weights, data)
         return replace(ensemble, rejected=rejected)
 
 

@@ -13,12 +13,13 @@ from ..intake.matrix import MatrixLayout
 from ..intake.measurements import Measurements
 from ..options import Options
 from . import diagnostics
-from .candidates import INSIGNIFICANT, Candidate, best_of
+from .candidates import INSIGNIFICANT, Candidate
 from .exactness import may_be_noise_free
 from .noise_free import solve_noise_free
 from .ode_solver import condition_numbers
 from .paper_weights import paper_solution
 from .period import decide_symmetry
+from .plausibility import representative
 from .points import Points, fold_points, group_channels, without_tail
 from .preparation import Setup
 from .residual_weights import minimum_solution
@@ -123,8 +124,8 @@ def _checked_for_factorisation(solution: Solution) -> Solution:
     return solution.warned(NO_FACTORISATION)
 
 
-def require_best(survey: Survey) -> Candidate:
-    best = best_of(survey.candidates)
+def require_best(survey: Survey, setup: Setup) -> Candidate:
+    best = representative(survey.candidates, setup.points.axis.channels)
     if best is None:
         reasons = Counter(candidate.objection for candidate in survey.candidates).most_common(1)
         cause = f"the usual objection to a root: {reasons[0][0]}" if reasons else "too few points"
@@ -153,7 +154,9 @@ def _solve_noisy(setup: Setup) -> Solution:
         return solution.warned(*diagnostics.sample_warnings(setup, solution, gradient))
     search = setup.search()
     survey = search.run()
-    best = _highest_sound_order(survey, options.order) if options.order else require_best(survey)
+    best = require_best(survey, setup)
+    if options.order:
+        best = _highest_sound_order(survey, best)
     if options.weights != "residual":
         solution = paper_solution(setup, best.size, options.order or best.order, best)
         return solution.warned(*noisy_warnings(setup, survey, best, solution))
@@ -164,9 +167,8 @@ def _solve_noisy(setup: Setup) -> Solution:
     )
 
 
-def _highest_sound_order(survey: Survey, order: int) -> Candidate:
+def _highest_sound_order(survey: Survey, best: Candidate) -> Candidate:
     """As many of the roots that the user asks for as a good fit can turn into states."""
-    best = require_best(survey)
     sound = [
         c
         for c in survey.candidates

@@ -1,8 +1,10 @@
 """From fitted parameters of noisy data to a `Solution` with honest errors."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from ..core.linalg import pseudo_inverse, square_root
+from ..core.linalg import finite, pseudo_inverse, square_root
 from ..core.model import Model
 from ..core.weights import Weights
 from .points import Points
@@ -38,6 +40,9 @@ def propagate(
         sandwich = Sandwich(tangent, solver @ whitener, whitener)
         noise = np.column_stack([noise, overfit * fitted_with_weights])
         point_noise = tangent.T @ np.column_stack([sandwich.response @ point_noise, overfit])
+        if fitted_with_weights:
+            curved = _beyond_gauss_newton(response, sandwich.response, points.cov, hessian_inverse)
+            sandwich = replace(sandwich, curvature_noise=tangent.T @ curved)
     noise = np.column_stack(
         [to_results @ noise, *_constant_mass_noise(model, parameters, whitener, whitened)]
     )
@@ -60,6 +65,18 @@ def propagate(
         sandwich=sandwich,
         factorised=model.factorisation is not None,
     )
+
+
+def _beyond_gauss_newton(
+    exact: np.ndarray, linear: np.ndarray, cov: np.ndarray, scale: np.ndarray
+) -> np.ndarray:
+    """A factor of the variance of the parameters that lsqfit, without curvature, would miss."""
+    unit = square_root(scale)
+    inverse = pseudo_inverse(unit.T)[0]
+    exact, linear = inverse @ exact, inverse @ linear
+    values, vectors = np.linalg.eigh(finite(exact @ cov @ exact.T - linear @ cov @ linear.T))
+    missed = values > 0.1
+    return unit @ vectors[:, missed] * np.sqrt(values[missed])
 
 
 def _constant_mass_noise(

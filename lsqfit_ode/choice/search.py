@@ -10,7 +10,7 @@ from ..core.equation import residual_weighted_roots
 from ..core.linalg import invert_lower
 from ..core.roots import classify, nonlinear_parameters
 from ..options import Options
-from .candidates import EXOTIC_PENALTY, Candidate, Seed, best_of, objection_to
+from .candidates import EXOTIC_PENALTY, WORTHWHILE_GAIN, Candidate, Seed, best_of, objection_to
 from .exotic import exotic_variants
 from .fitter import Fitter
 from .points import FIXED_DEPTH, Points
@@ -70,8 +70,10 @@ class Search:
             return Survey(free, None)
         self._climb_factorised(free)
         factorised = self._found[len(free) :]
-        best_free, best = best_of(free), best_of(factorised)
-        if best is None or (best_free and best.score > best_free.score + _FACTORISATION_MARGIN):
+        rival = best_of(free)
+        if best_of(factorised) is None or (
+            rival and min(c.score for c in factorised) > rival.score + _FACTORISATION_MARGIN
+        ):
             return Survey(free, False)
         return Survey(factorised, True)
 
@@ -162,7 +164,7 @@ class Search:
         while seeds:
             rung, seeds = self._fit(seeds), []
             for candidate in rung:
-                pays = candidate.gain > 4 or self.options.order is not None
+                pays = candidate.gain > WORTHWHILE_GAIN or self.options.order is not None
                 if candidate.offspring and (
                     pays or (_is_poor(candidate) and candidate.size not in stalled)
                 ):
@@ -216,7 +218,9 @@ class Search:
             sound = [c for c in simple if c.order == order and (order == 1 or not c.objection)]
             rung = self._fit(seeds + [self.fitter.factorised(candidate) for candidate in sound])
             seeds = [
-                c.offspring for c in rung if c.offspring and (c.gain > 4 or self.options.order)
+                c.offspring
+                for c in rung
+                if c.offspring and (c.gain > WORTHWHILE_GAIN or self.options.order)
             ]
 
 

@@ -18,6 +18,8 @@ class Sandwich:
     response: np.ndarray
     """Parameter × point: how the fitted parameters move with the data."""
     whitener: np.ndarray
+    curvature_noise: np.ndarray | None = None
+    """Point × mode: what widens lsqfit's errors to ours where χ² is not quadratic."""
 
 
 @dataclass(frozen=True)

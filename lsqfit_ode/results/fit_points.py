@@ -22,7 +22,9 @@ def fit_points(solution: Solution, carriers: np.ndarray, normals: np.ndarray) ->
         response = solution.sandwich.tangent.T @ solution.sandwich.response
         factor = invert_lower(solution.sandwich.whitener)
         noise = np.column_stack([noise, factor - response @ factor])
-        causes.append(unit_normals(len(points)))
+        if solution.sandwich.curvature_noise is not None:
+            noise = np.column_stack([noise, solution.sandwich.curvature_noise])
+        causes.append(unit_normals(noise.shape[1] - len(causes[1])))
     jacobian = np.column_stack([points.unfold(response, len(carriers)), noise])
     order = np.concatenate(points.axis.members)
     mean = points.mean - solution.offset
