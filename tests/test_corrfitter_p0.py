@@ -296,6 +296,14 @@ def test_refusals():
             ode.corrfitter_p0(*arguments)
 
 
+def test_the_example_script_finds_the_exact_spectrum(capsys):
+    from seed_corrfitter import exact_spectrum, main
+
+    energies = np.cumsum(main().p["dE"])
+    assert all(pull(*pair) < 3 for pair in zip(energies, exact_spectrum(states=2)))
+    assert energies[0].sdev < 1e-3 and str(energies[0]) in capsys.readouterr().out
+
+
 @pytest.fixture(scope="module")
 def hpqcd(real_data):
     data = gv.dataset.avg_data(gv.dataset.Dataset(str(real_data / "etas-Ds.h5")))
