@@ -113,7 +113,7 @@ def reassigned(events: np.ndarray, terms: Sequence[Term], channels: int) -> np.n
 
 
 def in_mass_order(solution: Solution) -> Solution:
-    """The first event, which sets the layout, may have its masses in another order than the mean."""
+    """The first event sets the layout, but its masses may lie in another order than the means."""
     terms, channels = solution.terms, solution.points.axis.channels
     order = np.lexsort((solution.values[: len(terms)], np.array([term.family for term in terms])))
     ordered = tuple(terms[i] for i in order)
