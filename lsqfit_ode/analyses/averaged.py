@@ -90,10 +90,9 @@ class ModelAverage(Decomposition, Tabular, Dumpable):
 
 def _averaged(ensemble: Ensemble, source: Source, options: Options) -> ModelAverage:
     with np.errstate(all="ignore"):
-        solution = average(ensemble).solution
+        solution = average(ensemble)
     normals = unit_normals(solution.noise.shape[1])
     spectrum = spectrum_from(solution, source, options, normals)
-    # The noise ends with a column for each model: its distance from the average.
     results, of_models = spectrum._results, normals[-len(ensemble.solutions) :]
     model_part = linear_gvars(gv.mean(results), gv.deriv(results, of_models), of_models)
     models = Scan(ensemble, source, options)

@@ -1,7 +1,7 @@
 """The weighted average of the states that the models agree on (arXiv:2008.01069)."""
 
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from .ensemble import Ensemble
 from .resampling import result_slots
 from .solution import Solution
 
+_Tower = tuple[bool, int]
+"""Whether its states are complex pairs, and their family."""
+
 _QUORUM = 0.7
 """The share of the weight whose models must hold a state for it to be reported."""
 
@@ -18,15 +21,8 @@ _LOOSEST = 0.25
 """The largest relative error of an excited state that is reported."""
 
 
-@dataclass(frozen=True)
-class Average:
-    solution: Solution
-    """Its noise includes the model errors."""
-    statistical_errors: np.ndarray
-    model_errors: np.ndarray
-
-
-def average(ensemble: Ensemble) -> Average:
+def average(ensemble: Ensemble) -> Solution:
+    """Its noise ends with a column for each model: that model's distance from the average."""
     solutions = ensemble.solutions
     widest = max(solutions, key=lambda solution: len(solution.points)).points
     states = _agreed_states(ensemble)
@@ -52,7 +48,7 @@ def average(ensemble: Ensemble) -> Average:
     rest = np.sqrt(np.maximum(statistical**2 - carried**2, 0))
     like_data = square_root(through_data) * (rest / np.where(carried > 0, carried, np.inf))[:, None]
     noise = np.column_stack([like_data, np.diag(rest)[:, (carried == 0) & (rest > 0)], spread.T])
-    solution = replace(
+    return replace(
         solutions[int(ensemble.weights.argmax())],
         points=widest,
         terms=terms,
@@ -62,33 +58,37 @@ def average(ensemble: Ensemble) -> Average:
         noise=noise,
         warnings=ensemble.warnings,
     )
-    return Average(solution, statistical, np.linalg.norm(spread, axis=0))
 
 
 def _agreed_states(ensemble: Ensemble) -> list[tuple[Term, dict[int, int]]]:
     """Each with its index in every model that holds it. States are matched by rank in a tower."""
-    holders: dict[tuple[int, int], dict[Term, dict[int, int]]] = defaultdict(dict)
+    holders: dict[tuple[_Tower, int], dict[Term, dict[int, int]]] = defaultdict(dict)
     for model, solution in enumerate(ensemble.solutions):
-        ranks: dict[int, int] = defaultdict(int)
+        ranks: dict[_Tower, int] = defaultdict(int)
         for index, term in enumerate(solution.terms):
-            if not term.pair or all(other.pair for other in solution.terms):
-                holders[term.family, ranks[term.family]].setdefault(term, {})[model] = index
-                ranks[term.family] += 1
+            tower = (term.pair, term.family)
+            holders[tower, ranks[tower]].setdefault(term, {})[model] = index
+            ranks[tower] += 1
     states: list[tuple[Term, dict[int, int]]] = []
     closed = set()
-    for (family, _), kinds in sorted(holders.items()):
+    for (tower, _), kinds in sorted(holders.items()):
         term, models = max(kinds.items(), key=lambda kind: ensemble.weights[list(kind[1])].sum())
-        if states and (family in closed or not _agreed(ensemble, models)):
-            closed.add(family)
+        if states and (tower in closed or not _agreed(ensemble, models)):
+            closed.add(tower)
         else:
             states.append((term, models))
-    return states
+    return sorted(states, key=lambda state: (state[0].family, _mass(ensemble, state[1])))
+
+
+def _mass(ensemble: Ensemble, models: dict[int, int]) -> float:
+    masses = [ensemble.solutions[model].values[index] for model, index in models.items()]
+    return float(np.average(masses, weights=ensemble.weights[list(models)]))
 
 
 def _agreed(ensemble: Ensemble, models: dict[int, int]) -> bool:
     weights = ensemble.weights[list(models)]
     masses = np.array([ensemble.solutions[m].values[i] for m, i in models.items()])
     errors = np.array([ensemble.solutions[m].sdev[i] for m, i in models.items()])
-    mean = np.average(masses, weights=weights)
+    mean = _mass(ensemble, models)
     variance = np.average(errors**2 + (masses - mean) ** 2, weights=weights)
     return bool(weights.sum() >= _QUORUM and variance <= (_LOOSEST * mean) ** 2)

@@ -95,6 +95,8 @@ def objection_to(candidate: Candidate, axis: Axis) -> str | None:
             return TOO_HEAVY
         if not term.constant and mass * axis.extent < 5 * LIGHTEST:
             return NO_DECAY
+    if has_twins(candidate):
+        return COLLISION
     towers = candidate.towers()
     for tower in towers.values():
         for lower, upper in pairwise(tower):
@@ -112,6 +114,16 @@ def objection_to(candidate: Candidate, axis: Axis) -> str | None:
         if any(significance[index] < 1.5 for index in tower[1:-1]):
             return INSIGNIFICANT
     return None
+
+
+def has_twins(candidate: Candidate) -> bool:
+    """Two factorised states of one mass mimic a ground state whose amplitudes do not factorise."""
+    tower = [] if candidate.signs is None else candidate.towers().get(NORMAL, [])[:2]
+    if len(tower) < 2:
+        return False
+    lower, upper = (candidate.masses[index] for index in tower)
+    error = sum(candidate.mass_errors[index] for index in tower)
+    return upper - lower < min(0.02 * upper, 3 * error)
 
 
 def _collide(candidate: Candidate, lower: int, upper: int) -> bool:

@@ -41,6 +41,7 @@ def search_warnings(chosen: Candidate, candidates: list[Candidate]) -> list[str]
         for c in rivals
         if c.objection not in (None, COLLISION)
         and c.score < bar - 5
+        and c.significance[c.ground] < 5
         and c.masses[c.ground] < mass - 3 * error
     ]
     if lighter:
@@ -59,7 +60,7 @@ def search_warnings(chosen: Candidate, candidates: list[Candidate]) -> list[str]
     ]
     if chosen.terms[ground].constant:
         return found
-    if disagreeing or chosen.significance[ground] < 3 or mass < 5 * error:
+    if disagreeing or chosen.significance[ground] < 2 or mass < 5 * error:
         cause = (
             "another window or order fits as well with mass "
             f"{disagreeing[0].masses[disagreeing[0].ground]:.4g}"

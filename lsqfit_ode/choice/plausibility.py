@@ -5,6 +5,7 @@ true, whereas a real tower always has more states than a fit resolves, and the o
 the ground state. The corrections below were set on the closure benchmark.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -35,9 +36,9 @@ def _cost(candidate: Candidate, channels: int) -> float:
         - _STATE_BONUS * (len(plain) - len(set(plain)))
         - candidate.size * min(1, _SLICE_BONUS / channels)
         # Where the last state is glaring, the next one is not negligible.
-        + np.log1p(np.clip(candidate.gain, 0, 1e12))
+        + math.log1p(min(max(0.0, candidate.gain), 1e12))
         # A loose fit adds its error to the average, but no knowledge.
-        + 2 * np.log(_lightest(candidate)[1])
+        + 2 * math.log(_lightest(candidate)[1])
     )
 
 
@@ -73,4 +74,4 @@ def _lightest(candidate: Candidate) -> tuple[float, float]:
     ground = candidate.ground
     index = ground if ground in massive else min(massive, key=candidate.masses.__getitem__)
     mass, error = candidate.masses[index], candidate.mass_errors[index]
-    return mass, float(np.clip(np.nan_to_num(error, nan=np.inf), 1e-15 * mass, 1e3 * mass))
+    return mass, max(error, 1e-15 * mass) if error < 1e3 * mass else 1e3 * mass

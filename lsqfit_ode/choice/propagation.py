@@ -33,7 +33,7 @@ def propagate(
         unbinned = square_root(points.cov * (setup.data.inflation - 1))
         point_noise = np.column_stack([point_noise, unbinned])
     noise, sandwich = response @ point_noise, None
-    if weights.count is not None:
+    if weights.count is not None or setup.data.partial_cov:
         # Noise in the weights adds to the true variance as much as it hides in the samples' own.
         hessian_inverse = solver @ solver.T
         overfit = square_root(2 * hessian_inverse @ weights.overfit(tangent) @ hessian_inverse)

@@ -10,7 +10,15 @@ from ..core.equation import residual_weighted_roots
 from ..core.linalg import invert_lower
 from ..core.roots import classify, nonlinear_parameters
 from ..options import Options
-from .candidates import EXOTIC_PENALTY, WORTHWHILE_GAIN, Candidate, Seed, best_of, objection_to
+from .candidates import (
+    EXOTIC_PENALTY,
+    WORTHWHILE_GAIN,
+    Candidate,
+    Seed,
+    best_of,
+    has_twins,
+    objection_to,
+)
 from .exotic import exotic_variants
 from .fitter import Fitter
 from .points import FIXED_DEPTH, Points
@@ -71,9 +79,8 @@ class Search:
         self._climb_factorised(free)
         factorised = self._found[len(free) :]
         rival = best_of(free)
-        if best_of(factorised) is None or (
-            rival and min(c.score for c in factorised) > rival.score + _FACTORISATION_MARGIN
-        ):
+        least = min((c.score for c in factorised if not has_twins(c)), default=np.inf)
+        if best_of(factorised) is None or (rival and least > rival.score + _FACTORISATION_MARGIN):
             return Survey(free, False)
         return Survey(factorised, True)
 

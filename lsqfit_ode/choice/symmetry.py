@@ -80,10 +80,12 @@ def _own_period(
         return whole, True
     rise, steady = _rise_at_end(data, channel)
     if not rise:
-        return None, False
+        mirrored = [p for p in (whole, -whole) if _visibly_mirrored(data, channel, p)]
+        return (mirrored[0] if mirrored else None), False
     step, arm = data.step, max(len(times) // 16, 2)
     lengths = np.arange(2 * arm, 2 * (len(times) - arm) - 1) * step + 2 * times[0]
-    for choices in ([whole], lengths[lengths >= times[-1]]):
+    usual = [whole] if _mirrors_onto_grid(data, channel, whole) else []
+    for choices in (usual, lengths[lengths >= times[-1]]):
         signed = [sign * length for length in choices for sign in (1, -1)]
         asymmetry = [_asymmetry(data, channel, period) for period in signed]
         if signed and min(asymmetry) <= 1:
@@ -91,6 +93,25 @@ def _own_period(
     if options.symmetric:
         return min((whole, -whole), key=lambda period: _asymmetry(data, channel, period)), False
     return (whole, True) if steady else (None, False)
+
+
+def _visibly_mirrored(data: Measurements, channel: Channel, period: float) -> bool:
+    """For data that peaks in the middle, as multiple poles do, and so does not rise at its end."""
+    size, sdev = np.abs(data.mean[channel.span]), data.sdev[channel.span]
+    middle = len(size) // 2
+    peaks = size[middle - 1] - size[-1] > 10 * (sdev[middle - 1] + sdev[-1]) + 1e-3 * size[-1]
+    return (
+        len(size) >= 8
+        and peaks
+        and size[-1] > 10 * sdev[-1]
+        and _asymmetry(data, channel, period) <= 1
+        and _mirrors_onto_grid(data, channel, period)
+    )
+
+
+def _mirrors_onto_grid(data: Measurements, channel: Channel, period: float) -> bool:
+    steps = float((abs(period) - 2 * channel.times[0]) / data.step)
+    return abs(steps - round(steps)) < 1e-6
 
 
 def _whole_period(channel: Channel) -> float:
@@ -119,7 +140,7 @@ def _asymmetry(data: Measurements, channel: Channel, period: float) -> float:
     times = channel.times
     total = (abs(period) - 2 * times[0]) / data.step
     first = np.arange(max(round(total) - len(times) + 1, 0), round(total) // 2 + 1)
-    if abs(total - round(total)) > 1e-6 or len(first) < 2:
+    if not _mirrors_onto_grid(data, channel, period) or len(first) < 2:
         return 0.0
     a, b, parity = channel.start + first, channel.start + round(total) - first, np.sign(period)
     variance = data.cov[a, a] + data.cov[b, b] - 2 * parity * data.cov[a, b]

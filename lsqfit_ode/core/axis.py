@@ -33,7 +33,7 @@ class Axis:
     def mirrored(self) -> bool:
         return not self.two_sided and bool(self.period.any())
 
-    @property
+    @cached_property
     def extent(self) -> float:
         """The period, or for open data the last time."""
         return float(max(np.abs(self.period).max(), self.time.max(), np.ptp(self.time), self.step))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .linalg import finite, pseudo_inverse
-from .minimise import Objective
+from .minimise import HEAVIEST, Objective
 
 _NEWTON_STEPS = 8
 _SETTLED = 1e-7
@@ -16,6 +16,7 @@ def settle(objective: Objective, parameters: np.ndarray) -> tuple[np.ndarray, np
     The derivative follows from the implicit function theorem. It includes the curvature of the
     model, which Gauss-Newton leaves out and which matters for loosely determined states.
     """
+    model = objective.model
     residual, jacobian = (part[0] for part in objective.linearise(parameters[None]))
     for _ in range(_NEWTON_STEPS):
         response = _response(objective, parameters, residual, jacobian)
@@ -23,6 +24,9 @@ def settle(objective: Objective, parameters: np.ndarray) -> tuple[np.ndarray, np
         length = np.linalg.norm(step @ jacobian)
         if not length > _SETTLED:
             return parameters + finite(step), response
+        masses = (parameters + step)[: len(model.basis.massive)]
+        if not ((masses > 0) & (masses * model.axis.step <= HEAVIEST)).all():
+            break
         trial = [part[0] for part in objective.linearise((parameters + step)[None])]
         if not trial[0] @ trial[0] < residual @ residual + 1e-6:
             break

@@ -56,7 +56,7 @@ def measure_autocorrelation(rows: np.ndarray, with_tail: bool = False) -> Autoco
     power = np.abs(np.fft.rfft(standard.T, length)) ** 2
     function = np.fft.irfft(power.mean(axis=0), length)[1 : count // 4 + 1] / count
     early = np.cumsum(function[:8]) / np.sqrt(np.arange(1, len(function[:8]) + 1))
-    if early.max() < _SIGNIFICANCE * noise:
+    if early.max() < (_SIGNIFICANCE + with_tail) * noise:
         return Autocorrelation(np.zeros(0))
     function = function[: _positive_window(function) if with_tail else _window(function, count)]
     # Subtracting the sample mean lowers every lag by the variance of that mean.

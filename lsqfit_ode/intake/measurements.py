@@ -46,6 +46,8 @@ class Measurements:
     """The configurations themselves, if they are autocorrelated and the binning is ours."""
     tau: float = 0.5
     """The integrated autocorrelation time of `chain`."""
+    partial_cov: bool = False
+    """The GVars have errors beyond `cov`, which must not enter the weights."""
     precise: np.ndarray | None = None
     """The input rows as they came, if they hold more digits than doubles."""
     rounding: float = DOUBLE_ROUNDING
