@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
@@ -62,6 +62,11 @@ class Options:
         _check_choice("errors", self.errors, (None, "linear", *RESAMPLINGS))
         if not isinstance(self.symmetric, bool | np.bool_ | None):
             raise ODEError(f"symmetric={self.symmetric!r} is not valid: give True, False or None")
+        for name in ("amplitude_derivatives", "condition"):
+            if not isinstance(flag := getattr(self, name), bool | np.bool_):
+                raise ODEError(f"{name}={flag!r} is not valid: give True or False")
+        if not isinstance(self.srcs, Collection | None) or isinstance(self.srcs, set):
+            raise ODEError(f"srcs={self.srcs!r} is not valid: give a list of sources, in order")
         for name, low, high in (
             ("order", 1, MAX_ORDER),
             ("digits", 15, MAX_DIGITS),
@@ -137,7 +142,12 @@ def _is_auto(value: Any) -> bool:
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not isinstance(value, Real) or isinstance(value, bool):
+        return False
+    try:
+        return math.isfinite(value)
+    except OverflowError:
+        return False
 
 
 def _check_choice(name: str, value: Any, allowed: tuple[str | None, ...]) -> None:

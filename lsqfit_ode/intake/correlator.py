@@ -114,7 +114,7 @@ def _checked_times(tdata: Any, length: int, name: str) -> np.ndarray:
         return np.arange(length, dtype=float)
     try:
         times = np.array(tdata, dtype=float)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise ODEError(f"the times of {name} are not numbers: give one for each slice") from None
     if times.shape != (length,):
         raise ODEError(

@@ -242,9 +242,9 @@ def _converted(series: list[Series], options: Options, srcs: tuple[int, ...] | N
         raise ODEError(f"binsize needs configurations, but the data is {kind}: leave it out")
     if kind == "GVars":
         gvars = np.array([g if isinstance(g, gv.GVar) else gv.gvar(g, 0.0) for g in values])
-        return Source(
-            Measurements(channels, gv.mean(gvars), gv.evalcov(gvars), options.nconf), gvars
-        )
+        with np.errstate(all="ignore"):
+            cov = gv.evalcov(gvars)
+        return Source(Measurements(channels, gv.mean(gvars), cov, options.nconf), gvars)
     if kind == "pyerrors Obs":
         measurements, errors = from_observables(channels, values, options.binsize)
         return Source(measurements, shown_errors=errors, srcs=srcs)
@@ -267,8 +267,6 @@ def _converted(series: list[Series], options: Options, srcs: tuple[int, ...] | N
 def _check_magnitudes(measurements: Measurements) -> None:
     for channel in measurements.channels:
         name, largest = describe(channel.path), np.abs(measurements.mean[channel.span]).max()
-        if not np.isfinite(measurements.cov[channel.span]).all():
-            raise ODEError(f"{name} has a NaN or infinite error: mend or remove that entry")
         if largest == 0:
             raise ODEError(f"{name} is zero at every time: check that the right data was loaded")
         if not _SMALLEST < largest <= _LARGEST:
@@ -276,3 +274,5 @@ def _check_magnitudes(measurements: Measurements) -> None:
                 f"{name} is of size {largest:.0e}, where variances leave the range of doubles: "
                 "rescale it"
             )
+        if not np.isfinite(measurements.cov[channel.span]).all():
+            raise ODEError(f"{name} has a NaN or infinite error: mend or remove that entry")
