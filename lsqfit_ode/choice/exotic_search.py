@@ -15,7 +15,7 @@ from ..core.arithmetic import Arithmetic
 from ..core.axis import OSCILLATING, Axis
 from ..core.basis import Term
 from ..core.roots import classify, nonlinear_parameters
-from .candidates import COLLISION, EXOTIC_PENALTY, NO_DECAY, Candidate, Seed, best_of
+from .candidates import COLLISION, EXOTIC_PENALTY, NO_DECAY, Candidate, Seed, best_of, objection_to
 
 _State = tuple[Term, float, float]
 """A term with its mass and frequency."""
@@ -78,6 +78,7 @@ class ExoticSearch:
             kind, known = sorted(leaders[0].terms), len(self._exotic)
             self._try([*self._simplified(leaders[0]), *self._changed(leaders[0])])
             waiting = [c for c in waiting if sorted(c.terms) != kind] + self._exotic[known:]
+        self._judge_again()
         self._overrule_imitations(best)
         self._overrule_variations()
 
@@ -176,6 +177,16 @@ class ExoticSearch:
         pairs = [(mass, frequency) for term, mass, frequency in _states(candidate) if term.pair]
         return COLLISION if any(self._off_axis(w) < _CLOSE * mass for mass, w in pairs) else None
 
+    def _judge_again(self) -> None:
+        """A model may have been fitted before the simpler one that makes it needless."""
+        for candidate in self._exotic:
+            for other in self._exotic:
+                extra = len(candidate.parameters) - len(other.parameters)
+                if other.size == candidate.size and extra > 0 and other.order < candidate.order:
+                    gain = other.chi2 - candidate.chi2 - 2 * max(extra - 2, 0)
+                    candidate.gain = min(candidate.gain, gain)
+            candidate.objection = candidate.objection or objection_to(candidate, self._axis)
+
     def _overrule_imitations(self, best: Candidate | None) -> None:
         """An imitation is as exotic as its original, and must be significantly better."""
         originals = [c for c in self._exotic if self._imitation(c) is None]
@@ -206,12 +217,11 @@ class ExoticSearch:
 
 
 def _surcharge(candidate: Candidate) -> float:
-    """On the fitter's score. Data that holds one exotic term may well hold more of them."""
+    """On the fitter's score. One multiple pole makes others likely, as in isospin breaking."""
     terms = candidate.terms
-    count = sum(term.pair + term.constant + (term.multiplicity > 1) for term in terms)
+    further_poles = max(sum(term.multiplicity > 1 and not term.constant for term in terms) - 1, 0)
     doubts = sum(max(term.multiplicity + term.constant - 2, 0) for term in terms) / 2
-    doubts += _heads_cancel(candidate)
-    return (count - 1) * (1 - EXOTIC_PENALTY) + _DOUBT * doubts
+    return further_poles * (1 - EXOTIC_PENALTY) + _DOUBT * (doubts + _heads_cancel(candidate))
 
 
 def _fails(candidate: Candidate) -> bool:
