@@ -71,6 +71,10 @@ class Candidate(Seed):
     def dof(self) -> int:
         return self.size - len(self.parameters)
 
+    @property
+    def poor(self) -> bool:
+        return self.chi2 > self.dof + 3.5 * (2 * self.dof + 1) ** 0.5
+
     def towers(self) -> dict[int, list[int]]:
         """The terms of each family, lightest first."""
         towers: dict[int, list[int]] = {}
@@ -90,8 +94,8 @@ def objection_to(candidate: Candidate, axis: Axis) -> str | None:
     masses, significance = candidate.masses, candidate.significance
     if not np.isfinite(candidate.chi2):
         return INSIGNIFICANT
-    for term, mass in zip(candidate.terms, masses):
-        if mass * axis.step > 0.9 * HEAVIEST:
+    for term, mass, error in zip(candidate.terms, masses, candidate.mass_errors):
+        if mass * axis.step > HEAVIEST * (0.6 if error * axis.step > 1 else 0.9):
             return TOO_HEAVY
         if not term.constant and mass * axis.extent < 5 * LIGHTEST:
             return NO_DECAY

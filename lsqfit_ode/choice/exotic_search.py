@@ -66,7 +66,7 @@ class ExoticSearch:
         suspects = [c for c in self._found if self._is_suspect(c, bar)]
         for candidate in _leaders(suspects):
             self._try(self._simplified(candidate))
-        if best is None or best.size < 0.67 * self._sizes[0] or _fails(best):
+        if best is None or best.size < 0.67 * self._sizes[0] or best.poor:
             self._try(self._from_ode())
         waiting = self._exotic[:]
         for _ in range(_ROUNDS):
@@ -222,10 +222,6 @@ def _surcharge(candidate: Candidate) -> float:
     further_poles = max(sum(term.multiplicity > 1 and not term.constant for term in terms) - 1, 0)
     doubts = sum(max(term.multiplicity + term.constant - 2, 0) for term in terms) / 2
     return further_poles * (1 - EXOTIC_PENALTY) + _DOUBT * (doubts + _heads_cancel(candidate))
-
-
-def _fails(candidate: Candidate) -> bool:
-    return candidate.chi2 > candidate.dof + 3.5 * np.sqrt(2 * candidate.dof + 1)
 
 
 def _leaders(candidates: list[Candidate]) -> list[Candidate]:

@@ -47,7 +47,7 @@ class Fitter:
         objective = self._objective(basis, windows, signs)
         length = basis.nonlinear_count if signs is None else None
         start = np.array([seed.parameters[:length] for seed in seeds])
-        parameters, _ = minimise(objective, start, 0.01, 1e-3, steps=30)
+        parameters, _ = minimise(objective, start, 0.02, 2e-3, steps=20)
         residual, jacobian = objective.linearise(parameters)
         norms = np.linalg.norm(jacobian, axis=2) + 1e-300
         tangent, triangle = np.linalg.qr(finite(jacobian / norms[..., None]).swapaxes(1, 2))

@@ -13,6 +13,9 @@ from .symmetry import Hypothesis
 
 _WINDOWS = 3
 
+_Fit = tuple[float, Hypothesis, Candidate | None]
+"""A hypothesis between its score and its best model."""
+
 
 def decide_symmetry(
     data: Measurements, choices: list[Hypothesis], options: Options
@@ -32,29 +35,35 @@ def decide_symmetry(
         # The signal is lost in the noise long before a backward one could matter.
         return choices[0].symmetry, []
 
-    def fit(choice: Hypothesis) -> tuple[float, Hypothesis, Candidate | None]:
+    def fit(choice: Hypothesis, roughly: bool) -> _Fit:
         symmetry = Symmetry((choice.symmetry.periods[best],), choice.symmetry.two_sided)
         setup = Setup.of(single, fold_points(single, grouping, symmetry, plain), plain, _WINDOWS)
-        found = best_of(setup.search().run().candidates)
+        search = setup.search()
+        found = best_of((search.run_roughly() if roughly else search.run()).candidates)
         missing = 2 * (len(whole) - len(setup.points))
         return (np.inf if found is None else found.score + missing + choice.penalty), choice, found
 
-    fits = [fit(choice) for choice in choices[:2]]
-    flattens = fits[1][0] < fits[0][0] or bool(options.symmetric)
-    for choice in choices[2:]:
-        leader = min(fits, key=lambda entry: entry[0])
-        # No fit gets far below χ² = dof, so a good one leaves a penalised rival no chance.
-        rival_has_chance = leader[2] is None or (
-            leader[0] > choice.penalty + len(whole) + 4 - np.sqrt(2 * len(whole))
-        )
-        even = choice.symmetry.periods[best] > 0
-        if rival_has_chance and (even == flattens or choice.symmetry.two_sided):
-            fits.append(fit(choice))
-    fits.sort(key=lambda entry: entry[0])
+    for roughly in (True, False):
+        fits = [fit(choice, roughly) for choice in choices[:2]]
+        flattens = fits[1][0] < fits[0][0] or bool(options.symmetric)
+        for choice in choices[2:]:
+            leader = min(fits, key=lambda entry: entry[0])
+            # No fit gets far below χ² = dof, so a good one leaves a penalised rival no chance.
+            rival_has_chance = leader[2] is None or (
+                leader[0] > choice.penalty + len(whole) + 4 - np.sqrt(2 * len(whole))
+            )
+            even = choice.symmetry.periods[best] > 0
+            if rival_has_chance and (even == flattens or choice.symmetry.two_sided):
+                fits.append(fit(choice, roughly))
+        fits.sort(key=lambda entry: entry[0])
+        _, choice, found = fits[0]
+        # An unusual period or a short window may only be hiding a constant or a multiple pole.
+        if found and not found.poor and choice in choices[:2] and 2 * found.size > len(whole):
+            break
     return fits[0][1].symmetry, _doubts(fits, best)
 
 
-def _doubts(fits: list[tuple[float, Hypothesis, Candidate | None]], channel: int) -> list[str]:
+def _doubts(fits: list[_Fit], channel: int) -> list[str]:
     score, choice, found = fits[0]
     if choice.symmetry.two_sided:
         return [

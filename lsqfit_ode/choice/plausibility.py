@@ -30,10 +30,10 @@ def model_weights(candidates: Sequence[Candidate], channels: int) -> np.ndarray:
 
 
 def _cost(candidate: Candidate, channels: int) -> float:
-    plain = [term.family for term in candidate.terms if term.simple]
+    families = [term.family for term in candidate.terms]
     return (
         candidate.score
-        - _STATE_BONUS * (len(plain) - len(set(plain)))
+        - _STATE_BONUS * (len(families) - len(set(families)))
         - candidate.size * min(1, _SLICE_BONUS / channels)
         # Where the last state is glaring, the next one is not negligible.
         + math.log1p(min(max(0.0, candidate.gain), 1e12))

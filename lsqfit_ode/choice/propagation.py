@@ -72,7 +72,8 @@ def _beyond_gauss_newton(
 ) -> np.ndarray:
     """A factor of the variance of the parameters that lsqfit, without curvature, would miss."""
     unit = square_root(scale)
-    inverse = pseudo_inverse(unit.T)[0]
+    sdev = np.sqrt(np.diag(scale)) + 1e-300
+    inverse = pseudo_inverse(unit.T / sdev)[0] / sdev
     exact, linear = inverse @ exact, inverse @ linear
     values, vectors = np.linalg.eigh(finite(exact @ cov @ exact.T - linear @ cov @ linear.T))
     missed = values > 0.1

@@ -1,6 +1,6 @@
 """The search over windows and orders."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,7 +11,6 @@ from ..core.linalg import invert_lower
 from ..core.roots import classify, nonlinear_parameters
 from ..options import Options
 from .candidates import (
-    EXOTIC_PENALTY,
     WORTHWHILE_GAIN,
     Candidate,
     Seed,
@@ -19,15 +18,17 @@ from .candidates import (
     has_twins,
     objection_to,
 )
-from .exotic import exotic_variants
+from .exotic_search import ExoticSearch
 from .fitter import Fitter
 from .points import FIXED_DEPTH, Points
 
 MOST_WINDOWS = 12
 _HIGHEST_AUTOMATIC_ORDER = 14
 _FEWEST_SLICES = 4
-_EXOTIC_ROUNDS = 3
+_HIGHEST_ROUGH_ORDER = 5
 _FACTORISATION_MARGIN = 12.0
+_OUT_OF_REACH = 25.0
+"""A difference in score beyond which a model has no weight."""
 
 
 @dataclass(frozen=True)
@@ -66,23 +67,29 @@ class Search:
         self.top = options.order or _HIGHEST_AUTOMATIC_ORDER
         self._factor = invert_lower(whitener)
         self._found: list[Candidate] = []
-        self._exotic_roots: list[Seed] = []
 
     def run(self, exhaustive: bool = False) -> Survey:
         """Unless `exhaustive`, fits that have no chance of being chosen may be skipped."""
         if exhaustive or not self._solved_directly():
             self._climb(self.fitter.first_seeds(), with_ode=True)
-            self._try_exotic_terms()
+            sizes = self.fitter.sizes
+            ExoticSearch(self.points.axis, sizes, self._found, self._fit, self.ode_roots).run()
         free = list(self._found)
         if self.points.grouping.pairs is None:
             return Survey(free, None)
-        self._climb_factorised(free)
+        self._climb_factorised(free, exhaustive)
         factorised = self._found[len(free) :]
         rival = best_of(free)
         least = min((c.score for c in factorised if not has_twins(c)), default=np.inf)
         if best_of(factorised) is None or (rival and least > rival.score + _FACTORISATION_MARGIN):
             return Survey(free, False)
         return Survey(factorised, True)
+
+    def run_roughly(self) -> Survey:
+        """A few simple states only: enough to tell whether the data can be described at all."""
+        self.top = _HIGHEST_ROUGH_ORDER
+        self._climb(self.fitter.first_seeds())
+        return Survey(self._found, None)
 
     def ode_roots(self, size: int, order: int) -> np.ndarray | None:
         """With residual weights, from the early points of the most precise channels."""
@@ -120,7 +127,7 @@ class Search:
         if seed is None or not all(term.simple for term in seed.terms):
             return False
         found = self._fit([seed], gain=0.0, breed=False)
-        if found and found[0].objection is None and not _is_poor(found[0]):
+        if found and found[0].objection is None and not found[0].poor:
             return True
         self._found.clear()
         return False
@@ -150,20 +157,20 @@ class Search:
     def _gain(self, candidate: Candidate) -> float:
         """Expressed as for one more state of a single correlator, which has two parameters."""
         target, order = self.fitter.target[: candidate.size], candidate.order
-        rivals = [(float(target @ target), 0)] + [
-            (other.chi2, len(other.parameters))
-            for other in self._found
-            if other.size == candidate.size
-            and len(other.parameters) < len(candidate.parameters)
-            and (other.signs is None) == (candidate.signs is None)
-            and other.order < order
-        ]
+        rivals = [(float(target @ target), 0)]
+        lower = [c for c in self._found if c.size == candidate.size and c.order < order]
+        alike = [c for c in lower if (c.signs is None) == (candidate.signs is None)]
+        size = len(candidate.parameters)
+        rivals += [(c.chi2, len(c.parameters)) for c in alike if len(c.parameters) < size]
+        if not alike:
+            # The factorised fits of lower order were skipped; free ones are at least as good.
+            rivals += [(c.chi2, self._width * c.order) for c in lower]
         chi2, parameters = min(rivals)
         gain = chi2 - candidate.chi2
         if self.options.order and candidate.chi2 < 1e-3 * candidate.dof:
             # The data scatters far less than its errors say, as noiseless test data does.
             gain *= 1e-3 * candidate.dof / (candidate.chi2 + 1e-12)
-        return gain - 2 * max(len(candidate.parameters) - parameters - 2, 0)
+        return gain - 2 * max(size - parameters - 2, 0)
 
     def _climb(self, seeds: list[Seed], with_ode: bool = False) -> None:
         """Add states in each window for as long as that pays."""
@@ -173,63 +180,51 @@ class Search:
             for candidate in rung:
                 pays = candidate.gain > WORTHWHILE_GAIN or self.options.order is not None
                 if candidate.offspring and (
-                    pays or (_is_poor(candidate) and candidate.size not in stalled)
+                    pays or (candidate.poor and candidate.size not in stalled)
                 ):
                     seeds.append(candidate.offspring)
                 if not pays:
                     stalled.add(candidate.size)
-            poor = [c for c in rung if _is_poor(c) and c.order < self.top]
+            poor = [c for c in rung if c.poor and c.order < self.top]
             if with_ode and poor and seeds:
                 # One more root is most likely to succeed where the last ones just fail.
                 frontier = min(poor, key=lambda candidate: candidate.size)
                 seed = self._ode_seed(frontier.size, frontier.order + 1)
-                if seed is not None:
-                    simple = all(term.simple for term in seed.terms)
-                    (seeds if simple else self._exotic_roots).append(seed)
+                if seed is not None and all(term.simple for term in seed.terms):
+                    seeds.append(seed)
 
-    def _try_exotic_terms(self) -> None:
-        seeds, examined = self._exotic_roots, 0
-        for _ in range(_EXOTIC_ROUNDS):
-            best = best_of(self._found)
-            bar = np.inf if best is None else best.score
-            hopeful = [
-                c
-                for c in self._found[examined:]
-                if (c.objection and c.score + EXOTIC_PENALTY - 2 < bar)
-                or (c is best and _is_poor(c))
-            ]
-            examined = len(self._found)
-            for candidate in sorted(hopeful, key=lambda c: c.score)[:3]:
-                seeds = seeds + exotic_variants(candidate, self.points.axis)
-            if best is not None and not hopeful and best.size == self.fitter.sizes[0]:
-                return
-            seeds = [s for s in seeds if self._dof(s) >= 0 and self._least_score(s) < bar]
-            trials = sorted(self.fitter.fit(seeds, breed=False), key=lambda c: c.score)
-            trials = [c for c in trials[:2] if c.score < bar or best is None or _is_poor(best)]
-            if not trials:
-                return
-            for trial in trials:
-                self._climb([replace(trial, size=size) for size in self.fitter.sizes])
-            seeds = []
-
-    def _least_score(self, seed: Seed) -> float:
-        """A score that the seed will hardly get below."""
-        dof = self._dof(seed)
-        return 2 * (len(self.points) - dof) + EXOTIC_PENALTY + 0.3 * dof
-
-    def _climb_factorised(self, free: list[Candidate]) -> None:
+    def _climb_factorised(self, free: list[Candidate], exhaustive: bool) -> None:
         """Order by order, from the free fit of that order and from the last factorised one."""
         simple = [c for c in free if all(term.simple for term in c.terms)]
+        starts = [c for c in simple if c.order == 1 or not c.objection]
+        if not exhaustive and not self.options.order:
+            starts = self._worth_factorising(starts)
         seeds: list[Seed] = []
         for order in range(1, self.top + 1):
-            sound = [c for c in simple if c.order == order and (order == 1 or not c.objection)]
-            rung = self._fit(seeds + [self.fitter.factorised(candidate) for candidate in sound])
+            fresh = [self.fitter.factorised(c) for c in starts if c.order == order]
+            rung = self._fit(seeds + fresh)
+            best = best_of(self._found[len(free) :])
+            if best is not None and not best.poor and not (exhaustive or self.options.order):
+                # Nearer to the source, ever more states would only stand in for each other.
+                rung = [c for c in rung if c.order < best.order + 2]
             seeds = [
                 c.offspring
                 for c in rung
                 if c.offspring and (c.gain > WORTHWHILE_GAIN or self.options.order)
             ]
 
+    def _worth_factorising(self, free: list[Candidate]) -> list[Candidate]:
+        """Not those that fail even with free amplitudes, nor windows that cut far too much."""
+        good = [c for c in free if not c.poor]
+        if not good:
+            return free
+        # Were the factorisation true, χ² would rise by one for each parameter that it saves.
+        expected = {id(c): c.score - (len(c.parameters) - self._width * c.order) for c in good}
+        bar = min(expected.values()) + 2 * _OUT_OF_REACH
+        sizes = {c.size for c in good if expected[id(c)] < bar}
+        return [c for c in free if c.size in sizes and c.chi2 < 3 * c.dof + _OUT_OF_REACH]
 
-def _is_poor(candidate: Candidate) -> bool:
-    return candidate.chi2 > candidate.dof + 3.5 * np.sqrt(2 * candidate.dof + 1)
+    @property
+    def _width(self) -> int:
+        """The parameters of a factorised state."""
+        return 1 + len(self.points.grouping.srcs or ())

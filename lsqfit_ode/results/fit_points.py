@@ -1,10 +1,11 @@
 """The folded and windowed data as GVars, such that lsqfit weighs it as we do."""
 
+import gvar as gv
 import numpy as np
 
 from ..choice.solution import Solution
-from ..core.linalg import invert_lower
-from .gvars import linear_gvars, unit_normals
+from ..core.linalg import gram_of, invert_lower
+from .gvars import linear_gvars
 
 
 def fit_points(solution: Solution, carriers: np.ndarray, normals: np.ndarray) -> np.ndarray:
@@ -16,16 +17,16 @@ def fit_points(solution: Solution, carriers: np.ndarray, normals: np.ndarray) ->
     errors, correlated with the data.
     """
     points, noise = solution.points, solution.point_noise
-    response = np.eye(len(points))
-    causes = [carriers, normals[: noise.shape[1]]]
-    if solution.sandwich is not None:
-        response = solution.sandwich.tangent.T @ solution.sandwich.response
-        factor = invert_lower(solution.sandwich.whitener)
-        noise = np.column_stack([noise, factor - response @ factor])
-        if solution.sandwich.curvature_noise is not None:
-            noise = np.column_stack([noise, solution.sandwich.curvature_noise])
-        causes.append(unit_normals(noise.shape[1] - len(causes[1])))
+    order, sandwich = np.concatenate(points.axis.members), solution.sandwich
+    response = np.eye(len(points)) if sandwich is None else sandwich.tangent.T @ sandwich.response
     jacobian = np.column_stack([points.unfold(response, len(carriers)), noise])
-    order = np.concatenate(points.axis.members)
-    mean = points.mean - solution.offset
-    return linear_gvars(mean[order], jacobian[order], np.concatenate(causes))
+    causes = np.concatenate([carriers, normals[: noise.shape[1]]])
+    gvars = linear_gvars((points.mean - solution.offset)[order], jacobian[order], causes)
+    if sandwich is None:
+        return gvars
+    factor = invert_lower(sandwich.whitener)
+    own = factor - response @ factor
+    if sandwich.curvature_noise is not None:
+        own = np.column_stack([own, sandwich.curvature_noise])
+    # As one correlated block, since gvar is many times slower with as many independent GVars.
+    return gvars + gv.gvar(np.zeros(len(points)), gram_of(own[order]), fast=True)
