@@ -159,7 +159,7 @@ def _filtered(source: Source, removal: Filter) -> Source:
 
     A fit that could move the filter could trade any state for a removed one, and would get lost.
     """
-    plain, stencil = source.measurements, removal.stencil()
+    plain, stencil, uncertain = source.measurements, removal.stencil(), removal.uncertain_stencil()
 
     def through(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
         parts = [applied(weights, values[..., channel.span]) for channel in plain.channels]
@@ -172,7 +172,7 @@ def _filtered(source: Source, removal: Filter) -> Source:
             exact = through(removal.precise_stencil(arithmetic), arithmetic.convert(plain.precise))
             mean, precise = (exact.sum(axis=0) / len(exact)).astype(float), arithmetic.export(exact)
             rows = exact.astype(float) if plain.resampled else rows
-    carriers = through(removal.uncertain_stencil(), source.carriers)
+    carriers = through(uncertain, source.carriers)
     carriers = carriers - gv.mean(carriers) + mean
     cov = through(stencil, through(stencil, plain.cov).T)
     measurements = replace(
@@ -182,6 +182,7 @@ def _filtered(source: Source, removal: Filter) -> Source:
         cov=(cov + cov.T) / 2,
         rows=rows,
         precise=precise,
+        partial_cov=plain.partial_cov or bool(np.any(gv.sdev(uncertain))),
     )
     rounding = plain.rounding
     if precise is None or any(isinstance(state.mass, float | gv.GVar) for state in removal.states):
