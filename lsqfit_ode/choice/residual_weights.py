@@ -25,9 +25,11 @@ def minimum_solution(setup: Setup, seed: Seed, reweigh: bool = True) -> Solution
     attempts = [(setup.points.take(slice(seed.size)), setup.weights)]
     if seed.size < len(setup.points) and (reweigh or setup.options.svdcut != "auto"):
         attempts.insert(0, setup.window(seed.size))
+    # Overlaps cannot be projected out, and creep along curved valleys.
+    tolerance, steps = (1e-3, 60) if seed.signs is None else (1e-6, 500) if reweigh else (1e-4, 120)
     for points, weights in attempts:
         objective = _objective(seed, points, weights)
-        found, converged = minimise(objective, seed.parameters[None], 1e-3)
+        found, converged = minimise(objective, seed.parameters[None], tolerance, steps=steps)
         if setup.options.svdcut != "auto" or (converged[0] and not _lost(objective, found).any()):
             break
     ordered = in_standard_order(replace(seed, parameters=found[0]), objective.model)
