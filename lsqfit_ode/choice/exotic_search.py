@@ -32,6 +32,9 @@ _FLAT = 1.5
 _DOUBT = 7.0
 """With the 2 that a parameter costs, what it must gain to be 3σ from zero."""
 
+_GLARING = 100.0
+"""A fall in χ² that is beyond chance, however many models are tried."""
+
 _ROUNDS = 6
 _BEAM = 3
 _MOST_TERMS = 7
@@ -63,11 +66,11 @@ class ExoticSearch:
         self._budget = budget
         best = best_of(self._found)
         bar = np.inf if best is None else best.score
+        if best is None or best.size < 0.67 * self._sizes[0] or best.poor:
+            self._try(self._from_ode())
         suspects = [c for c in self._found if self._is_suspect(c, bar)]
         for candidate in _leaders(suspects):
             self._try(self._simplified(candidate))
-        if best is None or best.size < 0.67 * self._sizes[0] or best.poor:
-            self._try(self._from_ode())
         waiting = self._exotic[:]
         for _ in range(_ROUNDS):
             leader = best_of([c for c in self._exotic if self._imitation(c) is None])
@@ -120,27 +123,36 @@ class ExoticSearch:
     def _simplified(self, candidate: Candidate) -> list[list[_State]]:
         """With a state that hardly decays held constant, or with two roots made one."""
         states, models = _states(candidate), []
-        for index in self._flat(candidate):
-            term = states[index][0]
-            others = [i for i, other in enumerate(candidate.terms) if other.constant]
-            width = term.width + sum(candidate.terms[i].width for i in others)
+        flat = self._flat(candidate)
+        for parity in {states[index][0].family & OSCILLATING for index in flat}:
+            level = [
+                index
+                for index, term in enumerate(candidate.terms)
+                if (term.constant or index in flat) and term.family & OSCILLATING == parity
+            ]
             # A mirrored constant has no powers of t.
-            for multiplicity in {1, 1 if self._axis.mirrored else min(width, 2)}:
-                constant = Term(term.family & OSCILLATING, multiplicity, constant=True)
-                models.append(_replaced(states, [index, *others], (constant, 0.0, 0.0)))
+            sloped = not self._axis.mirrored and sum(states[i][0].width for i in level) > 1
+            for multiplicity in range(1, 2 + sloped):
+                constant = Term(parity, multiplicity, constant=True)
+                models.append(_replaced(states, level, (constant, 0.0, 0.0)))
         for index, (term, mass, frequency) in enumerate(states):
             if term.pair and self._off_axis(frequency) < mass:
                 alternates = OSCILLATING * (frequency * self._axis.step > np.pi / 2)
                 if term.family + alternates in self._axis.families:
                     real = Term(term.family + alternates, term.width)
                     models.append(_replaced(states, [index], (real, mass, 0.0)))
+        close: list[int] = []
         for pair in _confusable(candidate):
-            (first, low, _), (second, high, _) = (states[index] for index in pair)
-            merged, middle = Term(first.family, first.width + second.width), (2 * low + high) / 3
+            merged, middle, _ = _merged(states, pair)
             models.append(_replaced(states, pair, (merged, middle, 0.0)))
             if merged.multiplicity == 2 and not merged.oscillating:
-                wave = (Term(first.family, pair=True), middle, middle / 3)
+                wave = (Term(merged.family, pair=True), middle, middle / 3)
                 models.append(_replaced(states, pair, wave))
+            if _are_close(candidate, pair) and pair[0] not in close:
+                close += pair
+        if len(close) > 2:
+            poles = [_merged(states, pair) for pair in zip(close[::2], close[1::2])]
+            models.insert(0, poles[1:] + _replaced(states, close, poles[0]))
         return models
 
     def _changed(self, candidate: Candidate) -> Iterator[list[_State]]:
@@ -171,8 +183,7 @@ class ExoticSearch:
     def _imitation(self, candidate: Candidate) -> str | None:
         if self._flat(candidate):
             return NO_DECAY
-        masses = candidate.masses
-        if any(masses[i] > (1 - _CLOSE) * masses[j] for i, j in _confusable(candidate)):
+        if any(_are_close(candidate, pair) for pair in _confusable(candidate)):
             return COLLISION
         pairs = [(mass, frequency) for term, mass, frequency in _states(candidate) if term.pair]
         return COLLISION if any(self._off_axis(w) < _CLOSE * mass for mass, w in pairs) else None
@@ -197,11 +208,17 @@ class ExoticSearch:
             handicap = _DOUBT + EXOTIC_PENALTY * all(term.simple for term in candidate.terms)
             if candidate.objection is None and candidate.score + handicap > original.score:
                 candidate.objection = self._imitation(candidate)
-        if best is not None and (best.objection is not None or _heads_cancel(best)):
-            # The data has left the usual, so the exotic models now compete on equal terms.
-            for candidate in originals:
-                if not all(term.simple for term in _head_terms(candidate)):
-                    candidate.score -= EXOTIC_PENALTY - 2
+        # Where the data has plainly left the usual, exotic models compete on equal terms.
+        imitated = best is not None and (best.objection is not None or _heads_cancel(best))
+        usual = [c for c in self._found if c.size == original.size and c.objection is None]
+        usual = [c for c in usual if all(term.simple for term in c.terms)]
+        needed = all(c.chi2 > original.chi2 + _GLARING for c in usual) and not original.poor
+        for candidate in originals:
+            exotic_head = not all(term.simple for term in _head_terms(candidate))
+            if (imitated and exotic_head) or (
+                needed and usual and candidate.terms == original.terms
+            ):
+                candidate.score -= EXOTIC_PENALTY - 2
 
     def _overrule_variations(self) -> None:
         """Worse descriptions of the same exotic ground state are no evidence on its mass."""
@@ -241,6 +258,15 @@ def _confusable(candidate: Candidate) -> list[tuple[int, int]]:
         for lower, upper in pairwise(i for i in tower if not terms[i].constant)
         if strengths[lower] * strengths[upper] < 0 or terms[lower].width + terms[upper].width > 2
     ]
+
+
+def _are_close(candidate: Candidate, pair: tuple[int, int]) -> bool:
+    return candidate.masses[pair[0]] > (1 - _CLOSE) * candidate.masses[pair[1]]
+
+
+def _merged(states: list[_State], pair: tuple[int, int]) -> _State:
+    (first, low, _), (second, high, _) = (states[index] for index in pair)
+    return Term(first.family, first.width + second.width), (2 * low + high) / 3, 0.0
 
 
 def _heads(candidate: Candidate) -> list[int]:
