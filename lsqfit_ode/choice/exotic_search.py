@@ -15,7 +15,16 @@ from ..core.arithmetic import Arithmetic
 from ..core.axis import OSCILLATING, Axis
 from ..core.basis import Term
 from ..core.roots import classify, nonlinear_parameters
-from .candidates import COLLISION, EXOTIC_PENALTY, NO_DECAY, Candidate, Seed, best_of, objection_to
+from .candidates import (
+    COLLISION,
+    EXOTIC_PENALTY,
+    INSIGNIFICANT,
+    NO_DECAY,
+    Candidate,
+    Seed,
+    best_of,
+    objection_to,
+)
 
 _State = tuple[Term, float, float]
 """A term with its mass and frequency."""
@@ -31,6 +40,9 @@ _FLAT = 1.5
 
 _DOUBT = 7.0
 """With the 2 that a parameter costs, what it must gain to be 3σ from zero."""
+
+_RESOLVED_POWER = 6.0
+"""In errors of the mass. χ² depends on the square of such a power, so this is only 3σ."""
 
 _GLARING = 100.0
 """A fall in χ² that is beyond chance, however many models are tried."""
@@ -197,6 +209,21 @@ class ExoticSearch:
                     gain = other.chi2 - candidate.chi2 - 2 * max(extra - 2, 0)
                     candidate.gain = min(candidate.gain, gain)
             candidate.objection = candidate.objection or objection_to(candidate, self._axis)
+            if candidate.objection is None and self._has_idle_power(candidate):
+                candidate.objection = INSIGNIFICANT
+
+    def _has_idle_power(self, candidate: Candidate) -> bool:
+        """A small highest power of t is only a shift of the mass, and makes the fit singular."""
+        model = candidate.model(self._axis.take(slice(candidate.size)), None)
+        coefficients = model.split(candidate.parameters)[1]
+        tops = np.cumsum([term.width for term in candidate.terms]) - 1
+        for term, top, error in zip(candidate.terms, tops, candidate.mass_errors):
+            if term.multiplicity > 1 and not term.constant:
+                slope = (term.multiplicity - 1) * coefficients[:, top]
+                level = coefficients[:, top - 1] + slope * model.basis.anchors[0, top]
+                if not (np.abs(slope) > _RESOLVED_POWER * error * np.abs(level)).any():
+                    return True
+        return False
 
     def _overrule_imitations(self, best: Candidate | None) -> None:
         """An imitation is as exotic as its original, and must be significantly better."""
@@ -215,9 +242,8 @@ class ExoticSearch:
         needed = all(c.chi2 > original.chi2 + _GLARING for c in usual) and not original.poor
         for candidate in originals:
             exotic_head = not all(term.simple for term in _head_terms(candidate))
-            if (imitated and exotic_head) or (
-                needed and usual and candidate.terms == original.terms
-            ):
+            glaring = needed and usual and candidate.terms == original.terms
+            if glaring or (imitated and exotic_head):
                 candidate.score -= EXOTIC_PENALTY - 2
 
     def _overrule_variations(self) -> None:
