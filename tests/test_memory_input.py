@@ -135,12 +135,12 @@ def test_missing_slices_at_the_ends():
         assert_ground_state(spectrum)
 
 
-@pytest.mark.filterwarnings("ignore:no stable ground state")
+@pytest.mark.filterwarnings("ignore:the data holds a constant term")
 @pytest.mark.parametrize("data", [np.full(T, 2.0), noisy(np.full(T, 2.0))], ids=["exact", "noisy"])
 def test_a_constant(data):
     spectrum = ode.initial_fit(data, tp=None)
     (mass,), (amplitude,) = spectrum.masses, spectrum.amplitudes
-    assert abs(mass.mean) <= 4 * mass.sdev + 1e-9 and mass.sdev < 0.01
+    assert abs(mass.mean) <= 4 * mass.sdev + 1e-9 and mass.sdev < 1e-3
     assert amplitude.mean == pytest.approx(2, rel=0.01)
     assert gv.mean(ode.initial_fit(data)(range(T))) == pytest.approx(2, rel=0.01)
 
