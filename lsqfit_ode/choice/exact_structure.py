@@ -16,7 +16,6 @@ _BLUR = 20.0
 """Roots coincide if they are closer than this many times what rounding moves them."""
 
 _VISIBLE = 3e-14
-"""A relative error of the results that is worth a polish."""
 
 
 @dataclass(frozen=True)
@@ -65,16 +64,22 @@ def exact_reference(
             continue
         model = solver.model(clusters)
         plain = solver.parameters(rows, all_roots, clusters)
-        polished, misfit = solver.polished(model, plain[:2], rows[:2])
-        merged = (options.delta_r or options.delta_i) and not rejected
-        if np.sqrt(np.mean(misfit[0] ** 2)) < 100 * found.level or merged:
-            change = np.abs((plain - polished[0]).astype(float) / polished[0].astype(float))
-            # The paper's weights get a polish only where a double would show the difference.
-            needed = options.weights == "residual" or not change.max() < _VISIBLE * events**0.5
+        best, needed = plain, options.weights == "residual" or _is_visible(plain, events)
+        if needed or rejected or not model.basis.simple:
+            polished, misfit = solver.polished(model, plain[:2], rows[:2])
+            merged = (options.delta_r or options.delta_i) and not rejected
+            if not (np.sqrt(np.mean(misfit[0] ** 2)) < 100 * found.level or merged):
+                continue
             best = polished if needed else plain
-            shifts = np.abs((best[1] - best[0]).astype(float))[: len(model.basis.massive)]
-            return Reference(solver, values, roots, clusters, rejected, best[:1], needed, shifts)
+        shifts = np.abs((best[1] - best[0]).astype(float))[: len(model.basis.massive)]
+        return Reference(solver, values, roots, clusters, rejected, best[:1], needed, shifts)
     return None
+
+
+def _is_visible(shaken: np.ndarray, events: int) -> bool:
+    """Whether rounding would show in the doubles of the mean, so that it calls for a polish."""
+    change = np.abs((shaken[1:] - shaken[0]).astype(float) / shaken[0].astype(float))
+    return not change.max() < _VISIBLE * np.sqrt(events)
 
 
 def truncated(exact: Reference, order: int, options: Options) -> Reference | None:

@@ -72,14 +72,19 @@ def measure_exactness(
     highest_floor: float,
     arithmetic: Arithmetic,
     limit: int = MAX_ORDER,
+    expected: int | None = None,
 ) -> Exactness:
-    """Raise the order until the residual stops falling.
+    """Raise the order until the residual stops falling, unless it plunges at the `expected` one.
 
     The floor may lie above `rounding`: numbers often show more digits than they have.
     """
     top = highest_order(points.axis, limit + 2)
     if len(Differences(points.axis, top).centres) == top:
         top -= 1
+    if expected and 1 < expected <= top:
+        at, before = (noise_level(points, values, n, arithmetic) for n in (expected, expected - 1))
+        if at < 3 * rounding and before > _PLUNGE**2 * rounding:
+            return Exactness(expected, max(at, rounding / 3))
     levels = [1.0]
 
     def floor_at(order: int) -> Exactness:

@@ -68,7 +68,9 @@ def _simplest(
         values = reference_row(data, points, options, arithmetic)
         limit = MAX_ORDER if best is None else len(best.roots) - 1
         floor = 1e-6 if data.exact else 1e-10
-        found = measure_exactness(points, values, data.rounding, floor, arithmetic, limit)
+        found = measure_exactness(
+            points, values, data.rounding, floor, arithmetic, limit, options.order
+        )
         if best is None:
             best_found = Exactness(None, min(best_found.level, found.level))
             if found.order is None and options.order == highest_order(points.axis, MAX_ORDER + 1):

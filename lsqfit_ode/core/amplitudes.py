@@ -5,7 +5,7 @@ import numpy as np
 from .arithmetic import Arithmetic
 from .axis import Axis
 from .differences import Differences
-from .linalg import pseudo_inverse
+from .linalg import finite, pseudo_inverse
 from .minimise import Objective
 from .model import Model
 
@@ -22,16 +22,35 @@ def amplitude_weights(axis: Axis, cov: np.ndarray, derivatives: int) -> np.ndarr
         differences = Differences(axis, power)
         weights = differences.row_weights / differences.errors(cov)[-1]
         blocks.append(differences.operators[-1] * weights[:, None])
-    return np.concatenate(blocks)
+    # The triangle of a QR decomposition gives the same χ² with far fewer rows.
+    return np.linalg.qr(finite(np.concatenate(blocks)), mode="r")
 
 
 def amplitude_design(model: Model, nonlinear: np.ndarray) -> np.ndarray:
     """Event × (channel, column) × point."""
-    columns = model.basis.evaluate(nonlinear)[0]
+    columns = _by_recurrence(model, nonlinear) if nonlinear.dtype == object else None
+    if columns is None:
+        columns = model.basis.evaluate(nonlinear)[0]
     if model.axis.channels == 1:
         return columns
     own = model.axis.channel == np.arange(model.axis.channels)[:, None, None]
     return np.where(own, columns[:, None], 0).reshape(len(columns), -1, len(model.axis))
+
+
+def _by_recurrence(model: Model, masses: np.ndarray) -> np.ndarray | None:
+    """The columns of simple states: with many digits, a product costs a tenth of an exponential."""
+    basis, axis = model.basis, model.axis
+    distance, sign = (table[:, [term.family for term in basis.terms]] for table in axis.images)
+    if not basis.simple:
+        return None
+    steps = (distance - basis.anchors[0, :, None]) * (sign != 0) / axis.step
+    if (steps % 1).any() or steps.min() < 0 or steps.max() > 4 * len(axis):
+        return None
+    powers = np.repeat(np.exp(-axis.step * masses)[..., None], int(steps.max()) + 1, axis=-1)
+    powers[..., 0] = 1
+    powers = np.multiply.accumulate(powers, axis=-1)
+    images = powers[:, np.arange(len(basis.terms))[:, None], steps.astype(int)]
+    return (images if (sign == 1).all() else images * sign).sum(axis=1)
 
 
 def fit_coefficients(
@@ -43,8 +62,7 @@ def fit_coefficients(
 ) -> np.ndarray:
     """The full parameters of each event."""
     both = np.concatenate([amplitude_design(model, nonlinear), values[:, None]], axis=1)
-    both = arithmetic.transform(both, whitener)
-    return np.concatenate([nonlinear, arithmetic.solve(both[:, :-1], both[:, -1])], axis=1)
+    return np.concatenate([nonlinear, arithmetic.fit(both, whitener)], axis=1)
 
 
 def parameter_jacobian(

@@ -4,7 +4,7 @@ Only midpoints are used. The radii, rigorous bounds, are far too pessimistic for
 """
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from decimal import Decimal
 from fractions import Fraction
@@ -57,20 +57,35 @@ class Multiprecision(Arithmetic):
     def solve(
         self, columns: np.ndarray, target: np.ndarray, instruments: np.ndarray | None = None
     ) -> np.ndarray:
-        solutions = np.empty(columns.shape[:2], object)
-        for event, own in enumerate(columns):
-            design = _matrix(own)
-            left = design if instruments is None else _matrix(instruments[event])
-            square = (left * design.transpose()).mid()
-            for i in range(len(own)):
+        tables = map(_matrix, np.concatenate([columns, target[:, None]], axis=1))
+        if instruments is None:
+            return self._solved(table * table.transpose() for table in tables)
+        pairs = zip(map(_matrix, instruments), tables)
+        return self._solved(left * table.transpose() for left, table in pairs)
+
+    def fit(self, table: np.ndarray, whitener: np.ndarray) -> np.ndarray:
+        if whitener.ndim == 1:
+            return super().fit(table, whitener)
+        # Staying with flint's matrices saves unpacking and packing each entry.
+        weights = _matrix(whitener.T)
+        whitened = (_matrix(own) * weights for own in table)
+        return self._solved(own * own.transpose() for own in whitened)
+
+    def _solved(self, systems: Iterable[Any]) -> np.ndarray:
+        """Normal equations, with their right side as the last column."""
+        solutions = []
+        for system in systems:
+            size = system.ncols() - 1
+            rows = system.mid().tolist()[:size]
+            right = flint.arb_mat(size, 1, [row.pop() for row in rows])
+            for i, row in enumerate(rows):
                 # Data that is exactly degenerate, such as a constant, would make it singular.
-                square[i, i] = square[i, i] * self._ridge if square[i, i] != 0 else 1
-            right = left * _matrix(target[event][:, None])
+                row[i] = 1 if row[i].is_zero() else row[i] * self._ridge
             try:
-                solutions[event] = _array(square.solve(right, algorithm="approx"))[:, 0]
+                solutions.append(flint.arb_mat(rows).solve(right, algorithm="approx").entries())
             except ZeroDivisionError:
-                solutions[event] = flint.arb(0)
-        return solutions
+                solutions.append([flint.arb(0)] * size)
+        return np.array(solutions, object)
 
     def roots(self, coefficients: np.ndarray) -> np.ndarray:
         guesses = super().roots(coefficients.astype(float))

@@ -34,7 +34,8 @@ def real_parts(array: np.ndarray, name: str) -> list[Numbers]:
     if array.dtype.kind not in "OUS":
         raise ODEError(f"{name} holds {array.dtype} values: give numbers or GVars")
     items = array.astype(str).astype(object) if array.dtype.kind == "S" else array.astype(object)
-    if not any(_is_complex(item) for item in items.flat):
+    one_of_each_type = dict(zip(map(type, items.flat), items.flat)).values()
+    if not any(map(_is_complex, one_of_each_type)):
         return [_from_objects(items, name)]
     real = np.frompyfunc(lambda x: x.real if _is_complex(x) else x, 1, 1)(items)
     imaginary = np.frompyfunc(lambda x: x.imag if _is_complex(x) else 0.0, 1, 1)(items)
