@@ -156,6 +156,17 @@ def test_models_that_share_only_some_energies():
     assert [abs(p0[name][0]) for name in "abc"] == pytest.approx([0.6, 0.9, 0.5], 0.01)
 
 
+def test_a_ground_state_that_only_the_poorer_correlator_sees():
+    truth = TRUTH | {"dE": np.array([0.2, 0.3, 0.6]), "a": np.array([0, 0.6, 0.8])}
+    truth["c"] = np.array([0.5, 0, 0])
+    models = [
+        Corr2("rich", **STAGGERED, tp=T, tmin=1),
+        Corr2("poor", a=("c", "bo"), b=("c", "bo"), dE=("dE", "dEb"), tp=T, tmin=8),
+    ]
+    p0 = ode.corrfitter_p0(models, simulated(models, truth | {"dEb": np.array([0.3])}))
+    assert np.cumsum(p0["dE"])[:3] == pytest.approx([0.2, 0.5, 1.1], rel=0.01)
+
+
 @pytest.mark.parametrize(
     "forms", [{"a": "log"}, {"a": "sqrt", "dE": "sqrt"}, {"dE": None}], ids=str
 )

@@ -247,6 +247,12 @@ def test_options_by_key_and_by_member():
         ode.fit_many(datasets, tmin={"a": 4, "c": 6})
 
 
+def test_filtered_data_keeps_its_period_and_original_amplitudes():
+    filtered = ode.filter_states(samples(0.3), [1.1], tp=T)
+    result = ode.fit_many({"filtered": filtered}, Inline())["filtered"]
+    assert str(result) == str(ode.initial_fit(filtered)) and pull(result.amplitudes[0], 1.0) < 4
+
+
 def test_warnings_carry_their_key_and_are_limited(correlated):
     with pytest.warns(ode.ODEWarning) as caught:
         results = ode.fit_many(correlated, tp=T, tmin=0, order=1)

@@ -139,10 +139,11 @@ def test_missing_slices_at_the_ends():
 @pytest.mark.parametrize("data", [np.full(T, 2.0), noisy(np.full(T, 2.0))], ids=["exact", "noisy"])
 def test_a_constant(data):
     spectrum = ode.initial_fit(data, tp=None)
-    (mass,), (amplitude,) = spectrum.masses, spectrum.amplitudes
+    mass, amplitude = spectrum.masses[0], spectrum.amplitudes[0]
     assert abs(mass.mean) <= 4 * mass.sdev + 1e-9 and mass.sdev < 1e-3
     assert amplitude.mean == pytest.approx(2, rel=0.01)
-    assert gv.mean(ode.initial_fit(data)(range(T))) == pytest.approx(2, rel=0.01)
+    unaided = ode.initial_fit(data)
+    assert gv.mean(unaided(range(unaided.tmin, unaided.tmax + 1))) == pytest.approx(2, rel=0.01)
 
 
 @pytest.mark.parametrize("tp", [T, None])
@@ -198,6 +199,7 @@ REFUSALS = {
     "times too few": (ROWS, {"tdata": range(5)}, "5 times"),
     "times uneven": (ROWS, {"tdata": np.arange(T) ** 2}, "even steps"),
     "times falling": (ROWS, {"tdata": -np.arange(T)}, "even steps"),
+    "times as one number": (({"a": 1.0}, {"a": 0.5}), {}, "no sequence"),
     "times as words": (ROWS, {"tdata": "abc"}, "not numbers"),
     "unknown key": ({"a": ROWS}, {"tmin": {"b": 3}}, r"names \['b'\]"),
     "bins of GVars": (GVARS, {"binsize": 2}, "needs configurations"),

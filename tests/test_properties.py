@@ -84,6 +84,12 @@ def test_the_order_of_keys_does_not_matter(seed, tp, keys):
         assert_close(b.amplitudes[key], a.amplitudes[key], 1e-3)
 
 
+def flattened(parts):
+    return (
+        np.concatenate(list(map(flattened, parts.values()))) if isinstance(parts, dict) else parts
+    )
+
+
 def assert_finite_or_refused(data, **options):
     try:
         spectrum = ode.initial_fit(data, **options)
@@ -94,9 +100,7 @@ def assert_finite_or_refused(data, **options):
     for one in spectra:
         assert one.states and str(one)
         for state in one.states:
-            parts = state.coefficients
-            parts = list(parts.values()) if isinstance(parts, dict) else parts
-            numbers = np.append(parts, state.mass)
+            numbers = np.append(flattened(state.coefficients), state.mass)
             assert np.isfinite(gv.mean(numbers).astype(float)).all()
             assert np.isfinite(gv.sdev(numbers).astype(float)).all()
 

@@ -166,12 +166,12 @@ def test_what_corrs_own_methods_return():
         (corr.symmetric(), T, 1.0),
         (corr.deriv(), -T, -np.sinh(0.35)),
         (corr.thin(2), T, 1.0),
+        (corr.thin(2, offset=1), T, 1.0),
         (corr / corr[5], T, 1 / MEAN[5]),
     ]:
         spectrum = ode.initial_fit(data)
         assert spectrum.tp == period
         assert pull(spectrum.masses[0], 0.35) < 4 and pull(spectrum.amplitudes[0], amplitude) < 4
-    assert pull(ode.initial_fit(corr.thin(2, offset=1), tp=T).amplitudes[0], 1.0) < 4
 
 
 def test_complex_observables():
