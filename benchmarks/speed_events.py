@@ -52,7 +52,7 @@ def _bootstrap_samples():
 def bootstrap_race(events=1000):
     """From samples to the ground state in each event, with three states from t = 2 on both sides.
 
-    The peer has good priors. Both are right if the events cover the true mass, with the same spread.
+    The peer has good priors. Both are right if they cover the true mass with a similar spread.
     """
     import corrfitter
 
@@ -103,7 +103,7 @@ def _mpmath_event(table, weights):
     rows = [[c * w for c, w in zip(table[k][order - k :], inner)] for k in range(order + 1)]
     coefficients = _mpmath_least_squares(rows[:-1], [-c for c in rows[-1]])
     with warnings.catch_warnings():
-        # Newer releases of mpmath ask for the opposite order of coefficients, which older ones lack.
+        # Newer releases of mpmath prefer an order of coefficients that older ones lack.
         warnings.simplefilter("ignore", DeprecationWarning)
         roots = mpmath.polyroots([1, *coefficients[::-1]], maxsteps=200, extraprec=100)
     roots = sorted(z.real for z in roots)

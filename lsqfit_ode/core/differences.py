@@ -1,5 +1,6 @@
 """The discrete derivatives C^(k) from which the ODE is built."""
 
+from bisect import bisect_left
 from functools import cached_property
 
 import numpy as np
@@ -93,5 +94,5 @@ class Differences:
 
 def highest_order(axis: Axis, limit: int) -> int:
     """The largest order that leaves at least as many equations as unknowns."""
-    orders = range(min(limit, len(axis)), 0, -1)
-    return next((n for n in orders if len(Differences(axis, n).centres) >= n), 0)
+    orders = range(1, min(limit, len(axis)) + 1)
+    return bisect_left(orders, True, key=lambda n: len(Differences(axis, n).centres) < n)

@@ -57,7 +57,7 @@ def _from_objects(items: np.ndarray, name: str) -> Numbers:
     doubles = np.empty(items.size)
     for position, item in enumerate(items.flat):
         try:
-            doubles[position] = np.nan if item is None else float(item)
+            doubles[position] = _double(item)
         except (TypeError, ValueError, OverflowError):
             where = tuple(int(i) for i in np.unravel_index(position, items.shape))
             raise ODEError(
@@ -72,6 +72,15 @@ def _from_objects(items: np.ndarray, name: str) -> Numbers:
     # The floor keeps the square of a rounding error within the range of doubles.
     rounding = min(max(10.0**-digits, 1e-140), DOUBLE_ROUNDING)
     return Numbers(doubles.reshape(items.shape), items, rounding)
+
+
+def _double(item: Any) -> float:
+    if hasattr(item, "_mpf_"):
+        # Several times faster than mpmath's own conversion.
+        negative, mantissa, exponent, bits = item._mpf_
+        if 0 < bits < 1000 and abs(exponent + bits) < 1000:
+            return math.ldexp(-int(mantissa) if negative else int(mantissa), exponent)
+    return math.nan if item is None else float(item)
 
 
 def _digits(item: Any) -> float:
