@@ -144,7 +144,7 @@ def high_order_table():
 
 
 def most_states(digits, start):
-    """The last number of states from `start` on that is determined precisely, and its deviations."""
+    """The last number of states from `start` on that comes out precisely, and its deviations."""
     best = None
     for count in itertools.count(start):
         parameters, data = fake_data(tower(count), digits=digits)

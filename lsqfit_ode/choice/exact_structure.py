@@ -68,12 +68,23 @@ def exact_reference(
         if needed or rejected or not model.basis.simple:
             polished, misfit = solver.polished(model, plain[:2], rows[:2])
             merged = (options.delta_r or options.delta_i) and not rejected
-            if not (np.sqrt(np.mean(misfit[0] ** 2)) < 100 * found.level or merged):
+            if np.sqrt(np.mean(misfit[0] ** 2)) < 100 * found.level or merged:
+                best = polished if needed else plain
+            elif blur is None and _nearly_reproduces(model, plain[:1], values, points):
+                # Barely determined roots leave the polish no minimum to go to.
+                needed = False
+            else:
                 continue
-            best = polished if needed else plain
         shifts = np.abs((best[1] - best[0]).astype(float))[: len(model.basis.massive)]
         return Reference(solver, values, roots, clusters, rejected, best[:1], needed, shifts)
     return None
+
+
+def _nearly_reproduces(
+    model: Model, parameters: np.ndarray, values: np.ndarray, points: Points
+) -> bool:
+    misfit = (model.predict(parameters)[0] - values).astype(float) / points.envelope
+    return bool(np.abs(misfit).max() < 1e-7)
 
 
 def _is_visible(shaken: np.ndarray, events: int) -> bool:

@@ -5,6 +5,7 @@ in choosing the order and in telling which roots coincide.
 """
 
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 from scipy.special import chdtrc
@@ -23,14 +24,28 @@ from .exactness import Exactness, looks_exact, measure_exactness
 from .ode_solver import OdeSolver, reference_row
 from .points import Points
 from .precise_input import precise_events
-from .resampling import in_mass_order, resampled_points, with_event_errors
+from .resampling import (
+    in_mass_order,
+    resampled_means,
+    resampled_points,
+    result_slots,
+    with_event_errors,
+)
 from .solution import Solution
+
+_CONFIGURATIONS = "configurations"
+"""In place of a kind of resampling: each configuration is solved like an event."""
+
+_TWINS = 0.05
+"""The relative gap below which two states may be one with a varying mass."""
 
 
 def solve_noise_free(
     data: Measurements, alternatives: list[Points], options: Options
 ) -> tuple[Solution | None, float]:
     """Under the time symmetry that needs the fewest roots. Also returns the lowest noise seen."""
+    # The normal equations square a condition number that can reach 1/rounding.
+    ample = max(int(-2 * np.log10(data.rounding)) + 16, options.digits or 0)
     if not data.exact:
         doubles = Arithmetic()
         alternatives = [
@@ -38,10 +53,14 @@ def solve_noise_free(
         ]
     if not alternatives:
         return None, 1.0
-    # The normal equations square a condition number that can reach 1/rounding.
-    ample = max(int(-2 * np.log10(data.rounding)) + 16, options.digits or 0)
     with arithmetic_with(ample) as arithmetic:
         exact, found = _simplest(data, alternatives, options, arithmetic)
+        if data.rows is not None and not data.resampled and data.binsize in (None, 1):
+            # If masses vary between configurations, their mean shows each state several times.
+            singly = replace(data, resampled=_CONFIGURATIONS)
+            one, found_in_one = _simplest(singly, alternatives, options, arithmetic)
+            if one is not None and (exact is None or len(one.roots) < len(exact.roots)):
+                data, exact, found = singly, one, found_in_one
         if exact is None or not (data.exact or data.resampled or _only_parameters_vary(exact)):
             return None, found.level
         order = options.order or len(exact.roots)
@@ -55,7 +74,7 @@ def solve_noise_free(
             reference = _with_fewer_digits(reference, arithmetic, ample)
         solution, misfit = _solution(data, reference, complete, options)
     solution = replace(solution, order=order, discarded=discarded)
-    limits = _limits(solution, reference, found, misfit)
+    limits = _limits(solution, reference, found, misfit, options) + _twins(solution, data)
     return in_mass_order(_judged(solution, misfit)).warned(*limits), found.level
 
 
@@ -125,7 +144,7 @@ def _solution(
         digits=arithmetic.digits,
         precise=arithmetic.export(precise),
     )
-    if options.error_method != "linear":
+    if data.resampled or options.error_method != "linear":
         return _with_events(solution, reference, data, options), row - predicted
     # A covariance in doubles cannot carry the cancellations of an ill-conditioned solution.
     blurred = 1e-8 * (np.abs(jacobian) @ points.sdev)
@@ -149,8 +168,40 @@ def _with_events(
         solution.values,
         reference.needs_polish,
     )
-    solution = with_event_errors(solution, event_points, events, data, options, solver.arithmetic)
+    if data.resampled == _CONFIGURATIONS:
+        return _from_configurations(
+            solution, event_points, events, data, options, solver.arithmetic
+        )
+    own = replace(options, errors=data.resampled)
+    solution = with_event_errors(solution, event_points, events, data, own, solver.arithmetic)
     return replace(solution, start=solution.values)
+
+
+def _from_configurations(
+    solution: Solution,
+    rows: np.ndarray,
+    results: np.ndarray,
+    data: Measurements,
+    options: Options,
+    arithmetic: Arithmetic,
+) -> Solution:
+    """The mean of the results of each configuration, and the errors of that mean."""
+    mean = results.sum(axis=0) / len(results)
+    values = mean.astype(float)
+    if not np.isfinite(values).all():
+        raise ODEError(
+            "each configuration is an exact sum of exponentials, but not of the same kinds of "
+            "states: pass one at a time, or say with resampled that the rows are events"
+        )
+    method = replace(options, errors="bootstrap" if options.errors == "bootstrap" else "jackknife")
+    solution = with_event_errors(
+        replace(solution, values=values, start=values, precise=arithmetic.export(mean)),
+        resampled_means(rows, solution.points.mean, method),
+        resampled_means(results.astype(float), values, method),
+        replace(data, resampled=None),
+        method,
+    )
+    return replace(solution, events=None) if options.error_method == "linear" else solution
 
 
 def _judged(solution: Solution, misfit: np.ndarray) -> Solution:
@@ -194,7 +245,7 @@ def _discarded(reference: Reference, order: int, options: Options) -> tuple[Disc
 
 
 def _limits(
-    solution: Solution, reference: Reference, found: Exactness, misfit: np.ndarray
+    solution: Solution, reference: Reference, found: Exactness, misfit: np.ndarray, options: Options
 ) -> list[str]:
     """Warnings of what the errors do not include."""
     shifts = reference.rounding_shifts
@@ -204,7 +255,8 @@ def _limits(
             "heavier states are effective ones, off by more than their errors: raise the order "
             "or tmin"
         ]
-    if np.abs(misfit / solution.points.envelope).max() > 1e4 * max(found.level, 1e-15):
+    misses = np.abs(misfit / solution.points.envelope).max() > 1e4 * max(found.level, 1e-15)
+    if misses and (options.delta_r or options.delta_i):
         return ["the roots that delta_r and delta_i have merged are distinct: lower the tolerances"]
     massive = reference.model.basis.massive
     masses = solution.values[massive]
@@ -216,9 +268,29 @@ def _limits(
             f"{10 * (shifts / masses).max():.0e} of their value or more, which their errors do "
             "not include; give more digits"
         ]
-    if found.fades:
+    if found.fades or misses:
         return [
             f"the data's digits run out at {found.order} roots, so more states may hide below "
             "them, and the heaviest ones found may be effective: give more digits, or lower tmin"
         ]
+    return []
+
+
+def _twins(solution: Solution, data: Measurements) -> list[str]:
+    """An average over samples whose mass varies holds close states that share its amplitude."""
+    if data.resampled == _CONFIGURATIONS:
+        return []
+    values, errors = solution.values, solution.sdev
+    slots = result_slots(solution.terms, solution.points.axis.channels)
+    for i, j in combinations(range(len(slots)), 2):
+        gap, first, second = abs(values[i] - values[j]), values[slots[i][2]], values[slots[j][2]]
+        close = gap < min(_TWINS * values[i], 300 * (errors[i] + errors[j]))
+        shared = abs(first - second) < 0.7 * abs(first + second)
+        # Masses that scatter by more than their gap come from no average.
+        if close and shared and gap > 2 * errors[i] and solution.terms[i] == solution.terms[j]:
+            return [
+                f"the masses {values[i]:.5g} and {values[j]:.5g} nearly coincide: if the data is "
+                "an average over samples whose masses vary, they are one state, and you should "
+                "pass those samples"
+            ]
     return []

@@ -23,12 +23,15 @@ def resampled_points(data: Measurements, points: Points, options: Options) -> np
     """Event × point."""
     assert data.rows is not None
     rows = points.fold(data.rows)
-    if data.resampled:
-        return rows
+    return rows if data.resampled else resampled_means(rows, points.mean, options)
+
+
+def resampled_means(rows: np.ndarray, mean: np.ndarray, options: Options) -> np.ndarray:
+    """From configuration × quantity to event × quantity, with the same picks on every call."""
     count = len(rows)
-    deviations = rows - points.mean
-    if options.error_method == "jackknife":
-        return points.mean - deviations / (count - 1)
+    deviations = rows - mean
+    if options.error_method != "bootstrap":
+        return mean - deviations / (count - 1)
     generator = np.random.default_rng(options.seed)
 
     def draw(events: np.ndarray) -> np.ndarray:
@@ -38,7 +41,7 @@ def resampled_points(data: Measurements, points: Points, options: Options) -> np
 
     # Dividing by √(N (N - 1)), not N, gives the unbiased variance that the jackknife has.
     shifts = in_chunks(draw, np.arange(options.nboot), count)
-    return points.mean + shifts / np.sqrt(count * (count - 1))
+    return mean + shifts / np.sqrt(count * (count - 1))
 
 
 def in_chunks(

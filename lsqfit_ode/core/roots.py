@@ -89,10 +89,11 @@ def classify(
     turn = np.abs(masses.imag)
     from_real_axis = np.minimum(turn, np.abs(turn - np.pi / axis.step))
     real = (np.abs(roots.imag) <= 1e-13 * np.abs(roots)) | (from_real_axis < close_imag)
+    same_side = roots.imag[:, None] * roots.imag > 0
     same_turn = np.where(
         real[:, None] & real,
         (turn[:, None] * axis.step > np.pi / 2) == (turn * axis.step > np.pi / 2),
-        ~real[:, None] & ~real & (np.abs(masses.imag[:, None] - masses.imag) < close_real),
+        ~real[:, None] & ~real & same_side & (np.abs(turn[:, None] - turn) < close_real),
     )
     linked = np.abs(roots[:, None] - roots) <= np.minimum(blur[:, None], blur)
     linked |= same_turn & (np.abs(masses.real[:, None] - masses.real) < close_real)
