@@ -20,6 +20,8 @@ DECISIVE_GAIN = 12.0
 EXOTIC_PENALTY = 8.0
 """What a constant, a complex pair or a multiple pole must gain beyond its parameters."""
 
+_CLEAR = 5.0
+
 INSIGNIFICANT = "its amplitude is not significant"
 LIGHTER = "lighter than the ground state, and not significant"
 TOO_HEAVY = "too heavy to reach beyond the first time slice"
@@ -108,14 +110,17 @@ def objection_to(candidate: Candidate, axis: Axis) -> str | None:
                 return COLLISION
         # Between two clear states, a faint one is no blur of either: it mimics something else.
         for lower, middle, upper in zip(tower, tower[1:], tower[2:]):
-            if significance[middle] < 2.5 and min(significance[lower], significance[upper]) > 5:
+            if (
+                significance[middle] < 2.5
+                and min(significance[lower], significance[upper]) > _CLEAR
+            ):
                 return INSIGNIFICANT
-    if candidate.gain >= DECISIVE_GAIN:
-        return None
     for family, tower in towers.items():
-        if significance[tower[0]] < 3:
+        # Two states that blur each other are faint together. A faint one alone may be a fluke.
+        blurred = len(tower) > 1 and significance[tower[1]] < _CLEAR
+        if significance[tower[0]] < 3 and candidate.gain < DECISIVE_GAIN * (1 if blurred else 2.5):
             return LIGHTER if family == NORMAL and len(tower) > 1 else INSIGNIFICANT
-        if any(significance[index] < 1.5 for index in tower[1:-1]):
+        if candidate.gain < DECISIVE_GAIN and any(significance[i] < 1.5 for i in tower[1:-1]):
             return INSIGNIFICANT
     return None
 

@@ -12,6 +12,7 @@ from .solution import Solution
 
 POOR_FIT = 1e-3
 _FEW_SAMPLES = 15
+_FEW_FOR_MANY_POINTS = 30
 
 
 def ground_index(solution: Solution) -> int:
@@ -60,7 +61,7 @@ def search_warnings(chosen: Candidate, candidates: list[Candidate]) -> list[str]
     ]
     if chosen.terms[ground].constant:
         return found
-    if disagreeing or chosen.significance[ground] < 2 or mass < 5 * error:
+    if disagreeing or chosen.significance[ground] < 2 or mass < 7 * error:
         cause = (
             "another window or order fits as well with mass "
             f"{disagreeing[0].masses[disagreeing[0].ground]:.4g}"
@@ -105,11 +106,16 @@ def factorises(solution: Solution, pairs: np.ndarray) -> bool:
 
 def sample_warnings(setup: Setup, solution: Solution, gradient: np.ndarray) -> list[str]:
     """From each sample's effect on the ground state; `gradient` is its derivative by the points."""
-    data, found = setup.data, []
+    data, size, found = setup.data, len(solution.points), []
     if setup.count is not None and setup.count < _FEW_SAMPLES:
         found.append(
             f"too few samples: with {setup.count:.0f}, the errors are themselves uncertain by "
             f"{(2 * (setup.count - 1)) ** -0.5:.0%} and not Gaussian; gather more, or lower binsize"
+        )
+    elif data.chain is None and (setup.count or np.inf) < min(_FEW_FOR_MANY_POINTS, size / 3):
+        found.append(
+            f"too few samples: with {setup.count:.0f} for {size} points, the choice of window and "
+            "order is noisy, which the errors leave out; compare with scan(data), or gather more"
         )
     if data.rows is None or data.resampled == "bootstrap" or not gradient.any():
         return found

@@ -19,7 +19,11 @@ _SURPRISE = 6.0
 
 
 class Fitter:
-    def __init__(self, points: Points, whitener: np.ndarray, sizes: list[int]) -> None:
+    def __init__(
+        self, points: Points, whitener: np.ndarray, sizes: list[int], overconfidence: float
+    ) -> None:
+        self.overconfidence = overconfidence
+        """By how much χ² overstates what the data knows of a parameter."""
         self.points, self.whitener, self.sizes = points, whitener, sizes
         self.target = whitener @ points.mean
         self._masks = np.arange(len(points)) < np.array(sizes)[:, None]
@@ -54,6 +58,7 @@ class Fitter:
         diagonal = np.einsum("bii->bi", triangle)
         diagonal[np.abs(diagonal) < 1e-15] = 1e-15
         errors = np.linalg.norm(np.linalg.inv(triangle), axis=2) / norms
+        errors *= np.sqrt(self.overconfidence)
         found = self._candidates(seeds, objective.model, parameters, errors, residual)
         if breed:
             self._breed(found, windows, tangent, finite(residual))
@@ -79,7 +84,8 @@ class Fitter:
             significance, strengths = significance / 2, strengths**2 * model.factorisation.signs
         chi2 = np.nan_to_num((residual**2).sum(axis=1), nan=np.inf)
         exotic = sum(term.pair + term.constant + (term.multiplicity > 1) for term in basis.terms)
-        cost = 2 * parameters.shape[1] + EXOTIC_PENALTY * exotic + 2 * len(self.points)
+        complexity = (2 * parameters.shape[1] + EXOTIC_PENALTY * exotic) * self.overconfidence
+        cost = complexity + 2 * len(self.points)
         details = (basis.split(nonlinear)[0], basis.split(nonlinear_errors)[0])
         return [
             Candidate(seed.size, seed.terms, own, seed.signs, x, x + cost - 2 * seed.size, *rest)

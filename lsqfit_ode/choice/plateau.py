@@ -105,9 +105,9 @@ def _fit(weights: Weights, masses: np.ndarray, cov: np.ndarray, correction: np.n
     amount = across @ whitened / information
     residual = whitened - (response[:size] @ shifted) * level - amount * bend
     chi2 = float(residual @ residual + amount**2)
-    # Noise in the weights adds to the true variance as much as it hides in the samples' own.
     direction = 1 / (level @ level) + mimic * (mimic - correction) / information
-    overfit = 2 * weights.overfit(direction[None])[0, 0]
-    variance = response @ cov @ response + overfit + (response[:size] @ correction) ** 2
+    scatters = (response[:size], weights.held_out_score(direction[None])[0])
+    variance = max(each @ cov[:size, :size] @ each for each in scatters)
+    variance += (response[:size] @ correction) ** 2
     # The correction counts as a parameter as far as the data determines it.
     return _Fit(response, float(variance), chi2, chi2 + 2 * (1 - 1 / information), size)

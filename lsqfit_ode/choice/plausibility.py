@@ -18,8 +18,14 @@ _STATE_BONUS = 6.0
 _SLICE_BONUS = 3
 """Each point kept earns one more unit, up to this many in a time slice."""
 
+_GLARING = 3e3
+"""A gain in χ² beyond which more tells nothing new."""
+
 _TEMPERATURE = 3.0
-_DIVERGENCE_PENALTY = 8.0
+_DIVERGENCE_PENALTIES = (8.0, 2.0)
+"""For the ground state and the first excited one."""
+
+_MISSING_STATE = 4.0
 
 
 def model_weights(candidates: Sequence[Candidate], channels: int) -> np.ndarray:
@@ -30,15 +36,16 @@ def model_weights(candidates: Sequence[Candidate], channels: int) -> np.ndarray:
 
 
 def _cost(candidate: Candidate, channels: int) -> float:
+    ground = _state(candidate, 0)
     families = [term.family for term in candidate.terms]
     return (
         candidate.score
         - _STATE_BONUS * (len(families) - len(set(families)))
         - candidate.size * min(1, _SLICE_BONUS / channels)
         # Where the last state is glaring, the next one is not negligible.
-        + math.log1p(min(max(0.0, candidate.gain), 1e12))
+        + math.log1p(min(max(0.0, candidate.gain), _GLARING))
         # A loose fit adds its error to the average, but no knowledge.
-        + 2 * math.log(_lightest(candidate)[1])
+        + (2 * math.log(ground[1]) if ground else 0.0)
     )
 
 
@@ -52,12 +59,9 @@ def representative(candidates: Sequence[Candidate], channels: int) -> Candidate 
         return None
     sound = [c for c in candidates if c.objection is None]
     weights = model_weights(sound, channels)
-    masses, errors = np.array([_lightest(candidate) for candidate in sound]).T
-    shifts = (masses - weights @ masses) ** 2
-    variance = (weights @ errors) ** 2 + weights @ shifts
-    # Twice the Kullback-Leibler divergence of each fit's Gaussian from the average's.
-    divergence = np.log(errors**2 / variance) + (variance + shifts) / errors**2 - 1
-    costs = [c.score + _DIVERGENCE_PENALTY * d for c, d in zip(sound, divergence)]
+    costs = np.array([candidate.score for candidate in sound])
+    for rank, penalty in enumerate(_DIVERGENCE_PENALTIES):
+        costs += penalty * _divergences([_state(c, rank) for c in sound], weights)
     eligible = [
         (cost, index)
         for index, (cost, c) in enumerate(zip(costs, sound))
@@ -66,12 +70,26 @@ def representative(candidates: Sequence[Candidate], channels: int) -> Candidate 
     return sound[min(eligible)[1]]
 
 
-def _lightest(candidate: Candidate) -> tuple[float, float]:
-    """The mass and error of the ground state, or beside a constant those of the next state."""
-    massive = [i for i, term in enumerate(candidate.terms) if not term.constant]
-    if not massive:
-        return 0.0, 1.0
-    ground = candidate.ground
-    index = ground if ground in massive else min(massive, key=candidate.masses.__getitem__)
-    mass, error = candidate.masses[index], candidate.mass_errors[index]
+def _divergences(states: list[tuple[float, float] | None], weights: np.ndarray) -> np.ndarray:
+    """Twice the Kullback-Leibler divergence of each fit's Gaussian from the average's."""
+    held = np.array([state is not None for state in states])
+    divergences = np.zeros(len(states))
+    if weights[held].sum() > 0.5:
+        masses, errors = np.array([state for state in states if state is not None]).T
+        weights = weights[held] / weights[held].sum()
+        shifts = (masses - weights @ masses) ** 2
+        variance = (weights @ errors) ** 2 + weights @ shifts
+        divergences[held] = np.log(errors**2 / variance) + (variance + shifts) / errors**2 - 1
+        # Leaving a state out is no way to agree with the others about it.
+        divergences[~held] = divergences[held].min() + _MISSING_STATE
+    return divergences
+
+
+def _state(candidate: Candidate, rank: int) -> tuple[float, float] | None:
+    """A mass and its error in the tower of the ground state. A constant does not count."""
+    tower = candidate.towers()[candidate.terms[candidate.ground].family]
+    tower = [index for index in tower if not candidate.terms[index].constant]
+    if rank >= len(tower):
+        return None
+    mass, error = candidate.masses[tower[rank]], candidate.mass_errors[tower[rank]]
     return mass, max(error, 1e-15 * mass) if error < 1e3 * mass else 1e3 * mass

@@ -9,9 +9,10 @@ from ..core.weights import Weights
 from ..exceptions import ODEError
 from ..intake.measurements import Measurements
 from ..options import Options
+from .fitter import Fitter
 from .points import Points
 from .search import MOST_WINDOWS, Search, window_sizes
-from .weighting import chi2_scale, choose_weights, sample_count
+from .weighting import chi2_scale, choose_weights, overconfidence, sample_count
 
 _PURE_NOISE = 1e-6
 """The probability of χ² for a model of zero, above which the data holds no signal."""
@@ -39,7 +40,9 @@ class Setup:
 
     def search(self) -> Search:
         scale = np.sqrt(chi2_scale(self.weights, self.count))
-        return Search(self.points, self.weights.whitener * scale, self.sizes, self.options)
+        excess = overconfidence(self.points, self.weights)
+        fitter = Fitter(self.points, self.weights.whitener * scale, self.sizes, excess)
+        return Search(fitter, self.options)
 
     def window(self, size: int) -> tuple[Points, Weights]:
         """A window with the weights that it would get on its own."""

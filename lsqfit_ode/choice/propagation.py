@@ -34,14 +34,14 @@ def propagate(
         point_noise = np.column_stack([point_noise, unbinned])
     noise, sandwich = response @ point_noise, None
     if weights.count is not None or setup.data.partial_cov:
-        # Noise in the weights adds to the true variance as much as it hides in the samples' own.
-        hessian_inverse = solver @ solver.T
-        overfit = square_root(2 * hessian_inverse @ weights.overfit(tangent) @ hessian_inverse)
+        cov, scale = points.cov * setup.data.inflation, solver @ solver.T
         sandwich = Sandwich(tangent, solver @ whitener, whitener)
+        overfit = _excess(scale @ weights.held_out_score(tangent), sandwich.response, cov, scale)
         noise = np.column_stack([noise, overfit * fitted_with_weights])
         point_noise = tangent.T @ np.column_stack([sandwich.response @ point_noise, overfit])
         if fitted_with_weights:
-            curved = _beyond_gauss_newton(response, sandwich.response, points.cov, hessian_inverse)
+            # lsqfit's errors know nothing of the curvature of the model.
+            curved = _excess(response, sandwich.response, cov, scale, least=0.1)
             sandwich = replace(sandwich, curvature_noise=tangent.T @ curved)
     noise = np.column_stack(
         [to_results @ noise, *_constant_mass_noise(model, parameters, whitener, whitened)]
@@ -67,17 +67,19 @@ def propagate(
     )
 
 
-def _beyond_gauss_newton(
-    exact: np.ndarray, linear: np.ndarray, cov: np.ndarray, scale: np.ndarray
+def _excess(
+    wide: np.ndarray, narrow: np.ndarray, cov: np.ndarray, scale: np.ndarray, least: float = 1e-6
 ) -> np.ndarray:
-    """A factor of the variance of the parameters that lsqfit, without curvature, would miss."""
+    """A factor of the parameters' variance that one response has beyond the other.
+
+    Directions in which that is below `least` × their usual covariance `scale` are left out.
+    """
     unit = square_root(scale)
     sdev = np.sqrt(np.diag(scale)) + 1e-300
     inverse = pseudo_inverse(unit.T / sdev)[0] / sdev
-    exact, linear = inverse @ exact, inverse @ linear
-    values, vectors = np.linalg.eigh(finite(exact @ cov @ exact.T - linear @ cov @ linear.T))
-    missed = values > 0.1
-    return unit @ vectors[:, missed] * np.sqrt(values[missed])
+    wide, narrow = inverse @ wide, inverse @ narrow
+    values, vectors = np.linalg.eigh(finite(wide @ cov @ wide.T - narrow @ cov @ narrow.T))
+    return unit @ vectors[:, values > least] * np.sqrt(values[values > least])
 
 
 def _constant_mass_noise(

@@ -59,13 +59,10 @@ def window_sizes(points: Points, order: int | None, most: int = MOST_WINDOWS) ->
 class Search:
     """Grows models state by state in every window, from the ODE's roots and from a grid."""
 
-    def __init__(
-        self, points: Points, whitener: np.ndarray, sizes: list[int], options: Options
-    ) -> None:
-        self.points, self.options = points, options
-        self.fitter = Fitter(points, whitener, sizes)
+    def __init__(self, fitter: Fitter, options: Options) -> None:
+        self.fitter, self.points, self.options = fitter, fitter.points, options
         self.top = options.order or _HIGHEST_AUTOMATIC_ORDER
-        self._factor = invert_lower(whitener)
+        self._factor = invert_lower(fitter.whitener)
         self._found: list[Candidate] = []
 
     def run(self, exhaustive: bool = False) -> Survey:
@@ -79,10 +76,14 @@ class Search:
             return Survey(free, None)
         self._climb_factorised(free, exhaustive)
         factorised = self._found[len(free) :]
-        rival = best_of(free)
-        least = min((c.score for c in factorised if not has_twins(c)), default=np.inf)
-        if best_of(factorised) is None or (rival and least > rival.score + _FACTORISATION_MARGIN):
+        rival, best = best_of(free), best_of(factorised)
+        if best is None:
             return Survey(free, False)
+        if rival is not None:
+            # One free state near the source stands for several factorised ones, at less cost.
+            margin = _FACTORISATION_MARGIN + len(rival.parameters) * (not best.poor)
+            if min(c.score for c in factorised if not has_twins(c)) > rival.score + margin:
+                return Survey(free, False)
         return Survey(factorised, True)
 
     def run_roughly(self) -> Survey:
@@ -166,7 +167,7 @@ class Search:
             # The factorised fits of lower order were skipped; free ones are at least as good.
             rivals += [(c.chi2, self._width * c.order) for c in lower]
         chi2, parameters = min(rivals)
-        gain = chi2 - candidate.chi2
+        gain = (chi2 - candidate.chi2) / self.fitter.overconfidence
         if self.options.order and candidate.chi2 < 1e-3 * candidate.dof:
             # The data scatters far less than its errors say, as noiseless test data does.
             gain *= 1e-3 * candidate.dof / (candidate.chi2 + 1e-12)

@@ -98,15 +98,15 @@ def _own_period(
 def _visibly_mirrored(data: Measurements, channel: Channel, period: float) -> bool:
     """For data that peaks in the middle, as multiple poles do, and so does not rise at its end."""
     size, sdev = np.abs(data.mean[channel.span]), data.sdev[channel.span]
-    middle = len(size) // 2
-    peaks = size[middle - 1] - size[-1] > 10 * (sdev[middle - 1] + sdev[-1]) + 1e-3 * size[-1]
-    return (
-        len(size) >= 8
-        and peaks
-        and size[-1] > 10 * sdev[-1]
-        and _asymmetry(data, channel, period) <= 1
-        and _mirrors_onto_grid(data, channel, period)
-    )
+    if len(size) < 8 or not _mirrors_onto_grid(data, channel, period):
+        return False
+    middle = len(size) // 2 - 1
+    clear = size[middle] - size[-1] > 10 * (sdev[middle] + sdev[-1]) and size[-1] > 10 * sdev[-1]
+    # Noise cannot fake a symmetry that holds to the last digit.
+    inner = size[1:] if channel.times[0] == 0 else size[:-1]
+    exact = np.allclose(inner, inner[::-1], rtol=1e-10, atol=0)
+    varies = np.ptp(size) > 1e-3 * size.max()
+    return bool((clear or exact) and varies and _asymmetry(data, channel, period) <= 1)
 
 
 def _mirrors_onto_grid(data: Measurements, channel: Channel, period: float) -> bool:

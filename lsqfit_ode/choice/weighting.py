@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
+from ..core.linalg import gram_of, solve_gram
 from ..core.weights import SMALLEST_SVDCUT, Weights, estimate_count, plain_weights, sampled_weights
 from ..intake.measurements import Measurements
 from ..options import Options
@@ -47,17 +48,46 @@ def _chain_weights(points: Points, data: Measurements, kinds: np.ndarray) -> Wei
     rows = points.fold(data.chain)
     rows = (rows - rows.mean(axis=0)) * (points.sdev > 0)
     unbinned = rows.T @ rows / (len(rows) * (len(rows) - 1))
-    # Products of fluctuations decorrelate about twice as fast as the fluctuations.
-    count = max(len(rows) / (data.tau + 0.25 / data.tau), data.count or 0)
-    weights = sampled_weights(unbinned, points.error_floor, count, kinds)
-    whitener = weights.whitener[points.sdev > 0]
-    if not len(whitener):
-        return weights
-    binned, single = (((whitener @ cov) * whitener).sum(axis=1) for cov in (points.cov, unbinned))
-    typical = np.median(binned / (single + 1e-300))
+    slowness = 2 * data.tau
+    for _ in range(2):
+        # Products of fluctuations decorrelate about twice as fast as the fluctuations.
+        count = max(2 * len(rows) / (slowness + 1 / slowness), data.count or 0)
+        weights = sampled_weights(unbinned, points.error_floor, count, kinds)
+        slowness = _typical_slowness(weights.whitener[points.sdev > 0], points, unbinned, data)
+    return weights.widened(slowness)
+
+
+def _typical_slowness(
+    modes: np.ndarray, points: Points, unbinned: np.ndarray, data: Measurements
+) -> float:
+    """The median over the modes of their true variance over their unbinned one."""
+    if not len(modes):
+        return 1.0
+    binned, single = (((modes @ cov) * modes).sum(axis=1) for cov in (points.cov, unbinned))
+    growth = float(np.median(binned / (single + 1e-300)))
     # A mode that has not grown with the bins has no autocorrelation left to show.
-    left = min(data.inflation, 1 + (data.inflation - 1) * 2 * typical / (data.binsize or 1))
-    return weights.widened(max(typical * left, 1.0))
+    left = min(data.inflation, 1 + (data.inflation - 1) * 2 * growth / (data.binsize or 1))
+    return max(growth * left, 1.0)
+
+
+def overconfidence(points: Points, weights: Weights) -> float:
+    """The true variance of a smooth signal's amplitude over the variance that χ² suggests.
+
+    Above one if the weights rest on few samples. A state then gains as much more χ² by chance.
+    """
+    if weights.count is None:
+        return 1.0
+    signals = points.mean * (points.axis.channel == np.arange(points.axis.channels)[:, None])
+    signals /= np.linalg.norm(signals @ weights.whitener.T, axis=1, keepdims=True) + 1e-300
+    whitened = signals @ weights.whitener.T
+
+    def variance(score: np.ndarray) -> float:
+        ratios = solve_gram(gram_of(whitened), score @ points.cov @ score.T)
+        return float(np.trace(ratios)) / len(signals)
+
+    # What the samples themselves show beyond χ² is a slow mode of the chain, not of every state.
+    own = max(variance(whitened @ weights.whitener), 1.0)
+    return max(variance(weights.held_out_score(signals)) / own, 1.0)
 
 
 def chi2_scale(weights: Weights, count: float | None) -> float:

@@ -41,22 +41,27 @@ class Weights:
         local = None if local is None else local / root
         return replace(self, whitener=self.whitener / root, neighbour_whiteners=local)
 
-    def overfit(self, jacobian: np.ndarray) -> np.ndarray:
-        """The information on the parameters that is only noise of the weights.
+    def held_out_score(self, jacobian: np.ndarray) -> np.ndarray:
+        """Parameter × point: how a sample that did not shape the weights pulls on the parameters.
 
-        Each prediction is fitted to the samples, and its error mimics information in proportion
-        to what the predecessors themselves know. `jacobian` covers a leading part of the points.
+        The samples' own scatter understates the error, because each prediction was fitted to
+        them. Leaving one out enlarges its residuals, and turns the predictions towards what the
+        predecessors alone say. `jacobian` covers a leading part of the points.
         """
         size = jacobian.shape[1]
+        whitener = self.whitener[:size, :size]
+        whitened = jacobian @ whitener.T
         if self.count is None:
-            return np.zeros((len(jacobian), len(jacobian)))
+            return whitened @ whitener
         if self.neighbours is None or self.neighbour_whiteners is None:
-            whitened = jacobian @ self.whitener[:size, :size].T
-            return (whitened * np.arange(size)[::-1]) @ whitened.T / self.count
-        index = self.neighbours[:size]
-        local = self.neighbour_whiteners[:size] @ (jacobian.T[index] * (index >= 0)[..., None])
-        local = local.reshape(-1, len(jacobian))
-        return local.T @ local / self.count
+            return (whitened * (1 + (size + 1) / self.count)) @ whitener
+        index, local = self.neighbours[:size], self.neighbour_whiteners[:size]
+        used = index >= 0
+        enlarged = (self.count - 1) / np.maximum(self.count - used.sum(axis=1) - 3, 1)
+        turns = local.swapaxes(1, 2) @ (local @ (jacobian.T[index] * used[..., None]))
+        turned = np.zeros((size, len(jacobian)))
+        np.add.at(turned, index[used], turns[used])
+        return (whitened * enlarged) @ whitener + turned.T / (self.count - 1)
 
 
 def plain_weights(cov: np.ndarray, floor: np.ndarray, svdcut: float) -> Weights:
@@ -93,12 +98,17 @@ def sampled_weights(cov: np.ndarray, floor: np.ndarray, count: float, kinds: np.
     used = index >= 0
     local = correlation[index[:, :, None], index[:, None, :]]
     local = np.where(used[:, :, None] & used[:, None, :], local, np.eye(index.shape[1]))
-    inverse = np.linalg.inv(np.linalg.cholesky(local)) / sdev[index][:, None, :]
+    try:
+        inverse = np.linalg.inv(np.linalg.cholesky(local)) / sdev[index][:, None, :]
+    except np.linalg.LinAlgError:
+        raise ODEError(
+            "the covariance of the data is not positive: check for values that underflow, or set "
+            "svdcut"
+        ) from None
     whitener = np.zeros((size, size))
     factor = _hotelling_factor(count, used.sum(axis=1) - 1)[:, None]
     whitener[np.nonzero(used)[0], index[used]] = (inverse[:, -1] * factor)[used]
-    local_whiteners = inverse[:, :-1, :-1] * factor[..., None] ** 2
-    return Weights(whitener, noise, SMALLEST_SVDCUT, count, neighbours, local_whiteners)
+    return Weights(whitener, noise, SMALLEST_SVDCUT, count, neighbours, inverse[:, :-1, :-1])
 
 
 def implied_covariance(weights: Weights) -> np.ndarray:
@@ -113,6 +123,8 @@ def estimate_count(cov: np.ndarray, lag: int) -> float | None:
     between points more than `lag` apart, where true ones have died out.
     """
     varying = np.diag(cov) > 0
+    if not varying.any():
+        return None
     _, correlation, _ = _correlation(cov[np.ix_(varying, varying)], np.ones(varying.sum()))
     size = len(correlation)
     whitener = inverse_cholesky(correlation)
@@ -137,6 +149,7 @@ def _correlation(cov: np.ndarray, floor: np.ndarray) -> tuple[np.ndarray, np.nda
     bare = np.flatnonzero(sdev == 0)
     sdev[bare] = floor[bare]
     correlation = finite(cov / sdev / sdev[:, None])
+    correlation[bare] = correlation[:, bare] = 0
     correlation[np.diag_indices(len(sdev))] = 1
     noise = np.zeros((len(sdev), len(bare)))
     noise[bare, np.arange(len(bare))] = floor[bare]
