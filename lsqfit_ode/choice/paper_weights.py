@@ -168,12 +168,13 @@ def _false_state(
     (nonlinear, linear), linear_errors = model.split(parameters), model.split(errors)[1]
     ratio = np.nan_to_num(np.abs(linear) / linear_errors).max(axis=0)
     parts = basis.evaluate(nonlinear[None])[0][0] * linear[points.axis.channel].T
-    share = np.abs(parts) / np.abs(parts).sum(axis=0) * (np.abs(points.mean) > 5 * points.sdev)
+    share = np.nan_to_num(np.abs(parts) / np.abs(parts).sum(axis=0))
+    share *= np.abs(points.mean) > 5 * points.sdev
     heads = {term.family: index for index, term in reversed(list(enumerate(basis.terms)))}
     doubtful = [
         (index, float(ratio[basis.owner == index].max()))
         for index in heads.values()
-        if not np.nanmax(share[basis.owner == index]) > _DOMINANT_SHARE
+        if share[basis.owner == index].max() <= _DOMINANT_SHARE
     ]
     weakest = min(doubtful, key=lambda pair: pair[1], default=None)
     return weakest if weakest is not None and weakest[1] < _SIGNIFICANT else None

@@ -166,8 +166,9 @@ def with_event_errors(
     stretch = np.sqrt((scatter**2).sum(axis=0) / np.where(variance > 0, variance, 1.0))[:, None]
     values = np.where(usable, centre.astype(float), solution.values)
     if arithmetic is not None and arithmetic.digits:
-        means = np.where(usable, arithmetic.export(centre), solution.precise)
-        precise = means if data.resampled else solution.precise
+        precise = solution.precise
+        if data.resampled and precise is not None:
+            precise = np.where(usable, np.asarray(arithmetic.export(centre)), precise)
         solution = replace(solution, precise=precise, precise_events=arithmetic.export(events))
     return replace(
         solution,

@@ -23,7 +23,7 @@ def amplitude_weights(axis: Axis, cov: np.ndarray, derivatives: int) -> np.ndarr
         weights = differences.row_weights / differences.errors(cov)[-1]
         blocks.append(differences.operators[-1] * weights[:, None])
     # The triangle of a QR decomposition gives the same χ² with far fewer rows.
-    return np.linalg.qr(finite(np.concatenate(blocks)), mode="r")
+    return np.asarray(np.linalg.qr(finite(np.concatenate(blocks)), mode="r"))
 
 
 def amplitude_design(model: Model, nonlinear: np.ndarray) -> np.ndarray:

@@ -117,7 +117,7 @@ def _refined_roots(coefficients: list[Any], guesses: np.ndarray) -> list[Any] | 
         for _ in range(8):
             step = (polynomial(root).mid() / slope(root).mid()).mid()
             root = (root - step).mid()
-            size = abs(complex(step) if waving else float(step))
+            size = float(abs(step))
             if not size < 1e-3 * gap:
                 return None
             if size < settled * min(gap, 1.0):

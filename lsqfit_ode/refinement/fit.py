@@ -38,12 +38,13 @@ def run_fit(settings: dict[str, Any]) -> RefinedFit:
     try:
         with np.errstate(all="ignore"):
             return RefinedFit(**settings)
-    except (ValueError, ZeroDivisionError, OverflowError) as error:
+    except (ValueError, KeyError, ZeroDivisionError, OverflowError) as error:
         raise ODEError(
             f"lsqfit failed ({error}): check the options of refine, or lower the order"
         ) from error
 
 
+@np.errstate(all="ignore")
 def refinement_warnings(
     fit: Any, description: Description, before: np.ndarray, after: np.ndarray
 ) -> list[str]:
