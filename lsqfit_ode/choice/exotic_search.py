@@ -48,6 +48,7 @@ _GLARING = 100.0
 """A fall in χ² that is beyond chance, however many models are tried."""
 
 _ROUNDS = 6
+_FEWEST_CHECKS = 4
 _BEAM = 3
 _MOST_TERMS = 7
 _ODE_ORDERS = range(2, 7)
@@ -209,7 +210,9 @@ class ExoticSearch:
                     gain = other.chi2 - candidate.chi2 - 2 * max(extra - 2, 0)
                     candidate.gain = min(candidate.gain, gain)
             candidate.objection = candidate.objection or objection_to(candidate, self._axis)
-            if candidate.objection is None and self._has_idle_power(candidate):
+            # A few late points fit any shape.
+            unchecked = candidate.dof < _FEWEST_CHECKS and candidate.size < self._sizes[0]
+            if candidate.objection is None and (unchecked or self._has_idle_power(candidate)):
                 candidate.objection = INSIGNIFICANT
 
     def _has_idle_power(self, candidate: Candidate) -> bool:
@@ -254,7 +257,8 @@ class ExoticSearch:
         for candidate in self._found:
             heads = _head_terms(candidate)
             unusual = _heads_cancel(candidate) or not all(term.simple for term in heads)
-            worse = heads != _head_terms(best) and candidate.score > best.score + 1
+            differs = any(a != b and a.family == b.family for a in heads for b in _head_terms(best))
+            worse = differs and candidate.score > best.score + 1
             if unusual and worse and candidate.objection is None:
                 candidate.objection = COLLISION
 
