@@ -14,7 +14,7 @@ from .core.roots import Discarded
 from .exceptions import ODEError, warn_of
 from .intake.source import Source
 from .options import Options
-from .refinement.fit import RefinedFit, refinement_warnings, run_fit
+from .refinement.fit import RefinedFit, refinement_warnings, require_finite, run_fit
 from .refinement.parametrisation import Parametrisation, evaluate
 from .results.description import Description
 from .results.dumping import Dumpable
@@ -174,6 +174,7 @@ class Spectrum(Decomposition, Tabular, Dumpable):
         # A fit in doubles cannot improve on a solution that is exact to the data's last digit.
         keep = self._description.noise_free and not {"prior", "data"} & set(lsqfit_options)
         description, contents = self._refined(fit, keep)
+        require_finite(contents.results)
         count = len(description.terms)
         before = self._results[:count]
         after = before if keep else contents.results[:count]

@@ -29,8 +29,8 @@ def fit_warnings(solution: Solution) -> list[str]:
     ]
 
 
-def search_warnings(chosen: Candidate, candidates: list[Candidate]) -> list[str]:
-    """What the rival models say about the ground state."""
+def search_warnings(chosen: Candidate, candidates: list[Candidate], quoted: float) -> list[str]:
+    """What the rival models say about the ground state, whose final error is `quoted`."""
     ground = chosen.ground
     mass, error = chosen.masses[ground], chosen.mass_errors[ground]
     family = chosen.terms[ground].family
@@ -61,7 +61,7 @@ def search_warnings(chosen: Candidate, candidates: list[Candidate]) -> list[str]
     ]
     if chosen.terms[ground].constant:
         return found
-    if disagreeing or chosen.significance[ground] < 2 or mass < 7 * error:
+    if disagreeing or chosen.significance[ground] < 2 or mass < 7 * max(error, quoted):
         cause = (
             "another window or order fits as well with mass "
             f"{disagreeing[0].masses[disagreeing[0].ground]:.4g}"
@@ -121,14 +121,7 @@ def sample_warnings(setup: Setup, solution: Solution, gradient: np.ndarray) -> l
         return found
     by_entry = solution.points.unfold(gradient[None], len(data.mean))[0]
     effects = data.rows @ by_entry
-    squares = (effects - effects.mean()) ** 2
-    largest = squares.max() / (squares.sum() + 1e-300)
-    if largest > max(0.3, 20 / len(squares)):
-        found.append(
-            f"the errors are not Gaussian: sample {int(squares.argmax()) * (data.binsize or 1)} "
-            f"alone makes up {largest:.0%} of the ground state's variance; check it for an "
-            "exceptional configuration"
-        )
+    found += _outlier_warnings(data, effects)
     remaining = _unseen_autocorrelation(data, solution, by_entry)
     if remaining > 1.7 and not data.warnings:
         found.append(
@@ -136,6 +129,25 @@ def sample_warnings(setup: Setup, solution: Solution, gradient: np.ndarray) -> l
             f"error may be {np.sqrt(remaining):.1f} times too small; bin more coarsely (binsize)"
         )
     return found
+
+
+def _outlier_warnings(data: Measurements, effects: np.ndarray) -> list[str]:
+    """The weights learn to ignore one wild sample, so the data itself is looked at too."""
+    assert data.rows is not None
+    series = np.column_stack([effects, data.rows[:, data.sdev > 0]])
+    squares = (series - series.mean(axis=0)) ** 2
+    shares = squares / (squares.sum(axis=0) + 1e-300)
+    for share, of_what, least in (
+        (shares[:, 0], "the ground state's variance", 0.3),
+        (shares.mean(axis=1), "the data's variance", 0.5),
+    ):
+        if share.max() > max(least, 20 / len(share)):
+            return [
+                f"the errors are not Gaussian: sample {share.argmax() * (data.binsize or 1)} alone "
+                f"makes up {share.max():.0%} of {of_what}; check it for an exceptional "
+                "configuration"
+            ]
+    return []
 
 
 def _unseen_autocorrelation(data: Measurements, solution: Solution, gradient: np.ndarray) -> float:

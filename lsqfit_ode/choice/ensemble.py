@@ -11,7 +11,7 @@ from ..intake.matrix import MatrixLayout
 from ..intake.measurements import Measurements
 from ..options import Options
 from . import diagnostics
-from .candidates import Candidate
+from .candidates import Candidate, best_of
 from .pipeline import Prepared, finish, noisy_warnings, prepare, require_best, solve
 from .plausibility import model_weights
 from .points import Points
@@ -20,7 +20,7 @@ from .residual_weights import minimum_solution
 from .search import Survey, window_sizes
 from .solution import Solution
 
-_NEGLIGIBLE_WEIGHT = 1e-2
+_NEGLIGIBLE_WEIGHT = 5e-3
 """Relative to the best model."""
 
 _SCANNED_WINDOWS = 20
@@ -45,11 +45,11 @@ def likely_models(data: Measurements, layout: MatrixLayout | None, options: Opti
             return Ensemble([solution], np.ones(1), solution.warnings)
         assert prepared.setup is not None
         survey = prepared.setup.search().run()
-        best = require_best(survey, prepared.setup)
+        best = require_best(survey)
         sound = [c for c in survey.candidates if c.objection is None]
         if options.order:
             sound = [c for c in sound if c.order == options.order] or sound
-        weights = model_weights(sound, prepared.setup.points.axis.channels)
+        weights = model_weights(sound)
         order = [i for i in np.argsort(-weights) if weights[i] > _NEGLIGIBLE_WEIGHT * weights.max()]
         chosen = [sound[i] for i in order]
         return _solved(prepared, prepared.setup, survey, best, chosen, weights[order], data)
@@ -76,7 +76,10 @@ def scanned_models(
             setup = replace(setup, sizes=_sizes_for(tmins, setup.points))
         survey = setup.search().run(exhaustive=True)
         wanted = [c for c in survey.candidates if not orders or c.order in orders]
-        best = require_best(replace(survey, candidates=wanted), setup)
+        if best_of(wanted) is None:
+            # As in `initial_fit`, the roots beyond what the data holds are left out.
+            wanted = survey.candidates
+        best = require_best(replace(survey, candidates=wanted))
         cells: dict[tuple[int, int], Candidate] = {}
         for candidate in sorted(wanted, key=lambda c: (c.objection is None, -c.score)):
             cells[candidate.order, -candidate.size] = candidate
@@ -87,7 +90,7 @@ def scanned_models(
             for c in ordered
             if c.objection is not None
         )
-        weights = model_weights(sound, setup.points.axis.channels)
+        weights = model_weights(sound)
         ensemble = _solved(prepared, setup, survey, best, sound, weights, data)
         return replace(ensemble, rejected=rejected)
 

@@ -124,8 +124,8 @@ def _checked_for_factorisation(solution: Solution) -> Solution:
     return solution.warned(NO_FACTORISATION)
 
 
-def require_best(survey: Survey, setup: Setup) -> Candidate:
-    best = representative(survey.candidates, setup.points.axis.channels)
+def require_best(survey: Survey) -> Candidate:
+    best = representative(survey.candidates)
     if best is None:
         reasons = Counter(candidate.objection for candidate in survey.candidates).most_common(1)
         cause = f"the usual objection to a root: {reasons[0][0]}" if reasons else "too few points"
@@ -137,10 +137,11 @@ def require_best(survey: Survey, setup: Setup) -> Candidate:
 
 
 def noisy_warnings(setup: Setup, survey: Survey, best: Candidate, solution: Solution) -> list[str]:
-    gradient = solution.jacobian[diagnostics.ground_index(solution)]
+    ground = diagnostics.ground_index(solution)
+    gradient, error = solution.jacobian[ground], solution.sdev[ground]
     return [
         *([NO_FACTORISATION] if survey.factorises is False else []),
-        *diagnostics.search_warnings(best, survey.candidates),
+        *diagnostics.search_warnings(best, survey.candidates, error),
         *diagnostics.structure_warnings(solution),
         *diagnostics.sample_warnings(setup, solution, gradient),
     ]
@@ -154,7 +155,7 @@ def _solve_noisy(setup: Setup) -> Solution:
         return solution.warned(*diagnostics.sample_warnings(setup, solution, gradient))
     search = setup.search()
     survey = search.run()
-    best = require_best(survey, setup)
+    best = require_best(survey)
     if options.order:
         best = _highest_sound_order(survey, best)
     if options.weights != "residual":

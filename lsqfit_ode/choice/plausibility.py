@@ -2,54 +2,39 @@
 
 The information criterion of arXiv:2008.01069 is the start. It takes one of the models to be
 true, whereas a real tower always has more states than a fit resolves, and the ones left out bias
-the ground state. The corrections below were set on the closure benchmark.
+the ground state. The constants below were set on the closure benchmark.
 """
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from .candidates import WORTHWHILE_GAIN, Candidate, best_of
+from .candidates import DECISIVE_GAIN, WORTHWHILE_GAIN, Candidate, best_of
 
-_STATE_BONUS = 6.0
-"""One more state on top of a tower is expected, and needs no evidence."""
+_KNOWN_STATE_BONUS = 10.0
+"""A state that one window establishes is there in the others too, and needs no new evidence."""
 
-_SLICE_BONUS = 3
-"""Each point kept earns one more unit, up to this many in a time slice."""
+_LOOSEST = 6.0
+"""In typical errors. A looser fit would add its variance to the average, but no knowledge."""
 
-_GLARING = 3e3
-"""A gain in χ² beyond which more tells nothing new."""
-
-_TEMPERATURE = 3.0
 _DIVERGENCE_PENALTIES = (8.0, 2.0)
 """For the ground state and the first excited one."""
 
 _MISSING_STATE = 4.0
 
 
-def model_weights(candidates: Sequence[Candidate], channels: int) -> np.ndarray:
+def model_weights(candidates: Sequence[Candidate]) -> np.ndarray:
     """For models without an objection. They add up to one."""
-    costs = np.array([_cost(candidate, channels) for candidate in candidates])
-    weights = np.exp((costs.min() - costs) / _TEMPERATURE)
+    orders = np.array([candidate.order for candidate in candidates])
+    established = max((c.order for c in candidates if c.gain > DECISIVE_GAIN), default=1)
+    costs = [c.score for c in candidates] - _KNOWN_STATE_BONUS * np.minimum(orders, established)
+    weights = np.exp((costs.min() - costs) / 2)
+    errors = np.array([(_state(candidate, 0) or (0.0, 1.0))[1] for candidate in candidates])
+    weights *= errors <= _LOOSEST / np.average(1 / errors, weights=weights)
     return weights / weights.sum()
 
 
-def _cost(candidate: Candidate, channels: int) -> float:
-    ground = _state(candidate, 0)
-    families = [term.family for term in candidate.terms]
-    return (
-        candidate.score
-        - _STATE_BONUS * (len(families) - len(set(families)))
-        - candidate.size * min(1, _SLICE_BONUS / channels)
-        # Where the last state is glaring, the next one is not negligible.
-        + math.log1p(min(max(0.0, candidate.gain), _GLARING))
-        # A loose fit adds its error to the average, but no knowledge.
-        + (2 * math.log(ground[1]) if ground else 0.0)
-    )
-
-
-def representative(candidates: Sequence[Candidate], channels: int) -> Candidate | None:
+def representative(candidates: Sequence[Candidate]) -> Candidate | None:
     """A good fit, without idle states, whose ground state and error are like the average's.
 
     The best fit alone is often one with too few states and too small an error.
@@ -58,7 +43,7 @@ def representative(candidates: Sequence[Candidate], channels: int) -> Candidate 
     if best is None:
         return None
     sound = [c for c in candidates if c.objection is None]
-    weights = model_weights(sound, channels)
+    weights = model_weights(sound)
     costs = np.array([candidate.score for candidate in sound])
     for rank, penalty in enumerate(_DIVERGENCE_PENALTIES):
         costs += penalty * _divergences([_state(c, rank) for c in sound], weights)

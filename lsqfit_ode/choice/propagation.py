@@ -12,6 +12,11 @@ from .preparation import Setup
 from .solution import Sandwich, Solution
 from .weighting import chi2_scale, goodness
 
+_SINGULAR = (
+    "the data does not determine every parameter, so the errors are not linear and may be far too "
+    "small: lower the order"
+)
+
 
 def propagate(
     setup: Setup,
@@ -26,7 +31,7 @@ def propagate(
     whitener = weights.whitener[: len(points), : len(points)]
     predicted, tangent = (part[0] for part in model.predict(parameters[None]))
     residual, whitened = whitener @ (points.mean - predicted), tangent @ whitener.T
-    solver, _ = pseudo_inverse(whitened)
+    solver, condition = pseudo_inverse(whitened)
     to_results = model.results_jacobian(parameters)
     point_noise = weights.added_noise[: len(points)]
     if setup.data.inflation > 1:
@@ -64,6 +69,7 @@ def propagate(
         neighbours=None if weights.neighbours is None else weights.neighbours.shape[1],
         sandwich=sandwich,
         factorised=model.factorisation is not None,
+        warnings=(_SINGULAR,) if condition > 1e11 else (),
     )
 
 

@@ -45,6 +45,11 @@ def run_fit(settings: dict[str, Any]) -> RefinedFit:
 
 
 @np.errstate(all="ignore")
+def require_finite(results: np.ndarray) -> None:
+    if not (np.isfinite(gv.mean(results)).all() and np.isfinite(gv.var(results)).all()):
+        raise ODEError("a mass ran off in the refined fit: lower the order, or raise tmin")
+
+
 def refinement_warnings(
     fit: Any, description: Description, before: np.ndarray, after: np.ndarray
 ) -> list[str]:
@@ -65,7 +70,8 @@ def refinement_warnings(
             "the data does not determine every parameter of the refined fit, and lsqfit's errors "
             "leave that freedom out: lower the order"
         )
-    scale = np.maximum(gv.sdev(before), gv.sdev(after)) + 1e-9 * np.abs(gv.mean(before)) + 1e-300
+    scale = np.abs([gv.var(before), gv.var(after)]).max(axis=0) ** 0.5
+    scale += 1e-9 * np.abs(gv.mean(before)) + 1e-300
     pulls = np.abs(gv.mean(after) - gv.mean(before)) / scale
     moved = np.flatnonzero(~(pulls < _LARGEST_PULL))
     if len(moved):

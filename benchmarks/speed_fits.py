@@ -1,0 +1,152 @@
+"""Races against corrfitter and pyerrors on real correlators. `speed.py` runs them.
+
+Each returns our time, the peer's time, and whether both found the published ground state. Both
+sides start from the same GVars (or, for pyerrors, the same samples as `Obs`).
+"""
+
+import math
+import os
+import time
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+
+import corrfitter
+import gvar as gv
+import numpy as np
+import pyerrors
+from pyerrors.mpm import matrix_pencil_method
+
+import lsqfit_ode
+
+Race = tuple[float, float, bool]
+
+PUBLISHED = {"etas": "0.41620(12)", "Ds": "1.20165(16)", "etab": "0.25616(28)"}
+ETAB = {"srcs": list("lgde"), "keyfmt": "1s0.{s1}{s2}", "tdata": range(1, 24)}
+FOLDED = {"tp": 64, "tdata": range(33), "tfit": range(5, 33)}
+ROUNDS = 7
+
+
+@cache
+def samples(name: str) -> dict:
+    return dict(lsqfit_ode.read(Path(os.environ["LSQFIT_ODE_DATA"]) / name))
+
+
+def race(name: str, ours: Callable, peer: Callable, slack: float = 3.0) -> Race:
+    """The least time of several rounds in turn, which is the least disturbed."""
+    seconds, right = [math.inf, math.inf], True
+    published = gv.gvar(PUBLISHED[name])
+    for _ in range(ROUNDS):
+        for side, work in enumerate((ours, peer)):
+            start = time.process_time()
+            mass = work()
+            seconds[side] = min(seconds[side], time.process_time() - start)
+            right &= abs(mass.mean - published.mean) < slack * max(mass.sdev, published.sdev)
+            right &= mass.sdev < 0.01 * published.mean
+    return seconds[0], seconds[1], right
+
+
+def _in_sequence(models: list, data: dict, prior: Callable, states: range, **options) -> gv.GVar:
+    fitter, p0 = corrfitter.CorrFitter(models), None
+    for count in states:
+        fit = fitter.lsqfit(data=data, prior=prior(count), p0=p0, **options)
+        p0 = fit.pmean
+    return fit.p[models[0].dE[0]][0]
+
+
+def _folded(correlator: np.ndarray) -> np.ndarray:
+    """corrfitter would fold by weighted averages, which alone take longer than its fits."""
+    t = np.arange(len(correlator) // 2 + 1)
+    return (correlator[t] + correlator[-t]) / 2
+
+
+def _tower(count: int, first: str, rest: str):
+    return gv.log(gv.gvar([first] + [rest] * (count - 1)))
+
+
+def etas_race() -> Race:
+    data = gv.dataset.avg_data(samples("etas.data"))
+    model = corrfitter.Corr2("etas", **FOLDED, a="a", b="a", dE="dE")
+
+    def prior(count: int) -> gv.BufferDict:
+        amplitudes, gaps = _tower(count, "0.3(3)", "0.3(3)"), _tower(count, "0.4(2)", "0.5(5)")
+        return gv.BufferDict({"log(a)": amplitudes, "log(dE)": gaps})
+
+    return race(
+        "etas",
+        lambda: lsqfit_ode.initial_fit(data["etas"]).refine().spectrum.masses[0],
+        lambda: _in_sequence([model], {"etas": _folded(data["etas"])}, prior, range(1, 5)),
+    )
+
+
+def staggered_race() -> Race:
+    data = gv.dataset.avg_data({"Ds": samples("etas-Ds.h5")["Ds"]})
+    both = ("a", "ao")
+    model = corrfitter.Corr2("Ds", **FOLDED, a=both, b=both, dE=("dE", "dEo"), s=(1, -1))
+
+    def prior(count: int) -> gv.BufferDict:
+        return gv.BufferDict(
+            {
+                "log(a)": _tower(count, "0.3(3)", "0.3(3)"),
+                "log(dE)": _tower(count, "1.2(2)", "0.5(5)"),
+                "log(ao)": _tower(count, "0.1(1)", "0.1(1)"),
+                "log(dEo)": _tower(count, "1.5(4)", "0.5(5)"),
+            }
+        )
+
+    return race(
+        "Ds",
+        lambda: lsqfit_ode.initial_fit(data["Ds"]).refine().spectrum.masses[0],
+        lambda: _in_sequence([model], {"Ds": _folded(data["Ds"])}, prior, range(1, 5)),
+    )
+
+
+def matrix_race() -> Race:
+    data = gv.dataset.avg_data(samples("etab.h5"))
+    sources, key, times = ETAB["srcs"], ETAB["keyfmt"].format, ETAB["tdata"]
+
+    def peer() -> gv.GVar:
+        basis = corrfitter.EigenBasis(data, t=(1, 2), **ETAB)
+        models = [
+            corrfitter.Corr2(
+                key(s1=a, s2=b),
+                tdata=times,
+                tfit=times if a == b else times[:14],
+                a=f"m.{a}",
+                b=f"m.{b}",
+                dE="m.dE",
+            )
+            for index, a in enumerate(sources)
+            for b in sources[index:]
+        ]
+
+        def prior(count: int) -> gv.BufferDict:
+            return basis.make_prior(nterm=count, keyfmt="m.{s1}")
+
+        pairs = [(key(s1=a, s2=b), key(s1=b, s2=a)) for a in sources for b in sources]
+        symmetric = {one: (data[one] + data[other]) / 2 for one, other in pairs}
+        return _in_sequence(models, symmetric, prior, range(1, 8), svdcut=0.007)
+
+    return race(
+        "etab", lambda: lsqfit_ode.initial_fit(data, **ETAB).refine().spectrum.masses[0], peer
+    )
+
+
+def pencil_race() -> Race:
+    rows = samples("etas.data")["etas"]
+    data = gv.dataset.avg_data(rows)
+    tmin, tmax = 3, 32
+    folded = [
+        pyerrors.Obs([(rows[:, t] + rows[:, -t]) / 2], ["chain"]) for t in range(tmin, tmax + 1)
+    ]
+
+    def peer() -> gv.GVar:
+        # The ground state's mirror image takes a level of its own.
+        levels = matrix_pencil_method(folded, k=4)
+        ground = min(levels, key=lambda level: abs(level.value - gv.gvar(PUBLISHED["etas"]).mean))
+        ground.gamma_method()
+        return gv.gvar(ground.value, ground.dvalue)
+
+    return race(
+        "etas", lambda: lsqfit_ode.initial_fit(data, order=3, tmin=tmin, tmax=tmax).masses[0], peer
+    )

@@ -1,0 +1,33 @@
+"""A small seeded run of the closure benchmark. The bounds allow for its few trials."""
+
+import closure
+import numpy as np
+import pytest
+from closure_families import FAMILIES
+
+TRIALS = 20
+
+
+@pytest.fixture(scope="module")
+def records():
+    return closure.run_trials(TRIALS, seed=7, methods=["model_average"])
+
+
+def test_nothing_crashes_or_is_refused(records):
+    assert len(records) == TRIALS * len(FAMILIES)
+    assert [each for each in records if each.crash or each.refusal] == []
+
+
+def test_the_errors_cover_the_truth(records):
+    pulls = np.array([each.pull(0) for each in records])
+    assert 0.58 < np.mean(np.abs(pulls) < 1) < 0.80
+    assert np.mean(np.abs(pulls) < 2) > 0.89
+    assert abs(np.median(pulls)) < 0.35
+    assert sum(abs(each.pull(0)) > 4 and not each.warnings for each in records) <= 2
+
+
+def test_the_errors_are_not_much_wider_than_with_good_priors():
+    methods = ["model_average", "corrfitter"]
+    records = closure.run_trials(12, seed=7, families=["pion"], methods=methods, nconf=300)
+    assert 0.8 < closure.summarise(records, "pion", "model_average").error_ratio < 1.25
+    assert "Targets for the ground state" in closure.report(records)

@@ -1,0 +1,81 @@
+"""Each doubt about a result is put into words, and sound data raises none."""
+
+import warnings
+
+import gvar as gv
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+from synthetic import exponentials, noisy
+
+import lsqfit_ode as ode
+
+TIMES = np.arange(32)
+MEAN = exponentials(TIMES, [0.3, 0.9], [1.0, 2.0], 32)
+
+
+def messages(data, analysis=ode.initial_fit, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ode.ODEWarning)
+        result = analysis(data, **options)
+    assert [str(each.message) for each in caught] == result.warnings
+    return "\n".join(result.warnings)
+
+
+both_analyses = pytest.mark.parametrize("analysis", [ode.initial_fit, ode.model_average])
+
+
+@both_analyses
+def test_sound_data_rarely_warns(analysis):
+    assert sum(bool(messages(noisy(MEAN, seed=seed), analysis)) for seed in range(40)) <= 1
+
+
+@both_analyses
+def test_too_few_samples(analysis):
+    assert "too few samples" in messages(noisy(MEAN, count=10), analysis)
+
+
+@both_analyses
+def test_an_exceptional_configuration(analysis):
+    samples = noisy(MEAN)
+    samples[123] = exponentials(TIMES, [0.2, 0.9], [1.0, 2.0], 32)
+    assert "not Gaussian: sample 123" in messages(samples, analysis)
+
+
+def test_autocorrelation_that_the_bins_do_not_remove():
+    chain = MEAN + lfilter([0.44], [1, -0.9], noisy(MEAN, count=300) - MEAN, axis=0)
+    assert "the chain is too short" in messages(chain)
+    assert "with binsize=1 the errors are too small" in messages(chain, binsize=1)
+
+
+def test_a_poor_fit_warns_again_when_refined():
+    with pytest.warns(ode.ODEWarning, match="the fit is poor"):
+        spectrum = ode.initial_fit(noisy(MEAN), order=1, tmin=1)
+    with pytest.warns(ode.ODEWarning, match="the refined fit is poor"):
+        spectrum.refine()
+
+
+def test_a_refinement_that_moves_away():
+    data = gv.dataset.avg_data(noisy(MEAN))
+    spectrum = ode.initial_fit(data, order=2, tmin=1)
+    x, y = spectrum.fit_data
+    with pytest.warns(ode.ODEWarning) as caught:
+        spectrum.refine(data=(x, y * np.exp(-0.02 * x)))
+    assert any("moved away" in str(each.message) for each in caught)
+
+
+def test_a_faint_light_state_is_reported_or_warned_of():
+    """Around the threshold of its significance, it must not pass in silence when it is clear."""
+    mean = exponentials(TIMES, [0.1, 0.4, 1.0], [0.002, 1.0, 2.0])
+    size = np.exp(-0.2 * TIMES)
+    for seed in range(10):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ode.ODEWarning)
+            spectrum = ode.initial_fit(noisy(mean, 0.1, seed=seed, size=size), tp=None)
+        assert spectrum.masses[0] < 0.25 or spectrum.warnings
+
+
+def test_a_ground_state_that_is_barely_resolved():
+    mean = exponentials(TIMES[:12], [0.8], [1.0])
+    samples = noisy(mean, noise=2.0, size=np.exp(-0.2 * TIMES[:12]), length=1.0)
+    assert "no stable ground state" in messages(samples, tp=None, tmin=1)
