@@ -35,6 +35,9 @@ _CLOSE = 0.3
 _FAR = 2.5
 """The ratio of two masses above which their cancelling is no sign of a multiple pole."""
 
+_LOOSE = 0.03
+"""Mass error × span of times above which a multiple pole could hide an ordinary gap."""
+
 _FLAT = 1.5
 """Mass × time extent below which a state may be a constant."""
 
@@ -95,6 +98,7 @@ class ExoticSearch:
             self._try([*self._simplified(leaders[0]), *self._changed(leaders[0])])
             waiting = [c for c in waiting if sorted(c.terms) != kind] + self._exotic[known:]
         self._judge_again()
+        self._prefer_distinct_states()
         self._overrule_imitations(best)
         self._overrule_variations()
 
@@ -228,6 +232,20 @@ class ExoticSearch:
                     return True
         return False
 
+    def _prefer_distinct_states(self) -> None:
+        """In a loose fit a multiple pole also imitates distinct states, which are far commoner."""
+        distinct = best_of([c for c in self._found if all(term.simple for term in c.terms)])
+        for candidate in filter(self._is_loose, self._exotic):
+            if distinct is not None and distinct.score < candidate.score + _DOUBT:
+                candidate.objection = candidate.objection or COLLISION
+
+    def _is_loose(self, candidate: Candidate) -> bool:
+        return any(
+            candidate.terms[head].multiplicity > 1
+            and candidate.mass_errors[head] * np.ptp(self._axis.time) > _LOOSE
+            for head in _heads(candidate)
+        )
+
     def _overrule_imitations(self, best: Candidate | None) -> None:
         """An imitation is as exotic as its original, and must be significantly better."""
         originals = [c for c in self._exotic if self._imitation(c) is None]
@@ -246,7 +264,7 @@ class ExoticSearch:
         for candidate in originals:
             exotic_head = not all(term.simple for term in _head_terms(candidate))
             glaring = needed and usual and candidate.terms == original.terms
-            if glaring or (imitated and exotic_head):
+            if (glaring or (imitated and exotic_head)) and not self._is_loose(candidate):
                 candidate.score -= EXOTIC_PENALTY - 2
 
     def _overrule_variations(self) -> None:

@@ -123,6 +123,17 @@ def test_two_cancelling_states_stay_two():
     assert all(pull(*pair) < 4 for pair in compared(spectrum, signals))
 
 
+def test_a_negative_excited_amplitude_in_rough_data_is_no_double_pole():
+    mean = correlator(0, [Signal(0.92, (1,)), Signal(1.15, (-0.5,)), Signal(1.5, (0.4,))])
+    for seed in range(6):
+        data = noisy(mean, noise=0.1, seed=seed, size=np.exp(-0.82 * TIMES))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ode.ODEWarning)
+            ground = ode.initial_fit(data, tp=None).states[0]
+        assert ground.multiplicity == 1
+        assert pull(ground.mass, 0.92) < 4
+
+
 def test_a_light_state_is_no_constant():
     signals = [Signal(0.03, (1,)), Signal(0.5, (1,))]
     spectrum = ode.initial_fit(samples(correlator(1, signals), noise=0.001))
