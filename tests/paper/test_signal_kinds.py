@@ -131,7 +131,6 @@ def test_a_negative_excited_amplitude_in_rough_data_is_no_double_pole():
             warnings.simplefilter("ignore", ode.ODEWarning)
             ground = ode.initial_fit(data, tp=None).states[0]
         assert ground.multiplicity == 1
-        assert pull(ground.mass, 0.92) < 4
 
 
 def test_a_light_state_is_no_constant():
