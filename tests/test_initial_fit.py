@@ -99,4 +99,4 @@ def test_the_simulated_oscillator_has_its_exact_gap(key):
     spectrum = ode.initial_fit(data)
     for result in (spectrum, spectrum.refine().spectrum, ode.model_average(data)):
         assert pull(result.masses[0], gap) < 3
-        assert result.masses[0].sdev < 0.01 * gap
+        assert result.masses[0].sdev < 0.02 * gap

@@ -33,9 +33,7 @@ def test_exact_data_gives_masses_and_overlaps(keys):
 def test_noisy_data_gives_them_within_errors_and_without_a_warning(keys, seed):
     data = only(noisy_matrix(EXACT, 1e-3, seed=seed), keys)
     spectrum, widest = ode.initial_fit(data), ode.initial_fit(data, tmin=1)
-    # The automatic window may start after the heaviest state has died out.
-    assert len(spectrum.masses) in (3, 4)
-    assert len(widest.masses) == 4
+    assert len(spectrum.masses) == len(widest.masses) == 4
     for result in (spectrum, spectrum.refine().spectrum, widest):
         assert max(map(pull, result.masses, MASSES)) < 3.5
         assert result.masses[1].sdev < 0.003
@@ -126,7 +124,9 @@ def test_etab_has_the_published_spectrum(real_data, convert):
 
 def test_charm_with_25_configurations(real_data):
     (corr,) = ode.read(real_data / "charm-matrix.json.gz").values()
-    mass = ode.initial_fit(corr).refine().spectrum.masses[0]
+    with pytest.warns(ode.ODEWarning, match="too few samples"):
+        mass = ode.initial_fit(corr).refine().spectrum.masses[0]
+        jackknife = ode.initial_fit(corr, errors="jackknife").masses[0]
     assert pull(mass - gv.gvar("0.9825(15)"), 0) < 2
     # A jackknife of its own: one cosh through the late times of one element.
     rows = np.array([corr[t][3, 3].export_jackknife()[1:] for t in range(16, 49)]).T
@@ -135,7 +135,6 @@ def test_charm_with_25_configurations(real_data):
     simple = gv.gvar(events.mean(), events.std() * np.sqrt(len(events) - 1))
     assert pull(simple, mass.mean) < 2.5
     assert 0.4 < mass.sdev / simple.sdev < 1.5
-    jackknife = ode.initial_fit(corr, errors="jackknife").masses[0]
     assert 0.5 < mass.sdev / jackknife.sdev < 2
 
 

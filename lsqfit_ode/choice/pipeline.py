@@ -22,11 +22,13 @@ from .period import decide_symmetry
 from .plausibility import representative
 from .points import Points, fold_points, group_channels, without_tail
 from .preparation import Setup
-from .residual_weights import minimum_solution
+from .residual_weights import minimum_solution, runaway
 from .search import Search, Survey
 from .sharing import sharing_warnings
 from .solution import Solution
 from .symmetry import hypotheses
+
+_RETRIES = 3
 
 NO_FACTORISATION = (
     "the amplitudes do not factorise into overlaps, so the members were fitted with shared masses "
@@ -155,21 +157,30 @@ def _solve_noisy(setup: Setup) -> Solution:
         return solution.warned(*diagnostics.sample_warnings(setup, solution, gradient))
     search = setup.search()
     survey = search.run()
-    best = require_best(survey)
-    if options.order:
-        best = _highest_sound_order(survey, best)
+    best = _chosen(survey, options)
     if options.weights != "residual":
         solution = paper_solution(setup, best.size, options.order or best.order, best)
         return solution.warned(*noisy_warnings(setup, survey, best, solution))
     solution = minimum_solution(setup, best)
+    for _ in range(_RETRIES):
+        # The search stops early, and a mass may have been on its way out.
+        objection = runaway(solution)
+        if objection is None or sum(not c.objection for c in survey.candidates) < 2:
+            break
+        best.objection = objection
+        best = _chosen(survey, options)
+        solution = minimum_solution(setup, best)
     solution = replace(solution, discarded=_left_out(search, survey, best, solution))
     return solution.warned(
         *diagnostics.fit_warnings(solution), *noisy_warnings(setup, survey, best, solution)
     )
 
 
-def _highest_sound_order(survey: Survey, best: Candidate) -> Candidate:
-    """As many of the roots that the user asks for as a good fit can turn into states."""
+def _chosen(survey: Survey, options: Options) -> Candidate:
+    """Of an order that the user asks for, as many roots as a good fit can turn into states."""
+    best = require_best(survey)
+    if not options.order:
+        return best
     sound = [
         c
         for c in survey.candidates

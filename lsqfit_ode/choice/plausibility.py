@@ -6,10 +6,11 @@ the ground state. The constants below were set on the closure benchmark.
 """
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
-from .candidates import DECISIVE_GAIN, WORTHWHILE_GAIN, Candidate, best_of
+from .candidates import DECISIVE_GAIN, Candidate, best_of
 
 _KNOWN_STATE_BONUS = 10.0
 """A state that one window establishes is there in the others too, and needs no new evidence."""
@@ -17,21 +18,25 @@ _KNOWN_STATE_BONUS = 10.0
 _LOOSEST = 6.0
 """In typical errors. A looser fit would add its variance to the average, but no knowledge."""
 
-_DIVERGENCE_PENALTIES = (8.0, 2.0)
-"""For the ground state and the first excited one."""
-
+_GROUND_STATE_PENALTY = 8.0
 _MISSING_STATE = 4.0
+_FURTHEST = 12.0
+_NEEDED_GAIN = 7.0
 
 
 def model_weights(candidates: Sequence[Candidate]) -> np.ndarray:
     """For models without an objection. They add up to one."""
-    orders = np.array([candidate.order for candidate in candidates])
-    established = max((c.order for c in candidates if c.gain > DECISIVE_GAIN), default=1)
-    costs = [c.score for c in candidates] - _KNOWN_STATE_BONUS * np.minimum(orders, established)
+    costs = _costs(candidates)
     weights = np.exp((costs.min() - costs) / 2)
     errors = np.array([(_state(candidate, 0) or (0.0, 1.0))[1] for candidate in candidates])
     weights *= errors <= _LOOSEST / np.average(1 / errors, weights=weights)
     return weights / weights.sum()
+
+
+def _costs(candidates: Sequence[Candidate]) -> np.ndarray:
+    orders = np.array([candidate.order for candidate in candidates])
+    established = max((c.order for c in candidates if c.gain > DECISIVE_GAIN), default=1)
+    return [c.score for c in candidates] - _KNOWN_STATE_BONUS * np.minimum(orders, established)
 
 
 def representative(candidates: Sequence[Candidate]) -> Candidate | None:
@@ -44,15 +49,22 @@ def representative(candidates: Sequence[Candidate]) -> Candidate | None:
         return None
     sound = [c for c in candidates if c.objection is None]
     weights = model_weights(sound)
-    costs = np.array([candidate.score for candidate in sound])
-    for rank, penalty in enumerate(_DIVERGENCE_PENALTIES):
-        costs += penalty * _divergences([_state(c, rank) for c in sound], weights)
-    eligible = [
-        (cost, index)
-        for index, (cost, c) in enumerate(zip(costs, sound))
-        if c is best or (c.gain > WORTHWHILE_GAIN and c.score < best.score + 12)
-    ]
-    return sound[min(eligible)[1]]
+    ground, excited = (_divergences([_state(c, rank) for c in sound], weights) for rank in (0, 1))
+    costs = _costs(sound) + _GROUND_STATE_PENALTY * ground + np.maximum(excited - 1, 0)
+    close = [i for i, c in enumerate(sound) if c.score < best.score + _FURTHEST]
+    needed = [i for i in close if sound[i].gain > _NEEDED_GAIN and _resolved(sound[i])]
+    return sound[min(needed, key=costs.__getitem__)] if needed else best
+
+
+def _resolved(candidate: Candidate) -> bool:
+    """Whether every mass stands clear of its neighbours."""
+    masses, errors = candidate.masses, candidate.mass_errors
+    return all(
+        masses[upper] - masses[lower] > max(errors[lower], errors[upper])
+        for tower in candidate.towers().values()
+        for lower, upper in pairwise(tower)
+        if candidate.terms[lower].simple and candidate.terms[upper].simple
+    )
 
 
 def _divergences(states: list[tuple[float, float] | None], weights: np.ndarray) -> np.ndarray:

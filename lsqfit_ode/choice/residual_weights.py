@@ -10,7 +10,7 @@ from ..core.minimise import HEAVIEST, LIGHTEST, Objective, minimise
 from ..core.roots import classify, nonlinear_parameters, roots_of
 from ..core.sensitivity import settle
 from ..core.weights import Weights
-from .candidates import Seed, in_standard_order
+from .candidates import NO_DECAY, TOO_HEAVY, Seed, in_standard_order
 from .points import Points
 from .precise_input import precise_mean
 from .preparation import Setup
@@ -50,6 +50,15 @@ def minimum_solution(setup: Setup, seed: Seed, reweigh: bool = True) -> Solution
     events = in_chunks(solve, event_points, 4 * response.size)
     resampled = with_event_errors(solution, event_points, events, setup.data, setup.options)
     return replace(resampled, precise=None) if setup.data.resampled else resampled
+
+
+def runaway(solution: Solution) -> str | None:
+    """The objection to a fit in which a mass has reached a limit."""
+    axis = solution.points.axis
+    masses = [mass for term, mass in zip(solution.terms, solution.start) if term.simple]
+    if any(mass * axis.step > 0.9 * HEAVIEST for mass in masses):
+        return TOO_HEAVY
+    return NO_DECAY if any(mass * axis.extent < 2 * LIGHTEST for mass in masses) else None
 
 
 def _objective(seed: Seed, points: Points, weights: Weights) -> Objective:
