@@ -23,7 +23,6 @@ Race = tuple[float, float, bool]
 
 PUBLISHED = {"etas": "0.41620(12)", "Ds": "1.20165(16)", "etab": "0.25616(28)"}
 ETAB = {"srcs": list("lgde"), "keyfmt": "1s0.{s1}{s2}", "tdata": range(1, 24)}
-FOLDED = {"tp": 64, "tdata": range(33), "tfit": range(5, 33)}
 ROUNDS = 7
 
 
@@ -54,19 +53,24 @@ def _in_sequence(models: list, data: dict, prior: Callable, states: range, **opt
     return fit.p[models[0].dE[0]][0]
 
 
-def _folded(correlator: np.ndarray) -> np.ndarray:
-    """corrfitter would fold by weighted averages, which alone take longer than its fits."""
-    t = np.arange(len(correlator) // 2 + 1)
-    return (correlator[t] + correlator[-t]) / 2
+def _window(prefolded: bool) -> dict:
+    folded = {"tdata": range(33), "tfit": range(5, 33)}
+    return {"tp": 64} | (folded if prefolded else {"tmin": 5})
+
+
+def _for_peer(data: dict, prefolded: bool) -> dict:
+    """corrfitter folds by weighted averages, which take longer than its fits."""
+    t = np.arange(33)
+    return {key: (c[t] + c[-t]) / 2 for key, c in data.items()} if prefolded else data
 
 
 def _tower(count: int, first: str, rest: str):
     return gv.log(gv.gvar([first] + [rest] * (count - 1)))
 
 
-def etas_race() -> Race:
+def etas_race(prefolded: bool) -> Race:
     data = gv.dataset.avg_data(samples("etas.data"))
-    model = corrfitter.Corr2("etas", **FOLDED, a="a", b="a", dE="dE")
+    model = corrfitter.Corr2("etas", **_window(prefolded), a="a", b="a", dE="dE")
 
     def prior(count: int) -> gv.BufferDict:
         amplitudes, gaps = _tower(count, "0.3(3)", "0.3(3)"), _tower(count, "0.4(2)", "0.5(5)")
@@ -75,14 +79,16 @@ def etas_race() -> Race:
     return race(
         "etas",
         lambda: lsqfit_ode.initial_fit(data["etas"]).refine().spectrum.masses[0],
-        lambda: _in_sequence([model], {"etas": _folded(data["etas"])}, prior, range(1, 5)),
+        lambda: _in_sequence([model], _for_peer(data, prefolded), prior, range(1, 5)),
     )
 
 
-def staggered_race() -> Race:
+def staggered_race(prefolded: bool) -> Race:
     data = gv.dataset.avg_data({"Ds": samples("etas-Ds.h5")["Ds"]})
     both = ("a", "ao")
-    model = corrfitter.Corr2("Ds", **FOLDED, a=both, b=both, dE=("dE", "dEo"), s=(1, -1))
+    model = corrfitter.Corr2(
+        "Ds", **_window(prefolded), a=both, b=both, dE=("dE", "dEo"), s=(1, -1)
+    )
 
     def prior(count: int) -> gv.BufferDict:
         return gv.BufferDict(
@@ -97,7 +103,7 @@ def staggered_race() -> Race:
     return race(
         "Ds",
         lambda: lsqfit_ode.initial_fit(data["Ds"]).refine().spectrum.masses[0],
-        lambda: _in_sequence([model], {"Ds": _folded(data["Ds"])}, prior, range(1, 5)),
+        lambda: _in_sequence([model], _for_peer(data, prefolded), prior, range(1, 5)),
     )
 
 

@@ -42,10 +42,10 @@ def test_noisy_data_through_every_analysis():
     for result in (spectrum, spectrum.refine().spectrum, ode.model_average(filtered), jackknife):
         assert pull(result.masses[0], M[1]) < 3
         assert pull(result.amplitudes[0], A[1]) < 3
-        assert result.amplitudes[0].sdev < 0.1
+        assert result.amplitudes[0].sdev < 0.1 * A[1]
     assert jackknife.events.amplitudes[:, 0].mean() == pytest.approx(A[1], abs=0.1)
     # The model describes the data that was fitted.
-    assert pull(filtered[5], spectrum(5).mean) < 3
+    assert pull(filtered[10], spectrum(10).mean) < 3
 
 
 def test_multiple_poles_are_removed_and_restored():

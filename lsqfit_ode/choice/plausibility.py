@@ -26,17 +26,20 @@ _NEEDED_GAIN = 7.0
 
 def model_weights(candidates: Sequence[Candidate]) -> np.ndarray:
     """For models without an objection. They add up to one."""
-    costs = _costs(candidates)
+    costs = _costs(candidates, _KNOWN_STATE_BONUS)
     weights = np.exp((costs.min() - costs) / 2)
     errors = np.array([(_state(candidate, 0) or (0.0, 1.0))[1] for candidate in candidates])
     weights *= errors <= _LOOSEST / np.average(1 / errors, weights=weights)
     return weights / weights.sum()
 
 
-def _costs(candidates: Sequence[Candidate]) -> np.ndarray:
-    orders = np.array([candidate.order for candidate in candidates])
-    established = max((c.order for c in candidates if c.gain > DECISIVE_GAIN), default=1)
-    return [c.score for c in candidates] - _KNOWN_STATE_BONUS * np.minimum(orders, established)
+def _costs(candidates: Sequence[Candidate], bonus: float) -> np.ndarray:
+    orders = np.minimum([candidate.order for candidate in candidates], _known_order(candidates))
+    return [candidate.score for candidate in candidates] - bonus * orders
+
+
+def _known_order(candidates: Sequence[Candidate]) -> int:
+    return max((c.order for c in candidates if c.gain > DECISIVE_GAIN), default=1)
 
 
 def representative(candidates: Sequence[Candidate]) -> Candidate | None:
@@ -49,8 +52,11 @@ def representative(candidates: Sequence[Candidate]) -> Candidate | None:
         return None
     sound = [c for c in candidates if c.objection is None]
     weights = model_weights(sound)
-    ground, excited = (_divergences([_state(c, rank) for c in sound], weights) for rank in (0, 1))
-    costs = _costs(sound) + _GROUND_STATE_PENALTY * ground + np.maximum(excited - 1, 0)
+    # One fit cannot hedge: a state that it lacks distorts the heaviest one that it has.
+    costs = _costs(sound, 2 * _KNOWN_STATE_BONUS)
+    costs += _GROUND_STATE_PENALTY * _divergences([_state(c, 0) for c in sound], weights)
+    if _known_order(sound) > 2:
+        costs += np.maximum(_divergences([_state(c, 1) for c in sound], weights) - 1, 0)
     close = [i for i, c in enumerate(sound) if c.score < best.score + _FURTHEST]
     needed = [i for i in close if sound[i].gain > _NEEDED_GAIN and _resolved(sound[i])]
     return sound[min(needed, key=costs.__getitem__)] if needed else best
