@@ -1,19 +1,24 @@
 """Masses and amplitudes of lattice correlators by the ODE method (arXiv:1907.09926)."""
 
-from . import plots
-from .adapters.seeding import corrfitter_p0
-from .analyses.averaged import ModelAverage, model_average
-from .analyses.comparison import compare
-from .analyses.effective import effective_mass
-from .analyses.eigenvalue_problem import gevp
-from .analyses.filtering import filter_states
-from .analyses.many import fit_many
-from .analyses.single import initial_fit, to_gvars
-from .analyses.stability import scan
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from .exceptions import ODEError, ODEWarning
-from .readers import read
-from .spectrum import Spectrum
 from .version import __version__
+
+if TYPE_CHECKING:
+    from . import plots
+    from .adapters.seeding import corrfitter_p0
+    from .analyses.averaged import ModelAverage, model_average
+    from .analyses.comparison import compare
+    from .analyses.effective import effective_mass
+    from .analyses.eigenvalue_problem import gevp
+    from .analyses.filtering import filter_states
+    from .analyses.many import fit_many
+    from .analyses.single import initial_fit, to_gvars
+    from .analyses.stability import scan
+    from .readers import read
+    from .spectrum import Spectrum
 
 __all__ = [
     "ModelAverage",
@@ -34,3 +39,34 @@ __all__ = [
     "scan",
     "to_gvars",
 ]
+
+# Loaded at first use: they need scipy, which lsqfit too loads only for its first fit.
+_HOMES = {
+    "ModelAverage": ".analyses.averaged",
+    "Spectrum": ".spectrum",
+    "compare": ".analyses.comparison",
+    "corrfitter_p0": ".adapters.seeding",
+    "effective_mass": ".analyses.effective",
+    "filter_states": ".analyses.filtering",
+    "fit_many": ".analyses.many",
+    "gevp": ".analyses.eigenvalue_problem",
+    "initial_fit": ".analyses.single",
+    "model_average": ".analyses.averaged",
+    "read": ".readers",
+    "scan": ".analyses.stability",
+    "to_gvars": ".analyses.single",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name == "plots":
+            return import_module(".plots", __name__)
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        globals()[name] = value = getattr(import_module(_HOMES[name], __name__), name)
+        return value
+
+
+def __dir__() -> list[str]:
+    return list(__all__)
