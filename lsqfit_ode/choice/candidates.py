@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -40,7 +41,7 @@ class Seed:
     signs: np.ndarray | None = None
     """Of each state, if the amplitudes factorise."""
 
-    @property
+    @cached_property
     def order(self) -> int:
         return sum(term.width for term in self.terms)
 
@@ -77,6 +78,7 @@ class Candidate(Seed):
     def poor(self) -> bool:
         return self.chi2 > self.dof + 3.5 * (2 * self.dof + 1) ** 0.5
 
+    @cached_property
     def towers(self) -> dict[int, list[int]]:
         """The terms of each family, lightest first."""
         towers: dict[int, list[int]] = {}
@@ -84,10 +86,10 @@ class Candidate(Seed):
             towers.setdefault(self.terms[index].family, []).append(index)
         return towers
 
-    @property
+    @cached_property
     def ground(self) -> int:
         """The lightest normal state, or failing that the lightest of any family."""
-        towers = self.towers()
+        towers = self.towers
         return towers.get(NORMAL, next(iter(towers.values())))[0]
 
 
@@ -103,7 +105,7 @@ def objection_to(candidate: Candidate, axis: Axis) -> str | None:
             return NO_DECAY
     if has_twins(candidate):
         return COLLISION
-    towers = candidate.towers()
+    towers = candidate.towers
     for tower in towers.values():
         for lower, upper in pairwise(tower):
             if _collide(candidate, lower, upper):
@@ -127,7 +129,7 @@ def objection_to(candidate: Candidate, axis: Axis) -> str | None:
 
 def has_twins(candidate: Candidate) -> bool:
     """Two factorised states of one mass mimic a ground state whose amplitudes do not factorise."""
-    tower = [] if candidate.signs is None else candidate.towers().get(NORMAL, [])[:2]
+    tower = [] if candidate.signs is None else candidate.towers.get(NORMAL, [])[:2]
     if len(tower) < 2:
         return False
     lower, upper = (candidate.masses[index] for index in tower)

@@ -302,7 +302,7 @@ def _confusable(candidate: Candidate) -> list[tuple[int, int]]:
     terms, strengths = candidate.terms, candidate.strengths
     return [
         (lower, upper)
-        for tower in candidate.towers().values()
+        for tower in candidate.towers.values()
         for lower, upper in pairwise(i for i in tower if not terms[i].constant)
         if strengths[lower] * strengths[upper] < 0 or terms[lower].width + terms[upper].width > 2
     ]
@@ -318,7 +318,7 @@ def _merged(states: list[_State], pair: tuple[int, int]) -> _State:
 
 
 def _heads(candidate: Candidate) -> list[int]:
-    return [tower[0] for tower in candidate.towers().values()]
+    return [tower[0] for tower in candidate.towers.values()]
 
 
 def _head_terms(candidate: Candidate) -> set[Term]:

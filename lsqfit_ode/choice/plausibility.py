@@ -48,8 +48,8 @@ def representative(candidates: Sequence[Candidate]) -> Candidate | None:
     The best fit alone is often one with too few states and too small an error.
     """
     best = best_of(candidates)
-    if best is None:
-        return None
+    if best is None or len(candidates) == 1:
+        return best
     sound = [c for c in candidates if c.objection is None]
     weights = model_weights(sound)
     # One fit cannot hedge: a state that it lacks distorts the heaviest one that it has.
@@ -67,7 +67,7 @@ def _resolved(candidate: Candidate) -> bool:
     masses, errors = candidate.masses, candidate.mass_errors
     return all(
         masses[upper] - masses[lower] > max(errors[lower], errors[upper])
-        for tower in candidate.towers().values()
+        for tower in candidate.towers.values()
         for lower, upper in pairwise(tower)
         if candidate.terms[lower].simple and candidate.terms[upper].simple
     )
@@ -90,7 +90,7 @@ def _divergences(states: list[tuple[float, float] | None], weights: np.ndarray) 
 
 def _state(candidate: Candidate, rank: int) -> tuple[float, float] | None:
     """A mass and its error in the tower of the ground state. A constant does not count."""
-    tower = candidate.towers()[candidate.terms[candidate.ground].family]
+    tower = candidate.towers[candidate.terms[candidate.ground].family]
     tower = [index for index in tower if not candidate.terms[index].constant]
     if rank >= len(tower):
         return None

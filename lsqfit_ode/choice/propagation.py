@@ -1,5 +1,6 @@
 """From fitted parameters of noisy data to a `Solution` with honest errors."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -41,12 +42,13 @@ def propagate(
     if weights.count is not None or setup.data.partial_cov:
         cov, scale = points.cov * setup.data.inflation, solver @ solver.T
         sandwich = Sandwich(tangent, solver @ whitener, whitener)
-        overfit = _excess(scale @ weights.held_out_score(tangent), sandwich.response, cov, scale)
+        excess = _excess_over(sandwich.response, cov, scale)
+        overfit = excess(scale @ weights.held_out_score(tangent), 1e-6)
         noise = np.column_stack([noise, overfit * fitted_with_weights])
         point_noise = tangent.T @ np.column_stack([sandwich.response @ point_noise, overfit])
         if fitted_with_weights:
             # lsqfit's errors know nothing of the curvature of the model.
-            curved = _excess(response, sandwich.response, cov, scale, least=0.1)
+            curved = excess(response, 0.1)
             sandwich = replace(sandwich, curvature_noise=tangent.T @ curved)
     noise = np.column_stack(
         [to_results @ noise, *_constant_mass_noise(model, parameters, whitener, whitened)]
@@ -73,19 +75,25 @@ def propagate(
     )
 
 
-def _excess(
-    wide: np.ndarray, narrow: np.ndarray, cov: np.ndarray, scale: np.ndarray, least: float = 1e-6
-) -> np.ndarray:
-    """A factor of the parameters' variance that one response has beyond the other.
+def _excess_over(
+    narrow: np.ndarray, cov: np.ndarray, scale: np.ndarray
+) -> Callable[[np.ndarray, float], np.ndarray]:
+    """Gives a factor of the parameters' variance that another response has beyond this one.
 
     Directions in which that is below `least` × their usual covariance `scale` are left out.
     """
     unit = square_root(scale)
     sdev = np.sqrt(np.diag(scale)) + 1e-300
     inverse = pseudo_inverse(unit.T / sdev)[0] / sdev
-    wide, narrow = inverse @ wide, inverse @ narrow
-    values, vectors = np.linalg.eigh(finite(wide @ cov @ wide.T - narrow @ cov @ narrow.T))
-    return unit @ vectors[:, values > least] * np.sqrt(values[values > least])
+    narrow = inverse @ narrow
+    known = narrow @ cov @ narrow.T
+
+    def excess(wide: np.ndarray, least: float) -> np.ndarray:
+        wide = inverse @ wide
+        values, vectors = np.linalg.eigh(finite(wide @ cov @ wide.T - known))
+        return unit @ vectors[:, values > least] * np.sqrt(values[values > least])
+
+    return excess
 
 
 def _constant_mass_noise(

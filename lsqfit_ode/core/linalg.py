@@ -8,12 +8,17 @@ _RIDGE = 1e-14
 
 def finite(array: np.ndarray) -> np.ndarray:
     """LAPACK can loop for ever on NaN or infinity."""
-    return array if np.isfinite(array).all() else np.where(np.isfinite(array), array, 0.0)
+    # The sum of squares is the quickest test, and this is called in every inner loop.
+    return (
+        array if abs(np.vdot(array, array)) < np.inf else np.where(np.isfinite(array), array, 0.0)
+    )
 
 
 def solve_gram(gram: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Solve with positive semi-definite matrices, whatever the scale of their columns."""
     size = gram.shape[-1]
+    if size == 1:
+        return finite(right) / (finite(gram) + 1e-290)
     scale = 1 / np.sqrt(gram.diagonal(axis1=-2, axis2=-1) + 1e-290)[..., None]
     scaled = finite(gram * scale * scale.swapaxes(-1, -2))
     scaled.reshape(*gram.shape[:-2], size * size)[..., :: size + 1] = 1 + _RIDGE * size

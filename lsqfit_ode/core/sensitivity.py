@@ -6,8 +6,8 @@ from .linalg import finite, pseudo_inverse
 from .minimise import HEAVIEST, Objective
 
 _NEWTON_STEPS = 8
-_SETTLED = 1e-7
-"""Length of a step, in standard deviations, below which the minimum counts as found."""
+_SETTLED = 1e-4
+"""Length of a last step, in standard deviations. What it leaves is of the order of its square."""
 
 
 def settle(objective: Objective, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
