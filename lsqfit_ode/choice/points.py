@@ -209,11 +209,15 @@ def _window(
     kept, time, sign = within(times), times, np.ones(len(times))
     nearest = np.minimum(times, mirror) if period else times
     if period and not symmetry.two_sided:
-        kept = within(nearest) | (within(length - nearest) & (tmax is not None or not kept.any()))
-        if tmin is not None and tmax is not None and tmin <= length / 2:
-            kept &= nearest >= tmin - slack
-        elif tmin is not None and tmin > length / 2:
-            kept = within(length - nearest)
+        if tmin is not None and tmin > length / 2 + slack:
+            if tmax is None:
+                raise ODEError(
+                    f"the window is empty: with tp={period:g} it runs from tmin={tmin} to T - tmin "
+                    f"= {length - tmin:g}, so choose tmin below {length / 2:g}, or give tmax too"
+                )
+            kept = within(length - nearest) & kept.any()
+        else:
+            kept = within(nearest)
         # A sinh vanishes at T/2 whatever its parameters.
         kept &= (period > 0) | (np.abs(times - mirror) > slack)
         if abs((offset := (length - 2 * times[0]) / step) - round(offset)) < 1e-6:

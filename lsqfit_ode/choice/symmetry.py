@@ -98,7 +98,8 @@ def _own_period(
 def _visibly_mirrored(data: Measurements, channel: Channel, period: float) -> bool:
     """For data that peaks in the middle, as multiple poles do, and so does not rise at its end."""
     size, sdev = np.abs(data.mean[channel.span]), data.sdev[channel.span]
-    if len(size) < 8 or not _mirrors_onto_grid(data, channel, period):
+    starts_late = 4 * channel.times[0] > abs(period)
+    if len(size) < 8 or starts_late or not _mirrors_onto_grid(data, channel, period):
         return False
     middle = len(size) // 2 - 1
     clear = size[middle] - size[-1] > 10 * (sdev[middle] + sdev[-1]) and size[-1] > 10 * sdev[-1]

@@ -1,0 +1,37 @@
+"""Windows that are empty, mirrored, or cut from the middle of a correlator."""
+
+import numpy as np
+import pytest
+from synthetic import exponentials, noisy, pull
+
+import lsqfit_ode as ode
+
+TIMES = np.arange(64)
+SAMPLES = noisy(exponentials(TIMES, [0.4, 1.0], [1.0, 2.0], 64))
+
+
+@pytest.mark.parametrize(("start", "stop"), [(10, 20), (12, 24)])
+def test_a_late_part_of_the_forward_signal_is_not_taken_for_a_whole_lattice(start, stop):
+    spectrum = ode.initial_fit((TIMES[start:stop], SAMPLES[:, start:stop]))
+    assert spectrum.tp is None
+    assert pull(spectrum.masses[0], 0.4) < 3
+
+
+@pytest.mark.parametrize(
+    ("slices", "window"),
+    [
+        (64, {"tmin": 40}),
+        (33, {"tmin": 40}),
+        (33, {"tmin": 40, "tmax": 60}),
+        (20, {"tmin": 25}),
+    ],
+)
+def test_an_empty_window_is_not_swapped_for_its_mirror_image(slices, window):
+    with pytest.raises(ode.ODEError, match=r"window.* is empty"):
+        ode.initial_fit(SAMPLES[:, :slices], tp=64, **window)
+
+
+def test_a_window_in_the_second_half_is_that_of_the_first():
+    late, early = (ode.initial_fit(SAMPLES, tmin=a, tmax=b) for a, b in ((40, 60), (4, 24)))
+    assert list(late.fit_data[0]) == list(early.fit_data[0]) == list(range(4, 25))
+    assert late.masses[0].mean == pytest.approx(early.masses[0].mean, rel=1e-6)
