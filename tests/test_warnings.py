@@ -79,3 +79,11 @@ def test_a_ground_state_that_is_barely_resolved():
     mean = exponentials(TIMES[:12], [0.8], [1.0])
     samples = noisy(mean, noise=2.0, size=np.exp(-0.2 * TIMES[:12]), length=1.0)
     assert "no stable ground state" in messages(samples, tp=None, tmin=1)
+
+
+def test_an_average_warns_of_a_false_light_state_that_its_best_model_lacks(real_data):
+    (samples,) = ode.read(real_data / "xi-128.dat").values()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ode.ODEWarning)
+        average = ode.model_average(gv.dataset.avg_data(samples))
+    assert average.warnings or abs(average.masses[0].mean - 0.236) < 0.015

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..core.basis import Term
 from ..core.linalg import square_root
+from .diagnostics import average_warnings
 from .ensemble import Ensemble
 from .resampling import result_slots
 from .solution import Solution
@@ -48,7 +49,7 @@ def average(ensemble: Ensemble) -> Solution:
     rest = np.sqrt(np.maximum(statistical**2 - carried**2, 0))
     like_data = square_root(through_data) * (rest / np.where(carried > 0, carried, np.inf))[:, None]
     noise = np.column_stack([like_data, np.diag(rest)[:, (carried == 0) & (rest > 0)], spread.T])
-    return replace(
+    averaged = replace(
         solutions[int(ensemble.weights.argmax())],
         points=widest,
         terms=terms,
@@ -58,6 +59,7 @@ def average(ensemble: Ensemble) -> Solution:
         noise=noise,
         warnings=ensemble.warnings,
     )
+    return averaged if averaged.noise_free else averaged.warned(*average_warnings(averaged))
 
 
 def _agreed_states(ensemble: Ensemble) -> list[tuple[Term, dict[int, int]]]:

@@ -11,6 +11,8 @@ from .preparation import Setup
 from .solution import Solution
 
 POOR_FIT = 1e-3
+_UNSTABLE = "no stable ground state"
+_LEAST_MASS_TO_ERROR = 7
 _FEW_SAMPLES = 15
 _FEW_FOR_MANY_POINTS = 30
 
@@ -61,7 +63,8 @@ def search_warnings(chosen: Candidate, candidates: list[Candidate], quoted: floa
     ]
     if chosen.terms[ground].constant:
         return found
-    if disagreeing or chosen.significance[ground] < 2 or mass < 7 * max(error, quoted):
+    loose = mass < _LEAST_MASS_TO_ERROR * max(error, quoted)
+    if disagreeing or chosen.significance[ground] < 2 or loose:
         cause = (
             "another window or order fits as well with mass "
             f"{disagreeing[0].masses[disagreeing[0].ground]:.4g}"
@@ -69,8 +72,7 @@ def search_warnings(chosen: Candidate, candidates: list[Candidate], quoted: floa
             else "it is barely resolved, and its error is not linear"
         )
         found.append(
-            f"no stable ground state: {cause}; look at scan(data), and quote model_average(data) "
-            "at most"
+            f"{_UNSTABLE}: {cause}; look at scan(data), and quote model_average(data) at most"
         )
     return found
 
@@ -89,6 +91,16 @@ def structure_warnings(solution: Solution) -> list[str]:
             "a complex pair decays more slowly than the lightest of `masses`: see `states`, and "
             "check the data and tp"
         )
+    return found
+
+
+def average_warnings(average: Solution) -> list[str]:
+    """An average can have another ground state, or a far looser one, than its best model."""
+    found, ground = structure_warnings(average), ground_index(average)
+    loose = average.values[ground] < _LEAST_MASS_TO_ERROR * average.sdev[ground]
+    said = any(warning.startswith(_UNSTABLE) for warning in average.warnings)
+    if loose and not said and not average.terms[ground].constant:
+        found.append(f"{_UNSTABLE}: the fits disagree widely about it; look at scan(data)")
     return found
 
 
