@@ -190,7 +190,11 @@ class Spectrum(Decomposition, Tabular, Dumpable):
         contents = self._contents
         if not keep:
             with np.errstate(all="ignore"):
-                contents = Contents.of(old, self._parametrisation.results(fit.p), contents.filter)
+                fitted = self._parametrisation.results(fit.p)
+                # The mass of a constant is no parameter, and keeps the error that it had.
+                held = [index for index, term in enumerate(old.terms) if term.constant]
+                fitted[held] = contents.fitted[held]
+                contents = Contents.of(old, fitted, contents.filter)
         # Our Q allows for few samples and lsqfit's does not, so ours stands if χ² does.
         same = fit.dof == old.dof and abs(fit.chi2 - old.chi2) < 0.01 * max(old.dof, 1)
         description = replace(

@@ -10,6 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from ..core.axis import BACKWARD_OSCILLATING
 from .candidates import DECISIVE_GAIN, Candidate, best_of
 
 _KNOWN_STATE_BONUS = 10.0
@@ -34,12 +35,24 @@ def model_weights(candidates: Sequence[Candidate]) -> np.ndarray:
 
 
 def _costs(candidates: Sequence[Candidate], bonus: float) -> np.ndarray:
-    orders = np.minimum([candidate.order for candidate in candidates], _known_order(candidates))
-    return [candidate.score for candidate in candidates] - bonus * orders
+    orders = _orders(candidates)
+    known = np.minimum(orders, _known_orders(candidates)).sum(axis=1)
+    return [candidate.score for candidate in candidates] - bonus * known
 
 
-def _known_order(candidates: Sequence[Candidate]) -> int:
-    return max((c.order for c in candidates if c.gain > DECISIVE_GAIN), default=1)
+def _orders(candidates: Sequence[Candidate]) -> np.ndarray:
+    """Candidate × family: the number of roots."""
+    orders = np.zeros((len(candidates), BACKWARD_OSCILLATING + 1), int)
+    for row, candidate in enumerate(candidates):
+        for term in candidate.terms:
+            orders[row, term.family] += term.width
+    return orders
+
+
+def _known_orders(candidates: Sequence[Candidate]) -> np.ndarray:
+    """By family, those of the largest fit that needs all its states."""
+    decisive = [c for c in candidates if c.gain > DECISIVE_GAIN] or candidates
+    return _orders([min(decisive, key=lambda c: (-c.order, c.score))])[0]
 
 
 def representative(candidates: Sequence[Candidate]) -> Candidate | None:
@@ -55,7 +68,7 @@ def representative(candidates: Sequence[Candidate]) -> Candidate | None:
     # One fit cannot hedge: a state that it lacks distorts the heaviest one that it has.
     costs = _costs(sound, 2 * _KNOWN_STATE_BONUS)
     costs += _GROUND_STATE_PENALTY * _divergences([_state(c, 0) for c in sound], weights)
-    if _known_order(sound) > 2:
+    if _known_orders(sound).max() > 2:
         costs += np.maximum(_divergences([_state(c, 1) for c in sound], weights) - 1, 0)
     close = [i for i, c in enumerate(sound) if c.score < best.score + _FURTHEST]
     needed = [i for i in close if sound[i].gain > _NEEDED_GAIN and _resolved(sound[i])]

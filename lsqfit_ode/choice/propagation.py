@@ -1,8 +1,5 @@
 """From fitted parameters of noisy data to a `Solution` with honest errors."""
 
-from collections.abc import Callable
-from dataclasses import replace
-
 import numpy as np
 
 from ..core.linalg import finite, pseudo_inverse, square_root
@@ -29,27 +26,36 @@ def propagate(
     fitted_with_weights: bool = True,
 ) -> Solution:
     """`response` is the derivative of the parameters by the points."""
+    data = setup.data
     whitener = weights.whitener[: len(points), : len(points)]
     predicted, tangent = (part[0] for part in model.predict(parameters[None]))
     residual, whitened = whitener @ (points.mean - predicted), tangent @ whitener.T
     solver, condition = pseudo_inverse(whitened)
     to_results = model.results_jacobian(parameters)
     point_noise = weights.added_noise[: len(points)]
-    if setup.data.inflation > 1:
-        unbinned = square_root(points.cov * (setup.data.inflation - 1))
+    if data.inflation > 1:
+        unbinned = square_root(points.cov * (data.inflation - 1))
         point_noise = np.column_stack([point_noise, unbinned])
     noise, sandwich = response @ point_noise, None
-    if weights.count is not None or setup.data.partial_cov:
-        cov, scale = points.cov * setup.data.inflation, solver @ solver.T
-        sandwich = Sandwich(tangent, solver @ whitener, whitener)
-        excess = _excess_over(sandwich.response, cov, scale)
-        overfit = excess(scale @ weights.held_out_score(tangent), 1e-6)
-        noise = np.column_stack([noise, overfit * fitted_with_weights])
-        point_noise = tangent.T @ np.column_stack([sandwich.response @ point_noise, overfit])
-        if fitted_with_weights:
-            # lsqfit's errors know nothing of the curvature of the model.
-            curved = excess(response, 0.1)
-            sandwich = replace(sandwich, curvature_noise=tangent.T @ curved)
+    if weights.count is not None or data.partial_cov:
+        scale, plain = solver @ solver.T, solver @ whitener
+        held_out = scale @ weights.held_out_score(tangent)
+        # lsqfit's errors know nothing of the curvature of the model, so its data must carry it.
+        moves = response if fitted_with_weights else plain
+        overfit = np.zeros((len(parameters), 0))
+        if (
+            data.rows is not None
+            and setup.options.error_method == "linear"
+            and not data.partial_cov
+        ):
+            # A sample moves the result through the weights too. That keeps error budgets whole.
+            moves = moves @ tangent.T @ held_out
+            response = moves if fitted_with_weights else response
+        else:
+            overfit = _excess(held_out, plain, points.cov * data.inflation, scale)
+        noise = np.column_stack([response @ point_noise, overfit * fitted_with_weights])
+        point_noise = tangent.T @ np.column_stack([moves @ point_noise, overfit])
+        sandwich = Sandwich(tangent, plain, whitener, moves)
     noise = np.column_stack(
         [to_results @ noise, *_constant_mass_noise(model, parameters, whitener, whitened)]
     )
@@ -75,25 +81,17 @@ def propagate(
     )
 
 
-def _excess_over(
-    narrow: np.ndarray, cov: np.ndarray, scale: np.ndarray
-) -> Callable[[np.ndarray, float], np.ndarray]:
-    """Gives a factor of the parameters' variance that another response has beyond this one.
+def _excess(wide: np.ndarray, narrow: np.ndarray, cov: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """A factor of the parameters' variance that one response has beyond the other.
 
-    Directions in which that is below `least` × their usual covariance `scale` are left out.
+    `scale` is their usual covariance, in whose units the positive part is taken.
     """
     unit = square_root(scale)
     sdev = np.sqrt(np.diag(scale)) + 1e-300
     inverse = pseudo_inverse(unit.T / sdev)[0] / sdev
-    narrow = inverse @ narrow
-    known = narrow @ cov @ narrow.T
-
-    def excess(wide: np.ndarray, least: float) -> np.ndarray:
-        wide = inverse @ wide
-        values, vectors = np.linalg.eigh(finite(wide @ cov @ wide.T - known))
-        return unit @ vectors[:, values > least] * np.sqrt(values[values > least])
-
-    return excess
+    wide, narrow = inverse @ wide, inverse @ narrow
+    values, vectors = np.linalg.eigh(finite(wide @ cov @ wide.T - narrow @ cov @ narrow.T))
+    return unit @ vectors[:, values > 1e-6] * np.sqrt(values[values > 1e-6])
 
 
 def _constant_mass_noise(

@@ -16,10 +16,10 @@ class Sandwich:
     tangent: np.ndarray
     """Parameter × point: how the model moves with its parameters."""
     response: np.ndarray
-    """Parameter × point: how the fitted parameters move with the data."""
+    """Parameter × point: a Gauss-Newton step with these weights."""
     whitener: np.ndarray
-    curvature_noise: np.ndarray | None = None
-    """Point × mode: what widens lsqfit's errors to ours where χ² is not quadratic."""
+    moves: np.ndarray
+    """Parameter × point: how the fitted parameters fluctuate with the data."""
 
 
 @dataclass(frozen=True)

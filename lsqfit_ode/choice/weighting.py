@@ -19,7 +19,11 @@ def sample_count(data: Measurements, points: Points) -> float | None:
     count = estimate_count(points.cov, lag=4 * points.axis.channels)
     if data.rows is not None:
         return min(count or np.inf, len(data.rows))
-    return count if count is not None and count < _FEW_SAMPLES_PER_POINT * len(points) else None
+    enough = _FEW_SAMPLES_PER_POINT * len(points)
+    if count is not None and len(data.mean) < count < enough and len(data.mean) > 1.5 * len(points):
+        # True correlations only lower an estimate, and they weigh less before folding.
+        count = max(count, estimate_count(data.cov, lag=4) or 0)
+    return count if count is not None and count < enough else None
 
 
 def choose_weights(

@@ -18,15 +18,13 @@ def fit_points(solution: Solution, carriers: np.ndarray, normals: np.ndarray) ->
     """
     points, noise = solution.points, solution.point_noise
     order, sandwich = np.concatenate(points.axis.members), solution.sandwich
-    response = np.eye(len(points)) if sandwich is None else sandwich.tangent.T @ sandwich.response
+    response = np.eye(len(points)) if sandwich is None else sandwich.tangent.T @ sandwich.moves
     jacobian = np.column_stack([points.unfold(response, len(carriers)), noise])
     causes = np.concatenate([carriers, normals[: noise.shape[1]]])
     gvars = linear_gvars((points.mean - solution.offset)[order], jacobian[order], causes)
     if sandwich is None:
         return gvars
     factor = invert_lower(sandwich.whitener)
-    own = factor - response @ factor
-    if sandwich.curvature_noise is not None:
-        own = np.column_stack([own, sandwich.curvature_noise])
+    own = factor - sandwich.tangent.T @ (sandwich.response @ factor)
     # As one correlated block, since gvar is many times slower with as many independent GVars.
     return gvars + gv.gvar(np.zeros(len(points)), gram_of(own[order]), fast=True)
