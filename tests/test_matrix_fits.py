@@ -156,3 +156,11 @@ def test_the_example_script(capsys):
         rows = [line.split() for line in table.splitlines() if line.startswith(("E0", "E1"))]
         assert len(rows) == 2
         assert all(abs(float(row[-1])) < 3 for row in rows)
+
+
+@pytest.mark.parametrize("noise", [0, 1e-3])
+def test_diagonal_elements_alone_are_a_joint_fit_without_a_warning(noise):
+    data = only(noisy_matrix(EXACT, noise) if noise else EXACT, ("LL", "SS"))
+    spectrum = ode.initial_fit(data)
+    assert not spectrum.warnings and not spectrum.overlaps
+    assert spectrum.masses[0].mean == pytest.approx(MASSES[0], rel=1e-3)

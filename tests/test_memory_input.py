@@ -256,3 +256,8 @@ def test_a_missing_package_names_its_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "corrfitter", None)
     with pytest.raises(ode.ODEError, match=r"pip install '\.\[corrfitter\]'"):
         ode.corrfitter_p0([], {})
+
+
+def test_a_purely_imaginary_correlator_is_told_what_to_pass():
+    with pytest.raises(ode.ODEError, match="'real' is zero at every time: pass the other part"):
+        ode.initial_fit(1j * ROWS)

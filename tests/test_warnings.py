@@ -87,3 +87,9 @@ def test_an_average_warns_of_a_false_light_state_that_its_best_model_lacks(real_
         warnings.simplefilter("ignore", ode.ODEWarning)
         average = ode.model_average(gv.dataset.avg_data(samples))
     assert average.warnings or abs(average.masses[0].mean - 0.236) < 0.015
+
+
+@both_analyses
+def test_a_window_with_no_room_for_the_states_that_it_holds(analysis):
+    mean = exponentials(range(8), [0.3, 0.6, 1.1, 1.9], [1.0, 2.0, 3.0, 4.0])
+    assert "too few time slices" in messages(noisy(mean, noise=1e-4), analysis, tp=None, tmin=1)

@@ -54,6 +54,13 @@ def search_warnings(chosen: Candidate, candidates: list[Candidate], quoted: floa
             "improves the fit but is not significant; look at scan(data), or add samples or "
             "other operators"
         )
+    widest = max(c.size for c in candidates)
+    if chosen.order > 1 and widest < len(chosen.parameters) + 2:
+        found.append(
+            f"too few time slices: {widest} points leave no room to look for a state beyond the "
+            f"{len(chosen.terms)} found, which may stand for several; widen the window, or add "
+            "other operators"
+        )
     disagreeing = [
         c
         for c in rivals

@@ -134,7 +134,17 @@ def group_channels(data: Measurements, layout: MatrixLayout | None) -> Grouping:
             shares[twins[0]], shares[twins[1]] = share, 1 - share
     pairs = np.array(distinct)
     grouping = Grouping(paths, tuple(distinct.index(e) for e in elements), tuple(shares))
-    return replace(grouping, srcs=layout.srcs, pairs=pairs) if can_factorise(pairs) else grouping
+    if can_factorise(pairs) and _linked(distinct):
+        return replace(grouping, srcs=layout.srcs, pairs=pairs)
+    return grouping
+
+
+def _linked(elements: list[tuple[int, ...]]) -> bool:
+    """Whether off-diagonal elements join all sources, which fixes their relative signs."""
+    reached = set(elements[0])
+    for _ in elements:
+        reached |= {index for element in elements if reached & set(element) for index in element}
+    return all(reached.issuperset(element) for element in elements)
 
 
 def _share_of_first(data: Measurements, first: Channel, second: Channel) -> float | None:
@@ -212,8 +222,8 @@ def _window(
         if tmin is not None and tmin > length / 2 + slack:
             if tmax is None:
                 raise ODEError(
-                    f"the window is empty: with tp={period:g} it runs from tmin={tmin} to T - tmin "
-                    f"= {length - tmin:g}, so choose tmin below {length / 2:g}, or give tmax too"
+                    f"the window from tmin={tmin} to T - tmin = {length - tmin:g} is empty: with "
+                    f"tp={period:g}, choose tmin below {length / 2:g}, or give tmax too"
                 )
             kept = within(length - nearest) & kept.any()
         else:

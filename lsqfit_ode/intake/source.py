@@ -270,7 +270,9 @@ def _check_magnitudes(measurements: Measurements) -> None:
     for channel in measurements.channels:
         name, largest = describe(channel.path), np.abs(measurements.mean[channel.span]).max()
         if largest == 0:
-            raise ODEError(f"{name} is zero at every time: check that the right data was loaded")
+            other = channel.complex_part and measurements.mean.any()
+            fix = "pass the other part alone" if other else "check that the right data was loaded"
+            raise ODEError(f"{name} is zero at every time: {fix}")
         if not _SMALLEST < largest <= _LARGEST:
             raise ODEError(
                 f"{name} is of size {largest:.0e}, where variances leave the range of doubles: "
