@@ -35,3 +35,15 @@ def test_a_window_in_the_second_half_is_that_of_the_first():
     late, early = (ode.initial_fit(SAMPLES, tmin=a, tmax=b) for a, b in ((40, 60), (4, 24)))
     assert list(late.fit_data[0]) == list(early.fit_data[0]) == list(range(4, 25))
     assert late.masses[0].mean == pytest.approx(early.masses[0].mean, rel=1e-6)
+
+
+@pytest.mark.parametrize("tp", [-64, 63, 66])
+def test_a_period_that_the_data_contradicts_is_kept_with_a_warning(tp):
+    with pytest.warns(ode.ODEWarning, match="mirrors as for tp=64"):
+        assert ode.initial_fit(SAMPLES, tp=tp).tp == tp
+
+
+@pytest.mark.parametrize(("tp", "slices"), [(64, 32), (47, 24), (-47, 24)])
+def test_data_that_stops_just_before_the_middle_shows_its_period(tp, slices):
+    mean = exponentials(range(slices), [0.3, 0.8], [1.0, 0.7], tp)
+    assert ode.initial_fit(noisy(mean)).tp == tp

@@ -21,6 +21,9 @@ _QUORUM = 0.7
 _LOOSEST = 0.25
 """The largest relative error of an excited state that is reported."""
 
+_IDLE = 15.0
+"""In typical errors of a state: a model that is looser than this knows nothing of it."""
+
 
 def average(ensemble: Ensemble) -> Solution:
     """Its noise ends with a column for each model: that model's distance from the average."""
@@ -75,11 +78,20 @@ def _agreed_states(ensemble: Ensemble) -> list[tuple[Term, dict[int, int]]]:
     closed = set()
     for (tower, _), kinds in sorted(holders.items()):
         term, models = max(kinds.items(), key=lambda kind: ensemble.weights[list(kind[1])].sum())
-        if states and (tower in closed or not _agreed(ensemble, models)):
+        share = ensemble.weights[list(models)].sum()
+        models = _informative(ensemble, models) if states else models
+        if states and (tower in closed or share < _QUORUM or not _agreed(ensemble, models)):
             closed.add(tower)
         else:
             states.append((term, models))
     return sorted(states, key=lambda state: (state[0].family, _mass(ensemble, state[1])))
+
+
+def _informative(ensemble: Ensemble, models: dict[int, int]) -> dict[int, int]:
+    """Without those whose window begins after the state has died out."""
+    errors = np.array([ensemble.solutions[m].sdev[i] for m, i in models.items()]) + 1e-300
+    typical = 1 / np.average(1 / errors, weights=ensemble.weights[list(models)])
+    return {m: i for (m, i), error in zip(models.items(), errors) if error <= _IDLE * typical}
 
 
 def _mass(ensemble: Ensemble, models: dict[int, int]) -> float:
@@ -93,4 +105,4 @@ def _agreed(ensemble: Ensemble, models: dict[int, int]) -> bool:
     errors = np.array([ensemble.solutions[m].sdev[i] for m, i in models.items()])
     mean = _mass(ensemble, models)
     variance = np.average(errors**2 + (masses - mean) ** 2, weights=weights)
-    return bool(weights.sum() >= _QUORUM and variance <= (_LOOSEST * mean) ** 2)
+    return bool(variance <= (_LOOSEST * mean) ** 2)

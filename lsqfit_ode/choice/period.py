@@ -9,7 +9,7 @@ from ..options import Options
 from .candidates import Candidate, best_of
 from .points import Symmetry, fold_points, group_channels, without_tail
 from .preparation import Setup
-from .symmetry import Hypothesis
+from .symmetry import Hypothesis, contradictions
 
 _WINDOWS = 3
 
@@ -22,7 +22,7 @@ def decide_symmetry(
 ) -> tuple[Symmetry, list[str]]:
     """Returns the choice, and warnings if it is in doubt."""
     if len(choices) == 1:
-        return choices[0].symmetry, []
+        return choices[0].symmetry, contradictions(data, options)
     undecided = np.flatnonzero(np.ptp([c.symmetry.periods for c in choices], axis=0)).tolist()
     precision = np.abs(data.mean) / (data.sdev + 1e-6 * np.abs(data.mean) + 1e-300)
     best = max(undecided, key=lambda i: np.median(precision[data.channels[i].span][-4:]))
@@ -53,7 +53,9 @@ def decide_symmetry(
                 leader[0] > choice.penalty + len(whole) + 4 - np.sqrt(2 * len(whole))
             )
             even = choice.symmetry.periods[best] > 0
-            if rival_has_chance and (even == flattens or choice.symmetry.two_sided):
+            # Two poor fits say nothing about which way the data bends.
+            unguided = leader[2] is None or leader[2].poor
+            if rival_has_chance and (even == flattens or unguided or choice.symmetry.two_sided):
                 fits.append(fit(choice, roughly))
         fits.sort(key=lambda entry: entry[0])
         _, choice, found = fits[0]

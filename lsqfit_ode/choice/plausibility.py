@@ -13,8 +13,11 @@ import numpy as np
 from ..core.axis import BACKWARD_OSCILLATING
 from .candidates import DECISIVE_GAIN, Candidate, best_of
 
-_KNOWN_STATE_BONUS = 10.0
+_KNOWN_STATE_BONUS = 14.0
 """A state that one window establishes is there in the others too, and needs no new evidence."""
+
+_TEMPERATURE = 3.0
+"""Above the 2 of a likelihood, so that a chance dip in χ² does not give one fit all the weight."""
 
 _LOOSEST = 6.0
 """In typical errors. A looser fit would add its variance to the average, but no knowledge."""
@@ -28,7 +31,7 @@ _NEEDED_GAIN = 7.0
 def model_weights(candidates: Sequence[Candidate]) -> np.ndarray:
     """For models without an objection. They add up to one."""
     costs = _costs(candidates, _KNOWN_STATE_BONUS)
-    weights = np.exp((costs.min() - costs) / 2)
+    weights = np.exp((costs.min() - costs) / _TEMPERATURE)
     errors = np.array([(_state(candidate, 0) or (0.0, 1.0))[1] for candidate in candidates])
     weights *= errors <= _LOOSEST / np.average(1 / errors, weights=weights)
     return weights / weights.sum()
@@ -52,7 +55,7 @@ def _orders(candidates: Sequence[Candidate]) -> np.ndarray:
 def _known_orders(candidates: Sequence[Candidate]) -> np.ndarray:
     """By family, those of the largest fit that needs all its states."""
     decisive = [c for c in candidates if c.gain > DECISIVE_GAIN] or candidates
-    return _orders([min(decisive, key=lambda c: (-c.order, c.score))])[0]
+    return _orders([min(decisive, key=lambda c: (-c.order, -c.size))])[0]
 
 
 def representative(candidates: Sequence[Candidate]) -> Candidate | None:
@@ -67,9 +70,9 @@ def representative(candidates: Sequence[Candidate]) -> Candidate | None:
     weights = model_weights(sound)
     # One fit cannot hedge: a state that it lacks distorts the heaviest one that it has.
     costs = _costs(sound, 2 * _KNOWN_STATE_BONUS)
-    costs += _GROUND_STATE_PENALTY * _divergences([_state(c, 0) for c in sound], weights)
+    costs += _GROUND_STATE_PENALTY * _divergences(sound, 0, weights, tolerance=0.25)
     if _known_orders(sound).max() > 2:
-        costs += np.maximum(_divergences([_state(c, 1) for c in sound], weights) - 1, 0)
+        costs += _divergences(sound, 1, weights, tolerance=1.0)
     close = [i for i, c in enumerate(sound) if c.score < best.score + _FURTHEST]
     needed = [i for i in close if sound[i].gain > _NEEDED_GAIN and _resolved(sound[i])]
     return sound[min(needed, key=costs.__getitem__)] if needed else best
@@ -86,8 +89,11 @@ def _resolved(candidate: Candidate) -> bool:
     )
 
 
-def _divergences(states: list[tuple[float, float] | None], weights: np.ndarray) -> np.ndarray:
-    """Twice the Kullback-Leibler divergence of each fit's Gaussian from the average's."""
+def _divergences(
+    candidates: list[Candidate], rank: int, weights: np.ndarray, tolerance: float
+) -> np.ndarray:
+    """Twice the Kullback-Leibler divergence of a state in each fit from its average."""
+    states = [_state(candidate, rank) for candidate in candidates]
     held = np.array([state is not None for state in states])
     divergences = np.zeros(len(states))
     if weights[held].sum() > 0.5:
@@ -98,7 +104,7 @@ def _divergences(states: list[tuple[float, float] | None], weights: np.ndarray) 
         divergences[held] = np.log(errors**2 / variance) + (variance + shifts) / errors**2 - 1
         # Leaving a state out is no way to agree with the others about it.
         divergences[~held] = divergences[held].min() + _MISSING_STATE
-    return divergences
+    return np.maximum(divergences - tolerance, 0)
 
 
 def _state(candidate: Candidate, rank: int) -> tuple[float, float] | None:

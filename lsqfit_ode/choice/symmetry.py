@@ -47,6 +47,10 @@ def hypotheses(data: Measurements, options: Options) -> list[Hypothesis]:
     unusual = 3.0 * (round(2 * last / data.step) % 4 != 0)
     folded = [_borrowed_period(data, channel, 2 * last) for channel in data.channels]
     found.append(Hypothesis(filled(folded), unusual))
+    ends = [channel.span.stop - 1 for channel in data.channels]
+    if max(folded) > 0 and (np.abs(data.mean[ends]) < 4 * data.sdev[ends]).all():
+        # Noise hides whether the last slice vanishes, as that of a folded sinh does.
+        found.append(Hypothesis(filled([-2 * last] * count), 3.0 + unusual))
     for beyond, penalty in ((2, 9.0 - unusual), (1, 10.0)):
         for parity in (1, -1):
             period = parity * (2 * last + beyond * data.step)
@@ -54,6 +58,22 @@ def hypotheses(data: Measurements, options: Options) -> list[Hypothesis]:
     if not options.symmetric:
         whole = _whole_period(max(data.channels, key=lambda channel: channel.times[-1]))
         found.append(Hypothesis(filled([whole] * count, two_sided=True), 12.0))
+    return found
+
+
+def contradictions(data: Measurements, options: Options) -> list[str]:
+    """Warnings where the data is symmetric, but not as the user's `tp` says."""
+    found = []
+    for channel in data.channels:
+        given = options.for_member("tp", channel.path)
+        if given in (None, "auto") or not _own_period(data, channel, options)[1]:
+            continue
+        own, lopsided = _own_period(data, channel, Options())
+        if own and not lopsided:
+            found.append(
+                f"the symmetry is not that of tp={given}, so backward states got masses of their "
+                f"own: {describe(channel.path)} mirrors as for tp={own:g}, so check tp and tdata"
+            )
     return found
 
 
