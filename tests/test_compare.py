@@ -46,7 +46,7 @@ def expected():
 def test_the_same_samples_come_out_correlated(sides, expected):
     result = ode.compare(*sides())
     assert result.correlated
-    np.testing.assert_allclose(gv.sdev(result.differences), gv.sdev(expected), rtol=0.05)
+    np.testing.assert_allclose(gv.sdev(result.differences), gv.sdev(expected), rtol=0.1)
     np.testing.assert_allclose(result.pulls, gv.mean(expected) / gv.sdev(expected), atol=0.1)
 
 

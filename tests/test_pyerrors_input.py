@@ -53,9 +53,9 @@ def ground_errors(obs, **settings):
 def test_a_corr_and_a_list_of_obs_agree_with_their_samples():
     rows = chain()
     obs = observables({"A": rows})
-    expected = ode.initial_fit(rows).masses[0]
+    expected = ode.initial_fit(rows, tmin=1).masses[0]
     for data in (pe.Corr(obs), obs, np.array(obs), tuple(obs), (range(T), obs)):
-        spectrum = ode.initial_fit(data)
+        spectrum = ode.initial_fit(data, tmin=1)
         assert spectrum.tp == T and pull(spectrum.masses[0], expected.mean) < 0.3
         assert spectrum.masses[0].sdev == pytest.approx(expected.sdev, rel=0.15)
     assert pull(spectrum.refine().spectrum.masses[0], 0.35) < 4

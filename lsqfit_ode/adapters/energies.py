@@ -78,7 +78,7 @@ def _solve(group: list[TwoPoint]) -> Solution | ODEError:
     keys, srcs = _matrix_keys(group)
     data = {key: (one.times, one.values / one.series[0].s) for key, one in zip(keys, group)}
     periods = {key: one.model.tp for key, one in zip(keys, group)}
-    starts = {key: float(one.times[0]) for key, one in zip(keys, group)}
+    starts = {key: _nearest_to_source(one) for key, one in zip(keys, group)}
     symmetric = True if any(periods.values()) else None
     options = Options(tp=periods, symmetric=symmetric, srcs=srcs, keyfmt="{s1},{s2}")
     try:
@@ -95,6 +95,11 @@ def _solve(group: list[TwoPoint]) -> Solution | ODEError:
         except ODEError as error:
             refusals.append(error)
     return max(solutions, key=lambda solution: solution.Q) if solutions else refusals[0]
+
+
+def _nearest_to_source(one: TwoPoint) -> float:
+    mirrored = abs(one.model.tp) - one.times[-1] if one.model.tp else np.inf
+    return float(min(one.times[0], mirrored))
 
 
 def _matrix_keys(group: list[TwoPoint]) -> tuple[list[Hashable], list[int] | None]:
