@@ -100,3 +100,11 @@ def test_the_simulated_oscillator_has_its_exact_gap(key):
     for result in (spectrum, spectrum.refine().spectrum, ode.model_average(data)):
         assert pull(result.masses[0], gap) < 3
         assert result.masses[0].sdev < 0.02 * gap
+
+
+def test_a_folded_sinh_whose_zero_is_hidden_by_noise():
+    mean = exponentials(range(25), [0.45, 1.05], [1.0, 3.0], -48)
+    size = exponentials(range(25), [0.32], [1.0], 48)
+    spectrum = ode.initial_fit(noisy(mean, 0.03, 40, length=200.0, size=size))
+    assert spectrum.tp == -48
+    assert pull(spectrum.masses[0], 0.45) < 3.5

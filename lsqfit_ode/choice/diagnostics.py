@@ -55,7 +55,9 @@ def search_warnings(chosen: Candidate, candidates: list[Candidate], quoted: floa
             "other operators"
         )
     widest = max(c.size for c in candidates)
-    if chosen.order > 1 and widest < len(chosen.parameters) + 2:
+    # A multiple pole counts as the distinct states that it may imitate.
+    used = max(len(chosen.parameters), 2 * chosen.order)
+    if chosen.order > 1 and chosen.size <= used + 1 and widest <= used + 2:
         found.append(
             f"too few time slices: {widest} points leave no room to look for a state beyond the "
             f"{len(chosen.terms)} found, which may stand for several; widen the window, or add "
