@@ -93,3 +93,15 @@ def test_an_average_warns_of_a_false_light_state_that_its_best_model_lacks(real_
 def test_a_window_with_no_room_for_the_states_that_it_holds(analysis):
     mean = exponentials(range(8), [0.3, 0.6, 1.1, 1.9], [1.0, 2.0, 3.0, 4.0])
     assert "too few time slices" in messages(noisy(mean, noise=1e-4), analysis, tp=None, tmin=1)
+
+
+def test_a_lightest_state_that_may_be_noise():
+    mean = exponentials(TIMES, [0.1, 0.4], [0.006, 1.0])
+    samples = noisy(mean, 0.03, size=np.exp(-0.1 * TIMES))
+    assert "the lightest state is faint" in messages(samples, tp=None)
+
+
+def test_states_that_cancel_in_a_short_window():
+    mean = exponentials(range(9), [0.26, 0.6, 0.92, 1.54], [1, 2.8, -1, -2.5], -16)
+    samples = noisy(mean, 0.05, size=exponentials(range(9), [0.3], [1.0]))
+    assert "too few time slices" in messages(samples, tp=-16)

@@ -57,7 +57,11 @@ def search_warnings(chosen: Candidate, candidates: list[Candidate], quoted: floa
     widest = max(c.size for c in candidates)
     # A multiple pole counts as the distinct states that it may imitate.
     used = max(len(chosen.parameters), 2 * chosen.order)
-    if chosen.order > 1 and chosen.size <= used + 1 and widest <= used + 2:
+    tower = chosen.towers[family]
+    cramped = chosen.size <= used + 1 and widest <= used + 2
+    # States of opposite sign cancel, and can hide each other in a longer window too.
+    cancelling = len({chosen.strengths[index] > 0 for index in tower}) > 1 and widest <= used + 5
+    if chosen.order > 1 and (cramped or cancelling):
         found.append(
             f"too few time slices: {widest} points leave no room to look for a state beyond the "
             f"{len(chosen.terms)} found, which may stand for several; widen the window, or add "
@@ -72,6 +76,12 @@ def search_warnings(chosen: Candidate, candidates: list[Candidate], quoted: floa
     ]
     if chosen.terms[ground].constant:
         return found
+    strength = [chosen.significance[index] for index in tower]
+    if len(tower) > 1 and strength[0] < 5 and strength[1] > 4 * strength[0] + 10:
+        found.append(
+            f"{_UNSTABLE}: the lightest state is faint ({strength[0]:.1f}σ) beside the one at mass "
+            f"{chosen.masses[tower[1]]:.4g}, and may be noise; lower tmax, or add samples"
+        )
     loose = mass < _LEAST_MASS_TO_ERROR * max(error, quoted)
     if disagreeing or chosen.significance[ground] < 2 or loose:
         cause = (
