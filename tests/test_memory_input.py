@@ -1,4 +1,4 @@
-"""Data as it lies in a user's session: every container, and every way of being wrong."""
+"""Data as users hold it in memory: every container, and every way of being wrong."""
 
 import sys
 
