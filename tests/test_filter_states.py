@@ -2,6 +2,7 @@ import gvar as gv
 import mpmath
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 from synthetic import exponentials, noisy, pull
 from synthetic_matrices import MASSES, OVERLAPS, exact_matrix
 
@@ -46,6 +47,17 @@ def test_noisy_data_through_every_analysis():
     assert jackknife.events.amplitudes[:, 0].mean() == pytest.approx(A[1], abs=0.1)
     # The model describes the data that was fitted.
     assert pull(filtered[10], spectrum(10).mean) < 3
+
+
+@pytest.mark.parametrize("seed", [2, 4])
+def test_autocorrelated_samples_fit_as_if_each_had_been_filtered(seed):
+    mean = exponentials(range(32), [0.3, 0.7], [1, 2], 32)
+    samples = mean + lfilter([0.8], [1, -0.6], noisy(mean, 0.003, 1000, seed=seed) - mean, axis=0)
+    each = samples[:, 2:] + samples[:, :-2] - 2 * np.cosh(0.3) * samples[:, 1:-1]
+    expected = ode.initial_fit(each, tdata=range(1, 31), tp=32).masses[0]
+    found = ode.initial_fit(ode.filter_states(samples, 0.3)).masses[0]
+    assert found.mean == pytest.approx(expected.mean, abs=0.1 * expected.sdev)
+    assert found.sdev == pytest.approx(expected.sdev, rel=0.15)
 
 
 def test_multiple_poles_are_removed_and_restored():

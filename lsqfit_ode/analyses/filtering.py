@@ -181,6 +181,7 @@ def _filtered(source: Source, removal: Filter) -> Source:
         mean=mean,
         cov=(cov + cov.T) / 2,
         rows=rows,
+        chain=through(stencil, plain.chain) if plain.chain is not None else None,
         precise=precise,
         partial_cov=plain.partial_cov or bool(np.any(gv.sdev(uncertain))),
     )
