@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.axis import Axis
+from ..core.axis import Axis, mirrors_onto_grid
 from ..core.model import can_factorise
 from ..exceptions import ODEError
 from ..intake.matrix import MatrixLayout
@@ -134,17 +134,9 @@ def group_channels(data: Measurements, layout: MatrixLayout | None) -> Grouping:
             shares[twins[0]], shares[twins[1]] = share, 1 - share
     pairs = np.array(distinct)
     grouping = Grouping(paths, tuple(distinct.index(e) for e in elements), tuple(shares))
-    if can_factorise(pairs) and _linked(distinct):
+    if can_factorise(pairs):
         return replace(grouping, srcs=layout.srcs, pairs=pairs)
     return grouping
-
-
-def _linked(elements: list[tuple[int, ...]]) -> bool:
-    """Whether off-diagonal elements join all sources, which fixes their relative signs."""
-    reached = set(elements[0])
-    for _ in elements:
-        reached |= {index for element in elements if reached & set(element) for index in element}
-    return all(reached.issuperset(element) for element in elements)
 
 
 def _share_of_first(data: Measurements, first: Channel, second: Channel) -> float | None:
@@ -230,7 +222,7 @@ def _window(
             kept = within(nearest)
         # A sinh vanishes at T/2 whatever its parameters.
         kept &= (period > 0) | (np.abs(times - mirror) > slack)
-        if abs((offset := (length - 2 * times[0]) / step) - round(offset)) < 1e-6:
+        if mirrors_onto_grid(times[0], step, period):
             time, sign = nearest, np.where(times > mirror + slack, np.sign(period), 1.0)
     elif period and tmax is not None:
         nearest = times

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..core.axis import mirrors_onto_grid
 from ..exceptions import ODEError
 from ..intake.measurements import Channel, Measurements, describe
 from ..options import Options
@@ -104,7 +105,7 @@ def _own_period(
         return (mirrored[0] if mirrored else None), False
     step, arm = data.step, max(len(times) // 16, 2)
     lengths = np.arange(2 * arm, 2 * (len(times) - arm) - 1) * step + 2 * times[0]
-    usual = [whole] if _mirrors_onto_grid(data, channel, whole) else []
+    usual = [whole] if mirrors_onto_grid(times[0], step, whole) else []
     for choices in (usual, lengths[lengths >= times[-1]]):
         signed = [sign * length for length in choices for sign in (1, -1)]
         asymmetry = [_asymmetry(data, channel, period) for period in signed]
@@ -119,7 +120,7 @@ def _visibly_mirrored(data: Measurements, channel: Channel, period: float) -> bo
     """For data that peaks in the middle, as multiple poles do, and so does not rise at its end."""
     size, sdev = np.abs(data.mean[channel.span]), data.sdev[channel.span]
     starts_late = 4 * channel.times[0] > abs(period)
-    if len(size) < 8 or starts_late or not _mirrors_onto_grid(data, channel, period):
+    if len(size) < 8 or starts_late or not mirrors_onto_grid(channel.times[0], data.step, period):
         return False
     middle = len(size) // 2 - 1
     clear = size[middle] - size[-1] > 10 * (sdev[middle] + sdev[-1]) and size[-1] > 10 * sdev[-1]
@@ -128,11 +129,6 @@ def _visibly_mirrored(data: Measurements, channel: Channel, period: float) -> bo
     exact = np.allclose(inner, inner[::-1], rtol=1e-10, atol=0)
     varies = np.ptp(size) > 1e-3 * size.max()
     return bool((clear or exact) and varies and _asymmetry(data, channel, period) <= 1)
-
-
-def _mirrors_onto_grid(data: Measurements, channel: Channel, period: float) -> bool:
-    steps = float((abs(period) - 2 * channel.times[0]) / data.step)
-    return abs(steps - round(steps)) < 1e-6
 
 
 def _whole_period(channel: Channel) -> float:
@@ -161,7 +157,7 @@ def _asymmetry(data: Measurements, channel: Channel, period: float) -> float:
     times = channel.times
     total = (abs(period) - 2 * times[0]) / data.step
     first = np.arange(max(round(total) - len(times) + 1, 0), round(total) // 2 + 1)
-    if not _mirrors_onto_grid(data, channel, period) or len(first) < 2:
+    if not mirrors_onto_grid(times[0], data.step, period) or len(first) < 2:
         return 0.0
     a, b, parity = channel.start + first, channel.start + round(total) - first, np.sign(period)
     variance = data.cov[a, a] + data.cov[b, b] - 2 * parity * data.cov[a, b]

@@ -67,3 +67,9 @@ class Axis:
             sign = np.concatenate([sign, sign * np.sign(period)])
         sign[:, OSCILLATING::2] *= 1 - 2 * (np.rint(distance[:, OSCILLATING::2]) % 2)
         return distance, sign
+
+
+def mirrors_onto_grid(first_time: float, step: float, period: float) -> bool:
+    """Whether the mirror images of equally spaced times fall on their grid."""
+    steps = float((abs(period) - 2 * first_time) / step)
+    return abs(steps - round(steps)) < 1e-6

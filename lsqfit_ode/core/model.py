@@ -152,8 +152,12 @@ def typical_overlaps(sizes: np.ndarray, pairs: np.ndarray) -> np.ndarray:
 
 
 def can_factorise(pairs: np.ndarray) -> bool:
-    """Whether every overlap follows from the elements: each source must reach a diagonal one."""
-    reached = {source for source, sink in pairs if source == sink}
+    """Whether every overlap follows from the elements.
+
+    A diagonal one fixes their size. Others must join all sources to it, which fixes their signs.
+    """
+    diagonal = [source for source, sink in pairs if source == sink]
+    reached = set(diagonal[:1])
     for _ in pairs:
         reached |= {index for pair in pairs if reached & set(pair) for index in pair}
     return len(reached) == pairs.max() + 1

@@ -5,6 +5,7 @@ from typing import Any
 import gvar as gv
 import numpy as np
 
+from ..core.axis import mirrors_onto_grid
 from ..exceptions import ODEError
 from ..results.description import Description, member_at
 from ..spectrum import Spectrum
@@ -44,8 +45,7 @@ def folded(description: Description, data: Any, channel: int) -> tuple[np.ndarra
     period = 0.0 if axis.two_sided else axis.period[channel]
     entries: dict[float, list[Any]] = {}
     for path, own, times in zip(description.paths, description.channel_of, description.data_times):
-        turns = (abs(period) - 2 * times[0]) / axis.step
-        folds = period != 0 and abs(turns - round(turns)) < 1e-6
+        folds = period != 0 and mirrors_onto_grid(times[0], axis.step, period)
         for time, value in zip(times, member_at(data, path)) if own == channel else ():
             if folds and time > abs(period) / 2 + 1e-6 * axis.step:
                 time, value = abs(period) - time, np.sign(period) * value
