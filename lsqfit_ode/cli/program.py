@@ -8,6 +8,8 @@ from contextlib import closing
 from typing import Any, TextIO
 
 from ..exceptions import ODEError
+from ..intake.correlator import is_corr_matrix
+from ..intake.matrix import forms_matrix
 from ..readers import read
 from ..results.tables import printable
 from .analysis import explain, recording
@@ -18,7 +20,7 @@ from .files import check_destination, write_whole
 from .progress import Progress
 from .records import document
 from .report import listing_text, overview_text
-from .tasks import Task, forms_matrix, is_matrix, joint_task, select, separate_tasks
+from .tasks import Task, joint_task, select, separate_tasks
 
 _MATRIX_HINT = "These keys form a matrix: --matrix fits them together, which resolves more states."
 
@@ -88,7 +90,7 @@ def _tasks(
         raise UsageError("--srcs makes a matrix, whose fit is joint already: leave --joint out")
     if "keyfmt" in options and not matrix:
         raise UsageError("--keyfmt needs --srcs")
-    if (matrix or arguments.joint) and not all(map(is_matrix, data.values())):
+    if (matrix or arguments.joint) and not all(map(is_corr_matrix, data.values())):
         tasks = [joint_task(data, options, matrix)]
     elif arguments.joint and len(data) > 1:
         raise ODEError("several pyerrors matrices cannot be fitted jointly: leave --joint out")

@@ -7,10 +7,9 @@ from fnmatch import fnmatchcase
 from typing import Any
 
 from ..exceptions import ODEError
-from ..intake.correlator import is_from_pyerrors
+from ..intake.correlator import is_corr_matrix
+from ..intake.matrix import forms_matrix
 from ..options import PER_CORRELATOR
-
-_LOCAL_AND_SMEARED = {"LL", "LS", "SL", "SS"}
 
 
 @dataclass(frozen=True)
@@ -45,7 +44,7 @@ def separate_tasks(data: Mapping[str, Any], options: dict[str, Any]) -> list[Tas
             for name, value in options.items()
             if not isinstance(value, dict) or key in value
         }
-        tasks.append(Task(key, correlator, own, is_matrix(correlator)))
+        tasks.append(Task(key, correlator, own, is_corr_matrix(correlator)))
     return tasks
 
 
@@ -57,15 +56,6 @@ def joint_task(data: Mapping[str, Any], options: dict[str, Any], matrix: bool) -
             "--keyfmt, as in --srcs l,g --keyfmt '1s0.{s1}{s2}'"
         )
     return Task("matrix" if matrix else "joint", dict(data), options, matrix)
-
-
-def is_matrix(correlator: Any) -> bool:
-    return is_from_pyerrors(correlator, "Corr") and correlator.N > 1
-
-
-def forms_matrix(data: Mapping[str, Any]) -> bool:
-    """Whether the library recognises the keys without `srcs`."""
-    return len(data) > 1 and set(data) <= _LOCAL_AND_SMEARED
 
 
 def _check_named_keys(data: Mapping[str, Any], options: dict[str, Any]) -> None:

@@ -35,6 +35,10 @@ def is_from_pyerrors(value: Any, class_name: str) -> bool:
     )
 
 
+def is_corr_matrix(value: Any) -> bool:
+    return is_from_pyerrors(value, "Corr") and value.N > 1
+
+
 def split_times(correlator: Any) -> tuple[Any, Any]:
     """Take lsqfit's tuple (t, G) apart; the times are None for anything else."""
     if isinstance(correlator, tuple) and len(correlator) == 2:

@@ -1,6 +1,6 @@
 """Which members of a mapping form a source × sink matrix."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,6 +27,11 @@ def load_with_layout(data: Any, options: Options) -> tuple[Source, MatrixLayout 
     return source, _find_layout(source, source.completed(options))
 
 
+def forms_matrix(keys: Collection[Hashable], keyfmt: str = Options.keyfmt) -> bool:
+    """Whether the keys are recognised as a matrix without `srcs`."""
+    return len(keys) > 1 and set(keys) <= set(_matrix_keys(_LOCAL_AND_SMEARED, keyfmt))
+
+
 def _find_layout(source: Source, options: Options) -> MatrixLayout | None:
     paths = [channel.path for channel in source.measurements.channels]
     keys: list[Any] = [path[0] for path in paths if len(path) == 1]
@@ -39,7 +44,7 @@ def _find_layout(source: Source, options: Options) -> MatrixLayout | None:
     positions = _matrix_keys(srcs, options.keyfmt)
     fits = len(keys) == len(paths) and all(key in positions for key in keys)
     if options.srcs is None:
-        if not fits or len(keys) < 2:
+        if not (fits and forms_matrix(keys, options.keyfmt)):
             return None
     elif not fits:
         raise ODEError(

@@ -11,7 +11,7 @@ import numpy as np
 from ..exceptions import ODEError
 from ..limits import MAX_POINTS, MAX_VALUES
 from ..options import Options
-from .correlator import Series, is_from_pyerrors, read_series, split_times
+from .correlator import Series, is_corr_matrix, is_from_pyerrors, read_series, split_times
 from .measurements import Channel, Measurements, Path, describe, nest
 from .observables import from_observables
 from .samples import from_configurations, from_events
@@ -139,7 +139,7 @@ def load(data: Any, options: Options) -> Source:
 def _members(data: Any) -> tuple[dict[Path, Any], tuple[int, ...] | None]:
     times, inner = split_times(data) if isinstance(data, tuple) else (None, data)
     srcs = None
-    if is_from_pyerrors(inner, "Corr") and inner.N > 1:
+    if is_corr_matrix(inner):
         srcs = tuple(range(inner.N))
         inner = {
             (i, j): [None if entry is None else entry[i, j] for entry in inner.content]
