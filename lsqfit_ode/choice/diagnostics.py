@@ -11,9 +11,9 @@ from .preparation import Setup
 from .solution import Solution
 
 POOR_FIT = 1e-3
+FEW_SAMPLES = 15
 _UNSTABLE = "no stable ground state"
 _LEAST_MASS_TO_ERROR = 7
-_FEW_SAMPLES = 15
 _FEW_FOR_MANY_POINTS = 30
 
 
@@ -138,7 +138,7 @@ def factorises(solution: Solution, pairs: np.ndarray) -> bool:
 def sample_warnings(setup: Setup, solution: Solution, gradient: np.ndarray) -> list[str]:
     """From each sample's effect on the ground state; `gradient` is its derivative by the points."""
     data, size, found = setup.data, len(solution.points), []
-    if setup.count is not None and setup.count < _FEW_SAMPLES:
+    if setup.count is not None and setup.count < FEW_SAMPLES:
         found.append(
             f"too few samples: with {setup.count:.0f}, the errors are themselves uncertain by "
             f"{(2 * (setup.count - 1)) ** -0.5:.0%} and not Gaussian; gather more, or lower binsize"

@@ -135,7 +135,7 @@ class Fitter:
         overlap = overlap.reshape(batch, trials, channels, -1)
         pull = overlap[..., :1]
         gram = gram * (1 + 1e-11 * np.eye(channels)) - gram_of(overlap[..., 1:])
-        amplitudes = pull / (gram + 1e-300) if channels == 1 else solve_gram(gram, pull)
+        amplitudes = solve_gram(gram, pull)
         gain = finite((amplitudes * pull).sum(axis=(2, 3)))
         pairs = self.points.grouping.pairs
         factorised = parents[0].signs is not None and pairs is not None

@@ -12,7 +12,7 @@ from ..exceptions import ODEError
 from ..intake.matrix import MatrixLayout
 from ..intake.measurements import Measurements
 from ..options import Options
-from .diagnostics import POOR_FIT
+from .diagnostics import FEW_SAMPLES, POOR_FIT
 from .plateau import fit_plateau
 from .points import Points, Symmetry, fold_points, group_channels
 from .settled_symmetry import settle_symmetry
@@ -23,7 +23,6 @@ _LEAST_PIVOT = 2.0
 
 _LEAST_LIKENESS = 0.6
 _SHORTEST_PLATEAU = 3
-_FEW_SAMPLES = 15
 
 _LOOSEST = 0.5
 """The relative doubt about its plateau beyond which an excited state is not reported."""
@@ -213,7 +212,7 @@ def _with_levels(
             f"t0={principal.t0:g} to form a plateau: lower t0, widen the window (tmin, tmax), or "
             "gather more samples"
         )
-    if count is not None and count < _FEW_SAMPLES:
+    if count is not None and count < FEW_SAMPLES:
         found.append(
             f"too few samples: with {count:.0f}, the errors are themselves uncertain; gather more"
         )

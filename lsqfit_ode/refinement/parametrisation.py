@@ -39,8 +39,7 @@ class Parametrisation:
             if name.startswith("dE"):
                 self._matrix[np.ix_(block, block)] = np.tri(len(block))
         self._start = np.linalg.solve(self._matrix, start)
-        firsts = [description.channel_of.index(c) for c in range(description.axis.channels)]
-        self._keys = [p[0] if len(p) == 1 else p for p in (description.paths[i] for i in firsts)]
+        self._keys = [p[0] if len(p) == 1 else p for p in description.channel_paths]
         self.times = self.arrange(description.axis.time)
 
     def _name_blocks(self, size: int) -> dict[str, np.ndarray]:
