@@ -31,7 +31,7 @@ def samples(name: str) -> dict:
     return dict(lsqfit_ode.read(Path(os.environ["LSQFIT_ODE_DATA"]) / name))
 
 
-def race(name: str, ours: Callable, peer: Callable, slack: float = 3.0) -> Race:
+def race(name: str, ours: Callable, peer: Callable) -> Race:
     """The least time of several rounds in turn, which is the least disturbed."""
     seconds, right = [math.inf, math.inf], True
     published = gv.gvar(PUBLISHED[name])
@@ -40,7 +40,7 @@ def race(name: str, ours: Callable, peer: Callable, slack: float = 3.0) -> Race:
             start = time.process_time()
             mass = work()
             seconds[side] = min(seconds[side], time.process_time() - start)
-            right &= abs(mass.mean - published.mean) < slack * max(mass.sdev, published.sdev)
+            right &= abs(mass.mean - published.mean) < 3 * max(mass.sdev, published.sdev)
             right &= mass.sdev < 0.01 * published.mean
     return seconds[0], seconds[1], right
 

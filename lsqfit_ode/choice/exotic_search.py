@@ -50,6 +50,9 @@ _RESOLVED_POWER = 6.0
 _GLARING = 100.0
 """A fall in χ² that is beyond chance, however many models are tried."""
 
+_MOST_MODELS = 40
+"""Each is fitted in every window."""
+
 _ROUNDS = 6
 _FEWEST_CHECKS = 4
 _BEAM = 3
@@ -75,11 +78,9 @@ class ExoticSearch:
         self._fit, self._ode_roots = fit, ode_roots
         self._tries: Counter[tuple[Term, ...]] = Counter()
         self._exotic: list[Candidate] = []
-        self._budget = 0
+        self._budget = _MOST_MODELS
 
-    def run(self, budget: int = 40) -> None:
-        """At most `budget` models are fitted, each in every window."""
-        self._budget = budget
+    def run(self) -> None:
         best = best_of(self._found)
         bar = np.inf if best is None else best.score
         if best is None or best.size < 0.67 * self._sizes[0] or best.poor:

@@ -33,10 +33,6 @@ def gram_of(columns: np.ndarray) -> np.ndarray:
     return columns @ columns.swapaxes(-1, -2)
 
 
-def invert_gram(gram: np.ndarray) -> np.ndarray:
-    return solve_gram(gram, np.eye(gram.shape[-1]))
-
-
 def pseudo_inverse(columns: np.ndarray) -> tuple[np.ndarray, float]:
     """The least-squares solver of column × point, by SVD, and the condition number."""
     norms = np.linalg.norm(finite(columns), axis=1, keepdims=True) + 1e-300

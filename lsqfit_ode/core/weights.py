@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..exceptions import ODEError
-from .linalg import finite, inverse_cholesky, invert_lower
+from .linalg import finite, inverse_cholesky
 
 SMALLEST_SVDCUT = 1e-12
 """lsqfit's default: below it, eigenvalues of a correlation matrix are rounding errors."""
@@ -109,11 +109,6 @@ def sampled_weights(cov: np.ndarray, floor: np.ndarray, count: float, kinds: np.
     factor = _hotelling_factor(count, used.sum(axis=1) - 1)[:, None]
     whitener[np.nonzero(used)[0], index[used]] = (inverse[:, -1] * factor)[used]
     return Weights(whitener, noise, SMALLEST_SVDCUT, count, neighbours, inverse[:, :-1, :-1])
-
-
-def implied_covariance(weights: Weights) -> np.ndarray:
-    factor = invert_lower(weights.whitener)
-    return factor @ factor.T
 
 
 def estimate_count(cov: np.ndarray, lag: int) -> float | None:
