@@ -36,7 +36,7 @@ def propagate(
     if data.inflation > 1:
         unbinned = square_root(points.cov * (data.inflation - 1))
         point_noise = np.column_stack([point_noise, unbinned])
-    noise, sandwich = response @ point_noise, None
+    sandwich = None
     if weights.count is not None or data.partial_cov:
         scale, plain = solver @ solver.T, solver @ whitener
         held_out = scale @ weights.held_out_score(tangent)
@@ -56,6 +56,8 @@ def propagate(
         noise = np.column_stack([response @ point_noise, overfit * fitted_with_weights])
         point_noise = tangent.T @ np.column_stack([moves @ point_noise, overfit])
         sandwich = Sandwich(tangent, plain, whitener, moves)
+    else:
+        noise = response @ point_noise
     noise = np.column_stack(
         [to_results @ noise, *_constant_mass_noise(model, parameters, whitener, whitened)]
     )

@@ -1,6 +1,7 @@
 """A solved spectrum in plain arrays: values, and how they depend on the data."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -62,7 +63,7 @@ class Solution:
     discarded: tuple[Discarded, ...] = ()
     warnings: tuple[str, ...] = ()
 
-    @property
+    @cached_property
     def sdev(self) -> np.ndarray:
         through_data = ((self.jacobian @ self.points.cov) * self.jacobian).sum(axis=1)
         return np.sqrt(np.maximum(through_data, 0) + (self.noise**2).sum(axis=1))
