@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from . import former_names
 from .exceptions import ODEError, ODEWarning
 from .version import __version__
 
@@ -10,21 +11,26 @@ if TYPE_CHECKING:
     from . import plots
     from .adapters.seeding import corrfitter_p0
     from .analyses.averaged import ModelAverage, model_average
-    from .analyses.comparison import compare
+    from .analyses.comparison import Comparison, compare
     from .analyses.effective import effective_mass
-    from .analyses.eigenvalue_problem import gevp
+    from .analyses.eigenvalue_problem import GEVP, gevp
     from .analyses.filtering import filter_states
     from .analyses.many import fit_many
     from .analyses.single import initial_fit, to_gvars
-    from .analyses.stability import scan
+    from .analyses.stability import Scan, scan
     from .readers import read
+    from .results.states import State
     from .spectrum import Spectrum
 
 __all__ = [
+    "GEVP",
+    "Comparison",
     "ModelAverage",
     "ODEError",
     "ODEWarning",
+    "Scan",
     "Spectrum",
+    "State",
     "__version__",
     "compare",
     "corrfitter_p0",
@@ -40,9 +46,15 @@ __all__ = [
     "to_gvars",
 ]
 
+former_names.register()
+
 # Loaded at first use: they need scipy, which lsqfit too loads only for its first fit.
 _HOMES = {
+    "Comparison": ".analyses.comparison",
+    "GEVP": ".analyses.eigenvalue_problem",
     "ModelAverage": ".analyses.averaged",
+    "Scan": ".analyses.stability",
+    "State": ".results.states",
     "Spectrum": ".spectrum",
     "compare": ".analyses.comparison",
     "corrfitter_p0": ".adapters.seeding",

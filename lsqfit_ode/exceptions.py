@@ -12,6 +12,21 @@ class ODEWarning(UserWarning):
     """A result that needs a second look. The message says what to try."""
 
 
+class Doubt(str):
+    """The text of a warning, with a code for the steps that must recognise it."""
+
+    code: str
+
+    def __new__(cls, text: str, code: str = "") -> "Doubt":
+        doubt = super().__new__(cls, text)
+        doubt.code = code
+        return doubt
+
+
+def code_of(message: str) -> str:
+    return getattr(message, "code", "")
+
+
 def warn_of(messages: Iterable[str]) -> None:
     """Call this from a public function: the warnings point at the line that called it."""
     for message in messages:

@@ -5,7 +5,7 @@ import math
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
@@ -18,6 +18,36 @@ PER_CORRELATOR = ("tp", "tmin", "tmax", "tdata")
 
 Time = float | Mapping[Any, float | None] | None
 Period = float | str | Mapping[Any, float | str | None] | None
+
+
+class Keywords(TypedDict, total=False):
+    """The options as keywords, for editors. `lsqfit_ode.initial_fit` gives their meaning."""
+
+    tp: Period
+    symmetric: bool | None
+    tdata: Any
+    tmin: Time
+    tmax: Time
+    order: int | None
+    weights: str
+    resampled: str | None
+    errors: str | None
+    seed: int
+    nboot: int
+    binsize: int | None
+    nconf: int | None
+    svdcut: float | str | None
+    digits: int | None
+    delta_r: float | None
+    delta_i: float | None
+    amplitude_derivatives: bool
+    condition: bool
+    srcs: Sequence[Any] | None
+    keyfmt: str
+    oscillating: bool | None
+    tsrc: Any
+    axes: str | None
+    snks: Sequence[Any] | None
 
 
 @dataclass(frozen=True)
@@ -45,6 +75,10 @@ class Options:
     condition: bool = False
     srcs: Sequence[Any] | None = None
     keyfmt: str = "{s1}{s2}"
+    oscillating: bool | None = None
+    tsrc: Any = None
+    axes: str | None = None
+    snks: Sequence[Any] | None = None
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> "Options":
@@ -60,13 +94,16 @@ class Options:
         _check_choice("weights", self.weights, WEIGHTS)
         _check_choice("resampled", self.resampled, (None, *RESAMPLINGS))
         _check_choice("errors", self.errors, (None, "linear", *RESAMPLINGS))
-        if not isinstance(self.symmetric, bool | np.bool_ | None):
-            raise ODEError(f"symmetric={self.symmetric!r} is not valid: give True, False or None")
+        for name in ("symmetric", "oscillating"):
+            if not isinstance(flag := getattr(self, name), bool | np.bool_ | None):
+                raise ODEError(f"{name}={flag!r} is not valid: give True, False or None")
         for name in ("amplitude_derivatives", "condition"):
             if not isinstance(flag := getattr(self, name), bool | np.bool_):
                 raise ODEError(f"{name}={flag!r} is not valid: give True or False")
-        if not isinstance(self.srcs, Collection | None) or isinstance(self.srcs, set):
-            raise ODEError(f"srcs={self.srcs!r} is not valid: give a list of sources, in order")
+        for name in ("srcs", "snks"):
+            given = getattr(self, name)
+            if not isinstance(given, Collection | None) or isinstance(given, set):
+                raise ODEError(f"{name}={given!r} is not valid: give a list of operators, in order")
         for name, low, high in (
             ("order", 1, MAX_ORDER),
             ("digits", 15, MAX_DIGITS),

@@ -8,11 +8,9 @@ from typing import Any
 import gvar as gv
 import numpy as np
 
-from .choice.paper_weights import NOT_AT_MINIMUM
-from .choice.solution import Solution
-from .core.roots import Discarded
-from .exceptions import ODEError, warn_of
+from .exceptions import ODEError, code_of, warn_of
 from .intake.source import Source
+from .method.roots import Discarded
 from .options import Options
 from .refinement.fit import RefinedFit, refinement_warnings, require_finite, run_fit
 from .refinement.parametrisation import Parametrisation, evaluate
@@ -24,6 +22,8 @@ from .results.states import Decomposition
 from .results.storage import Contents, spectrum_from_plain, spectrum_to_plain
 from .results.summary import spectrum_table
 from .results.tables import Table, Tabular
+from .solving.paper_weights import NOT_AT_MINIMUM
+from .statistics.solution import Solution
 
 
 class _Setting:
@@ -114,7 +114,7 @@ class Spectrum(Decomposition, Tabular, Dumpable):
 
     @property
     def warnings(self) -> list[str]:
-        return list(self._description.warnings)
+        return list(map(str, self._description.warnings))
 
     @property
     def discarded(self) -> list[Discarded]:
@@ -203,7 +203,7 @@ class Spectrum(Decomposition, Tabular, Dumpable):
             chi2=float(fit.chi2),
             dof=int(fit.dof),
             Q=old.Q if same else float(fit.Q) if fit.dof > 0 else 1.0,
-            warnings=tuple(w for w in old.warnings if not w.startswith(NOT_AT_MINIMUM)),
+            warnings=tuple(w for w in old.warnings if code_of(w) != NOT_AT_MINIMUM),
             refined=True,
         )
         return description, contents

@@ -1,5 +1,9 @@
+import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
+from pathlib import Path
+from typing import get_args
 
 import pytest
 
@@ -24,3 +28,69 @@ assert before == (warnings.filters, np.geterr())
 print(sorted({"matplotlib", "h5py", "corrfitter", "pyerrors", "flint"} & set(sys.modules)))
 """
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "[]"
+
+
+FLOW = [
+    "version",
+    "exceptions",
+    "extras",
+    "limits",
+    "former_names",
+    "tuning",
+    "options",
+    "core",
+    "method",
+    "intake",
+    "readers",
+    "statistics",
+    "selection",
+    "solving",
+    "averaging",
+    "variational",
+    "vertices",
+    "results",
+    "drawing",
+    "refinement",
+    "spectrum",
+    "analyses",
+    "adapters",
+    "plots",
+    "cli",
+    "__main__",
+]
+
+
+def imports_by_module():
+    root = Path(lsqfit_ode.__file__).parent
+    paths = {path.relative_to(root).with_suffix("").parts: path for path in root.rglob("*.py")}
+    found = {}
+    for module, path in paths.items():
+        found[module] = set()
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                base = (*module[: -node.level], *(node.module.split(".") if node.module else ()))
+                inside = {(*base, alias.name) for alias in node.names}
+                named = (inside | {(*name, "__init__") for name in inside}) & set(paths)
+                found[module] |= named or {base if base in paths else (*base, "__init__")}
+    del found[("__init__",)]
+    return found
+
+
+def test_imports_point_backwards_along_the_flow_and_form_no_circle():
+    imports = imports_by_module()
+    forward = [
+        (module, other)
+        for module, others in imports.items()
+        for other in others
+        if FLOW.index(other[0]) > FLOW.index(module[0])
+    ]
+    assert forward == []
+    assert set(TopologicalSorter(imports).static_order()) == set(imports)
+
+
+@pytest.mark.parametrize("name", ["model_average", "scan", "fit_many"])
+def test_editors_see_the_options_of_initial_fit(name):
+    (keywords,) = get_args(getattr(lsqfit_ode, name).__annotations__["options"])
+    options = dict(lsqfit_ode.initial_fit.__annotations__)
+    del options["data"], options["return"]
+    assert keywords.__annotations__ == options

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..choice.pipeline import solve
-from ..choice.solution import Solution
 from ..core.axis import NORMAL, OSCILLATING
 from ..exceptions import ODEError
 from ..intake.matrix import load_with_layout
 from ..options import Options
+from ..solving.pipeline import solve
+from ..statistics.solution import Solution
 from .models import TwoPoint
 
 _HOPELESS_Q = 1e-6

@@ -2,17 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import gvar as gv
 import numpy as np
 
-from ..choice.averaging import average
-from ..choice.ensemble import Ensemble, likely_models
+from ..averaging.models import Models, likely_models
+from ..averaging.windows import average
 from ..exceptions import warn_of
 from ..intake.matrix import load_with_layout
 from ..intake.source import Source
-from ..options import Options
+from ..options import Keywords, Options
 from ..results.description import Description
 from ..results.dumping import Dumpable
 from ..results.error_parts import Errors
@@ -88,18 +88,18 @@ class ModelAverage(Decomposition, Tabular, Dumpable):
         return replace(spectrum_table(self._description, self._results, beside), above=above)
 
 
-def _averaged(ensemble: Ensemble, source: Source, options: Options) -> ModelAverage:
+def _averaged(fits: Models, source: Source, options: Options) -> ModelAverage:
     with np.errstate(all="ignore"):
-        solution = average(ensemble)
+        solution = average(fits)
     normals = unit_normals(solution.noise.shape[1])
     spectrum = spectrum_from(solution, source, options, normals)
-    results, of_models = spectrum._results, normals[-len(ensemble.solutions) :]
+    results, of_models = spectrum._results, normals[-len(fits.solutions) :]
     model_part = linear_gvars(gv.mean(results), gv.deriv(results, of_models), of_models)
-    models = Scan(ensemble, source, options)
+    models = Scan(fits, source, options)
     return ModelAverage(spectrum._description, results, model_part, models, source.data)
 
 
-def model_average(data: Any, **options: Any) -> ModelAverage:
+def model_average(data: Any, **options: Unpack[Keywords]) -> ModelAverage:
     """The weighted average over χ² fits in all windows and orders: the number to quote.
 
     Parameters

@@ -7,13 +7,13 @@ from typing import Any
 import gvar as gv
 import numpy as np
 
-from ..choice.principal import Principal, solve_principal
 from ..exceptions import ODEError, warn_of
 from ..intake.matrix import load_with_layout
 from ..intake.source import Source
 from ..options import Options
 from ..results.gvars import linear_gvars, unit_normals
 from ..results.tables import Table, Tabular, number
+from ..variational.principal import Principal, solve_principal
 
 
 class GEVP(Tabular):

@@ -8,18 +8,18 @@ from typing import Any
 import gvar as gv
 import numpy as np
 
-from ..choice.points import Symmetry
-from ..choice.settled_symmetry import settle_symmetry
-from ..core.annihilator import KnownState, applied
-from ..core.arithmetic import arithmetic_with
+from ..core.precision import arithmetic_with
 from ..exceptions import ODEError, warn_of
 from ..intake.matrix import load_with_layout
 from ..intake.measurements import Channel, Measurements, describe, nest
+from ..intake.points import Symmetry
 from ..intake.relinking import Estimate, independent, may_share_samples, relinked
 from ..intake.source import Source
+from ..method.annihilator import KnownState, applied
 from ..options import Options, Period
 from ..results.filtered import Filter, centre
 from ..results.states import State
+from ..solving.settled_symmetry import settle_symmetry
 
 _FEWEST_SLICES = 3
 _HEAVIEST = 50.0

@@ -4,17 +4,17 @@ import sys
 from collections.abc import Hashable, Iterator, Mapping
 from concurrent.futures import BrokenExecutor, Executor, Future, as_completed
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Unpack
 
-from ..choice.pipeline import solve
-from ..choice.solution import Solution
 from ..exceptions import ODEError, warn_of
 from ..intake.matrix import MatrixLayout, load_with_layout
 from ..intake.measurements import Measurements
 from ..intake.source import Source
-from ..options import PER_CORRELATOR, Options
+from ..options import PER_CORRELATOR, Keywords, Options
 from ..results.tables import Table, Tabular, number
+from ..solving.pipeline import solve
 from ..spectrum import Spectrum, spectrum_from
+from ..statistics.solution import Solution
 from .transport import pack, unpack
 
 _MOST_WARNINGS = 10
@@ -64,7 +64,7 @@ def fit_many(
     executor: Executor | None = None,
     *,
     progress: bool | None = None,
-    **options: Any,
+    **options: Unpack[Keywords],
 ) -> Spectra:
     """`initial_fit` of each data set on its own, in this process or on an executor.
 

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ..choice.pipeline import solve
 from ..exceptions import warn_of
 from ..intake.matrix import load_with_layout
 from ..intake.source import load
 from ..options import Options, Period, Time
+from ..solving.pipeline import solve
 from ..spectrum import Spectrum, spectrum_from
 
 
@@ -35,6 +35,10 @@ def initial_fit(
     condition: bool = False,
     srcs: Sequence[Any] | None = None,
     keyfmt: str = "{s1}{s2}",
+    oscillating: bool | None = None,
+    tsrc: Any = None,
+    axes: str | None = None,
+    snks: Sequence[Any] | None = None,
 ) -> Spectrum:
     """Masses and amplitudes by the ODE method, without priors or starting values.
 
@@ -84,6 +88,14 @@ def initial_fit(
         The sources of a source × sink matrix. Keys LL, LS, SL and SS need none.
     keyfmt : str
         How a key is made of the sources `s1` and `s2`.
+    oscillating : bool, optional
+        False rules oscillating states out, True asks for them; by default the data decides.
+    tsrc : number or array, optional
+        The time of the source, or one for each sample (and repeat). The data is shifted to it.
+    axes : str, optional
+        What each axis of an array is, as in "sample,time,repeat"; see `read`.
+    snks : sequence, optional
+        The sinks of a matrix, where they are not the sources.
 
     Returns
     -------

@@ -3,22 +3,23 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from ..choice.ensemble import Ensemble, scanned_models
-from ..choice.solution import Solution
+from ..averaging.models import Models, scanned_models
 from ..core.basis import Term
+from ..drawing.stability import stability
 from ..exceptions import ODEError, warn_of
 from ..intake.matrix import load_with_layout
 from ..intake.source import Source
-from ..options import Options
+from ..options import Keywords, Options
 from ..results.fits import Fit, Fits, Matched
 from ..results.summary import state_names
 from ..results.tables import Table
 from ..spectrum import Spectrum, spectrum_from
+from ..statistics.solution import Solution
 
 _FURTHEST_MATCH = 0.6
 """The logarithm of the ratio of two masses that may still be one state."""
@@ -45,17 +46,17 @@ class Scan(Fits):
         As in `Spectrum`.
     """
 
-    def __init__(self, ensemble: Ensemble, source: Source, options: Options) -> None:
-        self._solutions, self._source, self._options = ensemble.solutions, source, options
+    def __init__(self, models: Models, source: Source, options: Options) -> None:
+        self._solutions, self._source, self._options = models.solutions, source, options
         self.fits = [
             Fit(
                 int(s.order), float(s.points.axis.time.min()), float(s.chi2), int(s.dof), float(s.Q)
             )
             for s in self._solutions
         ]
-        self.weights = ensemble.weights
-        self.rejected = list(ensemble.rejected)
-        self.warnings = list(ensemble.warnings)
+        self.weights = models.weights
+        self.rejected = list(models.rejected)
+        self.warnings = list(models.warnings)
 
     @property
     def data(self) -> Any:
@@ -88,8 +89,6 @@ class Scan(Fits):
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
         """The stability plot; see `lsqfit_ode.plots.stability`."""
-        from ..plots import stability
-
         return stability(self, ax=ax, **options)
 
     def _remove_gvars(self, gvlist: list[Any]) -> None:
@@ -124,7 +123,7 @@ def scan(
     *,
     tmins: Iterable[float] | None = None,
     orders: Iterable[int] | None = None,
-    **options: Any,
+    **options: Unpack[Keywords],
 ) -> Scan:
     """The solutions over orders and windows, with their states matched.
 

@@ -146,6 +146,14 @@ def _add_library_options(parser: argparse.ArgumentParser) -> None:
     add("condition", "show the condition numbers", action="store_true")
     add("srcs", "the sources of a matrix", type=_words, metavar="A,B,...")
     add("keyfmt", "how a key is made of two sources; by default {s1}{s2}", metavar="FORMAT")
+    add("snks", "its sinks, where they are not the sources", type=_words, metavar="A,B,...")
+    add(
+        "oscillating",
+        "ask for oscillating states, or rule them out",
+        action=argparse.BooleanOptionalAction,
+    )
+    add("tsrc", "the time of the source, or one for each sample", type=_sources, metavar="T,...")
+    add("axes", "what each axis of an array is, as in sample,time,key", metavar="NAMES")
 
 
 def _words(text: str) -> list[str]:
@@ -187,6 +195,11 @@ def _times(text: str) -> list[float]:
             f"{text!r} is not FIRST:LAST or FIRST:LAST:STEP, rising, with 2 to {MAX_TIMES} times"
         )
     return [first + step * index for index in range(int(steps + 1e-9) + 1)]
+
+
+def _sources(text: str) -> float | list[float]:
+    times = [_number(word) for word in _words(text)]
+    return times[0] if len(times) == 1 else times
 
 
 def _by_key(convert: Callable[[str], Any]) -> Callable[[str], Any]:

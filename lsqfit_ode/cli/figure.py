@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from .. import plots
+from ..drawing.canvas import set_title
 from ..exceptions import ODEError
 from ..extras import import_extra
-from ..plots.canvas import set_title
 from .analysis import Analysis
 
 _FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg")

@@ -1,1 +1,1 @@
-"""The numerical core: plain arrays with a leading axis for events; no gvar, no lsqfit."""
+"""The model of a correlator, and the arithmetic behind it. Plain arrays only."""

@@ -3,9 +3,9 @@
 matplotlib is imported when the first picture is drawn.
 """
 
+from ..drawing.stability import stability
 from .against_time import effective_mass, residuals
 from .complex_plane import roots
-from .over_windows import stability
 from .two_methods import comparison
 
 __all__ = ["comparison", "effective_mass", "residuals", "roots", "stability"]

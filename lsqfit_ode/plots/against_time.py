@@ -7,12 +7,12 @@ import numpy as np
 
 from ..analyses.averaged import ModelAverage
 from ..analyses.effective import effective_mass as effective_masses
+from ..drawing.canvas import Canvas, offsets, range_around
 from ..exceptions import ODEError
 from ..refinement.parametrisation import evaluate
 from ..results.summary import quality_text, state_names
 from ..results.tables import label, number
 from ..spectrum import Spectrum
-from .canvas import Canvas, offsets, range_around
 from .subjects import chosen_channels, folded, spectrum_of, unwrapped
 
 

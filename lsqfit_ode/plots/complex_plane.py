@@ -5,9 +5,9 @@ from typing import Any
 import gvar as gv
 import numpy as np
 
-from ..core.roots import roots_of
+from ..drawing.canvas import Canvas
+from ..method.roots import roots_of
 from ..results.summary import state_names
-from .canvas import Canvas
 from .subjects import spectrum_of
 
 

@@ -6,10 +6,10 @@ import gvar as gv
 import numpy as np
 
 from ..analyses.eigenvalue_problem import GEVP
+from ..drawing.canvas import Canvas, offsets
 from ..exceptions import ODEError
 from ..results.states import Decomposition
 from ..results.tables import number
-from .canvas import Canvas, offsets
 from .subjects import unwrapped
 
 _LOOSEST = 0.3

@@ -7,9 +7,9 @@ import gvar as gv
 import lsqfit
 import numpy as np
 
-from ..choice.diagnostics import POOR_FIT
 from ..exceptions import ODEError
 from ..results.description import Description
+from ..selection.diagnostics import POOR_FIT
 
 _LARGEST_PULL = 3.0
 

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ..choice.points import window_limits
-from ..choice.solution import Solution
 from ..core.axis import Axis
 from ..core.basis import Term
-from ..core.roots import Discarded
 from ..intake.measurements import Channel, Measurements, Path, nest
+from ..intake.points import window_limits
+from ..method.roots import Discarded
 from ..options import Options
+from ..statistics.solution import Solution
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,11 @@ from typing import Any
 import gvar as gv
 import numpy as np
 
-from ..core.annihilator import KnownState, original_coefficients, stencil_of
-from ..core.arithmetic import Arithmetic, arithmetic_with
+from ..core.arithmetic import Arithmetic
 from ..core.basis import Term
+from ..core.precision import arithmetic_with
 from ..exceptions import ODEError
+from ..method.annihilator import KnownState, original_coefficients, stencil_of
 
 _ARB = SimpleNamespace(exp=lambda x: x.exp(), cos=lambda x: x.cos(), sin=lambda x: x.sin())
 _SAME_MASS = 1e-8

@@ -3,8 +3,8 @@
 import gvar as gv
 import numpy as np
 
-from ..choice.solution import Solution
 from ..core.linalg import gram_of, invert_lower
+from ..statistics.solution import Solution
 from .gvars import linear_gvars
 
 

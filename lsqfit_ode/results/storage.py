@@ -6,16 +6,17 @@ Format 1 must stay readable for ever. Entries may be added to it, if reading doe
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import repeat
 from typing import Any
 
 import gvar as gv
 import numpy as np
 
-from ..core.annihilator import KnownState
 from ..core.axis import Axis
-from ..core.roots import Discarded
-from ..exceptions import ODEError
+from ..exceptions import Doubt, ODEError, code_of
 from ..intake.measurements import nest
+from ..method.annihilator import KnownState
+from ..method.roots import Discarded
 from .description import Description, member_at
 from .filtered import Filter
 from .fits import Fit, Fits
@@ -160,7 +161,8 @@ def _to_plain(kind: str, d: Description, results: np.ndarray, data: Any) -> dict
             {"root": complex(root.root), "mass": complex(root.mass), "reason": root.reason}
             for root in d.discarded
         ],
-        "warnings": list(d.warnings),
+        "warnings": list(map(str, d.warnings)),
+        "warning_codes": list(map(code_of, d.warnings)),
     }
 
 
@@ -188,7 +190,7 @@ def _from_plain(stored: Mapping[str, Any]) -> tuple[Description, np.ndarray, Any
         start=gv.mean(results) if start is None else start,
         condition=None if condition is None else (condition["mass"], condition["amplitude"]),
         discarded=tuple(Discarded(r["root"], r["mass"], r["reason"]) for r in stored["discarded"]),
-        warnings=tuple(stored["warnings"]),
+        warnings=tuple(map(Doubt, stored["warnings"], stored.get("warning_codes") or repeat(""))),
         **{name: stored[name] for name in _SCALARS},
     )
     data = nest(description.paths, [np.array(one["values"], object) for one in correlators])

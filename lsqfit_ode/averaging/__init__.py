@@ -1,0 +1,1 @@
+"""Averages over models, whose errors include the choice of model."""

@@ -1,0 +1,162 @@
+"""Many solutions of the same data: over orders and windows, each with its weight."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..exceptions import ODEError
+from ..intake.matrix import MatrixLayout
+from ..intake.measurements import Measurements
+from ..intake.points import Points
+from ..options import Options
+from ..selection import diagnostics
+from ..selection.candidates import Candidate, best_of
+from ..selection.plausibility import model_weights
+from ..selection.search import Search, Survey
+from ..selection.windows import window_sizes
+from ..solving.pipeline import Prepared, finish, noisy_warnings, prepare, require_best, solve
+from ..solving.residual_weights import minimum_solution
+from ..statistics.setup import Setup
+from ..statistics.solution import Solution
+
+_NEGLIGIBLE_WEIGHT = 5e-3
+"""Relative to the best model."""
+
+_SCANNED_WINDOWS = 20
+
+
+@dataclass(frozen=True)
+class Models:
+    solutions: list[Solution]
+    weights: np.ndarray
+    warnings: tuple[str, ...]
+    rejected: tuple[tuple[Any, int, str], ...] = ()
+    """The tmin, the order and the reason of each fit that gave no solution."""
+
+
+def likely_models(data: Measurements, layout: MatrixLayout | None, options: Options) -> Models:
+    """The minima of χ² that carry weight, best first."""
+    options = replace(options, weights="residual") if options.weights != "residual" else options
+    with np.errstate(all="ignore"):
+        prepared = prepare(data, layout, options)
+        if prepared.solution is not None:
+            solution = finish(prepared.solution, prepared, data, options)
+            return Models([solution], np.ones(1), solution.warnings)
+        assert prepared.setup is not None
+        survey = Search(prepared.setup).run()
+        best = require_best(survey)
+        sound = [c for c in survey.candidates if c.objection is None]
+        if options.order:
+            sound = [c for c in sound if c.order == options.order] or sound
+        weights = model_weights(sound)
+        order = [i for i in np.argsort(-weights) if weights[i] > _NEGLIGIBLE_WEIGHT * weights.max()]
+        chosen = [sound[i] for i in order]
+        return _solved(prepared, prepared.setup, survey, best, chosen, weights[order], data)
+
+
+def scanned_models(
+    data: Measurements,
+    layout: MatrixLayout | None,
+    options: Options,
+    tmins: Sequence[float] | None,
+    orders: Sequence[int] | None,
+) -> Models:
+    """Good and bad fits alike, by order and then by tmin."""
+    widest = replace(options, order=max(orders)) if orders else options
+    with np.errstate(all="ignore"):
+        prepared = prepare(data, layout, replace(widest, tmin=min(tmins)) if tmins else widest)
+        setup = prepared.setup
+        if setup is None or options.weights != "residual":
+            return _grid(data, layout, options, tmins, orders)
+        if tmins is None:
+            sizes = window_sizes(setup.points, None, _SCANNED_WINDOWS)
+            setup = replace(setup, sizes=sizes)
+        else:
+            setup = replace(setup, sizes=_sizes_for(tmins, setup.points))
+        survey = Search(setup).run(exhaustive=True)
+        wanted = [c for c in survey.candidates if not orders or c.order in orders]
+        if best_of(wanted) is None:
+            # As in `initial_fit`, the roots beyond what the data holds are left out.
+            wanted = survey.candidates
+        best = require_best(replace(survey, candidates=wanted))
+        cells: dict[tuple[int, int], Candidate] = {}
+        for candidate in sorted(wanted, key=lambda c: (c.objection is None, -c.score)):
+            cells[candidate.order, -candidate.size] = candidate
+        ordered = [cells[cell] for cell in sorted(cells)]
+        sound = [c for c in ordered if c.objection is None]
+        rejected = tuple(
+            (float(setup.points.axis.time[: c.size].min()), c.order, c.objection)
+            for c in ordered
+            if c.objection is not None
+        )
+        weights = model_weights(sound)
+        models = _solved(prepared, setup, survey, best, sound, weights, data)
+        return replace(models, rejected=rejected)
+
+
+def _sizes_for(tmins: Sequence[float], points: Points) -> list[int]:
+    axis = points.axis
+    period = np.abs(axis.period[axis.channel])
+    reaches_end = (period > 0) & (axis.time.max() > period / 2)
+    distance = np.where(reaches_end, np.minimum(axis.time, period - axis.time), axis.time)
+    sizes = {int((distance >= tmin - 1e-6 * axis.step).sum()) for tmin in tmins}
+    return sorted(sizes - {0}, reverse=True)
+
+
+def _solved(
+    prepared: Prepared,
+    setup: Setup,
+    survey: Survey,
+    best: Candidate,
+    candidates: list[Candidate],
+    weights: np.ndarray,
+    data: Measurements,
+) -> Models:
+    options = replace(setup.options, order=None, condition=False)
+    setup = replace(setup, options=options)
+    solutions = [minimum_solution(setup, candidate, reweigh=False) for candidate in candidates]
+    finite = np.array([np.isfinite(s.sdev).all() for s in solutions])
+    leader = int(np.argmax(weights * finite))
+    # Among several models, a doubt about one of them is no doubt about the result.
+    judged = finish(replace(solutions[leader], warnings=()), prepared, data, options)
+    warnings = (
+        *judged.warnings,
+        *diagnostics.fit_warnings(judged),
+        *noisy_warnings(setup, survey, best, solutions[leader]),
+    )
+    if prepared.assumed_noise is not None:
+        solutions = [replace(s, noise=0 * s.noise) for s in solutions]
+    kept = [solution for solution, usable in zip(solutions, finite) if usable]
+    return Models(kept, weights[finite] / weights[finite].sum(), warnings)
+
+
+def _grid(
+    data: Measurements,
+    layout: MatrixLayout | None,
+    options: Options,
+    tmins: Sequence[float] | None,
+    orders: Sequence[int] | None,
+) -> Models:
+    """Where there is no search to look into: noise-free data, and the paper's weights."""
+    first = solve(data, layout, options)
+    times = np.unique(first.points.axis.time)
+    if tmins is None:
+        tmins = times[: max(len(times) // 2, 1)][:12].tolist() if options.tmin is None else []
+    solutions, rejected = [], []
+    for order in orders or range(1, first.order + 1 + (not first.noise_free)):
+        for tmin in tmins or [options.tmin]:
+            try:
+                solutions.append(solve(data, layout, replace(options, order=order, tmin=tmin)))
+            except ODEError as error:
+                rejected.append((tmin, order, str(error)))
+    solutions = solutions or [first]
+    scores = np.array([s.chi2 - 2 * s.dof if not s.noise_free else _rank(s) for s in solutions])
+    weights = np.exp((scores.min() - scores) / 2)
+    return Models(solutions, weights / weights.sum(), first.warnings, tuple(rejected))
+
+
+def _rank(solution: Solution) -> float:
+    """Without a χ², the most complete solution in the widest window takes all the weight."""
+    return -100.0 * (1000 * sum(term.width for term in solution.terms) + len(solution.points))

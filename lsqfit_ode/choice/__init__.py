@@ -1,1 +1,0 @@
-"""The choice of symmetry, window, order and weights. Plain arrays in, a plain `Solution` out."""

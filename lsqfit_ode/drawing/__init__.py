@@ -1,0 +1,1 @@
+"""What results need in order to draw themselves. `plots` is the public face."""

@@ -1,0 +1,1 @@
+"""The automatic choices: symmetry, window and order, and the doubts that remain."""

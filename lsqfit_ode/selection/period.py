@@ -1,0 +1,86 @@
+"""Decide between time symmetries by fitting, where mirror pairs cannot."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..intake.measurements import Measurements
+from ..intake.points import Symmetry, fold_points, group_channels
+from ..options import Options
+from ..statistics.setup import Setup
+from .candidates import Candidate, best_of
+from .search import Search
+from .symmetry import Hypothesis, contradictions
+from .windows import window_sizes, without_tail
+
+_WINDOWS = 3
+
+_Fit = tuple[float, Hypothesis, Candidate | None]
+"""A hypothesis between its score and its best model."""
+
+
+def decide_symmetry(
+    data: Measurements, choices: list[Hypothesis], options: Options
+) -> tuple[Symmetry, list[str]]:
+    """Returns the choice, and warnings if it is in doubt."""
+    if len(choices) == 1:
+        return choices[0].symmetry, contradictions(data, options)
+    undecided = np.flatnonzero(np.ptp([c.symmetry.periods for c in choices], axis=0)).tolist()
+    precision = np.abs(data.mean) / (data.sdev + 1e-6 * np.abs(data.mean) + 1e-300)
+    best = max(undecided, key=lambda i: np.median(precision[data.channels[i].span][-4:]))
+    channel = replace(data.channels[best], path=())
+    single = data.subset([channel])
+    grouping = group_channels(single, None)
+    plain = Options(tmax=float(channel.times[-1]), svdcut=options.svdcut)
+    whole = fold_points(single, grouping, Symmetry((0.0,)), plain)
+    if len(without_tail(whole, Options())) < len(whole) and not options.symmetric:
+        # The signal is lost in the noise long before a backward one could matter.
+        return choices[0].symmetry, []
+
+    def fit(choice: Hypothesis, roughly: bool) -> _Fit:
+        symmetry = Symmetry((choice.symmetry.periods[best],), choice.symmetry.two_sided)
+        points = fold_points(single, grouping, symmetry, plain)
+        setup = Setup.of(single, points, plain, window_sizes(points, None, _WINDOWS))
+        search = Search(setup)
+        found = best_of((search.run_roughly() if roughly else search.run()).candidates)
+        missing = 2 * (len(whole) - len(setup.points))
+        return (np.inf if found is None else found.score + missing + choice.penalty), choice, found
+
+    for roughly in (True, False):
+        fits = [fit(choice, roughly) for choice in choices[:2]]
+        flattens = fits[1][0] < fits[0][0] or bool(options.symmetric)
+        for choice in choices[2:]:
+            leader = min(fits, key=lambda entry: entry[0])
+            # No fit gets far below χ² = dof, so a good one leaves a penalised rival no chance.
+            rival_has_chance = leader[2] is None or (
+                leader[0] > choice.penalty + len(whole) + 4 - np.sqrt(2 * len(whole))
+            )
+            even = choice.symmetry.periods[best] > 0
+            # Two poor fits say nothing about which way the data bends.
+            unguided = leader[2] is None or leader[2].poor
+            if rival_has_chance and (even == flattens or unguided or choice.symmetry.two_sided):
+                fits.append(fit(choice, roughly))
+        fits.sort(key=lambda entry: entry[0])
+        _, choice, found = fits[0]
+        # An unusual period or a short window may only be hiding a constant or a multiple pole.
+        if found and not found.poor and choice in choices[:2] and 2 * found.size > len(whole):
+            break
+    return fits[0][1].symmetry, _doubts(fits, best)
+
+
+def _doubts(fits: list[_Fit], channel: int) -> list[str]:
+    score, choice, found = fits[0]
+    if choice.symmetry.two_sided:
+        return [
+            "the data has a backward signal, but its period cannot be read off: give tp, since "
+            "the backward amplitudes depend on it"
+        ]
+    for rival_score, rival, other in fits[1:]:
+        if found is None or other is None or rival_score > score + 4 or rival.symmetry.two_sided:
+            continue
+        shift = abs(found.masses[found.ground] - other.masses[other.ground])
+        if shift > 2 * max(found.mass_errors[found.ground], other.mass_errors[other.ground]):
+            chosen, second = (f"{h.symmetry.periods[channel]:g}" for h in (choice, rival))
+            names = (f"tp={None if name == '0' else name}" for name in (chosen, second))
+            return [f"the data fits {' and '.join(names)} alike, with different masses: give tp"]
+    return []

@@ -1,0 +1,46 @@
+"""The windows in which fits are tried."""
+
+import numpy as np
+
+from ..intake.points import FIXED_DEPTH, Points
+from ..options import Options
+
+MOST_WINDOWS = 12
+_FEWEST_SLICES = 4
+_SIGNAL = 3.5
+
+
+def window_sizes(points: Points, order: int | None, most: int = MOST_WINDOWS) -> list[int]:
+    """Automatic windows, widest first: every tmin near the source, and fewer further out."""
+    depths = np.unique(points.depth[points.depth < FIXED_DEPTH / 2])
+    # The slice at the source holds contact terms.
+    depths = depths[1:] if len(depths) >= 10 and depths[0] == 0 else depths
+    if not len(depths):
+        return [len(points)]
+    shortest = min(points.depth[m].max() for m in points.axis.members if len(m))
+    last = max(int((depths <= shortest).sum()) - max(_FEWEST_SLICES, 2 * (order or 0) + 1), 0)
+    # The grid of trial states grows with the square of the number of channels.
+    most = int(np.clip(4e5 // (len(points) * points.axis.channels), min(most, 3), most))
+    spread = 3 * (np.geomspace(1, 1 + last / 3, most) - 1)
+    picks = np.unique(np.minimum(np.maximum(np.rint(spread), np.arange(most)), last).astype(int))
+    return [int((points.depth >= depths[pick]).sum()) for pick in picks]
+
+
+def without_tail(points: Points, options: Options, noisy: bool = True) -> Points:
+    """Choose tmax: far into the noise a point adds no information, only non-Gaussian risk.
+
+    Without noise, the tail begins where the squares of the values leave the range of doubles.
+    """
+    if points.axis.two_sided:
+        return points
+    size = np.abs(points.mean)
+    signal = (size > _SIGNAL * points.sdev * noisy) & (size > 1e-135)
+    kept = np.ones(len(points), bool)
+    for path, channel in zip(points.grouping.paths, points.grouping.channel_of):
+        member = points.axis.members[channel]
+        if options.for_member("tmax", path) is None:
+            seen = np.flatnonzero(signal[member]).max(initial=-1) + 1
+            # The margin keeps the choice from favouring points that happen to lie high.
+            margin = max(seen // 4, 3) if noisy and points.sdev[member[seen:]].any() else 0
+            kept[member[max(seen + margin, 6, 2 * (options.order or 0) + 4) :]] = False
+    return points if kept.all() else points.take(kept)

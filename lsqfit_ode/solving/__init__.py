@@ -1,0 +1,1 @@
+"""From measurements to one solution, for each kind of data and weights."""

@@ -1,0 +1,236 @@
+"""From measurements to a solution: the order in which the choices are made."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..core.model import Model
+from ..exceptions import Doubt, ODEError, code_of
+from ..intake.matrix import MatrixLayout
+from ..intake.measurements import Measurements
+from ..intake.points import Points, fold_points, group_channels
+from ..method.differences import highest_order
+from ..method.roots import Discarded, assign, classify, discard, roots_of
+from ..options import Options
+from ..selection import diagnostics
+from ..selection.candidates import INSIGNIFICANT, Candidate
+from ..selection.period import decide_symmetry
+from ..selection.plausibility import representative
+from ..selection.search import Search, Survey
+from ..selection.sharing import sharing_warnings
+from ..selection.symmetry import hypotheses
+from ..selection.windows import window_sizes, without_tail
+from ..statistics.setup import Setup
+from ..statistics.solution import Solution
+from .event_solver import condition_numbers
+from .exactness import may_be_noise_free
+from .noise_free import solve_noise_free
+from .paper_weights import paper_solution
+from .residual_weights import minimum_solution, runaway
+
+_RETRIES = 3
+
+NO_FACTORISATION = Doubt(
+    "the amplitudes do not factorise into overlaps, so the members were fitted with shared masses "
+    "only: check srcs, the normalisation of each member, and for nearly degenerate states",
+    "no factorisation",
+)
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """Either a noise-free solution, or noisy data ready for the search."""
+
+    solution: Solution | None = None
+    setup: Setup | None = None
+    warnings: tuple[str, ...] = ()
+    assumed_noise: float | None = None
+    """The relative error given to data that has none, and is not exact either."""
+    symmetry_doubts: tuple[str, ...] = ()
+    """Those among the warnings."""
+
+
+def solve(data: Measurements, layout: MatrixLayout | None, options: Options) -> Solution:
+    with np.errstate(all="ignore"):
+        prepared = prepare(data, layout, options)
+        solution = prepared.solution
+        if solution is None:
+            assert prepared.setup is not None
+            solution = _solve_noisy(prepared.setup)
+        return finish(solution, prepared, data, options)
+
+
+def prepare(data: Measurements, layout: MatrixLayout | None, options: Options) -> Prepared:
+    if options.error_method != "linear" and data.rows is None:
+        raise ODEError(
+            f"errors={options.error_method!r} needs samples, which this data does not have: pass "
+            "the configurations, or leave errors out"
+        )
+    grouping = group_channels(data, layout)
+    choices, assumed = hypotheses(data, options), None
+    if may_be_noise_free(data):
+        alternatives = []
+        for choice in choices:
+            points = fold_points(data, grouping, choice.symmetry, options)
+            alternatives.append(without_tail(points, options, noisy=False))
+        _require_enough_points(max(alternatives, key=len), options)
+        usable = [p for p in alternatives if highest_order(p.axis, 99) >= (options.order or 1)]
+        solution, level = solve_noise_free(data, usable, options)
+        if solution is not None:
+            return Prepared(solution, warnings=grouping.warnings)
+        if data.exact:
+            assumed = max(level, 1e-10)
+            data = _with_assumed_errors(data, assumed)
+            grouping, choices = group_channels(data, layout), hypotheses(data, options)
+    symmetry, doubts = decide_symmetry(data, choices, options)
+    points = without_tail(fold_points(data, grouping, symmetry, options), options)
+    _require_enough_points(points, options)
+    setup = Setup.of(data, points, options, window_sizes(points, options.order))
+    setup.require_signal()
+    warnings = (*data.warnings, *grouping.warnings, *doubts)
+    return Prepared(None, setup, warnings, assumed, tuple(doubts))
+
+
+def finish(
+    solution: Solution, prepared: Prepared, data: Measurements, options: Options
+) -> Solution:
+    """The checks that every solution passes."""
+    if not (np.isfinite(solution.values).all() and np.isfinite(solution.sdev).all()):
+        raise ODEError(
+            "the amplitudes at t = 0 are beyond the range of doubles: rescale the data, or shift "
+            "tdata towards zero"
+        )
+    if solution.noise_free or options.weights != "residual":
+        solution = _checked_for_factorisation(solution)
+    solution = solution.warned(*prepared.warnings, *sharing_warnings(solution))
+    if prepared.assumed_noise is not None:
+        error = solution.sdev[diagnostics.ground_index(solution)]
+        solution = solution.warned(
+            "the data has no errors, but is no exact sum of exponentials: it scatters by about "
+            f"{prepared.assumed_noise:.0e}, so the ground state is uncertain by at least "
+            f"{error:.0e} although its error is zero; pass samples or GVars"
+        )
+        noise = np.zeros((len(solution.values), len(solution.points)))
+        solution = replace(solution, noise=noise, point_noise=np.diag(solution.points.sdev))
+    if options.condition:
+        model = Model.of(solution.terms, solution.points.axis)
+        masses = model.split(model.parameters(solution.start))[0]
+        numbers = condition_numbers(data, solution.points, solution.order, model, masses, options)
+        solution = replace(solution, condition=numbers)
+    return solution
+
+
+def _checked_for_factorisation(solution: Solution) -> Solution:
+    """For amplitudes that were fitted freely."""
+    pairs = solution.points.grouping.pairs
+    if pairs is None or NO_FACTORISATION.code in map(code_of, solution.warnings):
+        return solution
+    if diagnostics.factorises(solution, pairs):
+        return replace(solution, factorised=True)
+    return solution.warned(NO_FACTORISATION)
+
+
+def require_best(survey: Survey) -> Candidate:
+    best = representative(survey.candidates)
+    if best is None:
+        reasons = Counter(candidate.objection for candidate in survey.candidates).most_common(1)
+        cause = f"the usual objection to a root: {reasons[0][0]}" if reasons else "too few points"
+        raise ODEError(
+            f"no state could be established ({cause}): check tp and the data, widen the window, "
+            "or gather more samples"
+        )
+    return best
+
+
+def noisy_warnings(setup: Setup, survey: Survey, best: Candidate, solution: Solution) -> list[str]:
+    ground = diagnostics.ground_index(solution)
+    gradient, error = solution.jacobian[ground], solution.sdev[ground]
+    return [
+        *([NO_FACTORISATION] if survey.factorises is False else []),
+        *diagnostics.search_warnings(best, survey.candidates, error),
+        *diagnostics.structure_warnings(solution),
+        *diagnostics.sample_warnings(setup, solution, gradient),
+    ]
+
+
+def _solve_noisy(setup: Setup) -> Solution:
+    options = setup.options
+    if options.weights != "residual" and options.order and len(setup.sizes) == 1:
+        solution = paper_solution(setup, setup.sizes[0], options.order, None)
+        gradient = solution.jacobian[diagnostics.ground_index(solution)]
+        return solution.warned(*diagnostics.sample_warnings(setup, solution, gradient))
+    search = Search(setup)
+    survey = search.run()
+    best = _chosen(survey, options)
+    if options.weights != "residual":
+        solution = paper_solution(setup, best.size, options.order or best.order, best)
+        return solution.warned(*noisy_warnings(setup, survey, best, solution))
+    solution = minimum_solution(setup, best)
+    for _ in range(_RETRIES):
+        # The search stops early, and a mass may have been on its way out.
+        objection = runaway(solution)
+        if objection is None or sum(not c.objection for c in survey.candidates) < 2:
+            break
+        best.objection = objection
+        best = _chosen(survey, options)
+        solution = minimum_solution(setup, best)
+    solution = replace(solution, discarded=_left_out(search, survey, best, solution))
+    return solution.warned(
+        *diagnostics.fit_warnings(solution), *noisy_warnings(setup, survey, best, solution)
+    )
+
+
+def _chosen(survey: Survey, options: Options) -> Candidate:
+    """Of an order that the user asks for, as many roots as a good fit can turn into states."""
+    best = require_best(survey)
+    if not options.order:
+        return best
+    sound = [
+        c
+        for c in survey.candidates
+        if c.objection is None
+        and c.score < best.score + 3 * (len(c.parameters) - len(best.parameters)) + 6
+    ]
+    return min(sound or [best], key=lambda c: (-c.order, c.score))
+
+
+def _left_out(
+    search: Search, survey: Survey, best: Candidate, solution: Solution
+) -> tuple[Discarded, ...]:
+    """The roots of the ODE, at the user's order, that the states do not account for."""
+    axis, count = solution.points.axis, len(solution.terms)
+    kept = roots_of(solution.terms, solution.values[:count], solution.values[count:], axis)
+    if len(kept) >= solution.order:
+        return ()
+    roots = search.ode_roots(best.size, solution.order)
+    if roots is None:
+        unknown = Discarded(complex("nan"), complex("nan"), "the window has no room for this root")
+        return (unknown,) * (solution.order - len(kept))
+    _, reasons = classify(roots, axis)
+    extra = np.delete(np.arange(len(roots)), assign(kept, roots, axis)).tolist()
+    return tuple(discard(roots[i], axis, reasons.get(i, INSIGNIFICANT)) for i in extra)
+
+
+def _require_enough_points(points: Points, options: Options) -> None:
+    order = options.order or 1
+    shortest = min(len(member) for member in points.axis.members)
+    possible = min(highest_order(points.axis, order), shortest)
+    if possible < order and options.order and possible:
+        raise ODEError(
+            f"order={order} is too high for a window of {len(points)} points, which allows "
+            f"{possible} at most: lower the order or widen the window"
+        )
+    if possible < order or (not options.order and len(points) < points.axis.channels + 2):
+        raise ODEError(
+            f"the window holds only {len(points)} points, too few to fit and check a state: "
+            "widen it (tmin, tmax)"
+        )
+
+
+def _with_assumed_errors(data: Measurements, level: float) -> Measurements:
+    size = np.abs(data.mean)
+    for channel in data.channels:
+        own = size[channel.span]
+        own[1:-1] = np.maximum(own[1:-1], np.sqrt(own[:-2]) * np.sqrt(own[2:]))
+    return replace(data, cov=np.diag((level * size) ** 2), precise=None)

@@ -1,0 +1,1 @@
+"""The weights of χ², and the errors of a solution."""

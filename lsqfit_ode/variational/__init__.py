@@ -1,0 +1,1 @@
+"""Matrices of correlators: the generalised eigenvalue problem."""
