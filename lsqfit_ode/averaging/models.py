@@ -13,7 +13,6 @@ from ..intake.points import Points
 from ..options import Options
 from ..selection import diagnostics
 from ..selection.candidates import Candidate, best_of
-from ..selection.plausibility import model_weights
 from ..selection.search import Search, Survey
 from ..selection.windows import window_sizes
 from ..solving.pipeline import Prepared, finish, noisy_warnings, prepare, require_best, solve
@@ -36,6 +35,12 @@ class Models:
     """The tmin, the order and the reason of each fit that gave no solution."""
 
 
+def akaike_weights(scores: Sequence[float]) -> np.ndarray:
+    """exp(-AIC/2), normalised, with AIC = χ² + 2 parameters + 2 points cut (arXiv:2008.01069)."""
+    weights = np.exp((min(scores) - np.array(scores)) / 2)
+    return weights / weights.sum()
+
+
 def likely_models(data: Measurements, layout: MatrixLayout | None, options: Options) -> Models:
     """The minima of χ² that carry weight, best first."""
     options = replace(options, weights="residual") if options.weights != "residual" else options
@@ -50,7 +55,7 @@ def likely_models(data: Measurements, layout: MatrixLayout | None, options: Opti
         sound = [c for c in survey.candidates if c.objection is None]
         if options.order:
             sound = [c for c in sound if c.order == options.order] or sound
-        weights = model_weights(sound)
+        weights = akaike_weights([c.score for c in sound])
         order = [i for i in np.argsort(-weights) if weights[i] > _NEGLIGIBLE_WEIGHT * weights.max()]
         chosen = [sound[i] for i in order]
         return _solved(prepared, prepared.setup, survey, best, chosen, weights[order], data)
@@ -91,7 +96,7 @@ def scanned_models(
             for c in ordered
             if c.objection is not None
         )
-        weights = model_weights(sound)
+        weights = akaike_weights([c.score for c in sound])
         models = _solved(prepared, setup, survey, best, sound, weights, data)
         return replace(models, rejected=rejected)
 
@@ -152,9 +157,8 @@ def _grid(
             except ODEError as error:
                 rejected.append((tmin, order, str(error)))
     solutions = solutions or [first]
-    scores = np.array([s.chi2 - 2 * s.dof if not s.noise_free else _rank(s) for s in solutions])
-    weights = np.exp((scores.min() - scores) / 2)
-    return Models(solutions, weights / weights.sum(), first.warnings, tuple(rejected))
+    scores = [s.chi2 - 2 * s.dof if not s.noise_free else _rank(s) for s in solutions]
+    return Models(solutions, akaike_weights(scores), first.warnings, tuple(rejected))
 
 
 def _rank(solution: Solution) -> float:
