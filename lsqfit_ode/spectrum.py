@@ -45,6 +45,11 @@ class Spectrum(Decomposition, Tabular, Dumpable):
     ----------
     masses, amplitudes : arrays of GVars
         The forward, non-oscillating states, lightest first. For a mapping, `amplitudes[key]`.
+    levels : array of GVars
+        `masses` without a constant term, which is listed there as mass zero. The first level is
+        the ground state.
+    constant : GVar or None
+        The whole constant that is added to C(t); by key for a mapping.
     oscillating, backward
         Each with `masses`, `amplitudes` and `overlaps` of its own.
     overlaps : dict

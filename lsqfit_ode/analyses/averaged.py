@@ -33,7 +33,8 @@ class ModelAverage(Decomposition, Tabular, Dumpable):
 
     Attributes
     ----------
-    masses, amplitudes, overlaps, oscillating, backward, states, data, tp, warnings
+    masses, levels, constant, amplitudes, overlaps, oscillating, backward, states, data, tp,
+    warnings
         As in `Spectrum`.
     statistical_errors, model_errors
         The two parts of each error, which add in quadrature, as floats under the same names:

@@ -26,7 +26,7 @@ class Comparison(Tabular):
     Attributes
     ----------
     a, b : arrays of GVars
-        The masses of each side.
+        The masses of each side, without a constant term.
     differences : array of GVars
         a - b, for the states that both sides have.
     pulls : array
@@ -105,8 +105,8 @@ def _name(side: Any) -> str:
 
 def _estimate(side: Any, name: str) -> Estimate:
     result = getattr(side, "spectrum", side)
-    is_ours = hasattr(result, "masses")
-    masses = np.atleast_1d(np.asarray(result.masses if is_ours else result, dtype=object))
+    is_ours = hasattr(result, "levels")
+    masses = np.atleast_1d(np.asarray(result.levels if is_ours else result, dtype=object))
     kinds = gv.GVar | int | float | np.integer | np.floating
     if masses.ndim != 1 or not all(isinstance(mass, kinds) for mass in masses):
         raise ODEError(

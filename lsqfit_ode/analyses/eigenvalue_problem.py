@@ -21,7 +21,7 @@ class GEVP(Tabular):
 
     Attributes
     ----------
-    masses : array of GVars
+    masses, levels : array of GVars
         The plateau masses, from the ground state up to the last state that has a plateau.
     windows : list of (tmin, tmax)
         The times behind each mass, in the fit with the largest weight.
@@ -52,6 +52,10 @@ class GEVP(Tabular):
             np.array([level.mass for level in levels]),
             np.array([level.gradient for level in levels]),
         ) + unit_normals(len(levels)) * [level.extra_error for level in levels]
+
+    @property
+    def levels(self) -> np.ndarray:
+        return self.masses
 
     @property
     def data(self) -> Any:

@@ -53,7 +53,7 @@ class Spectra(Tabular, Mapping[Any, Any]):
             if isinstance(one, ODEError):
                 rows.append([str(key), "", "", "", f"failed: {one}"])
             else:
-                mass = number(one.masses[0]) if len(one.masses) else "none"
+                mass = number(one.levels[0]) if len(one.levels) else "none"
                 notes = "; ".join(one.warnings)
                 rows.append([str(key), mass, str(len(one.states)), f"{one.Q:.2g}", notes])
         return Table(["key", "ground state", "states", "Q", "notes"], rows)

@@ -18,6 +18,8 @@ class Axis:
     step: float
     two_sided: bool = False
     """The backward signals have masses of their own, and are no mirror images."""
+    may_oscillate: bool = True
+    """False if the user has ruled oscillating states out."""
 
     def __len__(self) -> int:
         return len(self.time)
@@ -48,7 +50,8 @@ class Axis:
     def families(self) -> tuple[int, ...]:
         """Those that these points can tell apart: (-1)^t needs both even and odd times."""
         whole = (self.time == np.rint(self.time)).all() and (self.period % 1 == 0).all()
-        forward = (NORMAL, OSCILLATING) if whole and self.step % 2 == 1 else (NORMAL,)
+        alternates = self.may_oscillate and whole and self.step % 2 == 1
+        forward = (NORMAL, OSCILLATING) if alternates else (NORMAL,)
         return forward + tuple(BACKWARD + family for family in forward if self.two_sided)
 
     @cached_property

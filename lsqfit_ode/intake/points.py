@@ -185,7 +185,10 @@ def fold_points(
     index[point, slot], matrix[point, slot] = entry[order], weight[order]
     matrix /= np.abs(matrix).sum(axis=1, keepdims=True)
     leaders = order[first]
-    axis = Axis(member[leaders], time[leaders], period, data.step, symmetry.two_sided)
+    may_oscillate = options.oscillating is None or bool(options.oscillating)
+    axis = Axis(
+        member[leaders], time[leaders], period, data.step, symmetry.two_sided, may_oscillate
+    )
     cov = _fold(_fold(data.cov, index, matrix).T, index, matrix)
     mean = _fold(data.mean, index, matrix)
     return Points(axis, grouping, index, matrix, depth[leaders], mean, (cov + cov.T) / 2)

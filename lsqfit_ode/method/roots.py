@@ -137,7 +137,7 @@ def _term_at(root: complex, multiplicity: int, pair: bool, zero: bool, axis: Axi
     else:
         family = OSCILLATING * (not pair and root.real < -1) + BACKWARD * (abs(1 + root) > 1)
     if family not in axis.families:
-        return "grows with time" if family & BACKWARD else "alternates, which these times cannot"
+        return "grows with time" if family & BACKWARD else "alternates, which is ruled out"
     return Term(int(family), multiplicity, pair)
 
 

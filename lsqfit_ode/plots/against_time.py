@@ -159,7 +159,8 @@ def _ground_states(result: Any) -> dict[str, Any]:
     """The lightest forward state, and the lightest backward one if there is any."""
     terms = result._description.terms
     lightest: dict[bool, tuple[str, Any]] = {}
-    for term, name, mass in zip(terms, state_names(terms), result._results):
-        if not term.pair or all(other.pair for other in terms):
+    levels = [not (term.pair or term.constant) for term in terms]
+    for term, level, name, mass in zip(terms, levels, state_names(terms), result._results):
+        if level or not any(levels):
             lightest.setdefault(term.backward, (name, mass))
     return dict(lightest.values())

@@ -23,6 +23,10 @@ class TowerErrors:
         return self._errors("masses")
 
     @property
+    def levels(self) -> Any:
+        return self._errors("levels")
+
+    @property
     def amplitudes(self) -> Any:
         return self._errors("amplitudes")
 
@@ -36,6 +40,10 @@ class TowerErrors:
 
 class Errors(TowerErrors):
     """The same for every state of a `Decomposition`."""
+
+    @property
+    def constant(self) -> Any:
+        return None if self._whole.constant is None else self._errors("constant")
 
     @property
     def oscillating(self) -> TowerErrors:

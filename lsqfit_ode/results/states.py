@@ -57,6 +57,12 @@ class Tower:
         return self._results[..., self._own]
 
     @property
+    def levels(self) -> np.ndarray:
+        """The masses without a constant term."""
+        terms = self._description.terms
+        return self._results[..., [i for i in self._own if not terms[i].constant]]
+
+    @property
     def amplitudes(self) -> Any:
         """The whole coefficient of t^0, sign included; by key for a mapping."""
         return self._description.by_member(self._coefficients[..., self._starts[self._own]])
@@ -91,6 +97,23 @@ class Decomposition:
     @property
     def masses(self) -> np.ndarray:
         return self._normal.masses
+
+    @property
+    def levels(self) -> np.ndarray:
+        """The masses without a constant term: the first is the ground state."""
+        return self._normal.levels
+
+    @property
+    def constant(self) -> Any:
+        """All that is added to C(t) at every time, by key for a mapping; None without one."""
+        description, axis = self._description, self._description.axis
+        flat = [i for i, t in enumerate(description.terms) if t.constant and not t.oscillating]
+        if not flat:
+            return None
+        total = self._normal._coefficients[..., self._normal._starts[flat]].sum(axis=-1)
+        # The mirror image of a constant is the same constant again.
+        images = 1 + np.sign(axis.period).astype(int) * axis.mirrored
+        return description.by_member([own * n for own, n in zip(total, images.tolist())])
 
     @property
     def amplitudes(self) -> Any:

@@ -87,12 +87,13 @@ def _amplitudes(
 
 
 def state_names(terms: tuple[Term, ...]) -> list[str]:
-    """E0, E1, … and Eo0, Eb0, …, numbered as in each tower's `masses`."""
+    """E0, E1, … and Eo0, Eb0, …, numbered as in each tower's `levels`; a constant is "const"."""
     counts: Counter[str] = Counter()
     names = []
     for term in terms:
-        stem = "pair" if term.pair else "E" + FAMILY_SUFFIXES[term.family]
-        names.append(f"{stem}{counts[stem]}")
+        suffix = FAMILY_SUFFIXES[term.family]
+        stem = "pair" if term.pair else f"const {suffix}" if term.constant else "E" + suffix
+        names.append(stem.strip() if term.constant else f"{stem}{counts[stem]}")
         counts[stem] += 1
     return names
 
