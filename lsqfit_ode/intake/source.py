@@ -11,6 +11,7 @@ import numpy as np
 from ..exceptions import ODEError
 from ..limits import MAX_POINTS, MAX_VALUES
 from ..options import Options
+from .axes import arranged
 from .correlator import Series, is_corr_matrix, is_from_pyerrors, read_series, split_times
 from .measurements import Channel, Measurements, Path, describe, nest
 from .observables import from_observables
@@ -120,7 +121,7 @@ class ConvertedCorrelator(np.ndarray):
 
 def load(data: Any, options: Options) -> Source:
     """Check any accepted input, and bring it into the internal form."""
-    members, srcs = _members(data)
+    members, srcs = _members(arranged(data, options))
     parts = [part for path in members for part in ("real", "imag") if not path]
     options.check_keys([path[0] for path in members if path] or parts)
     series = [

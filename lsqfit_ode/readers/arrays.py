@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from ..exceptions import ODEError
+from ..intake.axis_guess import time_axis
 from .assembly import assemble, with_times
 from .cells import DECIMAL
 from .headers import role_of_name
-from .patterns import are_integers, is_index, time_axis
+from .patterns import are_integers, is_index
 from .request import Request, option
 from .roles import ORIENTATIONS
 from .stacking import even_times

@@ -6,8 +6,9 @@ import gvar
 import numpy as np
 
 from ..exceptions import ODEError
+from ..intake.axis_guess import are_alike, time_axis
 from .headers import times_in_names
-from .patterns import are_alike, are_integers, is_index, starts_over, time_axis
+from .patterns import are_integers, is_index, starts_over
 from .request import Request, option
 from .roles import ORIENTATIONS, assign_roles, columns_are_samples
 from .sizes import check_times

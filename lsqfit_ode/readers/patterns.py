@@ -57,39 +57,6 @@ def starts_with_index(numbers: np.ndarray) -> bool:
     return bool(first.min() == 0 or neighbour < 10 or np.median(abs(first)) > 100 * neighbour)
 
 
-def _log_magnitudes(values: np.ndarray) -> np.ndarray | None:
-    sizes = abs(values[:4096, :4096]).astype(float)
-    usable = np.isfinite(sizes) & (sizes > 0)
-    if min(sizes.shape) < 2 or not usable.any():
-        return None
-    logs = np.log(np.where(usable, sizes, 1))
-    return np.where(usable, logs, np.median(logs[usable]))
-
-
-def time_axis(values: np.ndarray) -> int | None:
-    """The axis along which magnitudes change far more than noise explains, if there is one."""
-    logs = _log_magnitudes(values)
-    if logs is None:
-        return None
-    profiles = logs.mean(axis=1), logs.mean(axis=0)
-    noise = (logs - profiles[0][:, None] - profiles[1] + logs.mean()).var()
-    for axis in (0, 1):
-        change = profiles[axis].var()
-        floor = max(2 * profiles[1 - axis].var(), 10 * noise / logs.shape[1 - axis], 1e-3)
-        if change > floor:
-            return axis
-    return None
-
-
-def are_alike(columns: np.ndarray) -> bool:
-    """Whether columns could be samples of one correlator: similar where the signal is largest."""
-    logs = _log_magnitudes(columns)
-    if logs is None or not columns.any(axis=0).all():
-        return False
-    largest = np.argsort(-logs.max(axis=1))[:3]
-    return bool(np.median(logs[largest].std(axis=1)) < 0.3)
-
-
 def starts_over(column: np.ndarray) -> bool:
     """Whether one column returns to its peak at regular intervals, as stacked samples do."""
     sizes = abs(column[np.isfinite(column)])

@@ -3,16 +3,15 @@
 import numpy as np
 
 from ..exceptions import ODEError
+from ..intake.axis_guess import are_alike, time_axis
 from .headers import are_numbered, role_of_name, times_in_names
 from .patterns import (
-    are_alike,
     are_integers,
     counts_upward,
     is_constant,
     is_index,
     repeats,
     starts_with_index,
-    time_axis,
 )
 from .request import Request, option
 from .table import Table
