@@ -246,7 +246,7 @@ def spectrum_from(
     """Tie a plain solution to the GVars of its data, and its noise to the unit normals `causes`."""
     description = Description.of(solution, source.measurements, options)
     carriers = source.carriers
-    normals = unit_normals(solution.noise.shape[1]) if causes is None else causes
+    normals = unit_normals(solution.noise.shape[1], carriers) if causes is None else causes
     jacobian = np.column_stack(
         [solution.points.unfold(solution.jacobian, len(carriers)), solution.noise]
     )

@@ -41,6 +41,8 @@ class Source:
         self.parent: Source | None = None
         """For filtered data: the data that it was made of."""
         self._shown_errors = shown_errors
+        # GVars are made on demand, perhaps after a switch_gvar or restore_gvar.
+        self._gvar = gv.gvar if carriers is None else gv.gvar_factory(carriers[0].cov)
         if carriers is not None:
             self.carriers = carriers
 
@@ -49,8 +51,8 @@ class Source:
         """One flat array of GVars with the mean and covariance of the measurements."""
         plain = self.measurements
         if plain.exact:
-            return gv.gvar(plain.mean, np.zeros_like(plain.mean))
-        return gv.gvar(plain.mean, plain.cov, fast=True)
+            return self._gvar(plain.mean, np.zeros_like(plain.mean))
+        return self._gvar(plain.mean, plain.cov, fast=True)
 
     @cached_property
     def data(self) -> Any:
@@ -61,7 +63,7 @@ class Source:
             shown = plain.mean + (shown - plain.mean) * ratio
         members = []
         for channel in plain.channels:
-            before, after = ([gv.gvar(np.nan, 0.0) for _ in range(n)] for n in channel.padding)
+            before, after = ([self._gvar(np.nan, 0.0) for _ in range(n)] for n in channel.padding)
             member = np.array([*before, *shown[channel.span], *after], dtype=object)
             members.append(ConvertedCorrelator.of(member, self, channel))
         return nest([channel.path for channel in plain.channels], members)
@@ -244,7 +246,11 @@ def _converted(series: list[Series], options: Options, srcs: tuple[int, ...] | N
     if kind in ("GVars", "exact numbers") and options.binsize not in (None, 1):
         raise ODEError(f"binsize needs configurations, but the data is {kind}: leave it out")
     if kind == "GVars":
-        gvars = np.array([g if isinstance(g, gv.GVar) else gv.gvar(g, 0.0) for g in values])
+        factories = {id(g.cov): g.cov for g in values if isinstance(g, gv.GVar)}
+        if len(factories) > 1:
+            raise ODEError("the data holds GVars from both sides of a switch_gvar: remake one part")
+        make = gv.gvar_factory(*factories.values())
+        gvars = np.array([g if isinstance(g, gv.GVar) else make(g, 0.0) for g in values])
         with np.errstate(all="ignore"):
             cov = gv.evalcov(gvars)
         return Source(Measurements(channels, gv.mean(gvars), cov, options.nconf), gvars)
