@@ -34,9 +34,11 @@ from tqdm import tqdm
 import lsqfit_ode
 
 OURS: dict[str, Callable[[Ensemble], Sequence]] = {
-    "model_average": lambda drawn: lsqfit_ode.model_average(drawn.samples).masses,
-    "refine": lambda drawn: lsqfit_ode.initial_fit(drawn.samples).refine().spectrum.masses,
-    "initial_fit": lambda drawn: lsqfit_ode.initial_fit(drawn.samples).masses,
+    "model_average": lambda drawn: lsqfit_ode.model_average(drawn.samples, **drawn.options).masses,
+    "refine": lambda drawn: (
+        lsqfit_ode.initial_fit(drawn.samples, **drawn.options).refine().spectrum.masses
+    ),
+    "initial_fit": lambda drawn: lsqfit_ode.initial_fit(drawn.samples, **drawn.options).masses,
 }
 PEERS: dict[str, Callable[[Ensemble], Sequence]] = {
     "corrfitter": closure_peers.corrfitter_informed,
@@ -73,7 +75,7 @@ class Record:
     seconds: float = 0.0
 
     def reports(self, state: int) -> bool:
-        return state < len(self.means)
+        return state < min(len(self.means), len(self.truth))
 
     def pull(self, state: int) -> float:
         """A result without a finite value and error counts as infinitely far off."""
@@ -150,7 +152,7 @@ def run_trials(
 def run_method(method: str, drawn: Ensemble) -> Record:
     """Run one method, and keep its warnings and exceptions in the record."""
     states = len(STATE_NAMES)
-    record = Record(drawn.family, drawn.seed, drawn.nconf, method, drawn.masses[:states].tolist())
+    record = Record(drawn.family, drawn.seed, drawn.nconf, method, drawn.levels[:states].tolist())
     start = time.process_time()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -183,6 +185,8 @@ def _run_trial(
 
 
 def _takes_part(method: str, drawn: Ensemble) -> bool:
+    if method in PEERS and drawn.family not in closure_families.EVEN_FAMILIES:
+        return False
     if method == "matrix_pencil" and not closure_peers.pencil_applies(drawn.family):
         return False
     return method in OURS or method == REFERENCE or drawn.seed % SIDE_PEER_STRIDE == 0

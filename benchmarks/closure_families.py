@@ -7,8 +7,10 @@ and a small uncorrelated part. The sizes follow public Monte Carlo data: relativ
 """
 
 import zlib
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
+import closure_spectra
 import numpy as np
 
 Range = tuple[float, float]
@@ -47,6 +49,11 @@ class Family:
     tau_int: Range = (0.5, 0.5)
     #: Degrees of freedom of Student's t for the additive noise; None for a Gaussian.
     tail_dof: float | None = None
+    #: From the generator and the ground state's mass to masses and relative amplitudes, where
+    #: the tower is not evenly spaced. For a matrix, the amplitudes are overlaps: source × state.
+    spectrum: Callable[[np.random.Generator, float], tuple[np.ndarray, np.ndarray]] | None = None
+    #: The excited states stand for a continuum, so that none of them is a level to be found.
+    continuum: bool = False
 
 
 PION = Family(extent=48, ground_mass=(0.14, 0.28))
@@ -96,6 +103,41 @@ FAMILIES = {
         PION, amplitude_noise=0.45, mass_noise=0.008, additive_noise=0.06, tail_dof=5
     ),
 }
+EVEN_FAMILIES = tuple(FAMILIES)
+"""Those with evenly spaced towers, which the peers' priors are made for."""
+
+_MESON = replace(FAMILIES["vector"], ground_mass=(0.25, 0.55), noise_growth=(0.0, 0.15))
+
+FAMILIES |= {
+    "nucleon": replace(
+        FAMILIES["baryon"], ground_mass=(0.45, 0.65), spectrum=closure_spectra.nucleon
+    ),
+    "irregular": replace(_MESON, spectrum=closure_spectra.irregular),
+    "both_signs": replace(_MESON, spectrum=closure_spectra.both_signs),
+    "continuum": replace(_MESON, spectrum=closure_spectra.continuum, continuum=True),
+    "precise": replace(
+        PION,
+        extent=32,
+        ground_mass=(0.3, 0.6),
+        amplitude_noise=0.003,
+        mass_noise=0.0002,
+        additive_noise=0.001,
+        spectrum=closure_spectra.wide_gaps,
+    ),
+    "anisotropic": Family(
+        extent=256,
+        ground_mass=(0.06, 0.14),
+        first_gap=(0.07, 0.12),
+        folded=True,
+        mass_noise=0.0006,
+        noise_length=(75.0, 200.0),
+        noise_growth=(0.0, 0.02),
+        spectrum=closure_spectra.anisotropic,
+    ),
+    "close_matrix": replace(
+        FAMILIES["matrix"], extent=20, periodic=False, folded=False, spectrum=closure_spectra.close
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -105,7 +147,7 @@ class Ensemble:
     family: str
     seed: int
     nconf: int
-    #: Configuration × time from t = 0, or a mapping of those with keys LL, LS, SL, SS.
+    #: Configuration × time from t = 0, or a mapping of those with keys such as LL, LS, SL, SS.
     samples: np.ndarray | dict[str, np.ndarray]
     #: The exact mean of the samples, in the same layout.
     expectation: np.ndarray | dict[str, np.ndarray]
@@ -116,6 +158,13 @@ class Ensemble:
     oscillating_amplitudes: np.ndarray
     tp: int | None
     tau_int: float
+    #: What an analysis must be told: the sources of a matrix whose keys do not name them.
+    options: dict = field(default_factory=dict)
+
+    @property
+    def levels(self) -> np.ndarray:
+        """The masses that an analysis can be judged by."""
+        return self.masses[:1] if FAMILIES[self.family].continuum else self.masses
 
 
 def ensemble(family: str, seed: int, nconf: int | None = None) -> Ensemble:
@@ -130,7 +179,10 @@ def ensemble(family: str, seed: int, nconf: int | None = None) -> Ensemble:
     drawn_nconf = round(float(_log_uniform(rng, NCONF_RANGE)))
     chain = _Chain(rng, drawn_nconf if nconf is None else nconf, rng.uniform(*spec.tau_int))
 
-    masses, amplitudes = _tower(rng, rng.uniform(*spec.ground_mass), spec.first_gap)
+    lightest = rng.uniform(*spec.ground_mass)
+    masses, amplitudes = (
+        spec.spectrum(rng, lightest) if spec.spectrum else _tower(rng, lightest, spec.first_gap)
+    )
     amplitudes *= _log_uniform(rng, GROUND_AMPLITUDE)
     partner_masses, partner_amplitudes = np.empty(0), np.empty(0)
     if spec.staggered:
@@ -138,7 +190,14 @@ def ensemble(family: str, seed: int, nconf: int | None = None) -> Ensemble:
             rng, masses[0] + rng.uniform(*PARTNER_GAP), spec.first_gap
         )
         partner_amplitudes *= -amplitudes[0] * rng.uniform(*PARTNER_TO_GROUND_AMPLITUDE)
-    by_correlator = _matrix_amplitudes(rng, amplitudes) if spec.matrix else amplitudes[None]
+    srcs, options = "LS", {}
+    if amplitudes.ndim == 2:
+        srcs = "abcdefgh"[: len(amplitudes)]
+        options = {"srcs": list(srcs)}
+        by_correlator = np.array([source * sink for source in amplitudes for sink in amplitudes])
+    else:
+        by_correlator = _matrix_amplitudes(rng, amplitudes) if spec.matrix else amplitudes[None]
+    keys = [source + sink for source in srcs for sink in srcs]
 
     samples, expectation = _sample(
         spec,
@@ -151,7 +210,7 @@ def ensemble(family: str, seed: int, nconf: int | None = None) -> Ensemble:
         samples, expectation = fold(samples), fold(expectation)
 
     def as_passed(rows: np.ndarray) -> np.ndarray | dict[str, np.ndarray]:
-        return dict(zip(("LL", "LS", "SL", "SS"), rows)) if spec.matrix else rows[0]
+        return dict(zip(keys, rows)) if spec.matrix else rows[0]
 
     return Ensemble(
         family=family,
@@ -165,6 +224,7 @@ def ensemble(family: str, seed: int, nconf: int | None = None) -> Ensemble:
         oscillating_amplitudes=partner_amplitudes,
         tp=spec.extent if spec.periodic else None,
         tau_int=chain.tau_int,
+        options=options,
     )
 
 

@@ -3,14 +3,14 @@
 import closure
 import numpy as np
 import pytest
-from closure_families import FAMILIES
+from closure_families import EVEN_FAMILIES as FAMILIES
 
 TRIALS = 20
 
 
 @pytest.fixture(scope="module")
 def records():
-    return closure.run_trials(TRIALS, seed=7, methods=["model_average"])
+    return closure.run_trials(TRIALS, seed=7, families=FAMILIES, methods=["model_average"])
 
 
 def test_nothing_crashes_or_is_refused(records):

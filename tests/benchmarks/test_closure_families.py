@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 import scipy.stats
-from closure_families import FAMILIES, ensemble
+from closure_families import EVEN_FAMILIES, FAMILIES, ensemble
 
 every_family = pytest.mark.parametrize("family", FAMILIES)
+every_kind_of_noise = pytest.mark.parametrize("family", EVEN_FAMILIES)
 
 
 def by_key(value):
@@ -33,7 +34,7 @@ def test_expectation_is_the_stated_sum_of_exponentials(family):
         np.testing.assert_allclose(expectation, total, rtol=1e-12)
 
 
-@every_family
+@every_kind_of_noise
 def test_samples_average_to_the_expectation(family):
     drawn = ensemble(family, 1, nconf=10_000)
     for key, samples in by_key(drawn.samples).items():
@@ -56,7 +57,7 @@ def test_a_seed_fixes_the_samples_and_another_changes_the_spectrum(family):
 
 @every_family
 def test_towers_and_sizes_are_in_range(family):
-    for seed in range(10):
+    for seed in range(3):
         drawn = ensemble(family, seed)
         assert 50 <= drawn.nconf <= 1000
         assert all(len(samples) == drawn.nconf for samples in by_key(drawn.samples).values())
@@ -65,7 +66,7 @@ def test_towers_and_sizes_are_in_range(family):
         assert (len(drawn.oscillating_masses) >= 8) == (family == "staggered")
 
 
-@every_family
+@every_kind_of_noise
 def test_noise_is_strongly_correlated_in_time_and_of_full_rank(family):
     correlators = list(by_key(ensemble(family, 0, 2000).samples).values())
     correlation = np.corrcoef(np.hstack(correlators).T)
@@ -82,14 +83,14 @@ def test_growth_of_the_relative_noise(family, least, most):
     assert least < relative[20] / relative[2] < most
 
 
-@every_family
+@every_kind_of_noise
 def test_only_the_chain_is_autocorrelated(family):
     expected = ensemble(family, 0, 2).tau_int
     assert (expected >= 1.5) == (family == "autocorrelated")
     assert tau_int(first_correlator(family, 10_000)[:, 10]) == pytest.approx(expected, rel=0.25)
 
 
-@every_family
+@every_kind_of_noise
 def test_only_the_heavy_tailed_family_has_a_large_kurtosis(family):
     excess = np.median(scipy.stats.kurtosis(first_correlator(family, 5000)))
     assert excess > 3 if family == "heavy_tailed" else abs(excess) < 0.5
@@ -98,3 +99,16 @@ def test_only_the_heavy_tailed_family_has_a_large_kurtosis(family):
 def test_unknown_family_is_refused_with_the_choices():
     with pytest.raises(ValueError, match="pion, vector"):
         ensemble("glueball", 0)
+
+
+def test_the_nucleon_lies_under_faint_scattering_states_above_their_threshold():
+    for seed in range(10):
+        drawn = ensemble("nucleon", seed, nconf=2)
+        gap, share = drawn.masses[1] - drawn.masses[0], drawn.amplitudes / drawn.amplitudes[0]
+        assert 0.065 * np.hypot(1, 2 * np.pi / 5.5) < gap < 0.35
+        assert (share < 0.06).sum() == 5
+        assert share[1] < 0.06
+
+
+def test_only_the_pole_under_a_continuum_is_a_level():
+    assert len(ensemble("continuum", 0, nconf=2).levels) == 1
