@@ -13,17 +13,17 @@ from ..intake.points import Points
 from ..options import Options
 from ..selection import diagnostics
 from ..selection.candidates import Candidate, best_of
-from ..selection.search import Search, Survey
+from ..selection.choice import choose
+from ..selection.search import Survey, search
 from ..selection.windows import window_sizes
-from ..solving.pipeline import Prepared, finish, noisy_warnings, prepare, require_best, solve
+from ..solving.pipeline import Prepared, finish, noisy_warnings, prepare, solve
 from ..solving.residual_weights import minimum_solution
 from ..statistics.setup import Setup
 from ..statistics.solution import Solution
+from ..tuning.selection import SCANNED_WINDOWS
 
 _NEGLIGIBLE_WEIGHT = 5e-3
 """Relative to the best model."""
-
-_SCANNED_WINDOWS = 20
 
 
 @dataclass(frozen=True)
@@ -50,8 +50,8 @@ def likely_models(data: Measurements, layout: MatrixLayout | None, options: Opti
             solution = finish(prepared.solution, prepared, data, options)
             return Models([solution], np.ones(1), solution.warnings)
         assert prepared.setup is not None
-        survey = Search(prepared.setup).run()
-        best = require_best(survey)
+        survey = search(prepared.setup)
+        best = choose(survey.candidates)
         sound = [c for c in survey.candidates if c.objection is None]
         if options.order:
             sound = [c for c in sound if c.order == options.order] or sound
@@ -76,16 +76,16 @@ def scanned_models(
         if setup is None or options.weights != "residual":
             return _grid(data, layout, options, tmins, orders)
         if tmins is None:
-            sizes = window_sizes(setup.points, None, _SCANNED_WINDOWS)
+            sizes = window_sizes(setup.points, None, SCANNED_WINDOWS)
             setup = replace(setup, sizes=sizes)
         else:
             setup = replace(setup, sizes=_sizes_for(tmins, setup.points))
-        survey = Search(setup).run(exhaustive=True)
+        survey = search(setup, exhaustive=True)
         wanted = [c for c in survey.candidates if not orders or c.order in orders]
         if best_of(wanted) is None:
             # As in `initial_fit`, the roots beyond what the data holds are left out.
             wanted = survey.candidates
-        best = require_best(replace(survey, candidates=wanted))
+        best = choose(wanted)
         cells: dict[tuple[int, int], Candidate] = {}
         for candidate in sorted(wanted, key=lambda c: (c.objection is None, -c.score)):
             cells[candidate.order, -candidate.size] = candidate

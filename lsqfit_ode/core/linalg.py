@@ -14,12 +14,13 @@ def finite(array: np.ndarray) -> np.ndarray:
     )
 
 
-def solve_gram(gram: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Solve with positive semi-definite matrices, whatever the scale of their columns."""
+def solve_gram(gram: np.ndarray, right: np.ndarray, ridge: np.ndarray | float = 0.0) -> np.ndarray:
+    """Solve with positive semi-definite matrices plus `ridge` on their diagonals, at any scale."""
     size = gram.shape[-1]
+    diagonal = (gram.diagonal(axis1=-2, axis2=-1) + (ridge + 1e-290))[..., None]
     if size == 1:
-        return finite(right) / (finite(gram) + 1e-290)
-    scale = 1 / np.sqrt(gram.diagonal(axis1=-2, axis2=-1) + 1e-290)[..., None]
+        return finite(right / diagonal)
+    scale = diagonal**-0.5
     scaled = finite(gram * scale * scale.swapaxes(-1, -2))
     scaled.reshape(*gram.shape[:-2], size * size)[..., :: size + 1] = 1 + _RIDGE * size
     try:

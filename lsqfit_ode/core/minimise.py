@@ -1,18 +1,13 @@
-"""Minimise χ² for a batch of windows or events at once."""
+"""Minimise χ² where the ODE cannot: under constraints, and for many events at once."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from ..tuning.engine import HEAVIEST, LIGHTEST
 from .linalg import gram_of, solve_gram
 from .model import Model
-
-HEAVIEST = 7.0
-"""In inverse time steps. A heavier state touches only the first point."""
-
-LIGHTEST = 0.02
-"""In inverse time extents. A lighter state cannot be told from a constant."""
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,6 @@ from ..core.arithmetic import Arithmetic
 from ..core.linalg import finite, inverse_cholesky, pseudo_inverse
 from .differences import Differences
 
-_REWEIGHTINGS = 3
-
 
 @dataclass(frozen=True)
 class Equation:
@@ -65,25 +63,6 @@ class Equation:
         gaps = roots[:, None] - roots + np.eye(len(roots))
         powers = roots[:, None] ** np.arange(len(roots))
         return -(powers @ coefficients) / gaps.prod(axis=1)[:, None]
-
-
-def residual_weighted_roots(
-    differences: Differences, values: np.ndarray, cov: np.ndarray
-) -> np.ndarray:
-    """Solve, whiten the residuals r = B(x) C by their own covariance B Σ Bᵀ, and solve again."""
-    doubles = Arithmetic()
-    operators = differences.operators
-    table = operators @ values
-    whitened = table / np.sqrt(np.diag(cov))[differences.centres]
-    for remaining in range(_REWEIGHTINGS, -1, -1):
-        coefficients = -pseudo_inverse(whitened[:-1])[0] @ whitened[-1]
-        if remaining:
-            stencil = operators[-1] + (operators[:-1].T @ coefficients).T
-            whitener = _whitener_of(stencil @ cov @ stencil.T)
-            if whitener is None:
-                break
-            whitened = table @ whitener.T
-    return doubles.roots(coefficients[None])[0]
 
 
 def _whitener_of(cov: np.ndarray) -> np.ndarray | None:

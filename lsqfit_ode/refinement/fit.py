@@ -9,7 +9,7 @@ import numpy as np
 
 from ..exceptions import ODEError
 from ..results.description import Description
-from ..selection.diagnostics import POOR_FIT
+from ..tuning.selection import POOR_FIT
 
 _LARGEST_PULL = 3.0
 

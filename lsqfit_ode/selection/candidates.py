@@ -1,33 +1,17 @@
-"""Fitted models that compete for the result, and the rules by which they are judged."""
+"""Fitted models that compete for the result."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+from scipy.special import chdtrc
 
 from ..core.axis import NORMAL, Axis
 from ..core.basis import Basis, Term
-from ..core.minimise import HEAVIEST, LIGHTEST
 from ..core.model import Factorisation, Model
-
-WORTHWHILE_GAIN = 4.0
-"""The fall in χ² that pays for the two parameters of a state."""
-
-DECISIVE_GAIN = 12.0
-"""The fall in χ² that establishes a state whose own amplitude is not significant."""
-
-EXOTIC_PENALTY = 8.0
-"""What a constant, a complex pair or a multiple pole must gain beyond its parameters."""
-
-_CLEAR = 5.0
-
-INSIGNIFICANT = "its amplitude is not significant"
-LIGHTER = "lighter than the ground state, and not significant"
-TOO_HEAVY = "too heavy to reach beyond the first time slice"
-NO_DECAY = "does not decay within the window"
-COLLISION = "cannot be told apart from its neighbour"
+from ..tuning.selection import POOR_FIT
 
 
 @dataclass
@@ -45,6 +29,11 @@ class Seed:
     def order(self) -> int:
         return sum(term.width for term in self.terms)
 
+    @cached_property
+    def ordinary(self) -> bool:
+        """Without a constant, a multiple pole or a complex pair."""
+        return all(term.simple for term in self.terms)
+
     def model(self, axis: Axis, pairs: np.ndarray | None) -> Model:
         """On an axis that holds just the window."""
         factorisation = None
@@ -53,30 +42,33 @@ class Seed:
         return Model(Basis(self.terms, axis), axis, factorisation)
 
 
-@dataclass
+@dataclass(kw_only=True, eq=False)
 class Candidate(Seed):
-    chi2: float = np.inf
-    score: float = np.inf
-    """χ² + 2 × parameters + 2 × points cut (arXiv:2008.01069), plus penalties."""
-    masses: list[float] = field(default_factory=list)
-    mass_errors: list[float] = field(default_factory=list)
-    significance: list[float] = field(default_factory=list)
-    """Of each state's amplitude in the window, with everything else free to vary."""
-    strengths: list[float] = field(default_factory=list)
-    """Each state's amplitude at the start of the window, in the most precise channel."""
-    gain: float = np.inf
-    """The fall in χ² from the best model of lower order in the same window."""
-    objection: str | None = None
-    offspring: Seed | None = None
-    """A start with one more state."""
+    """The lists have an entry for each term."""
 
-    @property
-    def dof(self) -> int:
-        return self.size - len(self.parameters)
+    chi2: float
+    dof: int
+    score: float
+    """χ² + 2 × parameters + 2 × points cut (arXiv:2008.01069)."""
+    masses: list[float]
+    mass_errors: list[float]
+    frequencies: list[float]
+    frequency_errors: list[float]
+    significance: list[float]
+    """Of the amplitude in the window, with everything else free to vary."""
+    strengths: list[float]
+    """The amplitude at the start of the window, in the most precise channel."""
+    chance: float = 0.0
+    """That noise lowers χ² as far below that of the best lower order in the same window."""
+    objection: str | None = None
+
+    @cached_property
+    def Q(self) -> float:
+        return float(chdtrc(self.dof, self.chi2)) if self.dof > 0 else 1.0
 
     @property
     def poor(self) -> bool:
-        return self.chi2 > self.dof + 3.5 * (2 * self.dof + 1) ** 0.5
+        return not self.Q > POOR_FIT
 
     @cached_property
     def towers(self) -> dict[int, list[int]]:
@@ -87,67 +79,24 @@ class Candidate(Seed):
         return towers
 
     @cached_property
+    def resolution(self) -> float:
+        """The least ratio of a gap to the errors of the masses that it separates."""
+        ratios = [np.inf]
+        for tower in self.towers.values():
+            ladder = [(0.0, 0.0)] + [
+                (self.masses[i], self.mass_errors[i]) for i in tower if self.terms[i].simple
+            ]
+            ratios += [(b - a) / max(da, db, 1e-300) for (a, da), (b, db) in pairwise(ladder)]
+        return min(ratios)
+
+    @cached_property
     def ground(self) -> int:
         """The lightest normal state, or failing that the lightest of any family."""
         towers = self.towers
         return towers.get(NORMAL, next(iter(towers.values())))[0]
 
 
-def objection_to(candidate: Candidate, axis: Axis) -> str | None:
-    """Why a model must not be reported, however good its χ²."""
-    masses, significance = candidate.masses, candidate.significance
-    if not np.isfinite(candidate.chi2):
-        return INSIGNIFICANT
-    for term, mass, error in zip(candidate.terms, masses, candidate.mass_errors):
-        if mass * axis.step > HEAVIEST * (0.6 if error * axis.step > 1 else 0.9):
-            return TOO_HEAVY
-        if not term.constant and mass * axis.extent < 5 * LIGHTEST:
-            return NO_DECAY
-    if has_twins(candidate):
-        return COLLISION
-    towers = candidate.towers
-    for tower in towers.values():
-        for lower, upper in pairwise(tower):
-            if _collide(candidate, lower, upper):
-                return COLLISION
-        # Between two clear states, a faint one is no blur of either: it mimics something else.
-        for lower, middle, upper in zip(tower, tower[1:], tower[2:]):
-            if (
-                significance[middle] < 2.5
-                and min(significance[lower], significance[upper]) > _CLEAR
-            ):
-                return INSIGNIFICANT
-    for family, tower in towers.items():
-        # Two states that blur each other are faint together. A faint one alone may be a fluke.
-        blurred = len(tower) > 1 and significance[tower[1]] < _CLEAR
-        if significance[tower[0]] < 3 and candidate.gain < DECISIVE_GAIN * (1 if blurred else 2.5):
-            return LIGHTER if family == NORMAL and len(tower) > 1 else INSIGNIFICANT
-        if candidate.gain < DECISIVE_GAIN and any(significance[i] < 1.5 for i in tower[1:-1]):
-            return INSIGNIFICANT
-    return None
-
-
-def has_twins(candidate: Candidate) -> bool:
-    """Two factorised states of one mass mimic a ground state whose amplitudes do not factorise."""
-    tower = [] if candidate.signs is None else candidate.towers.get(NORMAL, [])[:2]
-    if len(tower) < 2:
-        return False
-    lower, upper = (candidate.masses[index] for index in tower)
-    error = sum(candidate.mass_errors[index] for index in tower)
-    return upper - lower < min(0.02 * upper, 3 * error)
-
-
-def _collide(candidate: Candidate, lower: int, upper: int) -> bool:
-    """Two states that merge while their amplitudes cancel are a multiple pole or a complex pair."""
-    if candidate.terms[lower].pair or candidate.terms[upper].pair:
-        return False
-    gap = 1 - candidate.masses[lower] / max(candidate.masses[upper], 1e-300)
-    opposite = candidate.strengths[lower] * candidate.strengths[upper] < 0
-    blurred = max(candidate.significance[lower], candidate.significance[upper]) < 1
-    return blurred and (opposite or gap < 0.02)
-
-
-def best_of(candidates: Sequence[Candidate]) -> Candidate | None:
+def best_of(candidates: Iterable[Candidate]) -> Candidate | None:
     admissible = [candidate for candidate in candidates if candidate.objection is None]
     return min(admissible, key=lambda candidate: candidate.score, default=None)
 

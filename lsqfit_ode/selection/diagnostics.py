@@ -9,9 +9,10 @@ from ..intake.autocorrelation import measure_autocorrelation
 from ..intake.measurements import Measurements
 from ..statistics.setup import Setup
 from ..statistics.solution import Solution
-from .candidates import COLLISION, Candidate
+from ..tuning.selection import POOR_FIT
+from .candidates import Candidate
+from .objections import MERGED, NEEDLESS
 
-POOR_FIT = 1e-3
 FEW_SAMPLES = 15
 _UNSTABLE = "unstable"
 _LEAST_MASS_TO_ERROR = 7
@@ -47,7 +48,7 @@ def search_warnings(chosen: Candidate, candidates: list[Candidate], quoted: floa
     lighter = [
         c
         for c in rivals
-        if c.objection not in (None, COLLISION)
+        if c.objection not in (None, MERGED, NEEDLESS)
         and c.score < bar - 5
         and c.significance[c.ground] < 5
         and c.masses[c.ground] < mass - 3 * error
@@ -61,7 +62,7 @@ def search_warnings(chosen: Candidate, candidates: list[Candidate], quoted: floa
         )
     widest = max(c.size for c in candidates)
     # A multiple pole counts as the distinct states that it may imitate.
-    used = max(len(chosen.parameters), 2 * chosen.order)
+    used = max(chosen.size - chosen.dof, 2 * chosen.order)
     tower = chosen.towers[family]
     cramped = chosen.size <= used + 1 and widest <= used + 2
     # States of opposite sign cancel, and can hide each other in a longer window too.

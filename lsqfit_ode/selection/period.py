@@ -8,12 +8,11 @@ from ..intake.measurements import Measurements
 from ..intake.points import Symmetry, fold_points, group_channels
 from ..options import Options
 from ..statistics.setup import Setup
+from ..tuning.selection import EXOTIC_MARGIN, ROUGH_WINDOWS
 from .candidates import Candidate, best_of
-from .search import Search
+from .search import rough_search, search
 from .symmetry import Hypothesis, contradictions
 from .windows import window_sizes, without_tail
-
-_WINDOWS = 3
 
 _Fit = tuple[float, Hypothesis, Candidate | None]
 """A hypothesis between its score and its best model."""
@@ -40,11 +39,11 @@ def decide_symmetry(
     def fit(choice: Hypothesis, roughly: bool) -> _Fit:
         symmetry = Symmetry((choice.symmetry.periods[best],), choice.symmetry.two_sided)
         points = fold_points(single, grouping, symmetry, plain)
-        setup = Setup.of(single, points, plain, window_sizes(points, None, _WINDOWS))
-        search = Search(setup)
-        found = best_of((search.run_roughly() if roughly else search.run()).candidates)
+        setup = Setup.of(single, points, plain, window_sizes(points, None, ROUGH_WINDOWS))
+        found = best_of((rough_search if roughly else search)(setup).candidates)
         missing = 2 * (len(whole) - len(setup.points))
-        return (np.inf if found is None else found.score + missing + choice.penalty), choice, found
+        score = np.inf if found is None else found.score + EXOTIC_MARGIN * (not found.ordinary)
+        return score + missing + choice.penalty, choice, found
 
     for roughly in (True, False):
         fits = [fit(choice, roughly) for choice in choices[:2]]

@@ -4,22 +4,18 @@ import numpy as np
 
 from ..intake.points import FIXED_DEPTH, Points
 from ..options import Options
-
-MOST_WINDOWS = 12
-_FEWEST_SLICES = 4
-_SIGNAL = 3.5
+from ..tuning.selection import CONTACT_SLICES, FEWEST_SLICES, SIGNAL, WINDOWS
 
 
-def window_sizes(points: Points, order: int | None, most: int = MOST_WINDOWS) -> list[int]:
+def window_sizes(points: Points, order: int | None, most: int = WINDOWS) -> list[int]:
     """Automatic windows, widest first: every tmin near the source, and fewer further out."""
     depths = np.unique(points.depth[points.depth < FIXED_DEPTH / 2])
-    # The slice at the source holds contact terms.
-    depths = depths[1:] if len(depths) >= 10 and depths[0] == 0 else depths
+    depths = depths[1:] if len(depths) >= CONTACT_SLICES and depths[0] == 0 else depths
     if not len(depths):
         return [len(points)]
     shortest = min(points.depth[m].max() for m in points.axis.members if len(m))
-    last = max(int((depths <= shortest).sum()) - max(_FEWEST_SLICES, 2 * (order or 0) + 1), 0)
-    # The grid of trial states grows with the square of the number of channels.
+    last = max(int((depths <= shortest).sum()) - max(FEWEST_SLICES, 2 * (order or 0) + 1), 0)
+    # The work in a window grows with the square of the number of channels.
     most = int(np.clip(4e5 // (len(points) * points.axis.channels), min(most, 3), most))
     spread = 3 * (np.geomspace(1, 1 + last / 3, most) - 1)
     picks = np.unique(np.minimum(np.maximum(np.rint(spread), np.arange(most)), last).astype(int))
@@ -34,7 +30,7 @@ def without_tail(points: Points, options: Options, noisy: bool = True) -> Points
     if points.axis.two_sided:
         return points
     size = np.abs(points.mean)
-    signal = (size > _SIGNAL * points.sdev * noisy) & (size > 1e-135)
+    signal = (size > SIGNAL * points.sdev * noisy) & (size > 1e-135)
     kept = np.ones(len(points), bool)
     for path, channel in zip(points.grouping.paths, points.grouping.channel_of):
         member = points.axis.members[channel]

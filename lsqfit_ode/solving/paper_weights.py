@@ -14,7 +14,8 @@ from ..exceptions import Doubt, ODEError
 from ..intake.points import Points
 from ..method.differences import highest_order
 from ..method.roots import Cluster, assign, classify, complex_masses, discard, roots_of
-from ..selection.candidates import INSIGNIFICANT, Candidate
+from ..selection.candidates import Candidate
+from ..selection.objections import INSIGNIFICANT
 from ..statistics.propagation import propagate
 from ..statistics.resampling import with_event_errors
 from ..statistics.setup import Setup

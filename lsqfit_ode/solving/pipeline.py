@@ -1,6 +1,5 @@
 """From measurements to a solution: the order in which the choices are made."""
 
-from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,13 +10,14 @@ from ..intake.matrix import MatrixLayout
 from ..intake.measurements import Measurements
 from ..intake.points import Points, fold_points, group_channels
 from ..method.differences import highest_order
-from ..method.roots import Discarded, assign, classify, discard, roots_of
+from ..method.roots import Discarded, assign, discard, roots_of
 from ..options import Options
 from ..selection import diagnostics
-from ..selection.candidates import INSIGNIFICANT, Candidate
+from ..selection.candidates import Candidate
+from ..selection.choice import choose
+from ..selection.objections import INSIGNIFICANT, runaway
 from ..selection.period import decide_symmetry
-from ..selection.plausibility import representative
-from ..selection.search import Search, Survey
+from ..selection.search import Survey, search
 from ..selection.sharing import sharing_warnings
 from ..selection.symmetry import hypotheses
 from ..selection.windows import window_sizes, without_tail
@@ -27,9 +27,7 @@ from .event_solver import condition_numbers
 from .exactness import may_be_noise_free
 from .noise_free import solve_noise_free
 from .paper_weights import paper_solution
-from .residual_weights import minimum_solution, runaway
-
-_RETRIES = 3
+from .residual_weights import minimum_solution
 
 NO_FACTORISATION = Doubt(
     "the amplitudes do not factorise into overlaps, so the members were fitted with shared masses "
@@ -131,18 +129,6 @@ def _checked_for_factorisation(solution: Solution) -> Solution:
     return solution.warned(NO_FACTORISATION)
 
 
-def require_best(survey: Survey) -> Candidate:
-    best = representative(survey.candidates)
-    if best is None:
-        reasons = Counter(candidate.objection for candidate in survey.candidates).most_common(1)
-        cause = f"the usual objection to a root: {reasons[0][0]}" if reasons else "too few points"
-        raise ODEError(
-            f"no state could be established ({cause}): check tp and the data, widen the window, "
-            "or gather more samples"
-        )
-    return best
-
-
 def noisy_warnings(setup: Setup, survey: Survey, best: Candidate, solution: Solution) -> list[str]:
     ground = diagnostics.ground_index(solution)
     gradient, error = solution.jacobian[ground], solution.sdev[ground]
@@ -160,56 +146,38 @@ def _solve_noisy(setup: Setup) -> Solution:
         solution = paper_solution(setup, setup.sizes[0], options.order, None)
         gradient = solution.jacobian[diagnostics.ground_index(solution)]
         return solution.warned(*diagnostics.sample_warnings(setup, solution, gradient))
-    search = Search(setup)
-    survey = search.run()
-    best = _chosen(survey, options)
+    survey = search(setup)
+    best = choose(survey.candidates, options.order)
     if options.weights != "residual":
         solution = paper_solution(setup, best.size, options.order or best.order, best)
         return solution.warned(*noisy_warnings(setup, survey, best, solution))
     solution = minimum_solution(setup, best)
-    for _ in range(_RETRIES):
-        # The search stops early, and a mass may have been on its way out.
-        objection = runaway(solution)
-        if objection is None or sum(not c.objection for c in survey.candidates) < 2:
+    # The search stops early, and a mass may have been on its way out.
+    while objection := runaway(solution.terms, solution.start.tolist(), solution.points.axis):
+        if sum(not c.objection for c in survey.candidates) < 2:
             break
         best.objection = objection
-        best = _chosen(survey, options)
+        best = choose(survey.candidates, options.order)
         solution = minimum_solution(setup, best)
-    solution = replace(solution, discarded=_left_out(search, survey, best, solution))
+    solution = replace(solution, discarded=_left_out(survey, best, solution))
     return solution.warned(
         *diagnostics.fit_warnings(solution), *noisy_warnings(setup, survey, best, solution)
     )
 
 
-def _chosen(survey: Survey, options: Options) -> Candidate:
-    """Of an order that the user asks for, as many roots as a good fit can turn into states."""
-    best = require_best(survey)
-    if not options.order:
-        return best
-    sound = [
-        c
-        for c in survey.candidates
-        if c.objection is None
-        and c.score < best.score + 3 * (len(c.parameters) - len(best.parameters)) + 6
-    ]
-    return min(sound or [best], key=lambda c: (-c.order, c.score))
-
-
-def _left_out(
-    search: Search, survey: Survey, best: Candidate, solution: Solution
-) -> tuple[Discarded, ...]:
+def _left_out(survey: Survey, best: Candidate, solution: Solution) -> tuple[Discarded, ...]:
     """The roots of the ODE, at the user's order, that the states do not account for."""
     axis, count = solution.points.axis, len(solution.terms)
     kept = roots_of(solution.terms, solution.values[:count], solution.values[count:], axis)
     if len(kept) >= solution.order:
         return ()
-    roots = search.ode_roots(best.size, solution.order)
-    if roots is None:
+    full = [c for c in survey.free if (c.size, c.order) == (best.size, solution.order)]
+    if not full:
         unknown = Discarded(complex("nan"), complex("nan"), "the window has no room for this root")
         return (unknown,) * (solution.order - len(kept))
-    _, reasons = classify(roots, axis)
-    extra = np.delete(np.arange(len(roots)), assign(kept, roots, axis)).tolist()
-    return tuple(discard(roots[i], axis, reasons.get(i, INSIGNIFICANT)) for i in extra)
+    roots = roots_of(full[0].terms, np.array(full[0].masses), np.array(full[0].frequencies), axis)
+    extra = np.delete(roots, assign(kept, roots, axis))
+    return tuple(discard(root, axis, full[0].objection or INSIGNIFICANT) for root in extra)
 
 
 def _require_enough_points(points: Points, options: Options) -> None:

@@ -5,13 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.arithmetic import Arithmetic
-from ..core.minimise import HEAVIEST, LIGHTEST, Objective, minimise
+from ..core.minimise import Objective, minimise
 from ..core.precision import arithmetic_with
-from ..core.sensitivity import settle
+from ..core.sensitivity import response_at
 from ..intake.points import Points
 from ..method.amplitudes import polish
+from ..method.iteration import Iteration
 from ..method.roots import classify, nonlinear_parameters, roots_of
-from ..selection.candidates import NO_DECAY, TOO_HEAVY, Seed, in_standard_order
+from ..selection.candidates import Seed, in_standard_order
+from ..selection.objections import mass_range
 from ..statistics.propagation import propagate
 from ..statistics.resampling import (
     in_chunks,
@@ -23,6 +25,8 @@ from ..statistics.resampling import (
 from ..statistics.setup import Setup
 from ..statistics.solution import Solution
 from ..statistics.weights import Weights
+from ..tuning.engine import CONSTRAINED_FINAL_ROUNDS, FINAL_ROUNDS, FINAL_TOLERANCE
+from ..tuning.selection import TWINS
 from .precise_input import precise_mean
 
 
@@ -32,16 +36,15 @@ def minimum_solution(setup: Setup, seed: Seed, reweigh: bool = True) -> Solution
     attempts = [(setup.points.take(slice(seed.size)), setup.weights)]
     if seed.size < len(setup.points) and (reweigh or setup.options.svdcut != "auto"):
         attempts.insert(0, setup.window(seed.size))
-    # Overlaps cannot be projected out, and creep along curved valleys.
-    tolerance, steps = (1e-3, 60) if seed.signs is None else (1e-6, 500) if reweigh else (1e-4, 120)
     for points, weights in attempts:
         objective = _objective(seed, points, weights)
-        found, converged = minimise(objective, seed.parameters[None], tolerance, steps=steps)
-        if setup.options.svdcut != "auto" or (converged[0] and not _lost(objective, found).any()):
+        found = _minimum(seed, objective, points.mean)
+        if found is not None and not _lost(objective, found[None]).any():
             break
-    ordered = in_standard_order(replace(seed, parameters=found[0]), objective.model)
+    found = seed.parameters if found is None else found
+    ordered = in_standard_order(replace(seed, parameters=found), objective.model)
     objective = _objective(ordered, points, weights)
-    parameters, response = settle(objective, ordered.parameters)
+    parameters, response = response_at(objective, ordered.parameters)
     response = response @ objective.whitener
     solution = propagate(setup, points, weights, objective.model, parameters, response)
     if setup.options.digits:
@@ -59,13 +62,23 @@ def minimum_solution(setup: Setup, seed: Seed, reweigh: bool = True) -> Solution
     return replace(resampled, precise=None) if setup.data.resampled else resampled
 
 
-def runaway(solution: Solution) -> str | None:
-    """The objection to a fit in which a mass has reached a limit."""
-    axis = solution.points.axis
-    masses = [mass for term, mass in zip(solution.terms, solution.start) if term.simple]
-    if any(mass * axis.step > 0.9 * HEAVIEST for mass in masses):
-        return TOO_HEAVY
-    return NO_DECAY if any(mass * axis.extent < 2 * LIGHTEST for mass in masses) else None
+def _minimum(seed: Seed, objective: Objective, values: np.ndarray) -> np.ndarray | None:
+    """None if the states that the seed has are not those of the minimum."""
+    if seed.signs is not None or not seed.ordinary:
+        start = seed.parameters[None]
+        return minimise(objective, start, FINAL_TOLERANCE**2, steps=CONSTRAINED_FINAL_ROUNDS)[0][0]
+    axis, families = objective.model.axis, np.array([term.family for term in seed.terms])
+    iteration = Iteration(axis, values, objective.whitener, [len(values)])
+    roots = iteration.root_of(families, seed.parameters[: len(families)] * axis.step)
+    start = iteration.evaluate(np.zeros(1, int), roots[None])
+    solved = iteration.iterate(start, FINAL_TOLERANCE, 0.0, FINAL_ROUNDS)
+    found, decay = (part[0] for part in iteration.states_of(solved.roots))
+    if decay.dtype == complex or sorted(found) != sorted(families):
+        return None
+    order = np.empty(len(families), int)
+    order[np.argsort(families)] = np.argsort(found)
+    amplitudes = solved.amplitudes[0, 0].reshape(-1, len(order))
+    return np.append(decay[order] / axis.step, amplitudes[:, order])
 
 
 def _objective(seed: Seed, points: Points, weights: Weights) -> Objective:
@@ -89,10 +102,11 @@ def _lost(objective: Objective, parameters: np.ndarray) -> np.ndarray:
     """Event × term: whether a mass has run off, or has merged with another."""
     basis, axis = objective.model.basis, objective.model.axis
     masses = basis.split(parameters[:, : basis.nonlinear_count])[0]
-    lost = (masses * axis.step > 0.99 * HEAVIEST) | (masses * axis.extent < 1.01 * LIGHTEST)
+    lightest, heaviest = mass_range(axis)
+    lost = ~((lightest < masses) & (masses < heaviest))
     if objective.model.factorisation is None:
         alike = np.array([[a == b for a in basis.terms] for b in basis.terms])
-        close = np.abs(masses[:, None] - masses[..., None]) < 0.01 * masses[..., None]
+        close = np.abs(masses[:, None] - masses[..., None]) < TWINS / 2 * masses[..., None]
         lost |= (close & alike).sum(axis=2) > 1
     return lost & np.array([not term.constant for term in basis.terms])
 

@@ -11,9 +11,10 @@ from ..intake.matrix import MatrixLayout
 from ..intake.measurements import Measurements
 from ..intake.points import Points, Symmetry, fold_points, group_channels
 from ..options import Options
-from ..selection.diagnostics import FEW_SAMPLES, POOR_FIT
+from ..selection.diagnostics import FEW_SAMPLES
 from ..solving.settled_symmetry import settle_symmetry
 from ..statistics.weighting import sample_count
+from ..tuning.selection import POOR_FIT
 from .eigenvectors import LINEAR_SIGNAL, Eigensystem, Matrices, independent_sources
 from .local_mass import ratio_masses
 from .plateau import fit_plateau

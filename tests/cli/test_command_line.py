@@ -98,10 +98,12 @@ def test_every_option_of_the_library_is_a_flag_of_the_same_name():
         "f --tp a=-64,b=none --no-symmetric --tdata 1:2:0.5 --tmin 3 --tmax 9.5 --order 4 "
         "--weights diagonal --resampled bootstrap --errors linear --seed 5 --nboot 50 --binsize 1 "
         "--nconf 70 --svdcut none --digits 40 --delta-r 0.1 --delta_i 0.2 --amplitude-derivatives "
-        "--condition --srcs l,g --keyfmt x{s1}{s2}"
+        "--condition --srcs l,g --keyfmt x{s1}{s2} --no-oscillating --tsrc 3,4 "
+        "--axes sample,time --snks p,q"
     )
     values = [{"a": -64, "b": None}, False, [1, 1.5, 2], 3, 9.5, 4, "diagonal", "bootstrap"]
     values += ["linear", 5, 50, 1, 70, None, 40, 0.1, 0.2, True, True, ["l", "g"], "x{s1}{s2}"]
+    values += [False, [3, 4], "sample,time", ["p", "q"]]
     options = library_options(make_parser().parse_args(text.split()))
     assert options == dict(zip((field.name for field in fields(Options)), values, strict=True))
     assert library_options(make_parser().parse_args(["f", "--tp", "-64"])) == {"tp": -64}
