@@ -11,15 +11,8 @@ from ..intake.matrix import load_with_layout
 from ..options import Options
 from ..solving.pipeline import solve
 from ..statistics.solution import Solution
+from ..tuning.seeding import BARELY_RESOLVED, HOPELESS_Q, WELL_RESOLVED, WIDEST_GAP
 from .models import TwoPoint
-
-_HOPELESS_Q = 1e-6
-_WELL_RESOLVED = 0.05
-"""Relative error of an energy whose state cannot be an accident."""
-
-_BARELY_RESOLVED = 0.3
-_WIDEST_GAP = 2.0
-"""In inverse time steps. A state further up shows in one slice only, which fixes no energy."""
 
 
 def find_energies(two_points: list[TwoPoint]) -> tuple[dict[Hashable, np.ndarray], list[str]]:
@@ -35,7 +28,7 @@ def find_energies(two_points: list[TwoPoint]) -> tuple[dict[Hashable, np.ndarray
         for oscillating in (False, True):
             energies, errors = _tower(solution, oscillating)
             if oscillating in keys and len(energies):
-                first = int(np.argmax(errors < _BARELY_RESOLVED * energies))
+                first = int(np.argmax(errors < BARELY_RESOLVED * energies))
                 if first:
                     warnings.append(
                         f"a lighter state near E = {energies[0]:.2g} is not excluded in {names}: "
@@ -43,7 +36,7 @@ def find_energies(two_points: list[TwoPoint]) -> tuple[dict[Hashable, np.ndarray
                     )
                 energies, errors = energies[first:], errors[first:]
                 found.setdefault(keys[oscillating], []).append((energies, errors))
-            elif (errors < _WELL_RESOLVED * energies).any():
+            elif (errors < WELL_RESOLVED * energies).any():
                 kind = "an oscillating" if oscillating else "a non-oscillating"
                 energy = energies[np.argmin(errors / energies)]
                 warnings.append(
@@ -88,7 +81,7 @@ def _solve(group: list[TwoPoint]) -> Solution | ODEError:
     solutions: list[Solution] = []
     refusals = []
     for attempt in (replace(options, tmin=starts), options, replace(options, order=1)):
-        if solutions and (solutions[-1].Q > _HOPELESS_Q or attempt.order):
+        if solutions and (solutions[-1].Q > HOPELESS_Q or attempt.order):
             break
         try:
             solutions.append(solve(source.measurements, layout, attempt))
@@ -122,10 +115,8 @@ def _tower(solution: Solution, oscillating: bool) -> tuple[np.ndarray, np.ndarra
     kept = sorted((i for i in own if masses[i] >= lightest), key=lambda i: masses[i])
     energies, errors = np.maximum(masses[kept], 1e-6), solution.sdev[kept]
     for i in range(1, len(kept)):
-        if errors[i] > _WELL_RESOLVED * energies[i]:
-            energies[i] = min(
-                energies[i], energies[i - 1] + _WIDEST_GAP / solution.points.axis.step
-            )
+        if errors[i] > WELL_RESOLVED * energies[i]:
+            energies[i] = min(energies[i], energies[i - 1] + WIDEST_GAP / solution.points.axis.step)
     return energies, errors
 
 
@@ -135,7 +126,7 @@ def _merged(towers: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
     energies, errors = towers[0]
     for others, other_errors in towers[1:]:
         gap = energies[0] - others
-        lighter = gap > 5 * np.hypot(errors[0], other_errors) + _WELL_RESOLVED * energies[0]
+        lighter = gap > 5 * np.hypot(errors[0], other_errors) + WELL_RESOLVED * energies[0]
         energies = np.append(others[lighter], energies)
         errors = np.append(other_errors[lighter], errors)
     return energies

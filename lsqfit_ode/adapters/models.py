@@ -14,9 +14,7 @@ from ..core.linalg import inverse_cholesky
 from ..exceptions import ODEError
 from ..extras import import_extra
 from ..intake.correlator import split_times
-
-_SHRINKAGE = 1e-3
-"""Keeps a correlation matrix from few samples invertible; a start needs no finer weights."""
+from ..tuning.seeding import SHRINKAGE
 
 
 @dataclass(frozen=True)
@@ -48,7 +46,7 @@ class Fitted:
         else:
             cov = np.atleast_2d(np.cov(self.values, rowvar=False)) / len(self.values)
         sdev = np.maximum(np.sqrt(np.abs(np.diag(cov))), 1e-10 * np.abs(self.mean) + 1e-150)
-        correlation = (1 - _SHRINKAGE) * cov / np.outer(sdev, sdev)
+        correlation = (1 - SHRINKAGE) * cov / np.outer(sdev, sdev)
         np.fill_diagonal(correlation, 1.0)
         whitener = inverse_cholesky(correlation)
         return (np.eye(len(sdev)) if whitener is None else whitener) / sdev
@@ -109,7 +107,17 @@ def _even_times(model: Any) -> np.ndarray:
     if len(steps) and np.allclose(steps, steps[0]) and not (oscillates and steps[0] % 2 == 0):
         return fitted
     times = np.unique(model.tdata)
-    return times[(times >= fitted[0]) & (times <= fitted[-1])]
+    return _longest_even_run(times[(times >= fitted[0]) & (times <= fitted[-1])])
+
+
+def _longest_even_run(times: np.ndarray) -> np.ndarray:
+    """Of times with gaps; the earliest of equally long ones."""
+    runs = [
+        times[np.isin(times, start + step * np.arange(length))]
+        for start, step in zip(times, np.diff(times))
+        for length in [np.isin(start + step * np.arange(len(times) + 1), times).argmin()]
+    ]
+    return max(runs, key=len, default=times)
 
 
 def _values(model: Any, times: np.ndarray, data: Mapping[Any, Any]) -> np.ndarray:

@@ -5,15 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..core.graphs import groups, spread_from, strongest_links
 from ..core.linalg import pseudo_inverse
+from ..tuning.seeding import CERTAIN, HARMLESS
 from .models import Series, TwoPoint
 from .start import Start
-
-_HARMLESS = 0.5
-"""The signal of a state that was not resolved, in errors of the data. At zero, the fit would
-start on a saddle."""
-
-_CERTAIN = 10.0
 
 
 @dataclass(frozen=True)
@@ -39,7 +35,7 @@ def seed_two_points(
             break
         found, state = impossible
         key = found.series.dE
-        if state == 0 and -found.values[0] > _CERTAIN * found.errors[0]:
+        if state == 0 and -found.values[0] > CERTAIN * found.errors[0]:
             warnings.append(
                 f"in {found.member.model.datatag!r}, the state at E = {energies[key][0]:.3g} has "
                 f"the opposite sign to the one that the model allows for {key!r}: reverse its s, "
@@ -101,7 +97,7 @@ def _seed_amplitudes(start: Start, products: list[_Products]) -> None:
         a, b = found.series.a, found.series.b
         columns = found.member.columns(found.series, np.cumsum(start[found.series.dE]))
         signal = np.abs(defaults[a] * defaults[b]) * np.linalg.norm(columns, axis=1)
-        scale = np.sqrt(_HARMLESS / np.maximum(signal, _HARMLESS))
+        scale = np.sqrt(HARMLESS / np.maximum(signal, HARMLESS))
         for name in (a, b):
             size = np.minimum(np.abs(amplitudes[name]), scale * np.abs(defaults[name]))
             amplitudes[name] = np.copysign(size, defaults[name])
@@ -141,19 +137,19 @@ def _factorised(start: Start, state: int, edges: list[_Edge]) -> dict[Hashable, 
     )[0]
     overlaps = np.exp(typical + shift)
     # Signs follow the best-known products. Each connected set then has one sign left to choose.
-    component = np.arange(len(names))
-    for edge in np.argsort(-weights, kind="stable"):
-        i, j = pairs[edge]
-        if component[i] != component[j]:
-            joining = component == component[j]
-            if np.sign(overlaps[i]) * np.sign(overlaps[j]) * values[edge] < 0:
-                overlaps[joining] *= -1
-            component[joining] = component[i]
+    strongest = np.zeros((len(names),) * 2)
+    signs = np.ones_like(strongest)
+    for edge in np.argsort(weights, kind="stable"):
+        both = tuple(pairs[edge]), tuple(pairs[edge, ::-1])
+        for place in both:
+            strongest[place], signs[place] = weights[edge], -1 if values[edge] < 0 else 1
+    tree = strongest_links(strongest)
     positive = np.array([start.is_positive(name) for name in names])
-    for label in np.unique(component):
-        own = component == label
+    for own in groups(tree):
+        for name, before in spread_from(tree, own[0]):
+            overlaps[name] *= np.sign(overlaps[before]) * signs[name, before]
         votes = (
-            (np.sign(overlaps) * (weights @ incidence))[own & positive].sum(),
+            (np.sign(overlaps) * (weights @ incidence))[own[positive[own]]].sum(),
             (overlaps / sdev * (mean / sdev))[own].sum(),
         )
         overlaps[own] *= np.sign(votes[0] or votes[1] or overlaps[own][0])

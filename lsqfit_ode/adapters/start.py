@@ -7,11 +7,10 @@ import gvar as gv
 import numpy as np
 
 from ..exceptions import ODEError
+from ..tuning.seeding import FURTHEST_START
 from .models import Fitted, TwoPoint
 
 _INVERSES = {"log": np.log, "sqrt": np.sqrt}
-_WIDEST = 3.0
-"""How many of its prior's errors a bounded parameter may start from the mean."""
 
 
 class Start:
@@ -51,7 +50,7 @@ class Start:
 
 def _inverted(function: Any, values: np.ndarray, prior: np.ndarray) -> np.ndarray:
     """By bisection: gvar knows only the way from a user's distribution to the values."""
-    low, high = (gv.mean(prior) + side * _WIDEST * gv.sdev(prior) for side in (-1, 1))
+    low, high = (gv.mean(prior) + side * FURTHEST_START * gv.sdev(prior) for side in (-1, 1))
     rising = function(high) > function(low)
     for _ in range(60):
         middle = (low + high) / 2

@@ -1,8 +1,9 @@
 """Many independent spectra, solved in this process or on an executor's workers."""
 
 import sys
-from collections.abc import Hashable, Iterator, Mapping
-from concurrent.futures import BrokenExecutor, Executor, Future, as_completed
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from concurrent.futures import Executor
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
@@ -14,7 +15,7 @@ from ..options import PER_CORRELATOR, Keywords, Options
 from ..results.tables import Table, Tabular, number
 from ..solving.pipeline import solve
 from ..spectrum import Spectrum, spectrum_from
-from ..statistics.solution import Solution
+from .pool import Dropped, submitted
 from .transport import pack, unpack
 
 _MOST_WARNINGS = 10
@@ -31,8 +32,9 @@ class Spectra(Tabular, Mapping[Any, Any]):
         The keys that hold an `ODEError`, each with that error.
     """
 
-    def __init__(self, outcomes: dict[Hashable, Outcome]) -> None:
-        self._outcomes = outcomes
+    def __init__(self, outcomes: Iterable[tuple[Hashable, Outcome]]) -> None:
+        # gvar.dump and gvar.load rebuild a mapping from its items.
+        self._outcomes = dict(outcomes)
 
     @property
     def failures(self) -> dict[Any, ODEError]:
@@ -107,31 +109,39 @@ def fit_many(
         )
     keys = list(datasets)
     settings = _options_by_key(Options.from_keywords(options), keys)
-    batch, outcomes = _Batch(executor), {}
-    try:
-        with _progress_bar(len(keys), progress) as bar:
-            for key, outcome in batch.run(datasets, settings):
-                outcomes[key] = outcome
-                bar.update()
-    finally:
-        batch.cancel()
-    spectra = Spectra({key: outcomes[key] for key in keys})
-    warn_of([*batch.warnings(), *_keyed_warnings(spectra)])
+    outcomes: dict[Hashable, Outcome] = {}
+    dropped: list[Dropped] = []
+    with _progress_bar(len(keys), progress) as bar, ExitStack() as stack:
+
+        def loaded() -> Iterator[_Job]:
+            for key, own in settings.items():
+                try:
+                    source, layout = load_with_layout(datasets[key], own)
+                except Exception as error:
+                    outcomes[key] = _as_refusal(error)
+                    bar.update()
+                else:
+                    yield _Job(key, source, layout, source.completed(own))
+
+        answers: Iterator[tuple[_Job, Any]] = ((job, None) for job in loaded())
+        if executor is not None:
+            jobs = ((job, (pack(job.arguments),)) for job in loaded())
+            answers = stack.enter_context(submitted(executor, _work, jobs))
+        for job, answer in answers:
+            dropped += [answer] * isinstance(answer, Dropped)
+            outcomes[job.key] = job.outcome(answer)
+            bar.update()
+    spectra = Spectra((key, outcomes[key]) for key in keys)
+    warn_of([*_breakdown_warnings(dropped), *_keyed_warnings(spectra)])
     return spectra
 
 
 def _work(packed: bytes) -> bytes:
-    return pack(_solve_or_refuse(*unpack(packed)))
-
-
-def _solve_or_refuse(
-    data: Measurements, layout: MatrixLayout | None, options: Options
-) -> Solution | ODEError:
-    """A refusal is returned, since engines log a raised one as a crash."""
     try:
-        return solve(data, layout, options)
+        return pack(solve(*unpack(packed)))
     except ODEError as error:
-        return error
+        # A refusal is returned, since engines log a raised one as a crash.
+        return pack(error)
 
 
 @dataclass(frozen=True)
@@ -145,77 +155,25 @@ class _Job:
     def arguments(self) -> tuple[Measurements, MatrixLayout | None, Options]:
         return self.source.measurements, self.layout, self.options
 
-
-class _Batch:
-    """The jobs that are out with the executor, and what became of it."""
-
-    def __init__(self, executor: Executor | None) -> None:
-        self._executor = executor
-        self._pending: dict[Future[bytes], _Job] = {}
-        self._breakdown: Exception | None = None
-        self._taken_back = 0
-
-    def run(
-        self, datasets: Mapping[Any, Any], settings: dict[Hashable, Options]
-    ) -> Iterator[tuple[Hashable, Outcome]]:
-        """Every key with its outcome, in the order in which they finish."""
-        for key, options in settings.items():
-            try:
-                source, layout = load_with_layout(datasets[key], options)
-            except Exception as error:
-                yield key, _as_refusal(error)
-                continue
-            job = _Job(key, source, layout, source.completed(options))
-            if not self._submit(job):
-                yield key, self._outcome(job, None)
-        for future in as_completed(self._pending):
-            job = self._pending.pop(future)
-            yield job.key, self._outcome(job, future)
-
-    def cancel(self) -> None:
-        """After an interrupt, so that the executor does not work off what nobody waits for."""
-        for future in self._pending:
-            future.cancel()
-
-    def warnings(self) -> list[str]:
-        if self._breakdown is None:
-            return []
-        return [
-            f"the executor stopped working ({_summary(self._breakdown)}), so {self._taken_back} "
-            "fits were done in this process: the results are complete, but check its workers"
-        ]
-
-    def _submit(self, job: _Job) -> bool:
-        if self._executor is None:
-            return False
+    def outcome(self, answer: bytes | Exception | Dropped | None) -> Outcome:
+        """Without an answer from a worker, the fit is done here."""
+        if isinstance(answer, Exception):
+            return _as_refusal(answer)
         try:
-            self._pending[self._executor.submit(_work, pack(job.arguments))] = job
-        except Exception as error:
-            self._take_back(error)
-            return False
-        return True
-
-    def _take_back(self, error: Exception) -> None:
-        self._breakdown = self._breakdown or error
-        self._taken_back += 1
-
-    def _outcome(self, job: _Job, future: Future[bytes] | None) -> Outcome:
-        try:
-            solution = self._solution(job, future)
+            solution = unpack(answer) if isinstance(answer, bytes) else solve(*self.arguments)
             if isinstance(solution, ODEError):
                 return _as_refusal(solution)
-            return spectrum_from(solution, job.source, job.options)
+            return spectrum_from(solution, self.source, self.options)
         except Exception as error:
             return _as_refusal(error)
 
-    def _solution(self, job: _Job, future: Future[bytes] | None) -> Solution | ODEError:
-        if future is not None:
-            try:
-                return unpack(future.result())
-            except BrokenExecutor as error:
-                # A process pool that loses one worker gives up on all its jobs.
-                self._take_back(error)
-        return _solve_or_refuse(*job.arguments)
+
+def _breakdown_warnings(dropped: list[Dropped]) -> list[str]:
+    return [
+        f"the executor stopped working ({_summary(first.cause)}), so {len(dropped)} fits were "
+        "done in this process: the results are complete, but check its workers"
+        for first in dropped[:1]
+    ]
 
 
 def _as_refusal(error: Exception) -> ODEError:
@@ -229,7 +187,7 @@ def _as_refusal(error: Exception) -> ODEError:
     return refusal
 
 
-def _summary(error: Exception) -> str:
+def _summary(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}".partition("\n")[0].rstrip(":. ")
 
 

@@ -20,9 +20,7 @@ from ..results.summary import state_names
 from ..results.tables import Table
 from ..spectrum import Spectrum, spectrum_from
 from ..statistics.solution import Solution
-
-_FURTHEST_MATCH = 0.6
-"""The logarithm of the ratio of two masses that may still be one state."""
+from ..tuning.selection import FURTHEST_MATCH
 
 
 class Scan(Fits):
@@ -112,10 +110,10 @@ def _matches(reference: Solution, solution: Solution) -> list[tuple[int, int]]:
 
     floor = 0.1 / reference.points.axis.extent
     old, new = (np.abs(s.values[: len(s.terms)]) + floor for s in (reference, solution))
-    distance = np.minimum(np.abs(np.log(old[:, None] / new)), _FURTHEST_MATCH)
-    distance[kinds(reference.terms)[:, None] != kinds(solution.terms)] = _FURTHEST_MATCH
+    distance = np.minimum(np.abs(np.log(old[:, None] / new)), FURTHEST_MATCH)
+    distance[kinds(reference.terms)[:, None] != kinds(solution.terms)] = FURTHEST_MATCH
     rows, columns = linear_sum_assignment(distance**2)
-    return [(i, j) for i, j in zip(rows, columns) if distance[i, j] < _FURTHEST_MATCH]
+    return [(i, j) for i, j in zip(rows, columns) if distance[i, j] < FURTHEST_MATCH]
 
 
 def scan(

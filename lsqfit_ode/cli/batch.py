@@ -5,16 +5,18 @@ import os
 import signal
 import warnings
 from collections.abc import Generator, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
-from contextlib import contextmanager
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
+from ..analyses.pool import submitted
 from .analysis import Analysis, analyse, explain
 from .records import record
 from .report import comparison_text, headline
 from .tasks import Task
 
+_KILLED = "its process was killed, perhaps for lack of memory"
 _THREAD_LIMITS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
 
 
@@ -62,33 +64,35 @@ def _outcome(task: Task, request: Request) -> Outcome:
 
 def _from_pools(tasks: list[Task], request: Request, jobs: int) -> Generator[Outcome, None, None]:
     """A process that dies breaks its pool. The next task then runs alone, to find the culprit."""
-    done, alone = 0, False
-    while done < len(tasks):
-        batch = tasks[done : done + 1] if alone else tasks[done:]
-        try:
-            with _in_pool(batch, request, min(jobs, len(batch))) as each:
-                for outcome in each:
-                    done += 1
-                    yield outcome
-            alone = False
-        except BrokenExecutor:
-            if alone:
-                yield Outcome(batch[0].name, "its process was killed, perhaps for lack of memory")
-                done += 1
-            alone = not alone
+    ready: dict[int, Outcome] = {}
+    shown, alone = 0, False
+    while shown < len(tasks):
+        batch = [i for i in range(shown, len(tasks)) if i not in ready][: 1 if alone else None]
+        with _in_pool({i: (tasks[i], request) for i in batch}, min(jobs, len(batch))) as answers:
+            for index, answer in answers:
+                if isinstance(answer, Outcome):
+                    ready[index] = answer
+                elif isinstance(answer, Exception):
+                    ready[index] = Outcome(tasks[index].name, explain(answer))
+                elif alone:
+                    ready[index] = Outcome(tasks[index].name, _KILLED)
+                while shown in ready:
+                    shown += 1
+                    yield ready.pop(shown - 1)
+        alone = not alone
 
 
 @contextmanager
-def _in_pool(tasks: list[Task], request: Request, jobs: int) -> Iterator[Iterator[Outcome]]:
+def _in_pool(work: dict[int, tuple[Task, Request]], jobs: int) -> Iterator[Iterator[Any]]:
     others = set(multiprocessing.active_children())
     pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"))
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), ExitStack() as stack:
             # GVars from a file are uncorrelated, so pickling them loses nothing.
             warnings.filterwarnings("ignore", "Pickling GVars")
             with _inherited_by_workers():
-                futures = [pool.submit(_outcome, task, request) for task in tasks]
-            yield (future.result() for future in futures)
+                answers = stack.enter_context(submitted(pool, _outcome, work.items()))
+            yield answers
     except BaseException:
         # Nobody waits for the fits that are under way.
         for worker in set(multiprocessing.active_children()) - others:

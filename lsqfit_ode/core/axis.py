@@ -31,7 +31,7 @@ class Axis:
     def channels(self) -> int:
         return len(self.period)
 
-    @property
+    @cached_property
     def mirrored(self) -> bool:
         return not self.two_sided and bool(self.period.any())
 

@@ -74,7 +74,6 @@ def minimise(
     objective: Objective,
     start: np.ndarray,
     tolerance: float,
-    relative_tolerance: float = 0.0,
     steps: int = 60,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Levenberg-Marquardt. Returns the parameters, and which members converged.
@@ -114,7 +113,7 @@ def minimise(
     for _ in range(steps):
         chi2, pull = gram[:, 0, 0], gram[:, 1:, :1]
         step = solve_gram(gram[:, 1:, 1:] + (damping * chi2)[:, None, None] * identity, pull)
-        going = (step * pull).sum(axis=(1, 2)) > tolerance + relative_tolerance * chi2
+        going = (step * pull).sum(axis=(1, 2)) > tolerance
         if not going.all():
             active, gram, damping, step = active[going], gram[going], damping[going], step[going]
         if not len(active):
@@ -131,7 +130,7 @@ def minimise(
         best[active[better]], gram[better] = trial[better], trial_gram[better]
         damping = np.where(better, damping * 0.15, np.maximum(damping * 10, 1e-2))
         # A step that gains next to nothing has met a bound or a flat valley.
-        damping[better & (gain < 0.3 * (tolerance + relative_tolerance * gram[:, 0, 0]))] = 1e12
+        damping[better & (gain < 0.3 * tolerance)] = 1e12
     else:
         converged[active] = False
     return best, converged

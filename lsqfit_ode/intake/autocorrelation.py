@@ -4,14 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_FEWEST_BINS = 20
-_TOLERATED_SHORTFALL = 0.2
-"""Of the variance. It is made up for, which is less noisy than binning more coarsely."""
-
-_MOST_COLUMNS = 48
-_SIGNIFICANCE = 3.0
-_WINDOW_FACTOR = 2.0
-"""Wolff's S, as in pyerrors."""
+from ..tuning.statistics import (
+    AUTOCORRELATED,
+    FEWEST_BINS,
+    POOLED_COLUMNS,
+    TOLERATED_SHORTFALL,
+    WINDOW_FACTOR,
+)
 
 
 @dataclass(frozen=True)
@@ -32,9 +31,9 @@ class Autocorrelation:
 
     def binsize(self, samples: int) -> int:
         """The smallest that captures the variance, as long as enough bins remain."""
-        largest = max(samples // _FEWEST_BINS, 1)
+        largest = max(samples // FEWEST_BINS, 1)
         sizes = range(1, largest)
-        return next((b for b in sizes if self.shortfall(b) < 1 + _TOLERATED_SHORTFALL), largest)
+        return next((b for b in sizes if self.shortfall(b) < 1 + TOLERATED_SHORTFALL), largest)
 
 
 def measure_autocorrelation(rows: np.ndarray, with_tail: bool = False) -> Autocorrelation:
@@ -50,13 +49,13 @@ def measure_autocorrelation(rows: np.ndarray, with_tail: bool = False) -> Autoco
     # Correlated columns repeat each other, so that pooling gains less than their number.
     overlap = standard.T @ standard / count
     noise = np.sqrt(np.mean(overlap**2) / count)
-    if np.mean(standard[1:] * standard[:-1]) < _SIGNIFICANCE * noise and count < 64:
+    if np.mean(standard[1:] * standard[:-1]) < AUTOCORRELATED * noise and count < 64:
         return Autocorrelation(np.zeros(0))
     length = 1 << (2 * count - 1).bit_length()
     power = np.abs(np.fft.rfft(standard.T, length)) ** 2
     function = np.fft.irfft(power.mean(axis=0), length)[1 : count // 4 + 1] / count
     early = np.cumsum(function[:8]) / np.sqrt(np.arange(1, len(function[:8]) + 1))
-    if early.max() < (_SIGNIFICANCE + with_tail) * noise:
+    if early.max() < (AUTOCORRELATED + with_tail) * noise:
         return Autocorrelation(np.zeros(0))
     function = function[: _positive_window(function) if with_tail else _window(function, count)]
     # Subtracting the sample mean lowers every lag by the variance of that mean.
@@ -67,7 +66,7 @@ def measure_autocorrelation(rows: np.ndarray, with_tail: bool = False) -> Autoco
 def _window(function: np.ndarray, count: int) -> int:
     """Wolff's automatic window (arXiv:hep-lat/0306017), where the cut costs as much as noise."""
     tau = np.maximum(0.5 + np.cumsum(function), 0.5 + 1e-6)
-    decay = _WINDOW_FACTOR / np.log((2 * tau + 1) / (2 * tau - 1))
+    decay = WINDOW_FACTOR / np.log((2 * tau + 1) / (2 * tau - 1))
     lags = np.arange(1, len(function) + 1)
     enough = np.exp(-lags / decay) < decay / np.sqrt(lags * count)
     return int(lags[enough][0]) if enough.any() else len(function)
@@ -84,5 +83,5 @@ def _standardised_columns(rows: np.ndarray) -> np.ndarray:
     varying = spread > 1e-14 * np.abs(mean)
     signal = varying & (np.abs(mean) * np.sqrt(len(rows)) > 3 * spread)
     columns = np.flatnonzero(signal if signal.any() else varying)
-    columns = columns[:: -(-len(columns) // _MOST_COLUMNS) or 1]
+    columns = columns[:: -(-len(columns) // POOLED_COLUMNS) or 1]
     return (rows[:, columns] - mean[columns]) / spread[columns]

@@ -7,11 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..exceptions import ODEError
+from ..tuning.statistics import MOST_FACTORS
 from .measurements import Channel, Measurements
 from .samples import from_configurations
-
-_MOST_FACTORS = 3
-"""An ensemble that moves the data in no more ways than this only supplies factors, such as Z."""
 
 
 def from_observables(
@@ -34,7 +32,7 @@ def from_observables(
     if len(ensembles) == 1 and not external.any():
         return ensembles[0], shown
     cov = sum((one.cov * one.inflation for one in ensembles), external)
-    sampled = [one for one in ensembles if _rank(one) > _MOST_FACTORS]
+    sampled = [one for one in ensembles if _rank(one) > MOST_FACTORS]
     count = min((one.count for one in sampled if one.count), default=None)
     warnings = tuple(dict.fromkeys(text for one in ensembles for text in one.warnings))
     return Measurements(channels, mean, cov, count, warnings=warnings), shown

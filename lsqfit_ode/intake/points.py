@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..core.axis import Axis, mirrors_onto_grid
-from ..core.model import can_factorise
+from ..core.overlaps import can_factorise
 from ..exceptions import ODEError
 from ..options import Options
 from .matrix import MatrixLayout

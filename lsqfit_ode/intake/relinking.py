@@ -5,11 +5,9 @@ from dataclasses import dataclass
 import gvar as gv
 import numpy as np
 
+from ..tuning.statistics import FEWEST_MATCHES, SHARED_SAMPLES
 from .measurements import Measurements
 from .source import Source
-
-_SIGNIFICANT_CORRELATION = 3.5
-_FEWEST_MATCHES = 4
 
 
 @dataclass(frozen=True)
@@ -28,7 +26,7 @@ def relinked(estimate: Estimate, target: Source) -> np.ndarray | None:
         causes = _primaries(values)
         twins = _by_variance(causes, target)
         causes, twins = causes[twins >= 0], twins[twins >= 0]
-        if len(causes) < _FEWEST_MATCHES:
+        if len(causes) < FEWEST_MATCHES:
             return None
     else:
         own = unfiltered(estimate.source)
@@ -44,7 +42,7 @@ def relinked(estimate: Estimate, target: Source) -> np.ndarray | None:
     exchanges = target.carriers[twins[used]] - causes[used]
     if not gv.sdev(exchanges).any():
         return values
-    # Entries that merely have equal means, as in noiseless test data, must not be merged.
+    # Entries that merely have equal means must not be merged.
     old = causes[used]
     _, firsts, group = np.unique(twins[used], return_index=True, return_inverse=True)
     if (gv.sdev(old - old[firsts][group]) > 1e-4 * gv.sdev(old)).any():
@@ -74,12 +72,12 @@ def may_share_samples(first: Estimate, second: Estimate) -> bool:
         )
     if first.source is None and second.source is None:
         one_set, other_set = (set(gv.var(_primaries(e.values)).tolist()) for e in (first, second))
-        return len(one_set & other_set) >= 2 * _FEWEST_MATCHES
+        return len(one_set & other_set) >= 2 * FEWEST_MATCHES
     ours, theirs = (first, second) if second.source is None else (second, first)
     assert ours.source is not None
     # A quoted number has one or two causes. A fit has many, and they cannot be our own GVars.
     converted_here = not unfiltered(ours.source).from_user_gvars or _has_rows(ours.source)
-    return converted_here and len(_primaries(theirs.values)) >= len(theirs.values) + _FEWEST_MATCHES
+    return converted_here and len(_primaries(theirs.values)) >= len(theirs.values) + FEWEST_MATCHES
 
 
 def _has_rows(source: Source) -> bool:
@@ -125,7 +123,7 @@ def _nearest(values: np.ndarray, among: np.ndarray) -> np.ndarray:
 
 def _alike(one: Measurements, other: Measurements) -> bool:
     """Whether some means agree far better than independent ones would."""
-    if (_by_mean(one, other)[one.sdev > 0] >= 0).sum() >= _FEWEST_MATCHES:
+    if (_by_mean(one, other)[one.sdev > 0] >= 0).sum() >= FEWEST_MATCHES:
         return True
     if len(one.mean) != len(other.mean):
         return False
@@ -158,4 +156,4 @@ def _fluctuate_together(
     rebinned = np.diff([np.interp(edges, own, column) for column in totals.T]).T
     norms = np.linalg.norm(rebinned, axis=0) * np.linalg.norm(coarse, axis=0) + 1e-300
     correlation = np.abs((rebinned * coarse).sum(axis=0) / norms).max()
-    return bool(correlation > np.tanh(_SIGNIFICANT_CORRELATION / np.sqrt(len(coarse) - 3)))
+    return bool(correlation > np.tanh(SHARED_SAMPLES / np.sqrt(len(coarse) - 3)))

@@ -3,10 +3,10 @@
 import numpy as np
 
 from ..exceptions import ODEError
+from ..tuning.statistics import WORRYING_SHORTFALL
 from .autocorrelation import measure_autocorrelation
 from .measurements import Channel, Measurements
 
-_WORRYING_SHORTFALL = 1.35
 _FEWEST_SAMPLES = 3
 
 
@@ -43,7 +43,7 @@ def from_configurations(
         bins = mean + (bins - bins.mean(axis=0)) * np.sqrt(count * size / len(rows))
     shortfall = autocorrelation.shortfall(size)
     warnings: tuple[str, ...] = ()
-    if shortfall > _WORRYING_SHORTFALL:
+    if shortfall > WORRYING_SHORTFALL:
         effect = (
             f"with binsize={size} the errors are too small by a factor of about "
             f"{np.sqrt(shortfall):.1f}; raise binsize or leave it out"

@@ -86,9 +86,10 @@ class Iteration:
         self.target = self._inside * (whitener @ values)
         distance, sign = axis.images
         sign = sign[:, None] * self._inside
-        distance = np.where(sign != 0, distance[:, None], np.inf)
+        distance = distance[:, None]
+        nearest = np.where(sign != 0, distance, distance.max()).min(axis=(0, 3), keepdims=True)
         # Image × window × family × point, in steps from where the state is largest.
-        advance = (distance.min(axis=(0, 3), keepdims=True) - distance) / axis.step
+        advance = (nearest - distance) / axis.step
         self._tables = np.stack([np.where(sign != 0, advance, 0.0), sign])
 
     def plain_roots(self, window: np.ndarray, order: int, sdev: np.ndarray) -> np.ndarray:
@@ -160,12 +161,16 @@ class Iteration:
     def iterate(
         self, start: Solutions, tolerance: float, relative_tolerance: float, rounds: int
     ) -> Solutions:
-        """Until a round promises less than the tolerance. A step that raises χ² is damped."""
+        """Until a round promises less than the tolerance. A step that raises χ² is damped.
+
+        The relative tolerance applies to what χ² has beyond the number of points.
+        """
         found = Solutions(*[array.copy() for array in start])
         damping = np.full(len(found.window), FIRST_DAMPING)
         for _ in range(rounds):
             step, promise = found.step(damping)
-            active = np.flatnonzero(promise > tolerance + relative_tolerance * found.chi2)
+            excess = np.maximum(found.chi2 - self._sizes[found.window], 0)
+            active = np.flatnonzero(promise > tolerance + relative_tolerance * excess)
             if not len(active):
                 break
             trial = self.evaluate(

@@ -9,6 +9,7 @@ from scipy.optimize import linear_sum_assignment
 from ..core.arithmetic import Arithmetic
 from ..core.axis import BACKWARD, OSCILLATING, Axis
 from ..core.basis import Term
+from ..core.graphs import groups
 
 
 @dataclass(frozen=True)
@@ -99,12 +100,9 @@ def classify(
     linked |= same_turn & (np.abs(masses.real[:, None] - masses.real) < close_real)
     partner = np.abs(roots[:, None] - roots.conj()).argmin(axis=1)
     linked[np.flatnonzero(real), partner[real]] = True
-    linked |= linked.T
-    for _ in range(len(roots).bit_length()):
-        linked = linked @ linked
     clusters: list[Cluster] = []
     rejected: dict[int, str] = {}
-    for group in sorted({tuple(np.flatnonzero(row).tolist()) for row in linked}):
+    for group in (tuple(part.tolist()) for part in groups(linked)):
         index = list(group)
         centre, pair = roots[index].mean(), partner[group[0]] not in group
         if pair and centre.imag < 0:

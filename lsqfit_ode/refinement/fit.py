@@ -9,9 +9,8 @@ import numpy as np
 
 from ..exceptions import ODEError
 from ..results.description import Description
+from ..tuning.refinement import LARGEST_PULL
 from ..tuning.selection import POOR_FIT
-
-_LARGEST_PULL = 3.0
 
 
 class RefinedFit(lsqfit.nonlinear_fit):
@@ -73,7 +72,7 @@ def refinement_warnings(
     scale = np.abs([gv.var(before), gv.var(after)]).max(axis=0) ** 0.5
     scale += 1e-9 * np.abs(gv.mean(before)) + 1e-300
     pulls = np.abs(gv.mean(after) - gv.mean(before)) / scale
-    moved = np.flatnonzero(~(pulls < _LARGEST_PULL))
+    moved = np.flatnonzero(~(pulls < LARGEST_PULL))
     if len(moved):
         found.append(
             f"the refined fit moved away from the ODE solution, from mass {before[moved[0]]} to "

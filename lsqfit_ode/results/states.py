@@ -8,6 +8,7 @@ import gvar as gv
 import numpy as np
 
 from ..core.axis import BACKWARD, NORMAL, OSCILLATING
+from ..core.overlaps import overlaps_of
 from .description import Description
 
 
@@ -143,33 +144,6 @@ class Decomposition:
 
 
 def factorise(coefficients: np.ndarray, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Overlaps (source × ... × state) and signs, from coefficients (channel × ... × state).
-
-    Each state starts from the diagonal element in which it is most prominent.
-    """
+    """`overlaps_of` for GVars and mpmath numbers too."""
     centres = np.vectorize(lambda x: float(gv.mean(x)), otypes=[float])(coefficients)
-    typical = np.median(np.nan_to_num(centres).reshape(len(pairs), -1, centres.shape[-1]), axis=1)
-    prominence = np.abs(typical) / (np.abs(typical).max(axis=1, keepdims=True) + 1e-300)
-    diagonal = np.flatnonzero(pairs[:, 0] == pairs[:, 1])
-    overlaps = np.zeros((pairs.max() + 1, *coefficients.shape[1:]), coefficients.dtype)
-    signs = np.ones(coefficients.shape[-1])
-    for state in range(coefficients.shape[-1]):
-        own, known = np.moveaxis(coefficients, -1, 0)[state], {}
-        pivots = diagonal[np.argsort(-prominence[diagonal, state], kind="stable")]
-        signs[state] = sign = -1 if typical[pivots[0], state] < 0 else 1
-        for pivot in pivots:
-            if pairs[pivot, 0] in known:
-                continue
-            size = own[pivot] * np.where(centres[pivot, ..., state] < 0, -1, 1).tolist()
-            known[pairs[pivot, 0]] = (size + 1e-300) ** 0.5
-            reached = [pairs[pivot, 0]]
-            for source in reached:
-                for channel in np.flatnonzero((pairs == source).any(axis=1)):
-                    other = pairs[channel].sum() - source
-                    if other not in known:
-                        known[other] = sign * own[channel] / known[source]
-                        reached.append(other)
-        flip = -1 if np.nanmedian(np.asarray(gv.mean(known[0]), dtype=float)) < 0 else 1
-        for source, overlap in known.items():
-            overlaps[source, ..., state] = flip * overlap
-    return overlaps, signs
+    return overlaps_of(coefficients, pairs, centres)

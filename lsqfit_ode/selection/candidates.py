@@ -14,7 +14,7 @@ from ..core.model import Factorisation, Model
 from ..tuning.selection import POOR_FIT
 
 
-@dataclass
+@dataclass(eq=False)
 class Seed:
     """A start for a fit to the leading `size` points."""
 

@@ -8,7 +8,7 @@ from ..core.basis import Basis
 from ..core.linalg import finite
 from ..core.minimise import Objective, minimise
 from ..core.model import Factorisation, Model
-from ..tuning.engine import CONSTRAINED_ROUNDS, SEARCH_RELATIVE_TOLERANCE, SEARCH_TOLERANCE
+from ..tuning.engine import CONSTRAINED_ROUNDS, SEARCH_TOLERANCE
 from .candidates import Candidate, Seed
 from .ledger import Ledger
 
@@ -18,7 +18,7 @@ def fit_constrained(ledger: Ledger, seeds: list[Seed]) -> list[Candidate]:
     batches = defaultdict(list)
     for index, seed in enumerate(seeds):
         batches[tuple(term[1:] for term in seed.terms), seed.signs is None].append(index)
-    found = {}
+    found: dict[int, Candidate] = {}
     for batch in batches.values():
         found.update(zip(batch, _fit_alike(ledger, [seeds[index] for index in batch])))
     return [found[index] for index in range(len(seeds))]
@@ -36,8 +36,7 @@ def _fit_alike(ledger: Ledger, seeds: list[Seed]) -> list[Candidate]:
     objective = Objective(model, ledger.whitener, inside * ledger.target, inside)
     length = basis.nonlinear_count if factorisation is None else None
     start = np.array([seed.parameters[:length] for seed in seeds])
-    tolerances = SEARCH_TOLERANCE, SEARCH_RELATIVE_TOLERANCE
-    parameters, _ = minimise(objective, start, *tolerances, steps=CONSTRAINED_ROUNDS)
+    parameters, _ = minimise(objective, start, SEARCH_TOLERANCE, steps=CONSTRAINED_ROUNDS)
     residual, jacobian = objective.linearise(parameters)
     errors = _errors(jacobian) * np.sqrt(ledger.overconfidence)
     (nonlinear, linear), (nonlinear_errors, linear_errors) = map(model.split, (parameters, errors))

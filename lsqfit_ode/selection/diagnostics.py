@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..core.axis import NORMAL
-from ..core.model import rank_one, typical_overlaps
+from ..core.overlaps import overlaps_of
 from ..exceptions import Doubt, code_of
 from ..intake.autocorrelation import measure_autocorrelation
 from ..intake.measurements import Measurements
@@ -11,7 +11,7 @@ from ..statistics.setup import Setup
 from ..statistics.solution import Solution
 from ..tuning.selection import POOR_FIT
 from .candidates import Candidate
-from .objections import MERGED, NEEDLESS
+from .objections import LIGHTER, NO_DECAY
 
 FEW_SAMPLES = 15
 _UNSTABLE = "unstable"
@@ -48,7 +48,7 @@ def search_warnings(chosen: Candidate, candidates: list[Candidate], quoted: floa
     lighter = [
         c
         for c in rivals
-        if c.objection not in (None, MERGED, NEEDLESS)
+        if c.objection in (LIGHTER, NO_DECAY)
         and c.score < bar - 5
         and c.significance[c.ground] < 5
         and c.masses[c.ground] < mass - 3 * error
@@ -136,8 +136,8 @@ def factorises(solution: Solution, pairs: np.ndarray) -> bool:
     if not all(term.width == 1 for term in solution.terms):
         return False
     found, errors = (solution.coefficients(x).T for x in (solution.values, solution.sdev))
-    overlaps, signs = rank_one(found, pairs, typical_overlaps(np.abs(found).max(axis=0), pairs))
-    products = overlaps[:, pairs[:, 0]] * overlaps[:, pairs[:, 1]] * signs[:, None]
+    overlaps, signs = overlaps_of(found.T, pairs)
+    products = (overlaps[pairs[:, 0]] * overlaps[pairs[:, 1]] * signs).T
     agrees = np.abs(found - products) <= 4 * errors + 1e-6 * np.abs(found).max(axis=0)
     # In noisy data the heavier states are effective ones, which stand for several.
     return bool(agrees.all() if solution.noise_free else agrees[0].all())

@@ -5,11 +5,13 @@ masses are wrong and their errors far from linear. So roots that the data cannot
 made one, as the paper does within its tolerances δ_R and δ_I; here the errors set them.
 """
 
+from itertools import pairwise
+
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from ..core.axis import BACKWARD, OSCILLATING, Axis
 from ..core.basis import Term
+from ..core.graphs import groups
 from ..tuning.selection import (
     EXOTIC_MARGIN,
     FLAT,
@@ -20,7 +22,7 @@ from ..tuning.selection import (
 from .candidates import Candidate, Seed, best_of
 from .constrained import fit_constrained
 from .ledger import Ledger
-from .objections import INSIGNIFICANT, MERGED, NEEDLESS, NO_DECAY
+from .objections import INSIGNIFICANT, MERGED, NEEDLESS, NO_DECAY, mass_range
 
 
 def settle_exotics(ledger: Ledger) -> None:
@@ -29,9 +31,9 @@ def settle_exotics(ledger: Ledger) -> None:
     while waiting:
         # Only a fit that could be chosen is worth another.
         reach = _best_ordinary_score(ledger) + EXOTIC_MARGIN
-        seeds = [(c, _with_roots_merged(c, axis)) for c in waiting if c.score < reach]
-        split = [(c, seed) for c, seed in seeds if seed is not None]
-        waiting = [c for c in waiting if c.score >= reach]
+        tried = [c for c in waiting if c.score < reach or c.objection == NO_DECAY]
+        split = [(c, seed) for c in tried if (seed := _with_roots_merged(c, axis)) is not None]
+        waiting = [c for c in waiting if c not in tried]
         merged = fit_constrained(ledger, [seed for _, seed in split])
         for (candidate, _), fit in zip(split, merged):
             saved = fit.dof - candidate.dof
@@ -57,14 +59,12 @@ def _object_to_imitations(ledger: Ledger) -> None:
     )
     if merged is None or merged.poor:
         return
+    exotic = np.array([not term.simple for term in merged.terms])
     for c in ledger.found:
-        if (
-            c.ordinary
-            and c.order >= merged.order
-            and c.size <= merged.size
-            and c.score > merged.score
-        ):
-            c.objection = c.objection or MERGED
+        if c.ordinary and c.size <= merged.size and c.score > merged.score:
+            nearest = np.abs(np.subtract.outer(c.masses, merged.masses)).argmin(axis=1)
+            if exotic[nearest].any() and _may_coincide(c, ledger.points.axis):
+                c.objection = c.objection or MERGED
 
 
 def _best_ordinary_score(ledger: Ledger) -> float:
@@ -88,6 +88,8 @@ def _off_axis(frequency: float, axis: Axis) -> float:
 
 def _with_roots_merged(candidate: Candidate, axis: Axis) -> Seed | None:
     """None if no two roots coincide, and none is zero."""
+    if candidate.ordinary and not _may_coincide(candidate, axis):
+        return None
     places, errors, families, owners = [], [], [], []
     for index, term in enumerate(candidate.terms):
         mass, frequency = candidate.masses[index], candidate.frequencies[index]
@@ -107,15 +109,15 @@ def _with_roots_merged(candidate: Candidate, axis: Axis) -> Seed | None:
     linked &= (family[:, None] == family) & (sign[:, None] * sign <= 0)
     constant = np.array([term.constant for term in candidate.terms])[owner]
     zero = _coincide(np.abs(where), sdev, FLAT / span) | constant
+    zero |= np.abs(where) <= mass_range(axis)[0]
     zero &= not (axis.mirrored and (axis.period < 0).all())
     family[zero] &= ~BACKWARD
     linked |= zero[:, None] & zero & (family[:, None] == family)
     np.fill_diagonal(linked, False)
     if not linked.any() and (zero == constant).all():
         return None
-    count, labels = connected_components(linked)
     terms, masses, frequencies = [], [], []
-    for group in (np.flatnonzero(labels == label) for label in range(count)):
+    for group in groups(linked):
         first, term = group[0], candidate.terms[owner[group[0]]]
         roots = sum(candidate.terms[index].multiplicity for index in owner[group])
         if zero[group].any():
@@ -130,7 +132,17 @@ def _with_roots_merged(candidate: Candidate, axis: Axis) -> Seed | None:
         frequencies += [candidate.frequencies[owner[first]]] * term.pair
     seed = Seed(candidate.size, tuple(terms), np.array(masses + frequencies))
     usable = all(term.family in axis.families for term in terms)
-    return seed if usable and seed.order == candidate.order else None
+    return seed if usable and seed.order <= candidate.order else None
+
+
+def _may_coincide(ordinary: Candidate, axis: Axis) -> bool:
+    """A quick test that most fits fail."""
+    masses, strengths = ordinary.masses, ordinary.strengths
+    return min(masses) * np.ptp(axis.time) < FLAT or any(
+        strengths[lower] * strengths[upper] <= 0
+        for tower in ordinary.towers.values()
+        for lower, upper in pairwise(tower)
+    )
 
 
 def _coincide(distance: np.ndarray, error: np.ndarray, ordinary: np.ndarray | float) -> np.ndarray:

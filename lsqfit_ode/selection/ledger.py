@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from ..statistics.setup import Setup
-from ..statistics.weighting import chi2_scale, overconfidence
+from ..statistics.weighting import chi2_scale, overconfidence, scatter_share
 from .candidates import Candidate
 from .objections import objection_to
 
@@ -41,7 +41,9 @@ class Ledger:
         size, order = candidate.size, candidate.order
         chi2 = self.lowest_chi2(size, order, candidate.signs is not None)
         added = -(-(size - candidate.dof) // order)
-        candidate.chance = self.chance(chi2 - candidate.chi2, added)
+        # Roots that the user asks for are judged by the scatter that the data shows.
+        share = scatter_share(candidate.chi2, candidate.dof) if self.options.order else 1.0
+        candidate.chance = self.chance((chi2 - candidate.chi2) / share, added)
         candidate.objection = objection_to(
             candidate, self.points.axis, bool(self.options.oscillating)
         )

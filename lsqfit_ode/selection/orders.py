@@ -36,6 +36,11 @@ def solve_orders(ledger: Ledger, highest: int) -> None:
     stalled: set[int] = set()
     for order in range(1, highest + 1):
         solved = iteration.iterate(start, *_SEARCH)
+        if order == ledger.options.order:
+            solved.improve(
+                np.arange(len(solved.window)),
+                _plain_solution(ledger, iteration, solved.window, order),
+            )
         if order > 1:
             _mend_with_plain_solution(ledger, iteration, solved)
             _mend_lower_order(ledger, iteration, solved)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..core.model import rank_one, typical_overlaps
+from ..core.overlaps import overlaps_of
 from ..intake.points import Points
 from ..tuning.selection import FACTORISATION_MARGIN, REACH
 from .candidates import Candidate, Seed, best_of
@@ -21,14 +21,13 @@ def factorised_fits(ledger: Ledger, exhaustive: bool) -> list[Candidate] | None:
         saved = points.axis.channels - len(points.grouping.srcs or ())
         bar = rival.score - saved * rival.order + 2 * REACH
         starts = [c for c in starts if c.score - saved * c.order < bar]
-    units = _typical_overlaps(points)
-    found = []
+    found: list[Candidate] = []
     for order in sorted({c.order for c in starts}):
-        seeds = [_nearest_factorised(c, points, units) for c in starts if c.order == order]
+        seeds = [_nearest_factorised(c, points) for c in starts if c.order == order]
         found += map(ledger.enter, fit_constrained(ledger, seeds))
     best = best_of(found)
     if best is None or rival is None:
-        return best and found
+        return None if best is None else found
     # One free state near the source stands for several factorised ones, at less cost.
     margin = FACTORISATION_MARGIN + (rival.size - rival.dof) * (not best.poor)
     # Two states of one mass mimic one whose amplitudes do not factorise.
@@ -36,15 +35,8 @@ def factorised_fits(ledger: Ledger, exhaustive: bool) -> list[Candidate] | None:
     return found if lowest <= rival.score + margin else None
 
 
-def _typical_overlaps(points: Points) -> np.ndarray:
-    assert points.grouping.pairs is not None
-    size = np.hypot(points.mean, points.sdev)
-    early = np.array([size[member[:4]].mean() for member in points.axis.members])
-    return typical_overlaps(early, points.grouping.pairs)
-
-
-def _nearest_factorised(free: Candidate, points: Points, units: np.ndarray) -> Seed:
+def _nearest_factorised(free: Candidate, points: Points) -> Seed:
     pairs, count = points.grouping.pairs, len(free.terms)
     assert pairs is not None
-    overlaps, signs = rank_one(free.parameters[count:].reshape(-1, count).T, pairs, units)
-    return Seed(free.size, free.terms, np.append(free.parameters[:count], overlaps.T), signs)
+    overlaps, signs = overlaps_of(free.parameters[count:].reshape(-1, count), pairs)
+    return Seed(free.size, free.terms, np.append(free.parameters[:count], overlaps), signs)

@@ -2,18 +2,16 @@
 
 import numpy as np
 
+from ..core.graphs import groups
 from ..core.linalg import invert_lower, pseudo_inverse
 from ..core.model import Model
 from ..intake.measurements import describe
 from ..statistics.solution import Solution
 from ..statistics.weights import SMALLEST_SVDCUT, plain_weights
+from ..tuning.exact import DOMINANT_SHARE
+from ..tuning.warnings import MEASURED_ALONE, PRESENT
 
 _PARTS = (("real",), ("imag",))
-_SIGNIFICANT = 4.0
-_DOMINANT = 0.3
-
-_RESOLVED = 0.03
-"""The relative error up to which a member has measured a mass on its own."""
 
 
 def sharing_warnings(solution: Solution) -> list[str]:
@@ -26,12 +24,10 @@ def sharing_warnings(solution: Solution) -> list[str]:
 
     def apart(held: np.ndarray) -> list[tuple]:
         holds = member_of @ held[list(grouping.channel_of)]
-        linked = (holds @ holds.T) | np.eye(len(keys), dtype=bool)
-        for _ in range(len(keys).bit_length()):
-            linked = linked @ linked
         # A member that is all noise is no evidence either way.
         known = np.flatnonzero(holds.any(axis=1))
-        others = [keys[i] for i in known if not linked[known[0], i]]
+        parts = groups(holds[known] @ holds[known].T) if len(known) else []
+        others = [keys[known[part[0]]] for part in parts[1:]]
         return [keys[known[0]], *others] if others else []
 
     present = _present(solution)
@@ -60,10 +56,10 @@ def _present(solution: Solution) -> np.ndarray:
     if solution.noise_free:
         present = np.array([share[member].max(axis=0) > 1e-5 for member in axis.members])
     else:
-        present = size > _SIGNIFICANT * solution.coefficients(solution.sdev)
-        signal = np.abs(solution.points.mean) > _SIGNIFICANT * solution.points.sdev
+        present = size > PRESENT * solution.coefficients(solution.sdev)
+        signal = np.abs(solution.points.mean) > PRESENT * solution.points.sdev
         for channel, member in enumerate(axis.members):
-            present[channel] |= (share[member[signal[member]][:1]] > _DOMINANT).any(axis=0)
+            present[channel] |= (share[member[signal[member]][:1]] > DOMINANT_SHARE).any(axis=0)
     return present @ (model.basis.owner[:, None] == np.arange(len(terms)))
 
 
@@ -95,5 +91,5 @@ def _resolved(solution: Solution, present: np.ndarray) -> np.ndarray:
         whitener = plain_weights(block, points.error_floor[member], SMALLEST_SVDCUT).whitener
         solver = pseudo_inverse(tangent[np.ix_(rows, member)] @ whitener.T)[0]
         errors = np.linalg.norm(solver[: len(own)], axis=1)
-        resolved[channel, basis.massive[own]] = errors < _RESOLVED * parameters[own]
+        resolved[channel, basis.massive[own]] = errors < MEASURED_ALONE * parameters[own]
     return resolved

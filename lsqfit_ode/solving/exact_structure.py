@@ -9,13 +9,9 @@ from ..core.model import Model
 from ..intake.points import Points
 from ..method.roots import Cluster, assign, classify
 from ..options import Options
+from ..tuning.exact import BLUR, VISIBLE_ROUNDING
 from .event_solver import OdeSolver
 from .exactness import Exactness, relative_equation
-
-_BLUR = 20.0
-"""Roots coincide if they are closer than this many times what rounding moves them."""
-
-_VISIBLE = 3e-14
 
 
 @dataclass(frozen=True)
@@ -58,7 +54,7 @@ def exact_reference(
     )
     moves = np.abs((all_roots[1:] - all_roots[0]).astype(complex)).max(axis=0)
     by_hand = options.delta_r is not None and options.delta_i is not None
-    for blur in (None,) if by_hand else (_BLUR * moves, None):
+    for blur in (None,) if by_hand else (BLUR * moves, None):
         clusters, rejected = classify(roots, points.axis, blur, options.delta_r, options.delta_i)
         if not clusters:
             continue
@@ -90,7 +86,7 @@ def _nearly_reproduces(
 def _is_visible(shaken: np.ndarray, events: int) -> bool:
     """Whether rounding would show in the doubles of the mean, so that it calls for a polish."""
     change = np.abs((shaken[1:] - shaken[0]).astype(float) / shaken[0].astype(float))
-    return not change.max() < _VISIBLE * np.sqrt(events)
+    return not change.max() < VISIBLE_ROUNDING * np.sqrt(events)
 
 
 def truncated(exact: Reference, order: int, options: Options) -> Reference | None:

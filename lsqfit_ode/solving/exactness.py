@@ -11,11 +11,7 @@ from ..intake.points import Points
 from ..limits import MAX_ORDER
 from ..method.differences import Differences, highest_order
 from ..method.equation import Equation
-
-_FLAT = 30.0
-"""One more root that lowers the residual by less than this factor has found only noise."""
-
-_PLUNGE = 1e3
+from ..tuning.exact import NO_GAIN, PLUNGE
 
 
 @dataclass(frozen=True)
@@ -83,19 +79,19 @@ def measure_exactness(
         top -= 1
     if expected and 1 < expected <= top:
         at, before = (noise_level(points, values, n, arithmetic) for n in (expected, expected - 1))
-        if at < 3 * rounding and before > _PLUNGE**2 * rounding:
+        if at < 3 * rounding and before > PLUNGE**2 * rounding:
             return Exactness(expected, max(at, rounding / 3))
     levels = [1.0]
 
     def floor_at(order: int) -> Exactness:
         level = max(levels[order], rounding / 3)
-        return Exactness(order, level, order > 1 and levels[order - 1] < _PLUNGE * level)
+        return Exactness(order, level, order > 1 and levels[order - 1] < PLUNGE * level)
 
     for order in range(1, top + 1):
         levels.append(noise_level(points, values, order, arithmetic))
         if levels[-1] < 3 * rounding or (order == top and levels[-1] < 1e3 * rounding):
-            return floor_at(order - (order > 1 and levels[-2] < _FLAT * levels[-1]))
-        flat = [n for n in range(max(order - 6, 1), order) if levels[n] < _FLAT * min(levels[n:])]
+            return floor_at(order - (order > 1 and levels[-2] < NO_GAIN * levels[-1]))
+        flat = [n for n in range(max(order - 6, 1), order) if levels[n] < NO_GAIN * min(levels[n:])]
         if flat and levels[flat[0]] < highest_floor:
             if order - flat[0] >= (1 if levels[flat[0]] < 1e3 * rounding or order == top else 2):
                 return floor_at(flat[0])

@@ -29,6 +29,7 @@ from ..statistics.resampling import (
     with_event_errors,
 )
 from ..statistics.solution import Solution
+from ..tuning.exact import VARYING_MASS
 from .event_solver import OdeSolver, reference_row
 from .exact_structure import Reference, exact_reference, solved_again, truncated
 from .exactness import Exactness, looks_exact, measure_exactness
@@ -36,9 +37,6 @@ from .precise_input import precise_events
 
 _CONFIGURATIONS = "configurations"
 """In place of a kind of resampling: each configuration is solved like an event."""
-
-_TWINS = 0.05
-"""The relative gap below which two states may be one with a varying mass."""
 
 
 def solve_noise_free(
@@ -285,7 +283,7 @@ def _twins(solution: Solution, data: Measurements) -> list[str]:
     slots = result_slots(solution.terms, solution.points.axis.channels)
     for i, j in combinations(range(len(slots)), 2):
         gap, first, second = abs(values[i] - values[j]), values[slots[i][2]], values[slots[j][2]]
-        close = gap < min(_TWINS * values[i], 300 * (errors[i] + errors[j]))
+        close = gap < min(VARYING_MASS * values[i], 300 * (errors[i] + errors[j]))
         shared = abs(first - second) < 0.7 * abs(first + second)
         # Masses that scatter by more than their gap come from no average.
         if close and shared and gap > 2 * errors[i] and solution.terms[i] == solution.terms[j]:

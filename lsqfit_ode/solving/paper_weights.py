@@ -20,18 +20,15 @@ from ..statistics.propagation import propagate
 from ..statistics.resampling import with_event_errors
 from ..statistics.setup import Setup
 from ..statistics.solution import Solution
+from ..statistics.weighting import scatter_share
 from ..statistics.weights import Weights
+from ..tuning.exact import DOMINANT_SHARE, PAIR_GAIN, SPARE_ROOTS
+from ..tuning.selection import FAINT
 from .event_solver import OdeSolver, digits_for
 from .precise_input import precise_events, precise_mean
 
 NOT_AT_MINIMUM = "not at the minimum"
 """The code of a doubt that a refinement settles."""
-
-_SPARE_ROOTS = 6
-_SIGNIFICANT = 3.0
-_DOMINANT_SHARE = 0.3
-_PAIR_GAIN = 16.0
-"""The fall in χ² that tells a complex pair from two roots of the noise."""
 
 
 @dataclass(frozen=True)
@@ -67,7 +64,7 @@ def paper_solution(setup: Setup, size: int, order: int, guide: Candidate | None)
     trials = []
     for own_size in [size, *(later for later in setup.sizes if later < size and guide)]:
         points, weights = setup.window(own_size)
-        spare = 0 if options.order else _SPARE_ROOTS
+        spare = 0 if options.order else SPARE_ROOTS
         highest = max(highest_order(points.axis, order + spare + 1) - 1, order * (own_size == size))
         for own_order in range(order, min(order + spare, highest) + 1):
             trials.append(_trial(setup, points, weights, own_order, guide))
@@ -167,8 +164,7 @@ def _false_state(
     """The least significant state that heads a tower, if it is below the threshold."""
     points, basis = solution.points, model.basis
     errors = np.sqrt(np.abs(((response @ points.floored_cov) * response).sum(axis=1)))
-    # Noiseless test data scatters far less than its errors say.
-    errors *= min(np.sqrt(1e3 * solution.chi2 / max(solution.dof, 1)) + 1e-9, 1.0)
+    errors *= np.sqrt(scatter_share(solution.chi2, solution.dof))
     (nonlinear, linear), linear_errors = model.split(parameters), model.split(errors)[1]
     ratio = np.nan_to_num(np.abs(linear) / linear_errors).max(axis=0)
     parts = basis.evaluate(nonlinear[None])[0][0] * linear[points.axis.channel].T
@@ -178,10 +174,10 @@ def _false_state(
     doubtful = [
         (index, float(ratio[basis.owner == index].max()))
         for index in heads.values()
-        if share[basis.owner == index].max() <= _DOMINANT_SHARE
+        if share[basis.owner == index].max() <= DOMINANT_SHARE
     ]
     weakest = min(doubtful, key=lambda pair: pair[1], default=None)
-    return weakest if weakest is not None and weakest[1] < _SIGNIFICANT else None
+    return weakest if weakest is not None and weakest[1] < FAINT else None
 
 
 class _NearestFit:
@@ -218,10 +214,9 @@ class _NearestFit:
         if len(terms) < 2:
             return None
         chi2 = self.chi2()
-        # Noiseless test data scatters far less than its errors say.
-        scale = min(1e3 * chi2 / len(self._residual), 1.0)
+        scale = scatter_share(chi2, len(self._residual) - len(self._parameters))
         spare = [
-            self.chi2(index) - chi2 - scale * (_PAIR_GAIN if term.pair else 1.0)
+            self.chi2(index) - chi2 - scale * (PAIR_GAIN if term.pair else 1.0)
             for index, term in enumerate(terms)
         ]
         return (int(np.argmin(spare)), 0.0) if min(spare) < 0 else None

@@ -65,8 +65,8 @@ def minimum_solution(setup: Setup, seed: Seed, reweigh: bool = True) -> Solution
 def _minimum(seed: Seed, objective: Objective, values: np.ndarray) -> np.ndarray | None:
     """None if the states that the seed has are not those of the minimum."""
     if seed.signs is not None or not seed.ordinary:
-        start = seed.parameters[None]
-        return minimise(objective, start, FINAL_TOLERANCE**2, steps=CONSTRAINED_FINAL_ROUNDS)[0][0]
+        tolerance, steps = FINAL_TOLERANCE**2, CONSTRAINED_FINAL_ROUNDS
+        return minimise(objective, seed.parameters[None], tolerance, steps)[0][0]
     axis, families = objective.model.axis, np.array([term.family for term in seed.terms])
     iteration = Iteration(axis, values, objective.whitener, [len(values)])
     roots = iteration.root_of(families, seed.parameters[: len(families)] * axis.step)

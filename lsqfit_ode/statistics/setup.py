@@ -9,11 +9,9 @@ from ..exceptions import ODEError
 from ..intake.measurements import Measurements
 from ..intake.points import Points
 from ..options import Options
+from ..tuning.statistics import PURE_NOISE
 from .weighting import choose_weights, sample_count
 from .weights import Weights
-
-_PURE_NOISE = 1e-6
-"""The probability of χ² for a model of zero, above which the data holds no signal."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +41,7 @@ class Setup:
     def require_signal(self) -> None:
         whitened = self.weights.whitener @ self.points.mean
         strongest = np.max(np.abs(self.points.mean) / np.sqrt(np.diag(self.points.floored_cov)))
-        if chdtrc(len(whitened), whitened @ whitened) > _PURE_NOISE and strongest < 7:
+        if chdtrc(len(whitened), whitened @ whitened) > PURE_NOISE and strongest < 7:
             raise ODEError(
                 "the data in the window is consistent with pure noise: lower tmin, or gather "
                 "more samples"

@@ -1,15 +1,14 @@
 """Which weights χ² gets, and what a value of χ² then means."""
 
 import numpy as np
-from scipy.special import chdtrc, fdtrc
+from scipy.special import chdtrc, fdtrc, gammaincinv
 
 from ..core.linalg import gram_of, solve_gram
 from ..intake.measurements import Measurements
 from ..intake.points import Points
 from ..options import Options
+from ..tuning.statistics import FEW_SAMPLES_PER_POINT, TOO_GOOD
 from .weights import SMALLEST_SVDCUT, Weights, estimate_count, plain_weights, sampled_weights
-
-_FEW_SAMPLES_PER_POINT = 4
 
 
 def sample_count(data: Measurements, points: Points) -> float | None:
@@ -19,7 +18,7 @@ def sample_count(data: Measurements, points: Points) -> float | None:
     count = estimate_count(points.cov, lag=4 * points.axis.channels)
     if data.rows is not None:
         return min(count or np.inf, len(data.rows))
-    enough = _FEW_SAMPLES_PER_POINT * len(points)
+    enough = FEW_SAMPLES_PER_POINT * len(points)
     if count is not None and len(data.mean) < count < enough and len(data.mean) > 1.5 * len(points):
         # True correlations only lower an estimate, and they weigh less before folding.
         count = max(count, estimate_count(data.cov, lag=4) or 0)
@@ -92,6 +91,12 @@ def overconfidence(points: Points, weights: Weights) -> float:
     # What the samples themselves show beyond χ² is a slow mode of the chain, not of every state.
     own = max(variance(whitened @ weights.whitener), 1.0)
     return max(variance(weights.held_out_score(signals)) / own, 1.0)
+
+
+def scatter_share(chi2: float, dof: int) -> float:
+    """At most how much of its stated variance the data shows as scatter: one, unless χ² is too
+    small for chance, as when errors are upper bounds."""
+    return min(chi2 / (2 * gammaincinv(max(dof, 1) / 2, TOO_GOOD)) + 1e-18, 1.0)
 
 
 def chi2_scale(weights: Weights, count: float | None) -> float:

@@ -12,12 +12,10 @@ import numpy as np
 
 from ..core.linalg import finite, inverse_cholesky
 from ..exceptions import ODEError
+from ..tuning.statistics import AMPLE_SAMPLES_PER_POINT, MOST_NEIGHBOURS
 
 SMALLEST_SVDCUT = 1e-12
 """lsqfit's default: below it, eigenvalues of a correlation matrix are rounding errors."""
-
-_AMPLE_SAMPLES_PER_POINT = 25
-_MOST_NEIGHBOURS = 24
 
 
 @dataclass(frozen=True)
@@ -89,7 +87,7 @@ def sampled_weights(cov: np.ndarray, floor: np.ndarray, count: float, kinds: np.
     sdev, correlation, noise = _correlation(cov, floor)
     size = len(sdev)
     correlation[np.diag_indices(size)] += SMALLEST_SVDCUT * size
-    whitener = inverse_cholesky(correlation) if count > _AMPLE_SAMPLES_PER_POINT * size else None
+    whitener = inverse_cholesky(correlation) if count > AMPLE_SAMPLES_PER_POINT * size else None
     if whitener is not None:
         whitener *= _hotelling_factor(count, np.arange(size))[:, None]
         return Weights(whitener / sdev, noise, SMALLEST_SVDCUT, count)
@@ -170,7 +168,7 @@ def _choose_neighbours(correlation: np.ndarray, count: float, kinds: np.ndarray)
     # Column 0 is the point itself. All is conditioned on the predecessors chosen so far.
     shared = correlation[points[:, None], candidates] * valid
     variance = correlation[candidates, candidates] * valid
-    most = int(min(reach, _MOST_NEIGHBOURS, (count - 3) // 3))
+    most = int(min(reach, MOST_NEIGHBOURS, (count - 3) // 3))
     factors = np.zeros((size, max(most, 0), reach + 1))
     chosen = []
     for slot in range(most):

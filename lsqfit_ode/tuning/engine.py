@@ -17,9 +17,9 @@ FIRST_DAMPING, DAMPING_FACTOR, LEAST_RETREAT = 0.1, 10.0, 3.0
 """Marquardt's damping, in units of χ²: at the start, its change in a round, and its least value
 after a step that failed."""
 
-SEARCH_TOLERANCE, SEARCH_RELATIVE_TOLERANCE, SEARCH_ROUNDS = 0.05, 5e-3, 15
-"""While models are compared, χ² need only be known to well below one. A root that is still moving
-after these rounds is one that the data does not hold."""
+SEARCH_TOLERANCE, SEARCH_RELATIVE_TOLERANCE, SEARCH_ROUNDS = 0.1, 0.02, 15
+"""While models are compared, χ² need only be known to well below one, and less well where it is far
+too large. A root that is still moving after these rounds is one that the data does not hold."""
 
 FINAL_TOLERANCE, FINAL_ROUNDS = 1e-4, 200
 """For a fit that is reported: within 0.01σ of the minimum, from where one Newton step is made."""

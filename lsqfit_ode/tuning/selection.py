@@ -64,3 +64,6 @@ criterion breaks even for a single correlator."""
 SHARP, FITS_WELL = 100.0, 0.02
 """Gap over error of every state, and Q, from which the widest window is taken. In the closure
 families, whose towers have no end, fits that lack a state reach a ratio of 60."""
+
+FURTHEST_MATCH = 0.6
+"""The logarithm of the ratio of two masses that may still be one state."""

@@ -4,6 +4,8 @@ import pickle
 import signal
 import threading
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from queue import SimpleQueue
+from threading import Event
 
 import gvar as gv
 import mpmath
@@ -12,7 +14,7 @@ import pytest
 from synthetic import exponentials, noisy, pull
 
 import lsqfit_ode as ode
-from lsqfit_ode.analyses import many
+from lsqfit_ode.analyses import pool
 
 T = 32
 MASSES = {f"m{i}": 0.3 + 0.01 * i for i in range(12)}
@@ -202,7 +204,7 @@ def test_a_failure_stays_under_its_key(executor):
     assert "failed: the correlator is zero" in str(results)
 
 
-def test_a_job_that_the_engine_gives_up_on_stays_under_its_key(correlated):
+def test_a_failed_job_stays_under_its_key_and_a_cancelled_one_is_done_here(correlated):
     class Failing(Inline):
         def submit(self, *job):
             future = super().submit(*job)
@@ -215,8 +217,9 @@ def test_a_job_that_the_engine_gives_up_on_stays_under_its_key(correlated):
                     future.set_running_or_notify_cancel()
             return future
 
-    results = ode.fit_many(correlated, Failing(), **QUICK)
-    assert list(results.failures) == ["m0", "m1"] and "MemoryError: no room" in str(results["m0"])
+    with pytest.warns(ode.ODEWarning, match="so 1 fits were done in this process"):
+        results = ode.fit_many(correlated, Failing(), **QUICK)
+    assert list(results.failures) == ["m0"] and "MemoryError: no room" in str(results["m0"])
     assert isinstance(results["m0"].__cause__, MemoryError)
 
 
@@ -228,13 +231,41 @@ def test_an_interrupt_cancels_the_waiting_jobs(correlated, monkeypatch):
             futures.append(Future())
             return futures[-1]
 
-    def interrupt(_):
-        raise KeyboardInterrupt
+    class Interrupted(SimpleQueue):
+        def get(self, timeout):
+            raise KeyboardInterrupt
 
-    monkeypatch.setattr(many, "as_completed", interrupt)
+    monkeypatch.setattr(pool, "SimpleQueue", Interrupted)
     with pytest.raises(KeyboardInterrupt):
         ode.fit_many(correlated, Idle())
     assert len(futures) == len(correlated) and all(future.cancelled() for future in futures)
+
+
+def test_jobs_that_a_closing_pool_cancels_are_done_here(correlated):
+    class Closing(ThreadPoolExecutor):
+        def submit(self, *job):
+            future = super().submit(*job)
+            if self._work_queue.qsize() >= len(correlated):
+                self.shutdown(wait=False, cancel_futures=True)
+            return future
+
+    closing, started, release = Closing(1), Event(), Event()
+    closing.submit(lambda: started.set() or release.wait())
+    started.wait()
+    try:
+        with pytest.warns(ode.ODEWarning, match="the executor stopped working"):
+            results = ode.fit_many(correlated, closing, **QUICK)
+    finally:
+        release.set()
+    assert list(results) == list(correlated) and not results.failures
+
+
+def test_the_results_are_dumped_whole_with_their_correlations_and_failures(correlated):
+    results = ode.fit_many({**correlated, "bad": [1.0]}, **QUICK)
+    loaded = gv.loads(gv.dumps(results))
+    assert list(loaded) == list(results) and str(loaded["bad"]) == str(results["bad"])
+    before, after = (one["m0"].masses[0] - one["m1"].masses[0] for one in (results, loaded))
+    assert (after.mean, after.sdev) == pytest.approx((before.mean, before.sdev))
 
 
 def test_options_by_key_and_by_member():

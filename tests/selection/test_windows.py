@@ -47,3 +47,14 @@ def test_a_period_that_the_data_contradicts_is_kept_with_a_warning(tp):
 def test_data_that_stops_just_before_the_middle_shows_its_period(tp, slices):
     mean = exponentials(range(slices), [0.3, 0.8], [1.0, 0.7], tp)
     assert ode.initial_fit(noisy(mean)).tp == tp
+
+
+def test_oscillating_states_that_are_asked_for_need_less_evidence():
+    mean = exponentials(TIMES, [0.4, 1.0], [1.0, 2.0], 64)
+    faint = exponentials(TIMES, [0.7], [2.5e-4], 64, oscillating=True)
+    data = [noisy(mean + faint, seed=seed) for seed in range(6)]
+    unaided, asked = (
+        sum(len(ode.initial_fit(one, oscillating=flag).oscillating) > 0 for one in data)
+        for flag in (None, True)
+    )
+    assert unaided < asked == len(data)
