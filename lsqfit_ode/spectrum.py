@@ -130,14 +130,14 @@ class Spectrum(Decomposition, Tabular, Dumpable):
         numbers = self._description.condition
         return None if numbers is None else dict(zip(("mass", "amplitude"), numbers))
 
+    def _evaluated(self, times: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return evaluate(self._description, self._contents.fitted, times)
+
     def __call__(self, t: Any) -> Any:
         """The model at the times `t`, as GVars arranged like the data."""
-        try:
-            times = np.asarray(t, dtype=float)
-        except (TypeError, ValueError):
-            raise ODEError(f"{t!r:.40} is no time: give a number or an array of numbers") from None
-        with np.errstate(all="ignore"):
-            values = evaluate(self._description, self._contents.fitted, times.ravel())
+        times = as_times(t)
+        values = self._evaluated(times.ravel())
         return self._description.by_member([row.reshape(times.shape)[()] for row in values])
 
     @cached_property
@@ -240,6 +240,22 @@ class _SpectrumOfCopy:
         return self.origin._sibling(*self.origin._refined(fit, keep=False))
 
 
+def as_times(t: Any) -> np.ndarray:
+    try:
+        return np.asarray(t, dtype=float)
+    except (TypeError, ValueError):
+        raise ODEError(f"{t!r:.40} is no time: give a number or an array of numbers") from None
+
+
+def tied_to_data(solution: Solution, source: Source, normals: np.ndarray) -> np.ndarray:
+    """The results as GVars."""
+    carriers = source.carriers
+    jacobian = np.column_stack(
+        [solution.points.unfold(solution.jacobian, len(carriers)), solution.noise]
+    )
+    return linear_gvars(solution.values, jacobian, np.concatenate([carriers, normals]))
+
+
 def spectrum_from(
     solution: Solution, source: Source, options: Options, causes: np.ndarray | None = None
 ) -> Spectrum:
@@ -247,10 +263,7 @@ def spectrum_from(
     description = Description.of(solution, source.measurements, options)
     carriers = source.carriers
     normals = unit_normals(solution.noise.shape[1], carriers) if causes is None else causes
-    jacobian = np.column_stack(
-        [solution.points.unfold(solution.jacobian, len(carriers)), solution.noise]
-    )
-    fitted = linear_gvars(solution.values, jacobian, np.concatenate([carriers, normals]))
+    fitted = tied_to_data(solution, source, normals)
     contents = Contents.of(description, fitted, source.restore)
     extras = {name: getattr(solution, name) for name in ("events", "precise", "precise_events")}
     if source.restore is not None:

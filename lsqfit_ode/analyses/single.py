@@ -4,11 +4,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..exceptions import warn_of
-from ..intake.matrix import load_with_layout
 from ..intake.source import load
 from ..options import Options, Period, Time
-from ..solving.pipeline import solve
 from ..spectrum import Spectrum, spectrum_from
+from .problem import Problem
 
 
 def initial_fit(
@@ -112,11 +111,13 @@ def initial_fit(
         Where the result needs a second look. `Spectrum.warnings` keeps the messages.
     """
     options = Options(**{name: value for name, value in locals().items() if name != "data"})
-    source, layout = load_with_layout(data, options)
-    options = source.completed(options)
-    spectrum = spectrum_from(solve(source.measurements, layout, options), source, options)
+    spectrum = fit_of(Problem(data, options))
     warn_of(spectrum.warnings)
     return spectrum
+
+
+def fit_of(problem: Problem) -> Spectrum:
+    return spectrum_from(problem.inquiry.solution(), problem.source, problem.options)
 
 
 def to_gvars(

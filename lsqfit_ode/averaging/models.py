@@ -16,14 +16,12 @@ from ..selection.candidates import Candidate, best_of
 from ..selection.choice import choose
 from ..selection.search import Survey, search
 from ..selection.windows import window_sizes
-from ..solving.pipeline import Prepared, finish, noisy_warnings, prepare, solve
+from ..solving.pipeline import Inquiry, Prepared, finish, noisy_warnings, prepare, solve
 from ..solving.residual_weights import minimum_solution
 from ..statistics.setup import Setup
 from ..statistics.solution import Solution
 from ..tuning.selection import SCANNED_WINDOWS
-
-_NEGLIGIBLE_WEIGHT = 5e-3
-"""Relative to the best model."""
+from ..tuning.towers import NEGLIGIBLE_FIT
 
 
 @dataclass(frozen=True)
@@ -31,6 +29,11 @@ class Models:
     solutions: list[Solution]
     weights: np.ndarray
     warnings: tuple[str, ...]
+    linear: list[Solution]
+    """The same with linear errors. In resampled events a loose state may stand in for any other,
+    so the scatter of a fit with little weight could swamp an average."""
+    chosen: Solution
+    """The one that `initial_fit` gives."""
     rejected: tuple[tuple[Any, int, str], ...] = ()
     """The tmin, the order and the reason of each fit that gave no solution."""
 
@@ -41,24 +44,22 @@ def akaike_weights(scores: Sequence[float]) -> np.ndarray:
     return weights / weights.sum()
 
 
-def likely_models(data: Measurements, layout: MatrixLayout | None, options: Options) -> Models:
+def likely_models(inquiry: Inquiry) -> Models:
     """The minima of χ² that carry weight, best first."""
-    options = replace(options, weights="residual") if options.weights != "residual" else options
-    with np.errstate(all="ignore"):
-        prepared = prepare(data, layout, options)
-        if prepared.solution is not None:
-            solution = finish(prepared.solution, prepared, data, options)
-            return Models([solution], np.ones(1), solution.warnings)
-        assert prepared.setup is not None
-        survey = search(prepared.setup)
-        best = choose(survey.candidates)
-        sound = [c for c in survey.candidates if c.objection is None]
-        if options.order:
-            sound = [c for c in sound if c.order == options.order] or sound
-        weights = akaike_weights([c.score for c in sound])
-        order = [i for i in np.argsort(-weights) if weights[i] > _NEGLIGIBLE_WEIGHT * weights.max()]
-        chosen = [sound[i] for i in order]
-        return _solved(prepared, prepared.setup, survey, best, chosen, weights[order], data)
+    prepared, order = inquiry.prepared, inquiry.options.order
+    if prepared.setup is None:
+        solution = inquiry.solution()
+        return Models([solution], np.ones(1), solution.warnings, [solution], solution)
+    best, chosen = inquiry.minimum
+    sound = [c for c in inquiry.survey.candidates if c.objection is None]
+    sound = [c for c in sound if c.order == order] or sound
+    weights = akaike_weights([c.score for c in sound])
+    kept = [i for i in np.argsort(-weights) if weights[i] > NEGLIGIBLE_FIT * weights.max()]
+    setup = replace(prepared.setup, options=replace(inquiry.options, weights="residual"))
+    models = _solved(
+        prepared, setup, inquiry.survey, best, [sound[i] for i in kept], weights[kept], chosen
+    )
+    return replace(models, chosen=replace(chosen, warnings=models.warnings))
 
 
 def scanned_models(
@@ -97,7 +98,7 @@ def scanned_models(
             if c.objection is not None
         )
         weights = akaike_weights([c.score for c in sound])
-        models = _solved(prepared, setup, survey, best, sound, weights, data)
+        models = _solved(prepared, setup, survey, best, sound, weights)
         return replace(models, rejected=rejected)
 
 
@@ -117,24 +118,29 @@ def _solved(
     best: Candidate,
     candidates: list[Candidate],
     weights: np.ndarray,
-    data: Measurements,
+    chosen: Solution | None = None,
 ) -> Models:
+    def solved(options: Options) -> list[Solution]:
+        found = [minimum_solution(replace(setup, options=options), c, False) for c in candidates]
+        exact = prepared.assumed_noise is not None
+        return (
+            [replace(solution, noise=0 * solution.noise) for solution in found] if exact else found
+        )
+
     options = replace(setup.options, order=None, condition=False)
-    setup = replace(setup, options=options)
-    solutions = [minimum_solution(setup, candidate, reweigh=False) for candidate in candidates]
-    finite = np.array([np.isfinite(s.sdev).all() for s in solutions])
-    leader = int(np.argmax(weights * finite))
+    linear = solved(replace(options, errors="linear"))
+    solutions = linear if options.error_method == "linear" else solved(options)
+    usable = np.flatnonzero([np.isfinite(s.sdev).all() for s in solutions])
+    chosen = chosen or minimum_solution(replace(setup, options=options), best, False)
     # Among several models, a doubt about one of them is no doubt about the result.
-    judged = finish(replace(solutions[leader], warnings=()), prepared, data, options)
+    judged = finish(replace(chosen, warnings=()), prepared, setup.data, options)
     warnings = (
         *judged.warnings,
         *diagnostics.fit_warnings(judged),
-        *noisy_warnings(setup, survey, best, solutions[leader]),
+        *noisy_warnings(setup, survey, best, chosen),
     )
-    if prepared.assumed_noise is not None:
-        solutions = [replace(s, noise=0 * s.noise) for s in solutions]
-    kept = [solution for solution, usable in zip(solutions, finite) if usable]
-    return Models(kept, weights[finite] / weights[finite].sum(), warnings)
+    solutions, linear = ([each[i] for i in usable] for each in (solutions, linear))
+    return Models(solutions, weights[usable] / weights[usable].sum(), warnings, linear, chosen)
 
 
 def _grid(
@@ -158,7 +164,9 @@ def _grid(
                 rejected.append((tmin, order, str(error)))
     solutions = solutions or [first]
     scores = [s.chi2 - 2 * s.dof if not s.noise_free else _rank(s) for s in solutions]
-    return Models(solutions, akaike_weights(scores), first.warnings, tuple(rejected))
+    return Models(
+        solutions, akaike_weights(scores), first.warnings, solutions, first, tuple(rejected)
+    )
 
 
 def _rank(solution: Solution) -> float:

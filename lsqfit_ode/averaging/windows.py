@@ -10,24 +10,16 @@ from ..core.linalg import square_root
 from ..selection.diagnostics import average_warnings
 from ..statistics.resampling import result_slots
 from ..statistics.solution import Solution
+from ..tuning.towers import IDLE, LOOSEST, QUORUM
 from .models import Models
 
 _Tower = tuple[bool, int]
 """Whether its states are complex pairs, and their family."""
 
-_QUORUM = 0.7
-"""The share of the weight whose models must hold a state for it to be reported."""
-
-_LOOSEST = 0.25
-"""The largest relative error of an excited state that is reported."""
-
-_IDLE = 15.0
-"""In typical errors of a state: a model that is looser than this knows nothing of it."""
-
 
 def average(fits: Models) -> Solution:
     """Its noise ends with a column for each model: that model's distance from the average."""
-    solutions = fits.solutions
+    solutions = fits.linear
     widest = max(solutions, key=lambda solution: len(solution.points)).points
     states = _agreed_states(fits)
     terms = tuple(term for term, _ in states)
@@ -68,7 +60,7 @@ def average(fits: Models) -> Solution:
 def _agreed_states(fits: Models) -> list[tuple[Term, dict[int, int]]]:
     """Each with its index in every model that holds it. States are matched by rank in a tower."""
     holders: dict[tuple[_Tower, int], dict[Term, dict[int, int]]] = defaultdict(dict)
-    for model, solution in enumerate(fits.solutions):
+    for model, solution in enumerate(fits.linear):
         ranks: dict[_Tower, int] = defaultdict(int)
         for index, term in enumerate(solution.terms):
             tower = (term.pair, term.family)
@@ -80,7 +72,7 @@ def _agreed_states(fits: Models) -> list[tuple[Term, dict[int, int]]]:
         term, models = max(kinds.items(), key=lambda kind: fits.weights[list(kind[1])].sum())
         share = fits.weights[list(models)].sum()
         models = _informative(fits, models) if states else models
-        if states and (tower in closed or share < _QUORUM or not _agreed(fits, models)):
+        if states and (tower in closed or share < QUORUM or not _agreed(fits, models)):
             closed.add(tower)
         else:
             states.append((term, models))
@@ -89,20 +81,20 @@ def _agreed_states(fits: Models) -> list[tuple[Term, dict[int, int]]]:
 
 def _informative(fits: Models, models: dict[int, int]) -> dict[int, int]:
     """Without those whose window begins after the state has died out."""
-    errors = np.array([fits.solutions[m].sdev[i] for m, i in models.items()]) + 1e-300
+    errors = np.array([fits.linear[m].sdev[i] for m, i in models.items()]) + 1e-300
     typical = 1 / np.average(1 / errors, weights=fits.weights[list(models)])
-    return {m: i for (m, i), error in zip(models.items(), errors) if error <= _IDLE * typical}
+    return {m: i for (m, i), error in zip(models.items(), errors) if error <= IDLE * typical}
 
 
 def _mass(fits: Models, models: dict[int, int]) -> float:
-    masses = [fits.solutions[model].values[index] for model, index in models.items()]
+    masses = [fits.linear[model].values[index] for model, index in models.items()]
     return float(np.average(masses, weights=fits.weights[list(models)]))
 
 
 def _agreed(fits: Models, models: dict[int, int]) -> bool:
     weights = fits.weights[list(models)]
-    masses = np.array([fits.solutions[m].values[i] for m, i in models.items()])
-    errors = np.array([fits.solutions[m].sdev[i] for m, i in models.items()])
+    masses = np.array([fits.linear[m].values[i] for m, i in models.items()])
+    errors = np.array([fits.linear[m].sdev[i] for m, i in models.items()])
     mean = _mass(fits, models)
     variance = np.average(errors**2 + (masses - mean) ** 2, weights=weights)
-    return bool(variance <= (_LOOSEST * mean) ** 2)
+    return bool(variance <= (LOOSEST * mean) ** 2)

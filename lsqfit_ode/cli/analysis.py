@@ -5,11 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..analyses.averaged import ModelAverage, model_average
+from ..analyses.averaged import ModelAverage, average_of, knowledge
 from ..analyses.comparison import Comparison, compare
 from ..analyses.eigenvalue_problem import GEVP, gevp
-from ..analyses.single import initial_fit
+from ..analyses.problem import Problem
+from ..analyses.single import fit_of
 from ..exceptions import ODEError, ODEWarning
+from ..options import Options
 from ..spectrum import Spectrum
 from .tasks import Task
 
@@ -27,10 +29,12 @@ class Analysis:
     warnings: list[str] = field(default_factory=list)
 
 
-def analyse(task: Task, average: bool, gevp_times: dict[str, Any]) -> Analysis:
+def analyse(task: Task, average: dict[str, Any] | None, gevp_times: dict[str, Any]) -> Analysis:
     """The ODE solution and its refinement must succeed; the rest may fail with a warning."""
     messages: dict[str, str] = {}
-    ode = recording(lambda: initial_fit(task.data, **task.options), messages)
+    problem = recording(lambda: Problem(task.data, Options(**task.options)), messages)
+    ode = fit_of(problem)
+    messages |= {message: message for message in ode.warnings}
     analysis = Analysis(task, ode, recording(ode.refine, messages).spectrum)
 
     def attempt(stage: str, work: Callable[[], Any]) -> Any:
@@ -40,10 +44,13 @@ def analyse(task: Task, average: bool, gevp_times: dict[str, Any]) -> Analysis:
             messages[stage] = f"there is no {stage}: {explain(error)}"
             return None
 
-    if average:
+    if average is not None:
+        known = knowledge(**average)
         analysis.average = attempt(
-            "model average", lambda: model_average(task.data, **task.options)
+            "model average", lambda: average_of(problem, average["method"], known)
         )
+        for message in analysis.average.warnings if analysis.average else ():
+            messages.setdefault(message, f"model average: {message}")
     if task.matrix:
         # A fit of several states starts long before a plateau does, so tmin is not passed on.
         shared = {name: task.options[name] for name in _GEVP_OPTIONS if name in task.options}

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import fields
 from typing import Any, NoReturn
 
+from ..analyses.averaged import METHODS, knowledge
 from ..limits import MAX_TIMES
 from ..options import RESAMPLINGS, WEIGHTS, Options
 from ..readers.request import FIELDS, LAYOUTS
@@ -65,6 +66,12 @@ def library_options(arguments: argparse.Namespace) -> dict[str, Any]:
     return given
 
 
+def average_options(arguments: argparse.Namespace) -> dict[str, Any] | None:
+    given = {name: getattr(arguments, name) for name in ("method", "gap", "spacing")}
+    knowledge(**given)
+    return given if arguments.average else None
+
+
 def _add_input(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("input").add_argument
     add(
@@ -93,8 +100,11 @@ def _add_analysis(parser: argparse.ArgumentParser) -> None:
         "--average",
         action=argparse.BooleanOptionalAction,
         default=True,
-        help="show the average over windows and orders (the default)",
+        help="show the model average (the default)",
     )
+    add("--method", choices=METHODS, default=METHODS[0], help="what it averages over")
+    add("--gap", type=_estimate, metavar="X", help="E1 - E0 if you know it, as in 0.25(3)")
+    add("--spacing", type=_estimate, metavar="X", help="the typical gap above, if you know it")
     add("--jobs", type=_count, default=1, metavar="N", help="fit N keys at a time")
 
 
@@ -168,6 +178,10 @@ def _number(text: str) -> float:
     if not math.isfinite(value):
         raise argparse.ArgumentTypeError(f"{text!r} is not a number")
     return int(value) if value.is_integer() and abs(value) < 2**53 else value
+
+
+def _estimate(text: str) -> float | str:
+    return text if "(" in text else _number(text)
 
 
 def _count(text: str) -> int:

@@ -22,7 +22,8 @@ _THREAD_LIMITS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
 
 @dataclass(frozen=True)
 class Request:
-    average: bool
+    average: dict[str, Any] | None
+    """The options of the average, if there is to be one."""
     gevp_times: dict[str, float]
     json: bool
     keep: bool

@@ -13,7 +13,7 @@ from ..intake.matrix import forms_matrix
 from ..readers import read
 from ..results.tables import printable
 from .analysis import explain, recording
-from .arguments import PROGRAM, UsageError, library_options, make_parser
+from .arguments import PROGRAM, UsageError, average_options, library_options, make_parser
 from .batch import Outcome, Request, outcomes
 from .figure import check_figure, figure_bytes
 from .files import check_destination, write_whole
@@ -47,6 +47,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(arguments: argparse.Namespace) -> int:
     try:
         options = library_options(arguments)
+        average_options(arguments)
     except ODEError as error:
         raise UsageError(str(error)) from None
     taken = [arguments.file]
@@ -109,7 +110,7 @@ def _gevp_times(arguments: argparse.Namespace) -> dict[str, float]:
 def _work(tasks: list[Task], arguments: argparse.Namespace) -> list[Outcome]:
     """Tables and messages appear as they are ready, so an interrupted run has shown its work."""
     request = Request(
-        arguments.average, _gevp_times(arguments), arguments.json, bool(arguments.plot)
+        average_options(arguments), _gevp_times(arguments), arguments.json, bool(arguments.plot)
     )
     finished = []
     with (

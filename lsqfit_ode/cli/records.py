@@ -50,10 +50,11 @@ def record(analysis: Analysis) -> dict[str, Any]:
 
 def _towers(result: Any) -> dict[str, Any]:
     def tower(own: Any) -> dict[str, Any]:
-        return {"masses": own.masses, "amplitudes": own.amplitudes, "overlaps": own.overlaps}
+        return {name: getattr(own, name) for name in ("masses", "levels", "amplitudes", "overlaps")}
 
     return {
         **tower(result),
+        "constant": result.constant,
         "oscillating": tower(result.oscillating),
         "backward": tower(result.backward),
     }
@@ -82,6 +83,8 @@ def _average(average: ModelAverage | None) -> dict[str, Any] | None:
         return None
     return {
         **_towers(average),
+        "method": average.method,
+        "assumptions": average.assumptions,
         "states": _states(average),
         "statistical_errors": _towers(average.statistical_errors),
         "model_errors": _towers(average.model_errors),

@@ -38,9 +38,11 @@ def comparison_text(analysis: Analysis) -> str:
     ]
     rows.append(["fit", "chi2/dof", *(quality_text(s.chi2, s.dof) for s in (ode, refined))])
     rows.append(["", "Q", *(f"{s.Q:.2g}" for s in (ode, refined))])
-    if average is not None:
-        rows[-2].append(f"{len(average.weights)} fit" + "s" * (len(average.weights) > 1))
     below = [f"discarded {root}" for root in ode.discarded]
+    if average is not None:
+        fits = f"{len(average.weights)} fit" + "s" * (len(average.weights) > 1)
+        rows[-2].append("towers" if average.method == "towers" else fits)
+        below += average._remarks()
     if analysis.warnings:
         below.append("This result needs a second look: see the messages about it.")
     above = [f"== {analysis.task.name} ==", *choice_lines(ode._description)]

@@ -53,6 +53,10 @@ class Canvas:
         self.ax.axhspan(low, high, color=color, alpha=0.3, lw=0, label=_escaped(name))
         self.ax.axhline(value.mean, color=color, lw=0.7)
 
+    def area(self, x: np.ndarray, y: np.ndarray, color: str, name: str) -> None:
+        self.ax.plot(x, y, color=color, lw=1, label=_escaped(name))
+        self.ax.fill_between(x, y, color=color, alpha=0.25, lw=0)
+
     def show_range(self, low: float, high: float) -> None:
         if self._earlier_limits is not None:
             low, high = min(low, *self._earlier_limits), max(high, *self._earlier_limits)

@@ -6,6 +6,7 @@ matplotlib is imported when the first picture is drawn.
 from ..drawing.stability import stability
 from .against_time import effective_mass, residuals
 from .complex_plane import roots
+from .distributions import levels
 from .two_methods import comparison
 
-__all__ = ["comparison", "effective_mass", "residuals", "roots", "stability"]
+__all__ = ["comparison", "effective_mass", "levels", "residuals", "roots", "stability"]

@@ -9,10 +9,8 @@ from ..analyses.averaged import ModelAverage
 from ..analyses.effective import effective_mass as effective_masses
 from ..drawing.canvas import Canvas, offsets, range_around
 from ..exceptions import ODEError
-from ..refinement.parametrisation import evaluate
 from ..results.summary import quality_text, state_names
 from ..results.tables import label, number
-from ..spectrum import Spectrum
 from .subjects import chosen_channels, folded, spectrum_of, unwrapped
 
 
@@ -31,7 +29,6 @@ def effective_mass(
     Parameters
     ----------
     result : Spectrum, refined fit or ModelAverage
-        An average is no single function of time, so it has the band but no curve.
     ax : matplotlib Axes, optional
         By default those of a new figure.
     keys : key or list of keys, optional
@@ -65,8 +62,7 @@ def effective_mass(
         style, name = canvas.style(index), label(description.channel_paths[channel])
         canvas.points(times + shift, masses, style, name or "data", inside)
         fitted += list(masses[inside])
-        if isinstance(result, Spectrum):
-            _draw_model(canvas.ax, result, channel, kind, dt, shift, style["color"])
+        _draw_model(canvas.ax, result, channel, kind, dt, shift, style["color"])
     grounds = _ground_states(result)
     for (name, mass), color in zip(grounds.items(), ("0.35", "C3")):
         canvas.band(mass, f"{name} = {number(mass)}", color)
@@ -101,7 +97,7 @@ def residuals(result: Any, ax: Any = None, *, keys: Any = None) -> Any:
     for index, channel in enumerate(channels):
         times, points = axis.time[axis.members[channel]], spectrum._points[axis.members[channel]]
         errors = np.where(gv.sdev(points) > 0, gv.sdev(points), np.inf)
-        pulls = (gv.mean(points) - gv.mean(_model(spectrum, channel, times))) / errors
+        pulls = (gv.mean(points) - gv.mean(spectrum._evaluated(times)[channel])) / errors
         style = canvas.style(index) | {"ls": "-", "lw": 0.6, "ms": 3.5}
         canvas.points(times, pulls, style, label(description.channel_paths[channel]))
         largest = max(largest, np.abs(pulls).max())
@@ -136,18 +132,13 @@ def _masses(series: Any, result: Any, kind: str, dt: float) -> tuple[np.ndarray,
     return times, masses
 
 
-def _model(spectrum: Spectrum, channel: int, times: np.ndarray) -> np.ndarray:
-    with np.errstate(all="ignore"):
-        return evaluate(spectrum._description, spectrum._contents.fitted, times)[channel]
-
-
 def _draw_model(
-    ax: Any, spectrum: Spectrum, channel: int, kind: str, dt: float, shift: float, color: str
+    ax: Any, spectrum: Any, channel: int, kind: str, dt: float, shift: float, color: str
 ) -> None:
     axis = spectrum._description.axis
     window = axis.time[axis.members[channel]]
     try:
-        times, masses = _masses((window, _model(spectrum, channel, window)), spectrum, kind, dt)
+        times, masses = _masses((window, spectrum._evaluated(window)[channel]), spectrum, kind, dt)
     except ODEError:
         return  # The window is too short for an effective mass.
     mean, sdev = gv.mean(masses), gv.sdev(masses)

@@ -17,6 +17,8 @@ from ..exceptions import Doubt, ODEError, code_of
 from ..intake.measurements import nest
 from ..method.annihilator import KnownState
 from ..method.roots import Discarded
+from .averaging import Averaging
+from .curve import Curve
 from .description import Description, member_at
 from .filtered import Filter
 from .fits import Fit, Fits
@@ -95,7 +97,13 @@ def spectrum_from_plain(stored: Any) -> tuple[Description, Contents, np.ndarray,
 
 
 def average_to_plain(
-    description: Description, results: np.ndarray, model_part: np.ndarray, models: Fits, data: Any
+    description: Description,
+    results: np.ndarray,
+    model_part: np.ndarray,
+    models: Fits,
+    data: Any,
+    averaging: Averaging,
+    curve: Curve | None,
 ) -> dict[str, Any]:
     stored = _to_plain("model average", description, results, data)
     _attach(stored, description, "model_part", model_part)
@@ -108,10 +116,16 @@ def average_to_plain(
         }
         for row, fit in enumerate(models.fits)
     ]
+    stored["method"], stored["assumptions"] = averaging.method, list(averaging.assumptions)
+    stored["mixture"] = None if averaging.mixture is None else averaging.mixture.tolist()
+    if curve is not None:
+        stored["curve"] = {"times": curve.times.tolist(), "values": curve.values.tolist()}
     return stored
 
 
-def average_from_plain(stored: Any) -> tuple[Description, np.ndarray, np.ndarray, Fits, Any]:
+def average_from_plain(
+    stored: Any,
+) -> tuple[Description, np.ndarray, np.ndarray, Fits, Any, Averaging, Curve | None]:
     with _reading(stored, "model average"):
         description, results, data = _from_plain(stored)
         model_part, rows = _attached(stored, "model_part", object), stored["models"]
@@ -123,7 +137,14 @@ def average_from_plain(stored: Any) -> tuple[Description, np.ndarray, np.ndarray
             np.array([row["weight"] for row in rows]),
             (masses, [dict(row["unmatched"]) for row in rows]),
         )
-        return description, results, model_part, models, data
+        mixture, table = stored.get("mixture"), stored.get("curve")
+        averaging = Averaging(
+            stored.get("method", "windows"),
+            tuple(stored.get("assumptions", ())),
+            None if mixture is None else np.array(mixture),
+        )
+        curve = table and Curve(np.array(table["times"]), np.array(table["values"], object))
+        return description, results, model_part, models, data, averaging, curve
 
 
 def _to_plain(kind: str, d: Description, results: np.ndarray, data: Any) -> dict[str, Any]:

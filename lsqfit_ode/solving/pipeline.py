@@ -1,6 +1,7 @@
 """From measurements to a solution: the order in which the choices are made."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -49,14 +50,42 @@ class Prepared:
     """Those among the warnings."""
 
 
+class Inquiry:
+    """What a fit and an average of the same data share."""
+
+    def __init__(self, data: Measurements, layout: MatrixLayout | None, options: Options) -> None:
+        self.data, self.options = data, options
+        with np.errstate(all="ignore"):
+            self.prepared = prepare(data, layout, options)
+
+    @cached_property
+    def survey(self) -> Survey:
+        assert self.prepared.setup is not None
+        return search(self.prepared.setup)
+
+    @cached_property
+    def minimum(self) -> tuple[Candidate, Solution]:
+        """The chosen fit, with linear errors."""
+        assert self.prepared.setup is not None
+        candidates = self.survey.candidates
+        setup = replace(self.prepared.setup, options=replace(self.options, errors="linear"))
+        while True:
+            best = choose(candidates, self.options.order)
+            solution = minimum_solution(setup, best)
+            # The search stops early, and a mass may have been on its way out.
+            objection = runaway(solution.terms, solution.start.tolist(), solution.points.axis)
+            if objection is None or sum(not c.objection for c in candidates) < 2:
+                return best, solution
+            best.objection = objection
+
+    def solution(self) -> Solution:
+        with np.errstate(all="ignore"):
+            found = self.prepared.solution or _solve_noisy(self)
+            return finish(found, self.prepared, self.data, self.options)
+
+
 def solve(data: Measurements, layout: MatrixLayout | None, options: Options) -> Solution:
-    with np.errstate(all="ignore"):
-        prepared = prepare(data, layout, options)
-        solution = prepared.solution
-        if solution is None:
-            assert prepared.setup is not None
-            solution = _solve_noisy(prepared.setup)
-        return finish(solution, prepared, data, options)
+    return Inquiry(data, layout, options).solution()
 
 
 def prepare(data: Measurements, layout: MatrixLayout | None, options: Options) -> Prepared:
@@ -140,24 +169,20 @@ def noisy_warnings(setup: Setup, survey: Survey, best: Candidate, solution: Solu
     ]
 
 
-def _solve_noisy(setup: Setup) -> Solution:
-    options = setup.options
+def _solve_noisy(inquiry: Inquiry) -> Solution:
+    setup, options = inquiry.prepared.setup, inquiry.options
+    assert setup is not None
     if options.weights != "residual" and options.order and len(setup.sizes) == 1:
         solution = paper_solution(setup, setup.sizes[0], options.order, None)
         gradient = solution.jacobian[diagnostics.ground_index(solution)]
         return solution.warned(*diagnostics.sample_warnings(setup, solution, gradient))
-    survey = search(setup)
-    best = choose(survey.candidates, options.order)
+    survey = inquiry.survey
     if options.weights != "residual":
+        best = choose(survey.candidates, options.order)
         solution = paper_solution(setup, best.size, options.order or best.order, best)
         return solution.warned(*noisy_warnings(setup, survey, best, solution))
-    solution = minimum_solution(setup, best)
-    # The search stops early, and a mass may have been on its way out.
-    while objection := runaway(solution.terms, solution.start.tolist(), solution.points.axis):
-        if sum(not c.objection for c in survey.candidates) < 2:
-            break
-        best.objection = objection
-        best = choose(survey.candidates, options.order)
+    best, solution = inquiry.minimum
+    if options.error_method != "linear":
         solution = minimum_solution(setup, best)
     solution = replace(solution, discarded=_left_out(survey, best, solution))
     return solution.warned(

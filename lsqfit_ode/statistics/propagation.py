@@ -32,10 +32,7 @@ def propagate(
     residual, whitened = whitener @ (points.mean - predicted), tangent @ whitener.T
     solver, condition = pseudo_inverse(whitened)
     to_results = model.results_jacobian(parameters)
-    point_noise = weights.added_noise[: len(points)]
-    if data.inflation > 1:
-        unbinned = square_root(points.cov * (data.inflation - 1))
-        point_noise = np.column_stack([point_noise, unbinned])
+    point_noise = added_noise(setup, points, weights)
     sandwich = None
     if weights.count is not None or data.partial_cov:
         scale, plain = solver @ solver.T, solver @ whitener
@@ -81,6 +78,14 @@ def propagate(
         factorised=model.factorisation is not None,
         warnings=(_SINGULAR,) if condition > 1e11 else (),
     )
+
+
+def added_noise(setup: Setup, points: Points, weights: Weights) -> np.ndarray:
+    """Point × mode: what an SVD cut, and autocorrelation beyond the bins, add to the data."""
+    noise, inflation = weights.added_noise[: len(points)], setup.data.inflation
+    if inflation > 1:
+        return np.column_stack([noise, square_root(points.cov * (inflation - 1))])
+    return noise
 
 
 def _excess(wide: np.ndarray, narrow: np.ndarray, cov: np.ndarray, scale: np.ndarray) -> np.ndarray:

@@ -73,5 +73,10 @@ class Solution:
         flat = results[..., 2 * len(self.terms) :]
         return flat.reshape(*flat.shape[:-1], self.points.axis.channels, -1)
 
+    def part(self, rows: slice) -> "Solution":
+        """With some of its results only."""
+        names = ("values", "start", "jacobian", "noise")
+        return replace(self, **{name: getattr(self, name)[rows] for name in names})
+
     def warned(self, *warnings: str) -> "Solution":
         return replace(self, warnings=tuple(dict.fromkeys(self.warnings + warnings)))

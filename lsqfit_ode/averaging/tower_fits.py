@@ -1,0 +1,153 @@
+"""The posterior of whole towers, by Laplace's method in each component of their prior.
+
+In unit normals u (masses and sizes) and x (amplitudes), a component has
+
+    χ² = |W (C - f(u, x))|² + |u|² + |x|²,
+
+and the weight exp(-χ²/2) / √det(JᵀJ + 1) at its minimum, where J is the Jacobian of W f. A
+component is narrow, so it is nearly Gaussian even where the whole posterior is not. Since f is
+linear in x, that is solved for at every u by a QR factorisation.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.axis import Axis
+from ..core.linalg import finite, gram_of, solve_gram
+from ..tuning.towers import LONGEST_STEP, NEGLIGIBLE_COMPONENT, ROUNDS, TOLERANCE
+from .posterior import Posterior
+from .tower_prior import TowerPrior
+
+_LARGEST_EXPONENT = 600
+
+
+class _Solved(NamedTuple):
+    u: np.ndarray
+    x: np.ndarray
+    gram: np.ndarray
+    """Of the residual and the Jacobian by u, with x projected out; so it starts with χ²."""
+    log_det: np.ndarray
+    """The part of x."""
+
+
+class _Towers(NamedTuple):
+    """Some components, at given u."""
+
+    steps: np.ndarray
+    masses: np.ndarray
+    centres: np.ndarray
+    widths: np.ndarray
+    """Of the amplitudes."""
+    columns: np.ndarray
+    slopes: np.ndarray
+    """Component × amplitude × point: the whitened signal, and its derivative by the mass."""
+
+
+class TowerFits:
+    def __init__(
+        self, prior: TowerPrior, axis: Axis, values: np.ndarray, whitener: np.ndarray
+    ) -> None:
+        self._prior, self._target = prior, whitener @ values
+        self._whiteners = [(own, np.ascontiguousarray(whitener.T[own])) for own in axis.members]
+        families = [term.family for term in prior.terms]
+        self._distance, self._sign = (table[:, None, families] for table in axis.images)
+
+    def posterior(self) -> Posterior | None:
+        """None if no component has a finite χ²."""
+        found = self._minima()
+        cost = found.gram[:, 0, 0] + found.log_det + np.linalg.slogdet(found.gram[:, 1:, 1:])[1]
+        cost = np.where(np.isfinite(cost), cost, np.inf)
+        weights = np.exp((cost.min() - cost) / 2)
+        rows = np.flatnonzero(weights > NEGLIGIBLE_COMPONENT)
+        if not len(rows):
+            return None
+        return self._expanded(rows, found.u[rows], found.x[rows], weights[rows])
+
+    def _minima(self) -> _Solved:
+        active = np.arange(len(self._prior.centre))
+        found, damping = self._solved(active, self._prior.start.copy()), np.ones(len(active))
+        for _ in range(ROUNDS):
+            gram = found.gram[active]
+            step = solve_gram(gram[:, 1:, 1:], gram[:, 1:, :1], damping[active, None])[..., 0]
+            promise = (step * gram[:, 1:, 0]).sum(axis=1)
+            active, step = active[promise > TOLERANCE], step[promise > TOLERANCE]
+            if not len(active):
+                break
+            step /= np.maximum(np.linalg.norm(step, axis=1, keepdims=True) / LONGEST_STEP, 1)
+            trial = self._solved(active, found.u[active] + step)
+            better = trial.gram[:, 0, 0] < found.gram[active, 0, 0]
+            for array, new in zip(found, trial):
+                array[active[better]] = new[better]
+            damping[active] = np.where(better, damping[active] / 4, damping[active] * 6 + 1)
+        return found
+
+    def _towers(self, rows: np.ndarray, u: np.ndarray) -> _Towers:
+        prior, states = self._prior, len(self._prior.terms)
+        shift = u @ prior.factor.T
+        shift[:, states:] *= prior.signs[rows] != 0
+        values = np.exp(np.minimum(prior.centre[rows] + shift, _LARGEST_EXPONENT))
+        steps, sizes = values[:, :states], values[:, states:]
+        masses = steps @ prior.ladder.T
+        images = self._sign * np.exp(-masses[..., None] * self._distance)
+        both = np.stack([images.sum(axis=0), -(images * self._distance).sum(axis=0)])
+        flat = both.reshape(-1, both.shape[-1])
+        whitened = [(flat[:, own] @ part).reshape(both.shape) for own, part in self._whiteners]
+        columns, slopes = np.concatenate(whitened, axis=2)
+        centres, widths = sizes * prior.signs[rows], sizes * prior.widths[rows]
+        return _Towers(steps, masses, centres, widths, columns, slopes)
+
+    def _by_u(self, towers: _Towers, by_mass: np.ndarray, by_size: np.ndarray) -> np.ndarray:
+        """Derivatives by u, from those by the masses and by the logarithms of the sizes."""
+        by_step = towers.steps[..., None] * (self._prior.ladder.T @ by_mass)
+        by_size = by_size * (towers.centres != 0)[..., None]
+        return self._prior.factor.T @ np.concatenate([by_step, by_size], axis=1)
+
+    def _jacobian(self, towers: _Towers, x: np.ndarray) -> np.ndarray:
+        amplitudes = (towers.centres + towers.widths * x)[..., None]
+        by_mass = (towers.slopes * amplitudes).reshape(len(x), -1, *self._sign.shape[2:])
+        return self._by_u(towers, by_mass.sum(axis=1), towers.columns * amplitudes)
+
+    def _solved(self, rows: np.ndarray, u: np.ndarray) -> _Solved:
+        towers = self._towers(rows, u)
+        batch, count, points = towers.columns.shape
+        along, triangle = _factorised(towers.columns * towers.widths[..., None])
+        residual = finite(self._target - towers.centres[:, None] @ towers.columns)
+        # The lower part of Q is R⁻¹.
+        x = (along[:, points:] @ (residual @ along[:, :points]).swapaxes(1, 2))[..., 0]
+        rest = np.zeros((batch, 1 + u.shape[1], points + count))
+        rest[:, :1, :points], rest[:, 1:, :points] = residual, self._jacobian(towers, x)
+        rest -= (rest @ along) @ along.swapaxes(1, 2)
+        gram = gram_of(rest)
+        gram[:, 0, 0] += (u**2).sum(axis=1)
+        gram[:, 1:, 0] -= u
+        gram[:, 1:, 1:] += np.eye(u.shape[1])
+        gram[~np.isfinite(gram).all(axis=(1, 2))] = np.diag([np.inf] + [1.0] * u.shape[1])
+        return _Solved(u, x, gram, 2 * np.log(np.abs(np.einsum("bkk->bk", triangle))).sum(axis=1))
+
+    def _expanded(
+        self, rows: np.ndarray, u: np.ndarray, x: np.ndarray, weights: np.ndarray
+    ) -> Posterior:
+        towers, weights = self._towers(rows, u), weights / weights.sum()
+        amplitudes, states = towers.centres + towers.widths * x, towers.masses.shape[1]
+        by_x, points = towers.columns * towers.widths[..., None], len(self._target)
+        along = _factorised(np.concatenate([self._jacobian(towers, x), by_x], axis=1))[0]
+        unit = np.eye(states + x.shape[1])
+        by_u = self._by_u(towers, unit[:states], unit[states:] * amplitudes[..., None])
+        tangent = np.concatenate([by_u, unit[states:] * towers.widths[..., None]], axis=1)
+        curves = (amplitudes[:, None] @ towers.columns)[:, 0]
+        return Posterior(
+            weights,
+            np.hstack([towers.masses, amplitudes]),
+            tangent.swapaxes(1, 2) @ along[:, points:],
+            curves,
+            along[:, :points],
+            float(weights @ ((self._target - curves) ** 2).sum(axis=1)),
+        )
+
+
+def _factorised(jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Q and R of Jᵀ stacked on the unit matrix of the prior."""
+    batch, count, _ = jacobian.shape
+    unit = np.broadcast_to(np.eye(count), (batch, count, count))
+    return np.linalg.qr(finite(np.concatenate([jacobian, unit], axis=2)).swapaxes(1, 2))
