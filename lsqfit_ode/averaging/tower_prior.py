@@ -131,9 +131,10 @@ class _Tower:
         self._set_steps(fit.start[own] if term.simple else np.ones(1), _first_gap(fit, term), known)
         self._set_sizes(*(fit.coefficients(x)[:, own] for x in (fit.start, fit.sdev)))
 
-    def _set_steps(self, masses: np.ndarray, first_gap: float, known: Knowledge) -> None:
+    def _set_steps(self, masses: np.ndarray, first_gap: Estimate, known: Knowledge) -> None:
         above = len(self.rank) - 1
-        self.spacing, width = tuning.SPACING * first_gap, tuning.COMMON_GAP_WIDTH
+        self.spacing = tuning.SPACING * first_gap[0]
+        width = np.hypot(tuning.COMMON_GAP_WIDTH, np.log1p(min(first_gap[1] / first_gap[0], 1)))
         if known.spacing is not None:
             self.spacing, width = known.spacing[0], known.spacing[1] / known.spacing[0]
         self.log_steps = np.log([masses[0], *[self.spacing] * above])
@@ -167,18 +168,16 @@ class _Tower:
         self.faint_sizes = np.minimum(fainter, 0) * self._faint
 
 
-def _first_gap(fit: Solution, term: Term) -> float:
+def _first_gap(fit: Solution, term: Term) -> Estimate:
     """Without an excited state, that of the normal tower; or else the mass, or a gap that has
     died out when the window starts."""
-    masses = {
-        kind: fit.start[: len(fit.terms)][[t == kind for t in fit.terms]]
-        for kind in (term, Term(NORMAL))
-    }
-    for tower in masses.values():
-        if len(tower) > 1:
-            return float(tower[1] - tower[0])
-    axis = fit.points.axis
-    return max(float(masses[term][0]), FAINT / (abs(axis.time.min()) + FAINT * axis.step))
+    for kind in (term, Term(NORMAL)):
+        if fit.terms.count(kind) > 1:
+            head = fit.terms.index(kind)
+            return float(fit.start[head + 1] - fit.start[head]), float(fit.sdev[head + 1])
+    axis, mass = fit.points.axis, float(fit.start[fit.terms.index(term)])
+    gap = max(mass, FAINT / (abs(axis.time.min()) + FAINT * axis.step))
+    return gap, gap
 
 
 @lru_cache(maxsize=16)

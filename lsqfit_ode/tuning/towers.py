@@ -31,10 +31,10 @@ SLACK = 0.35
 EITHER_SIGN = 0.25
 """The chance that excited states take either sign, where all that the ODE finds have one."""
 
-ENDING = 0.05
+ENDING = 0.15
 """The chance that the towers end with the states that the ODE finds, as those of a model may."""
 
-FAINT_CHANCE, FAINT_STATES, FAINT_SIZE, FAINT_GAP = 0.2, 2, 0.04, 0.55
+FAINT_CHANCE, FAINT_STATES, FAINT_SIZE, FAINT_GAP = 0.25, 2, 0.04, 0.5
 """States of two hadrons: the chance that some lie lowest, their number, their amplitude over the
 head's, and their gaps over the typical one. The finite volume suppresses them to a few per cent."""
 
@@ -52,8 +52,9 @@ ROUNDS, TOLERANCE, LONGEST_STEP, NEGLIGIBLE_COMPONENT = 40, 0.05, 3.0, 1e-4
 """For the minimum of each component's χ². A step is in widths of the prior, and the weight of a
 component relative to the largest."""
 
-EARLIER_WINDOWS = 2
-"""Towers start so many windows nearer to the source than the ODE's fit, if they fit there."""
+EARLIER_WINDOWS = 1
+"""Towers start so many windows nearer to the source than the ODE's fit, if they fit there. Nearer
+still, lattice artefacts that no tower holds would bend the result unnoticed."""
 
 CONVERGED = 1.5
 """The effective number of components, (Σw)²/Σw², below which one alone decides the result."""
