@@ -29,16 +29,17 @@ from statistics import median
 import closure_families
 import closure_peers
 from closure_families import FAMILIES, Ensemble
+from closure_variants import VARIANTS, varied
 from tqdm import tqdm
 
 import lsqfit_ode
 
 OURS: dict[str, Callable[[Ensemble], Sequence]] = {
-    "model_average": lambda drawn: lsqfit_ode.model_average(drawn.samples, **drawn.options).masses,
+    "model_average": lambda drawn: lsqfit_ode.model_average(drawn.samples, **drawn.options).levels,
     "refine": lambda drawn: (
-        lsqfit_ode.initial_fit(drawn.samples, **drawn.options).refine().spectrum.masses
+        lsqfit_ode.initial_fit(drawn.samples, **drawn.options).refine().spectrum.levels
     ),
-    "initial_fit": lambda drawn: lsqfit_ode.initial_fit(drawn.samples, **drawn.options).masses,
+    "initial_fit": lambda drawn: lsqfit_ode.initial_fit(drawn.samples, **drawn.options).levels,
 }
 PEERS: dict[str, Callable[[Ensemble], Sequence]] = {
     "corrfitter": closure_peers.corrfitter_informed,
@@ -134,6 +135,7 @@ def run_trials(
     families: Iterable[str] = FAMILIES,
     methods: Iterable[str] = METHODS,
     nconf: int | None = None,
+    variant: str | None = None,
     jobs: int = 1,
     cache_folder: Path | None = None,
     progress: bool = False,
@@ -142,7 +144,9 @@ def run_trials(
     tasks = [
         (family, seed * TRIALS_PER_SEED + trial) for family in families for trial in range(trials)
     ]
-    run = partial(_run_trial, methods=tuple(methods), nconf=nconf, cache_folder=cache_folder)
+    run = partial(
+        _run_trial, methods=tuple(methods), nconf=nconf, variant=variant, cache_folder=cache_folder
+    )
     with ExitStack() as stack:
         mapper = stack.enter_context(ProcessPoolExecutor(jobs)).map if jobs > 1 else map
         results = tqdm(mapper(run, tasks), total=len(tasks), disable=not progress)
@@ -172,9 +176,13 @@ def run_method(method: str, drawn: Ensemble) -> Record:
 
 
 def _run_trial(
-    task: tuple[str, int], methods: tuple[str, ...], nconf: int | None, cache_folder: Path | None
+    task: tuple[str, int],
+    methods: tuple[str, ...],
+    nconf: int | None,
+    variant: str | None,
+    cache_folder: Path | None,
 ) -> list[Record]:
-    drawn = closure_families.ensemble(*task, nconf)
+    drawn = varied(closure_families.ensemble(*task, nconf), variant)
     return [
         _run_cached(method, drawn, cache_folder)
         if cache_folder and method in PEERS
@@ -338,6 +346,7 @@ def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--nconf", type=_positive, help="configurations (default: 50 to 1000)")
+    parser.add_argument("--variant", choices=VARIANTS, help="spoil the data; implies --no-peers")
     parser.add_argument("--jobs", type=_positive, default=1, help="processes")
     parser.add_argument("--no-peers", action="store_true", help="run only lsqfit_ode")
     parser.add_argument("--cache", type=Path, metavar="DIR", help="keep the peers' results here")
@@ -354,8 +363,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
         options.trials,
         seed=options.seed,
         families=options.families,
-        methods=[each for each in options.methods if each in OURS or not options.no_peers],
+        methods=[
+            each
+            for each in options.methods
+            if each in OURS or not (options.no_peers or options.variant)
+        ],
         nconf=options.nconf,
+        variant=options.variant,
         jobs=options.jobs,
         cache_folder=options.cache,
         progress=sys.stderr.isatty(),

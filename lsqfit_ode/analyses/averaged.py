@@ -196,7 +196,7 @@ def _estimate(name: str, given: Any) -> Estimate | None:
 
 def average_of(problem: Problem, method: str, known: Knowledge) -> ModelAverage:
     inquiry = problem.inquiry
-    with np.errstate(all="ignore"):
+    with inquiry.explained():
         fits = likely_models(inquiry)
         if method == "windows":
             return _over_windows(problem, fits, [])

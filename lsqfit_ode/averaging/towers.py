@@ -8,8 +8,9 @@ from scipy.special import chdtrc
 
 from ..core.axis import Axis
 from ..core.linalg import square_root
+from ..exceptions import code_of
 from ..intake.points import Points
-from ..selection.diagnostics import average_warnings
+from ..selection.diagnostics import FEW_SLICES, average_warnings
 from ..statistics.propagation import added_noise
 from ..statistics.setup import Setup
 from ..statistics.solution import Solution
@@ -93,8 +94,9 @@ def _summarised(
     tangent = solve_triangular(setup.weights.whitener[:size, :size], response.T, lower=True).T
     jacobian = setup.weights.held_out_score(tangent * np.sqrt(weight))
     assumed = _factor(posterior.cov - response @ response.T)
-    noise = np.column_stack([jacobian @ added_noise(setup, points, setup.weights), assumed])
     terms = tuple(prior.terms[index] for index in shown)
+    ground = jacobian[[term.simple for term in terms].index(True)]
+    noise = np.column_stack([jacobian @ added_noise(setup, points, setup.weights, ground), assumed])
 
     def laid_out(rows: np.ndarray) -> np.ndarray:
         """With the frequencies, which are zero."""
@@ -114,6 +116,7 @@ def _summarised(
         start=values,
         jacobian=laid_out(jacobian),
         noise=noise,
+        warnings=tuple(text for text in fit.warnings if code_of(text) != FEW_SLICES),
         events=None,
         precise=None,
         digits=None,

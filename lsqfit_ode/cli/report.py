@@ -38,7 +38,7 @@ def comparison_text(analysis: Analysis) -> str:
     ]
     rows.append(["fit", "chi2/dof", *(quality_text(s.chi2, s.dof) for s in (ode, refined))])
     rows.append(["", "Q", *(f"{s.Q:.2g}" for s in (ode, refined))])
-    below = [f"discarded {root}" for root in ode.discarded]
+    below = [*ode._description.notes, *(f"discarded {root}" for root in ode.discarded)]
     if average is not None:
         fits = f"{len(average.weights)} fit" + "s" * (len(average.weights) > 1)
         rows[-2].append("towers" if average.method == "towers" else fits)

@@ -63,6 +63,11 @@ def measure_autocorrelation(rows: np.ndarray, with_tail: bool = False) -> Autoco
     return Autocorrelation(np.maximum((function + bias) / (1 + bias), 0))
 
 
+def slowness_of(series: np.ndarray) -> float:
+    """2 τ_int of one quantity, its weak slow modes included."""
+    return 2 * measure_autocorrelation(series[:, None], with_tail=True).tau
+
+
 def _window(function: np.ndarray, count: int) -> int:
     """Wolff's automatic window (arXiv:hep-lat/0306017), where the cut costs as much as noise."""
     tau = np.maximum(0.5 + np.cumsum(function), 0.5 + 1e-6)

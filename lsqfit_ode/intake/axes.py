@@ -2,7 +2,7 @@
 
 import decimal
 import re
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import mpmath
@@ -19,8 +19,6 @@ AXES = ("sample", "time", "src", "snk", "repeat", "key")
 _ORDER = ("key", "sample", "repeat", "src", "snk", "time")
 
 Axes = tuple[str, ...]
-Align = Callable[[np.ndarray], np.ndarray]
-"""Applied to sample × repeat × source × sink × time, before the repeats are averaged."""
 
 
 def parse_axes(text: Any) -> Axes:
@@ -47,9 +45,7 @@ def fitted_axes(axes: Axes, shape: tuple[int, ...]) -> Axes | None:
     return tuple(next(names) if length > 1 else "key" for length in shape)
 
 
-def arrange(
-    array: np.ndarray, axes: Axes, align: Align | None = None
-) -> dict[tuple[int, ...], np.ndarray]:
+def arrange(array: np.ndarray, axes: Axes) -> dict[tuple[int, ...], np.ndarray]:
     """The correlators in an array, by their place along the `key` axes that are longer than one.
 
     Each is sample × time, or with a `src` or `snk` axis sample × source × sink × time. Without a
@@ -66,8 +62,7 @@ def arrange(
     ordered = ordered.reshape(*keys, *(int(np.prod(lengths[name])) for name in _ORDER[1:]))
     found = {}
     for index in np.ndindex(*keys):
-        block = ordered[index] if align is None else align(ordered[index])
-        block = average(block, axis=1)
+        block = average(ordered[index], axis=1)
         found[index] = block if {"src", "snk"} & set(axes) else block[:, 0, 0]
     return found
 
@@ -100,7 +95,7 @@ def indexed_key(key: Hashable | None, index: tuple[int, ...]) -> Hashable:
     return parts[0] if len(parts) == 1 else "/".join(map(str, parts))
 
 
-def arranged(data: Any, options: Options, align: Align | None = None) -> Any:
+def arranged(data: Any, options: Options) -> Any:
     """The input of an analysis, with every array in one of the two standard forms."""
     axes = parse_axes(options.axes)
     times, inner = split_times(data)
@@ -127,7 +122,7 @@ def arranged(data: Any, options: Options, align: Align | None = None) -> Any:
             square = array.ndim == 4 and array.shape[1] == array.shape[2] == 1
             names = MATRIX if array.ndim == 4 and (declared or square) else infer_axes(array, name)
         changed = True
-        for index, block in arrange(array, names, align).items():
+        for index, block in arrange(array, names).items():
             label = indexed_key(key, index) if index else key
             if index and label in members:
                 raise ODEError(f"{name} is split into a key {label!r} that exists: rename one")

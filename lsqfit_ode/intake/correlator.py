@@ -10,7 +10,9 @@ import numpy as np
 from ..exceptions import ODEError
 from ..limits import MAX_TIMES, MAX_VALUES
 from .measurements import DOUBLE_ROUNDING, Path, describe
+from .missing import Slices, usable_slices
 from .numbers import real_parts
+from .screening import require_samples_by_time
 
 
 @dataclass(frozen=True)
@@ -25,14 +27,22 @@ class Series:
     rounding: float = DOUBLE_ROUNDING
     padding: tuple[int, int] = (0, 0)
     complex_part: bool = False
+    extent: float | None = None
+    """The time that the correlator spanned before it was thinned."""
+    warnings: tuple[str, ...] = ()
+    ends_in_zero: bool = False
+
+
+def is_from(value: Any, package: str, class_name: str) -> bool:
+    """Told by name, so that a package is imported only by those who use it."""
+    return any(
+        base.__name__ == class_name and base.__module__.startswith(package)
+        for base in type(value).__mro__
+    )
 
 
 def is_from_pyerrors(value: Any, class_name: str) -> bool:
-    """Told by name, so that pyerrors is imported only by those who use it."""
-    return any(
-        base.__name__ == class_name and base.__module__.startswith("pyerrors")
-        for base in type(value).__mro__
-    )
+    return is_from(value, "pyerrors", class_name)
 
 
 def is_corr_matrix(value: Any) -> bool:
@@ -51,35 +61,42 @@ def split_times(correlator: Any) -> tuple[Any, Any]:
 def read_series(correlator: Any, path: Path, tdata: Any) -> Iterator[Series]:
     own_times, correlator = split_times(correlator)
     name = describe(path)
-    array = _as_array(correlator, name)
-    times = _checked_times(tdata if own_times is None else own_times, array.shape[-1], name)
+    array = as_array(correlator, name)
+    times = checked_times(tdata if own_times is None else own_times, array.shape[-1], name)
     twice = own_times is not None and tdata is not None
-    if twice and not np.array_equal(times, _checked_times(tdata, len(times), name)):
+    if twice and not np.array_equal(times, checked_times(tdata, len(times), name)):
         raise ODEError(f"{name} comes with times that differ from tdata: give only one of them")
     kind = _kind_of_objects(array, name) if array.dtype == object else None
     if kind:
         whole = Series(path, kind, times, array)
-        for series in [whole] if kind == "GVars" else _real_observables(whole):
-            yield _trimmed(series, *_missing_objects(series.values, kind))
-        return
-    parts = real_parts(array, name)
-    kind = "samples" if array.ndim == 2 and len(array) > 1 else "exact numbers"
-    for part, label in zip(parts, ("real", "imag")):
-        values = np.atleast_2d(part.doubles)
-        series = Series(
-            (*path, label) if len(parts) == 2 else path,
-            kind,
-            times,
-            values,
-            None if part.precise is None else np.atleast_2d(part.precise),
-            part.rounding,
-            complex_part=len(parts) == 2,
-        )
-        absent = np.isnan(np.atleast_2d(parts[0].doubles)).all(axis=0)
-        yield _trimmed(series, absent, ~np.isfinite(values))
+        parts = [whole] if kind == "GVars" else _real_observables(whole)
+        centres = [_centres(part.values, kind)[None] for part in parts]
+        zero = np.all([list(map(_vanishes, part.values)) for part in parts], axis=0)
+    else:
+        numbers = real_parts(array, name)
+        kind = "samples" if array.ndim == 2 and len(array) > 1 else "exact numbers"
+        parts = [
+            Series(
+                (*path, label) if len(numbers) == 2 else path,
+                kind,
+                times,
+                np.atleast_2d(part.doubles),
+                None if part.precise is None else np.atleast_2d(part.precise),
+                part.rounding,
+                complex_part=len(numbers) == 2,
+            )
+            for part, label in zip(numbers, ("real", "imag"))
+        ]
+        centres = [part.values for part in parts]
+        zero = ~np.any(centres, axis=(0, 1)) & (kind == "samples")
+        if kind == "samples" and len(times) > 1 and np.isfinite(centres[0]).all():
+            require_samples_by_time(centres[0], name)
+    slices = usable_slices(times, centres, zero, name)
+    for part, own in zip(parts, centres):
+        yield _taken(part, slices, own)
 
 
-def _as_array(correlator: Any, name: str) -> np.ndarray:
+def as_array(correlator: Any, name: str, any_axes: bool = False) -> np.ndarray:
     if is_from_pyerrors(correlator, "Corr"):
         if correlator.N != 1:
             raise ODEError(f"{name} is a matrix Corr inside a mapping: pass it on its own")
@@ -98,14 +115,14 @@ def _as_array(correlator: Any, name: str) -> np.ndarray:
         raise ODEError(
             f"the rows of {name} differ in length: give every sample the same time slices"
         ) from None
-    if array.ndim not in (1, 2):
+    if array.ndim not in (1, 2) and not (any_axes and array.ndim):
         shape = f"has the shape {array.shape}" if array.ndim else f"is {correlator!r:.40}"
         raise ODEError(
             f"{name} {shape}: give GVars by time, an array of samples × time, or a mapping of these"
         )
     if array.size == 0:
         raise ODEError(f"{name} is empty: give a value for each time slice")
-    if array.shape[-1] > MAX_TIMES:
+    if array.shape[-1] > MAX_TIMES and not any_axes:
         raise ODEError(
             f"{name} has {array.shape[-1]} time slices, more than the limit of {MAX_TIMES}: "
             "rows must be samples and columns times; transpose it, or thin it out"
@@ -113,7 +130,7 @@ def _as_array(correlator: Any, name: str) -> np.ndarray:
     return array
 
 
-def _checked_times(tdata: Any, length: int, name: str) -> np.ndarray:
+def checked_times(tdata: Any, length: int, name: str) -> np.ndarray:
     if tdata is None:
         return np.arange(length, dtype=float)
     try:
@@ -144,12 +161,7 @@ def _kind_of_objects(array: np.ndarray, name: str) -> str | None:
 
 
 def _real_observables(series: Series) -> list[Series]:
-    """Without the gaps that `Corr.thin` leaves, and with each `CObs` taken apart."""
-    present = np.flatnonzero([item is not None for item in series.values])
-    strides = np.unique(np.diff(present))
-    if len(strides) == 1 and len(present) > 2:
-        kept = slice(present[0] % strides[0], None, strides[0])
-        series = replace(series, times=series.times[kept], values=series.values[kept])
+    """With each `CObs` taken apart."""
     parts = []
     for label in ("real", "imag"):
         values = np.empty(len(series.values), object)
@@ -159,13 +171,22 @@ def _real_observables(series: Series) -> list[Series]:
             elif item is not None:
                 values[i] = item if label == "real" else 0.0
         parts.append(replace(series, path=(*series.path, label), values=values, complex_part=True))
-    if all(item is None or item == 0 for item in parts[1].values):
+    if all(map(_vanishes, parts[1].values)):
         return [replace(series, values=parts[0].values)]
     return parts
 
 
-def _missing_objects(array: np.ndarray, kind: str) -> tuple[np.ndarray, np.ndarray]:
-    """Which slices are absent, and which are absent or unusable."""
+def _vanishes(item: Any) -> bool:
+    """Exactly, and without an error. pyerrors' own comparison has an absolute tolerance."""
+    if is_from_pyerrors(item, "Obs"):
+        return item.value == 0 and not item.covobs and not any(map(np.any, item.deltas.values()))
+    if isinstance(item, gv.GVar):
+        return item.mean == 0 == item.sdev
+    return item is None or (isinstance(item, int | float) and item == 0)
+
+
+def _centres(array: np.ndarray, kind: str) -> np.ndarray:
+    """NaN for what is absent, and infinite for what is unusable."""
     centres = np.full(len(array), np.nan)
     for i, item in enumerate(array):
         if isinstance(item, gv.GVar):
@@ -176,30 +197,26 @@ def _missing_objects(array: np.ndarray, kind: str) -> tuple[np.ndarray, np.ndarr
             centres[i] = item if kind == "GVars" or np.isnan(item) else np.inf
         elif item is not None:
             centres[i] = np.inf
-    return np.isnan(centres), ~np.isfinite(centres)
+    return centres
 
 
-def _trimmed(series: Series, absent: np.ndarray, unusable: np.ndarray) -> Series:
-    """Drop the slices that are missing at the ends, and refuse any other gap."""
-    name = describe(series.path)
-    present = np.flatnonzero(~absent)
-    if len(present) < 2:
-        raise ODEError(
-            f"{name} has {len(present)} time slices that are not NaN or missing: give at least "
-            "two, with samples as rows and times as columns"
-        )
-    kept = slice(present[0], present[-1] + 1)
-    gaps = np.argwhere(unusable[..., kept])
+def _taken(series: Series, slices: Slices, centres: np.ndarray) -> Series:
+    kept = slices.kept
+    gaps = np.argwhere(~np.isfinite(centres[:, kept]))
     if len(gaps):
         sample = f" in sample {gaps[0, 0]}" if series.kind == "samples" else ""
         raise ODEError(
-            f"{name} is NaN, infinite or not a number at t = {series.times[kept][gaps[0, -1]]:g}"
-            f"{sample}: mend or remove that entry (whole slices may be missing at the ends only)"
+            f"{describe(series.path)} is NaN, infinite or not a number at t = "
+            f"{series.times[kept][gaps[0, -1]]:g}{sample}: mend or remove that entry (whole slices "
+            "may be missing at the ends only)"
         )
     return replace(
         series,
         times=series.times[kept],
         values=series.values[..., kept],
         precise=None if series.precise is None else series.precise[..., kept],
-        padding=(int(present[0]), int(len(absent) - 1 - present[-1])),
+        padding=slices.padding,
+        extent=slices.extent,
+        warnings=slices.warnings,
+        ends_in_zero=slices.ends_in_zero,
     )

@@ -1,11 +1,13 @@
 """Which members of a mapping form a source × sink matrix."""
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ..exceptions import ODEError
 from ..options import Options
+from .measurements import describe
+from .noise_parts import idle_parts
 from .source import Source, load
 
 _LOCAL_AND_SMEARED = ("L", "S")
@@ -23,8 +25,20 @@ def load_with_layout(data: Any, options: Options) -> tuple[Source, MatrixLayout 
     if options.srcs is not None and isinstance(data, Mapping):
         keys = _matrix_keys(options.srcs, options.keyfmt)
         data = {key: data[key] for key in data if key in keys} or data
-    source = load(data, options)
+    source = _without_idle_parts(load(data, options))
     return source, _find_layout(source, source.completed(options))
+
+
+def _without_idle_parts(source: Source) -> Source:
+    idle = [channel.path for channel in idle_parts(source.measurements)]
+    if not idle:
+        return source
+    reduced = source.subset([c for c in source.measurements.channels if c.path not in idle])
+    names = {"real": "real", "imag": "imaginary"}
+    keys = f" of {describe(idle[0][:-1])}" + f" and of {len(idle) - 1} more" * (len(idle) > 1)
+    note = f"the {names[str(idle[0][-1])]} part{keys} is only noise, and is left out"
+    reduced.measurements, reduced.srcs = replace(reduced.measurements, notes=(note,)), source.srcs
+    return reduced
 
 
 def forms_matrix(keys: Collection[Hashable], keyfmt: str = Options.keyfmt) -> bool:
@@ -34,7 +48,7 @@ def forms_matrix(keys: Collection[Hashable], keyfmt: str = Options.keyfmt) -> bo
 
 def _find_layout(source: Source, options: Options) -> MatrixLayout | None:
     paths = [channel.path for channel in source.measurements.channels]
-    keys: list[Any] = [path[0] for path in paths if len(path) == 1]
+    keys: list[Any] = [path[0] for path in paths if path[1:] in ((), ("real",)) and path]
     if source.srcs is not None and len(keys) == len(paths):
         srcs = tuple(source.srcs if options.srcs is None else options.srcs)
         if len(srcs) != len(source.srcs):

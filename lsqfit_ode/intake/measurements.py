@@ -22,6 +22,12 @@ class Channel:
     padding: tuple[int, int] = (0, 0)
     """Missing slices before and after `times`."""
     complex_part: bool = False
+    extent: float | None = None
+    """The time that it spanned before it was thinned."""
+    ends_in_zero: bool = False
+    """The slice after `times` is exactly zero."""
+    rectified: tuple[float, float] | None = None
+    """After a modulus: the times from which noise lifts the mean, and is all that is left."""
 
     @property
     def span(self) -> slice:
@@ -52,6 +58,13 @@ class Measurements:
     """The input rows as they came, if they hold more digits than doubles."""
     rounding: float = DOUBLE_ROUNDING
     warnings: tuple[str, ...] = ()
+    binned_by_user: bool = False
+    notes: tuple[str, ...] = ()
+    """What was done to the data that needs no second look."""
+
+    @property
+    def own_binning(self) -> bool:
+        return self.rows is not None and not self.resampled and not self.binned_by_user
 
     @property
     def sdev(self) -> np.ndarray:

@@ -1,11 +1,14 @@
 """Mean and covariance from configurations or from resampled events."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..exceptions import ODEError
 from ..tuning.statistics import WORRYING_SHORTFALL
 from .autocorrelation import measure_autocorrelation
 from .measurements import Channel, Measurements
+from .screening import rectified_from
 
 _FEWEST_SAMPLES = 3
 
@@ -53,7 +56,7 @@ def from_configurations(
         )
         warnings = (f"autocorrelation: τ_int is about {autocorrelation.tau:.1f}, and {effect}",)
     return Measurements(
-        channels,
+        tuple(_screened(channel, rows) for channel in channels),
         mean,
         _scatter(bins, mean) * variance_factor(count, None),
         count,
@@ -63,7 +66,15 @@ def from_configurations(
         chain=rows if not binsize and autocorrelation.tau > 0.5 else None,
         tau=autocorrelation.tau,
         warnings=warnings,
+        binned_by_user=bool(binsize),
     )
+
+
+def _screened(channel: Channel, rows: np.ndarray) -> Channel:
+    found = rectified_from(rows[:, channel.span])
+    if found is None:
+        return channel
+    return replace(channel, rectified=(channel.times[found[0]], channel.times[found[1]]))
 
 
 def _scatter(rows: np.ndarray, mean: np.ndarray) -> np.ndarray:

@@ -11,11 +11,11 @@ import numpy as np
 from ..exceptions import ODEError
 from ..limits import MAX_POINTS, MAX_VALUES
 from ..options import Options
-from .axes import arranged
 from .correlator import Series, is_corr_matrix, is_from_pyerrors, read_series, split_times
 from .measurements import Channel, Measurements, Path, describe, nest
 from .observables import from_observables
 from .samples import from_configurations, from_events
+from .shifting import in_standard_form
 
 _LARGEST, _SMALLEST = 1e120, 1e-120
 
@@ -123,7 +123,8 @@ class ConvertedCorrelator(np.ndarray):
 
 def load(data: Any, options: Options) -> Source:
     """Check any accepted input, and bring it into the internal form."""
-    members, srcs = _members(arranged(data, options))
+    data, options = in_standard_form(data, options)
+    members, srcs = _members(data)
     parts = [part for path in members for part in ("real", "imag") if not path]
     options.check_keys([path[0] for path in members if path] or parts)
     series = [
@@ -134,7 +135,11 @@ def load(data: Any, options: Options) -> Source:
     _check_compatible(series)
     source = _recalled(members, series, options)
     _check_filter_is_known(members, source)
-    source = source or _converted(series, options, srcs)
+    if source is None:
+        source = _converted(series, options, srcs)
+        missing = [text for one in series for text in one.warnings][:1]
+        warnings = (*missing, *source.measurements.warnings)
+        source.measurements = replace(source.measurements, warnings=warnings)
     _check_magnitudes(source.measurements)
     return source
 
@@ -151,6 +156,13 @@ def _members(data: Any) -> tuple[dict[Path, Any], tuple[int, ...] | None]:
         }
     if not isinstance(inner, Mapping):
         return {(): data}, None
+    if (
+        len(inner) == 1
+        and isinstance(only := split_times(next(iter(inner.values())))[1], Mapping)
+        and not set(only) <= {"real", "imag"}
+        and all(isinstance(key, tuple) for key in only)
+    ):
+        return _members(next(iter(inner.values())))
     if not inner:
         raise ODEError("the mapping of correlators is empty: give at least one")
     members: dict[Path, Any] = {}
@@ -158,7 +170,7 @@ def _members(data: Any) -> tuple[dict[Path, Any], tuple[int, ...] | None]:
         own_times = times.get(key) if isinstance(times, Mapping) else times
         if own_times is not None and split_times((own_times, member))[0] is None:
             raise ODEError(f"the times of {key!r} are no sequence: give one time for each slice")
-        if isinstance(member, Mapping) and set(member) != {"real", "imag"}:
+        if isinstance(member, Mapping) and not set(member) <= {"real", "imag"}:
             raise ODEError(f"{key!r} is itself a mapping: pass the correlators in one flat mapping")
         nested = member.items() if isinstance(member, Mapping) else [(None, member)]
         for part, values in nested:
@@ -236,7 +248,15 @@ def _check_filter_is_known(members: dict[Path, Any], recalled: Source | None) ->
 def _converted(series: list[Series], options: Options, srcs: tuple[int, ...] | None) -> Source:
     starts = np.cumsum([0] + [len(one.times) for one in series])
     channels = tuple(
-        Channel(one.path, one.times, int(start), one.padding, one.complex_part)
+        Channel(
+            one.path,
+            one.times,
+            int(start),
+            one.padding,
+            one.complex_part,
+            one.extent,
+            one.ends_in_zero,
+        )
         for one, start in zip(series, starts)
     )
     kind = series[0].kind

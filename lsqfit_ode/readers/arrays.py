@@ -7,9 +7,9 @@ import numpy as np
 
 from ..exceptions import ODEError
 from ..intake.axis_guess import time_axis
+from ..intake.names import role_of_name
 from .assembly import assemble, with_times
 from .cells import DECIMAL
-from .headers import role_of_name
 from .patterns import are_integers, is_index
 from .request import Request, option
 from .roles import ORIENTATIONS

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..exceptions import ODEError
 from ..intake.axis_guess import are_alike, time_axis
-from .headers import times_in_names
+from ..intake.names import times_in_names
 from .patterns import are_integers, is_index, starts_over
 from .request import Request, option
 from .roles import ORIENTATIONS, assign_roles, columns_are_samples

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..exceptions import ODEError
 from ..intake.axis_guess import are_alike, time_axis
-from .headers import are_numbered, role_of_name, times_in_names
+from ..intake.names import are_numbered, role_of_name, times_in_names
 from .patterns import (
     are_integers,
     counts_upward,

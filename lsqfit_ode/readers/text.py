@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..exceptions import ODEError
+from ..intake.names import is_header, role_of_name
 from .assembly import assemble
 from .cells import check_last_number, excerpt, find_separator, is_number, parse_rows, split_cells
-from .headers import is_header, role_of_name
 from .request import Request, option
 from .sizes import check_values
 from .table import Table

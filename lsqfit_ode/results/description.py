@@ -47,6 +47,7 @@ class Description:
     discarded: tuple[Discarded, ...]
     warnings: tuple[str, ...]
     refined: bool = False
+    notes: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, solution: Solution, data: Measurements, options: Options) -> "Description":
@@ -78,6 +79,7 @@ class Description:
             condition=solution.condition,
             discarded=solution.discarded,
             warnings=solution.warnings,
+            notes=data.notes,
         )
 
     @property

@@ -182,6 +182,7 @@ def _to_plain(kind: str, d: Description, results: np.ndarray, data: Any) -> dict
             {"root": complex(root.root), "mass": complex(root.mass), "reason": root.reason}
             for root in d.discarded
         ],
+        "notes": list(d.notes),
         "warnings": list(map(str, d.warnings)),
         "warning_codes": list(map(code_of, d.warnings)),
     }
@@ -212,6 +213,7 @@ def _from_plain(stored: Mapping[str, Any]) -> tuple[Description, np.ndarray, Any
         condition=None if condition is None else (condition["mass"], condition["amplitude"]),
         discarded=tuple(Discarded(r["root"], r["mass"], r["reason"]) for r in stored["discarded"]),
         warnings=tuple(map(Doubt, stored["warnings"], stored.get("warning_codes") or repeat(""))),
+        notes=tuple(stored.get("notes", ())),
         **{name: stored[name] for name in _SCALARS},
     )
     data = nest(description.paths, [np.array(one["values"], object) for one in correlators])

@@ -68,7 +68,7 @@ def spectrum_table(
             note = ", ".join(filter(None, [*notes, _factor(term, own)]))
             rows.append([*lead, *map(number, by_column[:, column]), note])
             lead, notes, column = [""] * len(lead), [], column + 1
-    below = [f"discarded {root}" for root in description.discarded]
+    below = [*description.notes, *(f"discarded {root}" for root in description.discarded)]
     below += [f"warning: {message}" for message in description.warnings]
     header = ["state", "mass", *extra, *titles, "kind"]
     table = Table(header, rows, _heading(description), below).without_empty("kind")

@@ -91,9 +91,9 @@ class Candidate(Seed):
 
     @cached_property
     def ground(self) -> int:
-        """The lightest normal state, or failing that the lightest of any family."""
-        towers = self.towers
-        return towers.get(NORMAL, next(iter(towers.values())))[0]
+        """The lightest normal level, or failing that the lightest state of any kind."""
+        levels = [i for i in self.towers.get(NORMAL, ()) if not self.terms[i].constant]
+        return (levels or next(iter(self.towers.values())))[0]
 
 
 def best_of(candidates: Iterable[Candidate]) -> Candidate | None:

@@ -9,6 +9,7 @@ from ..intake.points import Symmetry, fold_points, group_channels
 from ..options import Options
 from ..statistics.setup import Setup
 from ..tuning.selection import EXOTIC_MARGIN, ROUGH_WINDOWS
+from ..tuning.symmetry import ALIKE, APART, FOLDED, ODD_PERIOD
 from .candidates import Candidate, best_of
 from .search import rough_search, search
 from .symmetry import Hypothesis, contradictions
@@ -35,6 +36,8 @@ def decide_symmetry(
     if len(without_tail(whole, Options())) < len(whole) and not options.symmetric:
         # The signal is lost in the noise long before a backward one could matter.
         return choices[0].symmetry, []
+    if channel.rectified is not None:
+        return choices[0].symmetry, []
 
     def fit(choice: Hypothesis, roughly: bool) -> _Fit:
         symmetry = Symmetry((choice.symmetry.periods[best],), choice.symmetry.two_sided)
@@ -46,39 +49,42 @@ def decide_symmetry(
         return score + missing + choice.penalty, choice, found
 
     for roughly in (True, False):
-        fits = [fit(choice, roughly) for choice in choices[:2]]
-        flattens = fits[1][0] < fits[0][0] or bool(options.symmetric)
-        for choice in choices[2:]:
-            leader = min(fits, key=lambda entry: entry[0])
+        fits: list[_Fit] = []
+        for choice in choices:
             # No fit gets far below χ² = dof, so a good one leaves a penalised rival no chance.
-            rival_has_chance = leader[2] is None or (
-                leader[0] > choice.penalty + len(whole) + 4 - np.sqrt(2 * len(whole))
-            )
-            even = choice.symmetry.periods[best] > 0
-            # Two poor fits say nothing about which way the data bends.
-            unguided = leader[2] is None or leader[2].poor
-            if rival_has_chance and (even == flattens or unguided or choice.symmetry.two_sided):
+            hopeless = choice.penalty + len(whole) + ALIKE - np.sqrt(2 * len(whole))
+            if choice.penalty <= FOLDED + ODD_PERIOD or min(entry[0] for entry in fits) > hopeless:
                 fits.append(fit(choice, roughly))
         fits.sort(key=lambda entry: entry[0])
         _, choice, found = fits[0]
         # An unusual period or a short window may only be hiding a constant or a multiple pole.
-        if found and not found.poor and choice in choices[:2] and 2 * found.size > len(whole):
+        usual = choice.penalty <= FOLDED + ODD_PERIOD
+        if found and not found.poor and usual and 2 * found.size > len(whole):
             break
-    return fits[0][1].symmetry, _doubts(fits, best)
+    return fits[0][1].symmetry, _doubts(fits, best, channel.extent is not None)
 
 
-def _doubts(fits: list[_Fit], channel: int) -> list[str]:
+def _doubts(fits: list[_Fit], channel: int, known: bool) -> list[str]:
     score, choice, found = fits[0]
     if choice.symmetry.two_sided:
-        return [
-            "the data has a backward signal, but its period cannot be read off: give tp, since "
-            "the backward amplitudes depend on it"
-        ]
+        return (
+            []
+            if known
+            else [
+                "the data has a backward signal, but its period cannot be read off: give tp, since "
+                "the backward amplitudes depend on it"
+            ]
+        )
     for rival_score, rival, other in fits[1:]:
-        if found is None or other is None or rival_score > score + 4 or rival.symmetry.two_sided:
+        if (
+            found is None
+            or other is None
+            or rival_score > score + ALIKE
+            or rival.symmetry.two_sided
+        ):
             continue
         shift = abs(found.masses[found.ground] - other.masses[other.ground])
-        if shift > 2 * max(found.mass_errors[found.ground], other.mass_errors[other.ground]):
+        if shift > APART * max(found.mass_errors[found.ground], other.mass_errors[other.ground]):
             chosen, second = (f"{h.symmetry.periods[channel]:g}" for h in (choice, rival))
             names = (f"tp={None if name == '0' else name}" for name in (chosen, second))
             return [f"the data fits {' and '.join(names)} alike, with different masses: give tp"]

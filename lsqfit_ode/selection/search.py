@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 
-from ..core.axis import OSCILLATING
 from ..statistics.setup import Setup
-from ..tuning.selection import HIGHEST_ORDER, HIGHEST_ROUGH_ORDER
+from ..tuning.selection import EXOTIC_MARGIN, HIGHEST_ORDER, HIGHEST_ROUGH_ORDER
 from .candidates import Candidate, best_of
 from .exotics import settle_exotics
 from .ledger import Ledger
+from .objections import NEEDLESS
 from .orders import solve_orders
 from .overlaps import factorised_fits
 
@@ -34,10 +34,20 @@ def search(setup: Setup, exhaustive: bool = False) -> Survey:
     if setup.points.grouping.pairs is not None:
         factorised = factorised_fits(ledger, exhaustive)
         found, factorises = factorised or found, factorised is not None
+    oscillating = [c for c in found if any(term.oscillating for term in c.terms)]
     if setup.options.oscillating:
-        oscillating = [c for c in found if OSCILLATING in c.towers]
         found = oscillating if best_of(oscillating) else found
+    elif not setup.options.order:
+        _require_evidence(oscillating, [c for c in found if c not in oscillating])
     return Survey(found, free, factorises)
+
+
+def _require_evidence(oscillating: list[Candidate], plain: list[Candidate]) -> None:
+    """A heavy oscillating root can take up any excess on the first slice, and so hide a state."""
+    with_tower, without = best_of(oscillating), best_of(plain)
+    if with_tower and without and with_tower.score > without.score - EXOTIC_MARGIN:
+        for candidate in oscillating:
+            candidate.objection = candidate.objection or NEEDLESS
 
 
 def rough_search(setup: Setup) -> Survey:

@@ -5,9 +5,9 @@ import numpy as np
 from ..core.graphs import groups
 from ..core.linalg import invert_lower, pseudo_inverse
 from ..core.model import Model
+from ..core.weights import SMALLEST_SVDCUT, plain_weights
 from ..intake.measurements import describe
 from ..statistics.solution import Solution
-from ..statistics.weights import SMALLEST_SVDCUT, plain_weights
 from ..tuning.exact import DOMINANT_SHARE
 from ..tuning.warnings import MEASURED_ALONE, PRESENT
 

@@ -1,6 +1,7 @@
 """The time symmetries that the data allows, as far as they can be read off without a fit."""
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -9,9 +10,7 @@ from ..exceptions import ODEError
 from ..intake.measurements import Channel, Measurements, describe
 from ..intake.points import Symmetry
 from ..options import Options
-
-_LARGEST_MEAN_PULL_SQUARED = 12.0
-"""Generous, because neighbouring mirror pairs fluctuate together."""
+from ..tuning import symmetry as tuning
 
 
 @dataclass(frozen=True)
@@ -42,24 +41,50 @@ def hypotheses(data: Measurements, options: Options) -> list[Hypothesis]:
         return Symmetry(tuple(c if p is None else p for p, c in zip(periods, choice)), two_sided)
 
     count, last = len(periods), float(max(channel.times[-1] for channel in data.channels))
+    longest = max(data.channels, key=lambda channel: channel.times[-1])
     found = [] if options.symmetric else [Hypothesis(filled([0.0] * count))]
     if min(channel.times[0] for channel in data.channels) < 0:
         return [Hypothesis(filled([0.0] * count))]
-    unusual = 3.0 * (round(2 * last / data.step) % 4 != 0)
+
+    def add(period: float, penalty: float, two_sided: bool = False) -> None:
+        found.append(Hypothesis(filled([period] * count, two_sided), penalty))
+
+    whole = _whole_period(longest)
+    if data.step > 1 and _rise_at_end(data, longest)[0]:
+        # Thinned slices hide where the lattice ends, and may have no mirror pairs.
+        lengths = [longest.extent] if longest.extent else last + np.arange(1, int(data.step) + 1)
+        for length, parity in product(lengths, (1, -1)):
+            add(parity * float(length), tuning.ODD_PERIOD * (length % 2))
+        add(whole, tuning.TWO_SIDED, True)
+        return found
+    if last < tuning.SHORTEST_HALF * min(data.step, 1) and not options.symmetric:
+        return found
+    unusual = tuning.ODD_PERIOD * (round(2 * last / data.step) % 4 != 0)
     folded = [_borrowed_period(data, channel, 2 * last) for channel in data.channels]
-    found.append(Hypothesis(filled(folded), unusual))
+    found.append(Hypothesis(filled(folded), tuning.FOLDED + unusual))
     ends = [channel.span.stop - 1 for channel in data.channels]
-    if max(folded) > 0 and (np.abs(data.mean[ends]) < 4 * data.sdev[ends]).all():
+    if max(folded) > 0 and (np.abs(data.mean[ends]) < tuning.VANISHES * data.sdev[ends]).all():
         # Noise hides whether the last slice vanishes, as that of a folded sinh does.
-        found.append(Hypothesis(filled([-2 * last] * count), 3.0 + unusual))
-    for beyond, penalty in ((2, 9.0 - unusual), (1, 10.0)):
-        for parity in (1, -1):
-            period = parity * (2 * last + beyond * data.step)
-            found.append(Hypothesis(filled([period] * count), penalty + (parity < 0)))
+        add(-2 * last, 2 * tuning.FOLDED + unusual)
+    for beyond, parity in product((2, 1), (1, -1)):
+        odd = tuning.ODD_PERIOD * (beyond == 1 or not unusual)
+        add(parity * (2 * last + beyond * data.step), tuning.CUT_SHORT + odd + (parity < 0))
+    if longest.ends_in_zero:
+        # The zero speaks for a folded sinh.
+        found.insert(0, Hypothesis(filled([-2 * (last + data.step)] * count), -tuning.FOLDED))
     if not options.symmetric:
-        whole = _whole_period(max(data.channels, key=lambda channel: channel.times[-1]))
-        found.append(Hypothesis(filled([whole] * count, two_sided=True), 12.0))
+        add(whole, tuning.TWO_SIDED, True)
     return found
+
+
+def zero_warnings(data: Measurements, symmetry: Symmetry) -> list[str]:
+    """Where a last slice of zero has turned out to be no node of a sinh."""
+    return [
+        f"missing data: {describe(channel.path)} is exactly zero in every sample at t = {end:g}, "
+        "which is left out; cut that slice to confirm it"
+        for channel, period in zip(data.channels, symmetry.periods)
+        if channel.ends_in_zero and period != -2 * (end := channel.times[-1] + data.step)
+    ][:1]
 
 
 def contradictions(data: Measurements, options: Options) -> list[str]:
@@ -106,11 +131,16 @@ def _own_period(
     step, arm = data.step, max(len(times) // 16, 2)
     lengths = np.arange(2 * arm, 2 * (len(times) - arm) - 1) * step + 2 * times[0]
     usual = [whole] if mirrors_onto_grid(times[0], step, whole) else []
-    for choices in (usual, lengths[lengths >= times[-1]]):
+    for choices in (
+        usual,
+        lengths[lengths >= times[-1]] if step <= 1 or not channel.extent else [],
+    ):
         signed = [sign * length for length in choices for sign in (1, -1)]
         asymmetry = [_asymmetry(data, channel, period) for period in signed]
         if signed and min(asymmetry) <= 1:
             return float(signed[int(np.argmin(asymmetry))]), False
+    if step > 1 and not (usual and channel.extent):
+        return None, False
     if options.symmetric:
         return min((whole, -whole), key=lambda period: _asymmetry(data, channel, period)), False
     return (whole, True) if steady else (None, False)
@@ -133,6 +163,8 @@ def _visibly_mirrored(data: Measurements, channel: Channel, period: float) -> bo
 
 def _whole_period(channel: Channel) -> float:
     """The period if the data covers the lattice: times 0…T-1, 1…T, or with both ends missing."""
+    if channel.extent:
+        return channel.extent
     step = channel.times[1] - channel.times[0]
     first = channel.times[0] - channel.padding[0] * step
     last = channel.times[-1] + channel.padding[1] * step
@@ -147,8 +179,10 @@ def _borrowed_period(data: Measurements, channel: Channel, length: float) -> flo
         even, odd = (_asymmetry(data, channel, sign * length) for sign in (1, -1))
         return 0.0 if min(even, odd) > 1 else length if even <= odd else -length
     size, sdev = np.abs(data.mean[channel.span]), data.sdev[channel.span]
+    if channel.ends_in_zero and np.isclose(2 * (channel.times[-1] + data.step), length):
+        return -length
     at_middle = np.isclose(2 * channel.times[-1], length)
-    vanishes = size[-1] <= 4 * sdev[-1] + 1e-6 * size[-2] < 0.5 * size[-2]
+    vanishes = size[-1] <= tuning.VANISHES * sdev[-1] + 1e-6 * size[-2] < 0.5 * size[-2]
     return -length if at_middle and vanishes else length
 
 
@@ -166,8 +200,11 @@ def _asymmetry(data: Measurements, channel: Channel, period: float) -> float:
     rounding = max(1e-9, 100 * data.rounding) * size
     noise = np.abs(variance) * data.inflation + 1e-14 * data.cov[a, a] + rounding**2 + 1e-300
     pulls = (data.mean[a] - parity * data.mean[b]) ** 2 / noise
-    tails = 1 + 25 / (data.count or 100)
-    return float(max(pulls.mean() / _LARGEST_MEAN_PULL_SQUARED, pulls.max() / 30) / tails)
+    tails = 1 + tuning.STUDENT_TAILS / (data.count or 4 * tuning.STUDENT_TAILS)
+    return float(
+        max(pulls.mean() / tuning.MEAN_PULL_SQUARED, pulls.max() / tuning.LARGEST_PULL_SQUARED)
+        / tails
+    )
 
 
 def _rise_at_end(data: Measurements, channel: Channel) -> tuple[bool, bool]:
@@ -180,7 +217,9 @@ def _rise_at_end(data: Measurements, channel: Channel) -> tuple[bool, bool]:
     def exceeds(high: int, low: int) -> bool:
         signs = np.sign(mean[high] * mean[low])
         variance = cov[high, high] + cov[low, low] - 2 * signs * cov[high, low]
-        return bool(size[high] - size[low] > 4 * np.sqrt(abs(variance)) + 1e-6 * size[high])
+        return bool(
+            size[high] - size[low] > tuning.VANISHES * np.sqrt(abs(variance)) + 1e-6 * size[high]
+        )
 
     # Neighbours are taken together, so that an oscillating signal has no false minimum.
     paired = np.maximum(size[:-1], size[1:]) + np.sqrt(np.abs(np.diag(cov)[1:]))

@@ -10,6 +10,7 @@ from ..core.basis import Term
 from ..core.linalg import pseudo_inverse
 from ..core.model import Model
 from ..core.precision import arithmetic_with
+from ..core.weights import Weights
 from ..exceptions import Doubt, ODEError
 from ..intake.points import Points
 from ..method.differences import highest_order
@@ -21,7 +22,6 @@ from ..statistics.resampling import with_event_errors
 from ..statistics.setup import Setup
 from ..statistics.solution import Solution
 from ..statistics.weighting import scatter_share
-from ..statistics.weights import Weights
 from ..tuning.exact import DOMINANT_SHARE, PAIR_GAIN, SPARE_ROOTS
 from ..tuning.selection import FAINT
 from .event_solver import OdeSolver, digits_for

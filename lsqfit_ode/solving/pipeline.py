@@ -1,5 +1,7 @@
 """From measurements to a solution: the order in which the choices are made."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -18,12 +20,15 @@ from ..selection.candidates import Candidate
 from ..selection.choice import choose
 from ..selection.objections import INSIGNIFICANT, runaway
 from ..selection.period import decide_symmetry
+from ..selection.sample_checks import events_as_configurations, sample_warnings
 from ..selection.search import Survey, search
 from ..selection.sharing import sharing_warnings
-from ..selection.symmetry import hypotheses
-from ..selection.windows import window_sizes, without_tail
+from ..selection.source_time import source_warnings
+from ..selection.symmetry import hypotheses, zero_warnings
+from ..selection.windows import before_rectified_noise, window_sizes, without_tail
 from ..statistics.setup import Setup
 from ..statistics.solution import Solution
+from ..tuning.selection import SIGNAL
 from .event_solver import condition_numbers
 from .exactness import may_be_noise_free
 from .noise_free import solve_noise_free
@@ -55,8 +60,26 @@ class Inquiry:
 
     def __init__(self, data: Measurements, layout: MatrixLayout | None, options: Options) -> None:
         self.data, self.options = data, options
-        with np.errstate(all="ignore"):
-            self.prepared = prepare(data, layout, options)
+        self._faults = [*(text for text in data.warnings if code_of(text)), *source_warnings(data)]
+        with self.explained():
+            prepared = prepare(data, layout, options)
+        warnings = (*source_warnings(data), *prepared.warnings)
+        self.prepared = replace(prepared, warnings=warnings)
+
+    @contextmanager
+    def explained(self) -> Iterator[None]:
+        """A refusal names the faults of the data, which are its likely cause."""
+        try:
+            with np.errstate(all="ignore"):
+                yield
+        except ODEError as error:
+            if "survey" in vars(self):
+                self._faults += events_as_configurations(self.data, self.survey.free)
+            if not self._faults:
+                raise
+            raise ODEError(
+                "; ".join([*dict.fromkeys(self._faults), f"as it is, {error}"])
+            ) from None
 
     @cached_property
     def survey(self) -> Survey:
@@ -79,7 +102,7 @@ class Inquiry:
             best.objection = objection
 
     def solution(self) -> Solution:
-        with np.errstate(all="ignore"):
+        with self.explained():
             found = self.prepared.solution or _solve_noisy(self)
             return finish(found, self.prepared, self.data, self.options)
 
@@ -110,12 +133,19 @@ def prepare(data: Measurements, layout: MatrixLayout | None, options: Options) -
             assumed = max(level, 1e-10)
             data = _with_assumed_errors(data, assumed)
             grouping, choices = group_channels(data, layout), hypotheses(data, options)
+    options, lifted = before_rectified_noise(data, options)
     symmetry, doubts = decide_symmetry(data, choices, options)
     points = without_tail(fold_points(data, grouping, symmetry, options), options)
     _require_enough_points(points, options)
     setup = Setup.of(data, points, options, window_sizes(points, options.order))
     setup.require_signal()
-    warnings = (*data.warnings, *grouping.warnings, *doubts)
+    warnings = (
+        *data.warnings,
+        *lifted,
+        *grouping.warnings,
+        *doubts,
+        *zero_warnings(data, symmetry),
+    )
     return Prepared(None, setup, warnings, assumed, tuple(doubts))
 
 
@@ -132,7 +162,7 @@ def finish(
         solution = _checked_for_factorisation(solution)
     solution = solution.warned(*prepared.warnings, *sharing_warnings(solution))
     if prepared.assumed_noise is not None:
-        error = solution.sdev[diagnostics.ground_index(solution)]
+        error = solution.sdev[solution.ground]
         solution = solution.warned(
             "the data has no errors, but is no exact sum of exponentials: it scatters by about "
             f"{prepared.assumed_noise:.0e}, so the ground state is uncertain by at least "
@@ -159,13 +189,19 @@ def _checked_for_factorisation(solution: Solution) -> Solution:
 
 
 def noisy_warnings(setup: Setup, survey: Survey, best: Candidate, solution: Solution) -> list[str]:
-    ground = diagnostics.ground_index(solution)
-    gradient, error = solution.jacobian[ground], solution.sdev[ground]
+    suspected = events_as_configurations(setup.data, survey.free)
+    if suspected:
+        return suspected
+    points, options = setup.points, setup.options
+    seen = len(np.unique(points.axis.time[np.abs(points.mean) > SIGNAL * points.sdev]))
+    error = solution.sdev[solution.ground]
     return [
         *([NO_FACTORISATION] if survey.factorises is False else []),
-        *diagnostics.search_warnings(best, survey.candidates, error),
+        *diagnostics.search_warnings(
+            best, survey.candidates, error, None if options.order else seen
+        ),
         *diagnostics.structure_warnings(solution),
-        *diagnostics.sample_warnings(setup, solution, gradient),
+        *sample_warnings(setup, solution),
     ]
 
 
@@ -174,8 +210,7 @@ def _solve_noisy(inquiry: Inquiry) -> Solution:
     assert setup is not None
     if options.weights != "residual" and options.order and len(setup.sizes) == 1:
         solution = paper_solution(setup, setup.sizes[0], options.order, None)
-        gradient = solution.jacobian[diagnostics.ground_index(solution)]
-        return solution.warned(*diagnostics.sample_warnings(setup, solution, gradient))
+        return solution.warned(*sample_warnings(setup, solution))
     survey = inquiry.survey
     if options.weights != "residual":
         best = choose(survey.candidates, options.order)

@@ -8,6 +8,7 @@ from ..core.arithmetic import Arithmetic
 from ..core.minimise import Objective, minimise
 from ..core.precision import arithmetic_with
 from ..core.sensitivity import response_at
+from ..core.weights import Weights
 from ..intake.points import Points
 from ..method.amplitudes import polish
 from ..method.iteration import Iteration
@@ -24,7 +25,6 @@ from ..statistics.resampling import (
 )
 from ..statistics.setup import Setup
 from ..statistics.solution import Solution
-from ..statistics.weights import Weights
 from ..tuning.engine import CONSTRAINED_FINAL_ROUNDS, FINAL_ROUNDS, FINAL_TOLERANCE
 from ..tuning.selection import TWINS
 from .precise_input import precise_mean

@@ -4,11 +4,12 @@ import numpy as np
 
 from ..core.linalg import finite, pseudo_inverse, square_root
 from ..core.model import Model
+from ..core.weights import Weights
+from ..intake.autocorrelation import slowness_of
 from ..intake.points import Points
 from .setup import Setup
 from .solution import Sandwich, Solution
 from .weighting import chi2_scale, goodness
-from .weights import Weights
 
 _SINGULAR = (
     "the data does not determine every parameter, so the errors are not linear and may be far too "
@@ -32,7 +33,7 @@ def propagate(
     residual, whitened = whitener @ (points.mean - predicted), tangent @ whitener.T
     solver, condition = pseudo_inverse(whitened)
     to_results = model.results_jacobian(parameters)
-    point_noise = added_noise(setup, points, weights)
+    point_noise = added_noise(setup, points, weights, response[0] * bool(len(model.basis.massive)))
     sandwich = None
     if weights.count is not None or data.partial_cov:
         scale, plain = solver @ solver.T, solver @ whitener
@@ -80,12 +81,25 @@ def propagate(
     )
 
 
-def added_noise(setup: Setup, points: Points, weights: Weights) -> np.ndarray:
-    """Point × mode: what an SVD cut, and autocorrelation beyond the bins, add to the data."""
-    noise, inflation = weights.added_noise[: len(points)], setup.data.inflation
-    if inflation > 1:
-        return np.column_stack([noise, square_root(points.cov * (inflation - 1))])
-    return noise
+def added_noise(setup: Setup, points: Points, weights: Weights, gradient: np.ndarray) -> np.ndarray:
+    """Point × mode: what an SVD cut, and autocorrelation beyond the bins, add to the data.
+
+    The ground state, whose derivative by the points is `gradient`, may have a slower mode than the
+    slices have. What its variance lacks is added along Σ × gradient, the way that it moves them.
+    """
+    data, columns = setup.data, [weights.added_noise[: len(points)]]
+    if data.inflation > 1:
+        columns.append(square_root(points.cov * (data.inflation - 1)))
+    along = points.cov @ gradient
+    if data.own_binning and (variance := gradient @ along) > 0:
+        rows = data.rows if data.chain is None else data.chain
+        assert rows is not None
+        effects = rows @ points.unfold(gradient[None], len(data.mean))[0]
+        slowness = slowness_of(effects)
+        lacking = slowness * effects.var(ddof=1) / len(effects) - variance * data.inflation
+        if slowness > 1 and lacking > 0:
+            columns.append(along * np.sqrt(lacking) / variance)
+    return np.column_stack(columns)
 
 
 def _excess(wide: np.ndarray, narrow: np.ndarray, cov: np.ndarray, scale: np.ndarray) -> np.ndarray:

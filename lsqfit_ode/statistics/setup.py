@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc
 
+from ..core.weights import Weights
 from ..exceptions import ODEError
 from ..intake.measurements import Measurements
 from ..intake.points import Points
 from ..options import Options
 from ..tuning.statistics import PURE_NOISE
 from .weighting import choose_weights, sample_count
-from .weights import Weights
 
 
 @dataclass(frozen=True)

@@ -68,6 +68,11 @@ class Solution:
         through_data = ((self.jacobian @ self.points.cov) * self.jacobian).sum(axis=1)
         return np.sqrt(np.maximum(through_data, 0) + (self.noise**2).sum(axis=1))
 
+    @property
+    def ground(self) -> int:
+        """Terms are in standard order, so this is the first that is no pair and no constant."""
+        return next((i for i, t in enumerate(self.terms) if not (t.pair or t.constant)), 0)
+
     def coefficients(self, results: np.ndarray) -> np.ndarray:
         """From ... × result to ... × channel × column."""
         flat = results[..., 2 * len(self.terms) :]

@@ -4,11 +4,11 @@ import numpy as np
 from scipy.special import chdtrc, fdtrc, gammaincinv
 
 from ..core.linalg import gram_of, solve_gram
+from ..core.weights import SMALLEST_SVDCUT, Weights, estimate_count, plain_weights, sampled_weights
 from ..intake.measurements import Measurements
 from ..intake.points import Points
 from ..options import Options
 from ..tuning.statistics import FEW_SAMPLES_PER_POINT, TOO_GOOD
-from .weights import SMALLEST_SVDCUT, Weights, estimate_count, plain_weights, sampled_weights
 
 
 def sample_count(data: Measurements, points: Points) -> float | None:

@@ -45,8 +45,8 @@ FLAT = 3.0
 only if the data rules out a distance as large as this: that of ordinary states."""
 
 EXOTIC_MARGIN = 8.0
-"""In the information criterion: by how much a constant, a multiple pole or a complex pair must
-beat ordinary states, which are far commoner. It stands for odds of 50 to 1."""
+"""In the information criterion: by how much a constant, a multiple pole, a complex pair or an
+oscillating tower must beat ordinary states, which are far commoner. That is odds of 50 to 1."""
 
 FACTORISATION_MARGIN = 12.0
 """In the information criterion: by how much free amplitudes must beat overlaps, for odds of 400."""

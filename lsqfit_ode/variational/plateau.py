@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc
 
-from ..statistics.weights import SMALLEST_SVDCUT, Weights, plain_weights, sampled_weights
+from ..core.weights import SMALLEST_SVDCUT, Weights, plain_weights, sampled_weights
 
 _DECAY_RATES = (0.25, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0)
 """Of the approach to the plateau, in units of the gap to the next state."""

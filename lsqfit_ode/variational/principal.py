@@ -11,7 +11,7 @@ from ..intake.matrix import MatrixLayout
 from ..intake.measurements import Measurements
 from ..intake.points import Points, Symmetry, fold_points, group_channels
 from ..options import Options
-from ..selection.diagnostics import FEW_SAMPLES
+from ..selection.sample_checks import few_samples
 from ..solving.settled_symmetry import settle_symmetry
 from ..statistics.weighting import sample_count
 from ..tuning.selection import POOR_FIT
@@ -213,10 +213,7 @@ def _with_levels(
             f"t0={principal.t0:g} to form a plateau: lower t0, widen the window (tmin, tmax), or "
             "gather more samples"
         )
-    if count is not None and count < FEW_SAMPLES:
-        found.append(
-            f"too few samples: with {count:.0f}, the errors are themselves uncertain; gather more"
-        )
+    found += few_samples(data, count)
     return replace(principal, levels=levels, warnings=(*principal.warnings, *found))
 
 

@@ -1,4 +1,4 @@
-"""What the names in a header say about their columns."""
+"""What the names of columns and axes say about them."""
 
 import re
 
@@ -15,6 +15,13 @@ _ROLES = {
     "key": r"key|channel|tag|name",
     "skip": r"(?:note|comment|remark)s?",
 }
+_AXES = {
+    "sample": r"bins?|n_?(?:cfg|conf)s?|jack(?:knife)?|boot(?:strap)?",
+    "src": r"(?:(?:op|operator)s?[ _-]?)?(?:src|source)(?:[ _-]?(?:op|operator|smearing))?s?",
+    "snk": r"(?:(?:op|operator)s?[ _-]?)?(?:snk|sink)(?:[ _-]?(?:op|operator|smearing))?s?",
+    "repeat": r"repeats?|t_?src|t_?0|hits?|source[ _-]?(?:time|position)s?",
+    "key": r"mom(?:entum|enta)?|gamma|smearing",
+}
 _TIME_NAME = re.compile(r"(?:t ?[=_]? ?|[a-z]*\((?:t ?= ?)?)?([0-9]{1,6})\)?", re.IGNORECASE)
 
 
@@ -22,6 +29,14 @@ def role_of_name(name: str) -> str | None:
     """The field that a column of this name holds, if the name tells."""
     name = name.strip().lower()
     return next((role for role, names in _ROLES.items() if re.fullmatch(names, name)), None)
+
+
+def axis_of_name(name: str) -> str | None:
+    """The entry of `axes` that an axis of this name stands for, if the name tells."""
+    name = name.strip().lower()
+    role = role_of_name(name) or role_of_name(name.removesuffix("s"))
+    known = {"t": "time", "config": "sample", "key": "key"}.get(role or "")
+    return known or next((a for a, names in _AXES.items() if re.fullmatch(names, name)), None)
 
 
 def is_header(names: list[str]) -> bool:

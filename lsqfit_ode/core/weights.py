@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core.linalg import finite, inverse_cholesky
 from ..exceptions import ODEError
 from ..tuning.statistics import AMPLE_SAMPLES_PER_POINT, MOST_NEIGHBOURS
+from .linalg import finite, inverse_cholesky
 
 SMALLEST_SVDCUT = 1e-12
 """lsqfit's default: below it, eigenvalues of a correlation matrix are rounding errors."""
