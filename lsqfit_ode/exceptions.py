@@ -23,6 +23,15 @@ class Doubt(str):
         return doubt
 
 
+ROOT_CAUSE = "root cause"
+"""The code of a fault that spoils the whole fit, so that other warnings only follow from it."""
+
+
+def to_report(messages: Iterable[str]) -> tuple[str, ...]:
+    messages = tuple(messages)
+    return tuple(text for text in messages if code_of(text) == ROOT_CAUSE)[:1] or messages
+
+
 def code_of(message: str) -> str:
     return getattr(message, "code", "")
 

@@ -117,12 +117,12 @@ class ModelAverage(Decomposition, Tabular, Dumpable):
         description, times = self._description, self._description.axis.time
         best, count = self.models.fits[int(self.weights.argmax())], len(self.weights)
         title = (
-            f"Model average over towers of states, from t = {times.min():g}; "
+            f"Model average over towers from t = {times.min():g}; "
             if self.method == "towers"
-            else f"Model average of {count} {'fits' if count > 1 else 'fit'} (method = windows); "
+            else f"Model average of {count} {'fits' if count > 1 else 'fit'} over windows; "
         )
         above = [
-            f"{title}the best fit has weight {self.weights.max():.2f}, order = {best.order}, "
+            f"{title}best fit: weight {self.weights.max():.2f}, order = {best.order}, "
             f"tmin = {best.tmin:g}, Q = {best.Q:.2g}",
             symmetry_text(description),
             sampling_text(description),
@@ -228,13 +228,14 @@ def _over_towers(
         values = tied_to_data(table, problem.source, normals)
         return Curve(grid.time[grid.members[0]], values.reshape(grid.channels, -1))
 
-    first = "" if known.gap is None else f"a first gap of {gv.gvar(*known.gap)}, then "
+    first = "" if known.gap is None else f"  a first gap of {gv.gvar(*known.gap)}"
     assumed = (
-        f"assumed of the unresolved states: {first}gaps of about {towers.spacing:.2g} within a "
-        "factor of 2, amplitudes like the resolved ones within a factor of 4, and perhaps states "
-        "of a few per cent below them (options gap and spacing)"
+        "assumed of the states that the data does not resolve (options gap and spacing):",
+        *filter(None, [first]),
+        f"  gaps of about {towers.spacing:.2g}, within a factor of 2",
+        "  amplitudes like the resolved ones within a factor of 4, or of a few per cent",
     )
-    averaging = Averaging("towers", (assumed,), towers.mixture)
+    averaging = Averaging("towers", assumed, towers.mixture)
     of_models = normals[len(normals) - towers.model_columns :]
     return _tied(problem, fits, states, normals, of_models, averaging, curve)
 

@@ -11,7 +11,7 @@ from scipy.optimize import linear_sum_assignment
 from ..averaging.models import Models, scanned_models
 from ..core.basis import Term
 from ..drawing.stability import stability
-from ..exceptions import ODEError, warn_of
+from ..exceptions import ODEError, to_report, warn_of
 from ..intake.matrix import load_with_layout
 from ..intake.source import Source
 from ..options import Keywords, Options
@@ -54,7 +54,7 @@ class Scan(Fits):
         ]
         self.weights = models.weights
         self.rejected = list(models.rejected)
-        self.warnings = list(models.warnings)
+        self.warnings = list(map(str, to_report(models.warnings)))
 
     @property
     def data(self) -> Any:

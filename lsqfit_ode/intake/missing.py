@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..exceptions import Doubt, ODEError
+from ..tuning.screening import ODD
 
 
 class Slices(NamedTuple):
@@ -29,7 +30,7 @@ def usable_slices(
     with np.errstate(all="ignore"):
         mean = np.mean(parts, axis=1).T @ np.array([1, 1j])[: len(parts)]
         absent |= _before_source(times, np.abs(mean))
-        zero = zero & ~absent & ~_node(mean) & (~zero & ~absent).any()
+        zero = zero & ~absent & ~_node(mean, zero) & (~zero & ~absent).any()
     present = np.flatnonzero(~absent & ~zero)
     strides = np.unique(np.diff(present))
     stride = int(strides[0]) if len(strides) == 1 and len(present) > 2 else 1
@@ -64,12 +65,12 @@ def _before_source(times: np.ndarray, size: np.ndarray) -> np.ndarray:
     return negative & (size[0] < size[negative.sum() :].max())
 
 
-def _node(mean: np.ndarray) -> np.ndarray:
-    """Where an odd correlator that was folded or antisymmetrised vanishes by its symmetry.
-
-    That is between opposite neighbours. A last slice may be one too, which only a fit can tell.
-    """
+def _node(mean: np.ndarray, zero: np.ndarray) -> np.ndarray:
+    """The middle of a sinh, which vanishes by its symmetry: the signal is odd about it."""
     node = np.zeros(len(mean), bool)
-    if len(mean) > 3:
-        node[1:-1] = np.isclose(mean[:-2], -mean[2:], rtol=1e-6, atol=0) & (mean[2:] != 0)
+    for middle in np.flatnonzero(zero):
+        reach = min(middle, len(mean) - 1 - middle)
+        before, after = (mean[middle + side * np.arange(1, reach + 1)] for side in (-1, 1))
+        even = np.abs(before + after) / (np.abs(before) + np.abs(after))
+        node[middle] = reach > 1 and np.median(even) < ODD
     return node

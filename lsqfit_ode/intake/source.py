@@ -170,7 +170,7 @@ def _members(data: Any) -> tuple[dict[Path, Any], tuple[int, ...] | None]:
         own_times = times.get(key) if isinstance(times, Mapping) else times
         if own_times is not None and split_times((own_times, member))[0] is None:
             raise ODEError(f"the times of {key!r} are no sequence: give one time for each slice")
-        if isinstance(member, Mapping) and not set(member) <= {"real", "imag"}:
+        if isinstance(member, Mapping) and not (member and set(member) <= {"real", "imag"}):
             raise ODEError(f"{key!r} is itself a mapping: pass the correlators in one flat mapping")
         nested = member.items() if isinstance(member, Mapping) else [(None, member)]
         for part, values in nested:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..core.axis import Axis
 from ..core.basis import Term
+from ..exceptions import to_report
 from ..intake.measurements import Channel, Measurements, Path, nest
 from ..intake.points import window_limits
 from ..method.roots import Discarded
@@ -78,7 +79,7 @@ class Description:
             noise_free=solution.noise_free,
             condition=solution.condition,
             discarded=solution.discarded,
-            warnings=solution.warnings,
+            warnings=to_report(solution.warnings),
             notes=data.notes,
         )
 

@@ -10,7 +10,7 @@ from ..core.overlaps import overlaps_of
 from ..exceptions import Doubt, code_of
 from ..statistics.solution import Solution
 from ..tuning import warnings as tuning
-from ..tuning.selection import CLEAR, FAINT, POOR_FIT
+from ..tuning.selection import CLEAR, FAINT, POOR_FIT, SHARP
 from .candidates import Candidate, best_of
 from .objections import LIGHTER, NO_DECAY
 
@@ -79,10 +79,11 @@ def _no_room(chosen: Candidate, widest: int, slices: int | None) -> list[str]:
             f"{len(chosen.terms)} found, which may stand for several; widen the window, or add "
             "other operators"
         ]
-    if len(tower) == 1 and slices is not None and slices < tuning.PLATEAU_SLICES:
+    sharp = len(tower) > 1 and chosen.resolution > SHARP
+    if slices is not None and slices < tuning.PLATEAU_SLICES and not sharp:
         text = (
             f"too few time slices: {slices} points above the noise cannot show that excited states "
-            "have died out, so this mass is an upper bound; quote model_average(data), which "
+            "have died out, so the masses may lie high; quote model_average(data), which "
             "allows for them"
         )
         return [Doubt(text, FEW_SLICES)]
@@ -107,7 +108,9 @@ def _instabilities(
     advice = "look at scan(data), and quote model_average(data) at most"
     for c in rivals:
         apart = abs(c.masses[c.ground] - mass) / max(error, c.mass_errors[c.ground], 1e-300)
-        if c.score < bar + tuning.RIVAL and apart > tuning.DISAGREEMENT:
+        # A fit that lacks a state is expected to lie high.
+        explained = c.order < chosen.order and c.masses[c.ground] > mass
+        if c.score < bar + tuning.RIVAL and apart > tuning.DISAGREEMENT and not explained:
             other = c.masses[c.ground]
             yield f"another window or order fits as well with mass {other:.4g}; {advice}"
     if own < tuning.UNSEEN or mass < tuning.LEAST_MASS_TO_ERROR * max(error, quoted):

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from ..exceptions import ROOT_CAUSE, Doubt
 from ..intake.autocorrelation import slowness_of
 from ..intake.measurements import Measurements
 from ..statistics.setup import Setup
@@ -65,10 +66,17 @@ def events_as_configurations(data: Measurements, candidates: Iterable[Candidate]
     """Jackknife or bootstrap events scatter far less than configurations, so nothing fits them."""
     if data.rows is None or data.resampled:
         return []
-    lowest = min((c.chi2 / c.dof for c in candidates if c.dof >= EVENTS_DOF), default=0.0)
-    if lowest < max(EVENTS_CHI2 * len(data.rows), tuning.OUTLIER):
+    fits = [(c.chi2 / c.dof, c.order) for c in candidates if c.dof >= EVENTS_DOF]
+    lowest = min(fits, default=(0.0, 0))[0]
+    # A missing state lets χ² fall steeply with order and window; roughness sets a floor.
+    floor = [order for ratio, order in fits if ratio < EVENTS_DOF * lowest]
+    if (
+        lowest < EVENTS_CHI2 * len(data.rows) + EVENTS_DOF
+        or min(len(set(floor)) - 1, len(floor) - EVENTS_DOF) < 1
+    ):
         return []
-    return [
+    text = (
         f"the mean is {np.sqrt(lowest):.0f} times rougher than its errors allow, in every window: "
         "if the rows are events and not configurations, pass resampled='jackknife' or 'bootstrap'"
-    ]
+    )
+    return [Doubt(text, ROOT_CAUSE)]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..exceptions import ROOT_CAUSE, Doubt
 from ..intake.measurements import Channel, Measurements, describe
 from ..tuning.screening import PEAK
 
@@ -10,10 +11,11 @@ def source_warnings(data: Measurements) -> list[str]:
     for channel in data.channels:
         peak = _misplaced_peak(data, channel)
         if peak is not None:
-            return [
+            text = (
                 f"the source is not at t = 0: {describe(channel.path)} peaks at t = {peak:g}, so "
                 f"period and amplitudes are wrong; give tsrc={peak:g}"
-            ]
+            )
+            return [Doubt(text, ROOT_CAUSE)]
     return []
 
 

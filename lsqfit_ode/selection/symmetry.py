@@ -54,7 +54,8 @@ def hypotheses(data: Measurements, options: Options) -> list[Hypothesis]:
         # Thinned slices hide where the lattice ends, and may have no mirror pairs.
         lengths = [longest.extent] if longest.extent else last + np.arange(1, int(data.step) + 1)
         for length, parity in product(lengths, (1, -1)):
-            add(parity * float(length), tuning.ODD_PERIOD * (length % 2))
+            if _asymmetry(data, longest, parity * length) <= 1:
+                add(parity * float(length), tuning.ODD_PERIOD * (length % 2))
         add(whole, tuning.TWO_SIDED, True)
         return found
     if last < tuning.SHORTEST_HALF * min(data.step, 1) and not options.symmetric:

@@ -60,10 +60,11 @@ class Inquiry:
 
     def __init__(self, data: Measurements, layout: MatrixLayout | None, options: Options) -> None:
         self.data, self.options = data, options
-        self._faults = [*(text for text in data.warnings if code_of(text)), *source_warnings(data)]
+        misplaced = source_warnings(data)
+        self._faults = [*(text for text in data.warnings if code_of(text)), *misplaced]
         with self.explained():
             prepared = prepare(data, layout, options)
-        warnings = (*source_warnings(data), *prepared.warnings)
+        warnings = (*misplaced, *prepared.warnings)
         self.prepared = replace(prepared, warnings=warnings)
 
     @contextmanager
@@ -189,13 +190,11 @@ def _checked_for_factorisation(solution: Solution) -> Solution:
 
 
 def noisy_warnings(setup: Setup, survey: Survey, best: Candidate, solution: Solution) -> list[str]:
-    suspected = events_as_configurations(setup.data, survey.free)
-    if suspected:
-        return suspected
     points, options = setup.points, setup.options
     seen = len(np.unique(points.axis.time[np.abs(points.mean) > SIGNAL * points.sdev]))
     error = solution.sdev[solution.ground]
     return [
+        *(source_warnings(setup.data) or events_as_configurations(setup.data, survey.free)),
         *([NO_FACTORISATION] if survey.factorises is False else []),
         *diagnostics.search_warnings(
             best, survey.candidates, error, None if options.order else seen

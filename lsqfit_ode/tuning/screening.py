@@ -25,3 +25,6 @@ PEAK = 5.0
 EVENTS_CHI2, EVENTS_DOF = 0.1, 4
 """Events taken for N configurations raise χ²/dof to N or more. They are suspected if no fit with
 as many degrees of freedom stays below this share of it."""
+
+ODD = 0.3
+"""The median of |a + b| / (|a| + |b|) over mirror pairs of an odd signal. Noise gives 0.9."""

@@ -26,7 +26,7 @@ CANCELLING_ROOM = 5
 """Spare points within which states of opposite sign can hide another."""
 
 PLATEAU_SLICES = 8
-"""Points above the noise. With fewer, a fit of one state is over 4σ high in some per cent."""
+"""Points above the noise. With fewer, a single fit is over 4σ high in some per cent."""
 
 FEW_SAMPLES = 30
 """With fewer, a 2σ interval of Student's t covers less than 94.5%, and weights are noisy."""

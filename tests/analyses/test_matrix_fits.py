@@ -1,4 +1,3 @@
-import warnings
 from pathlib import Path
 
 import gvar as gv
@@ -140,11 +139,16 @@ def test_charm_with_25_configurations(real_data):
     assert 0.5 < mass.sdev / jackknife.sdev < 2
 
 
-@pytest.mark.parametrize("analysis", [ode.initial_fit, ode.model_average, ode.gevp])
-def test_a_matrix_without_a_plateau_gets_a_wide_error_or_a_warning(real_data, analysis):
+def test_the_gevp_without_a_plateau_has_a_wide_error(real_data):
     with warnings.catch_warnings(action="ignore", category=ode.ODEWarning):
+        assert ode.gevp(ode.read(real_data / "pion-LS.npz")).masses[0].sdev > 0.04
+
+
+@pytest.mark.parametrize("analysis", [ode.initial_fit, ode.model_average])
+def test_a_matrix_without_a_plateau_gets_a_wide_error_and_a_warning(real_data, analysis):
+    with pytest.warns(ode.ODEWarning, match="no stable ground state"):
         result = analysis(ode.read(real_data / "pion-LS.npz"))
-    assert result.warnings or result.masses[0].sdev > 0.04
+    assert result.masses[0].sdev > 0.03
 
 
 def test_the_example_script(capsys):

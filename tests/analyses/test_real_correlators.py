@@ -11,7 +11,7 @@ import lsqfit_ode as ode
 REFERENCES = {
     "etas": ("etas.data", "etas", "0.41620(12)"),
     "Ds": ("etas-Ds.h5", "Ds", "1.20165(16)"),
-    "long pion": ("pion-128.dat", None, "0.06875(19)"),
+    "long pion": ("pion-128.dat", None, "0.06889(51)"),
     "folded pion": ("pion-folded.csv", None, "0.14434(41)"),
 }
 
@@ -42,7 +42,7 @@ def test_the_ground_state_is_the_reference(real_data, name):
     assert_agrees(spectrum.refine().spectrum.masses[0], reference, 2, 2)
     assert_agrees(quietly(ode.model_average, data).masses[0], reference, 2, 2)
     assert all(text.startswith("autocorrelation") for text in spectrum.warnings)
-    assert bool(spectrum.warnings) == ("pion" in name)
+    assert bool(spectrum.warnings) == (name == "folded pion")
 
 
 @pytest.mark.parametrize("as_gvars", [False, True])

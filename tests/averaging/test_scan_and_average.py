@@ -8,6 +8,10 @@ from synthetic import exponentials, noisy, pull
 import lsqfit_ode as ode
 
 
+def windows(data, **options):
+    return ode.model_average(data, method="windows", **options)
+
+
 @pytest.fixture(scope="module")
 def tower():
     """More states than any fit resolves, so that the models differ."""
@@ -50,7 +54,7 @@ def test_states_are_matched_by_mass_and_kind_and_not_by_rank():
 
 
 def test_a_scan_loses_no_state(tower):
-    scan = quietly(ode.scan, tower)
+    scan = quietly(ode.scan, tower, tmins=range(7))
     assert any(scan.unmatched)
     for row, spectrum in enumerate(scan):
         matched = [own[row] for own in scan.masses.values() if own[row] is not None]
@@ -67,8 +71,10 @@ def test_a_scan_refuses_bad_options(options):
         ode.scan(samples(), **options)
 
 
-def test_the_average_is_that_of_its_listed_models(tower):
-    average = quietly(ode.model_average, tower)
+def test_the_average_over_windows_is_that_of_its_listed_models(tower):
+    average = quietly(ode.model_average, tower, method="windows")
+    scores = np.array([fit.chi2 + 4 * fit.order + 2 * fit.tmin for fit in average.models.fits])
+    assert_allclose(average.weights / average.weights[0], np.exp((scores[0] - scores) / 2), 0.2)
     weights, masses = average.weights, np.array([model.masses[0] for model in average.models])
     assert len(weights) > 2
     assert weights.sum() == pytest.approx(1)
@@ -97,7 +103,7 @@ def test_both_errors_add_up_for_every_number(kind):
 
 
 def test_overlaps_have_both_errors_too():
-    average = analysed("matrix", ode.model_average)
+    average = analysed("matrix", windows)
     for src, truth in OVERLAPS.items():
         overlap = average.overlaps[src][0]
         statistical = average.statistical_errors.overlaps[src][0]
@@ -109,12 +115,14 @@ def test_overlaps_have_both_errors_too():
         assert model == pytest.approx(spread, rel=0.05)
 
 
-def test_the_average_is_correlated_with_the_data(tower):
-    average = quietly(ode.model_average, tower)
+@pytest.mark.parametrize("method", ["towers", "windows"])
+def test_the_average_is_correlated_with_the_data(tower, method):
+    average = quietly(ode.model_average, tower, method=method)
     mass = average.masses[0]
     assert all(own is given for own, given in zip(average.data, tower))
     assert 0.7 < mass.partialsdev(tower) / average.statistical_errors.masses[0] <= 1 + 1e-9
-    assert gv.corr(mass, average.models[0].masses[0]) > 0.6
+    share = average.statistical_errors.masses[0] / mass.sdev
+    assert gv.corr(mass, quietly(ode.initial_fit, tower).masses[0]) > 0.6 * share
 
 
 def test_what_is_set_is_not_varied():

@@ -175,10 +175,10 @@ def test_one_bad_key_loses_nothing_else(run, mesons):
 
 
 def test_a_bug_in_one_key_is_one_line_too(run, mesons, monkeypatch):
-    def broken(data, **options):
-        return ode.initial_fit(data, **options) if data.any() else [][0]
+    def broken(data, options, whole=analysis.Problem):
+        return whole(data, options) if data.any() else [][0]
 
-    monkeypatch.setattr(analysis, "initial_fit", broken)
+    monkeypatch.setattr(analysis, "Problem", broken)
     status, out, err = run(mesons, "--no-average")
     assert (status, "== kaon ==" in out, "zero: unexpected IndexError" in err) == (1, True, True)
 
@@ -277,7 +277,7 @@ class _EndsItsProcess:
 
 def test_a_process_that_dies_loses_only_its_key():
     tasks = [Task("fatal", _EndsItsProcess(), {}), Task("pion", samples(0.2), {})]
-    fatal, pion = batch.outcomes(tasks, batch.Request(False, {}, json=True, keep=False), jobs=2)
+    fatal, pion = batch.outcomes(tasks, batch.Request(None, {}, json=True, keep=False), jobs=2)
     assert "killed" in fatal.error
     assert agrees(pion.report["masses"][0], 0.2)
 

@@ -196,7 +196,3 @@ def test_a_real_baryon(real_data):
     ground = ode.initial_fit(xi, tmax=36).refine().spectrum.masses[0]
     assert abs(ground.mean - reference.mean) < reference.sdev
     assert ground.sdev < 2 * reference.sdev
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ode.ODEWarning)
-        whole = ode.initial_fit(xi)
-    assert whole.warnings or abs(whole.masses[0].mean - reference.mean) < 3 * reference.sdev

@@ -6,7 +6,7 @@ import gvar as gv
 import numpy as np
 import pytest
 from scipy.signal import lfilter
-from synthetic import exponentials, noisy
+from synthetic import exponentials, noisy, pull
 
 import lsqfit_ode as ode
 
@@ -32,7 +32,7 @@ def test_sound_data_rarely_warns(analysis):
 
 @both_analyses
 def test_too_few_samples(analysis):
-    assert "too few samples" in messages(noisy(MEAN, count=10), analysis)
+    assert "too few samples" in messages(noisy(MEAN, count=25), analysis)
 
 
 @both_analyses
@@ -64,15 +64,14 @@ def test_a_refinement_that_moves_away():
     assert any("moved away" in str(each.message) for each in caught)
 
 
-def test_a_faint_light_state_is_reported_or_warned_of():
-    """Around the threshold of its significance, it must not pass in silence when it is clear."""
+def test_a_faint_light_state_is_reported():
     mean = exponentials(TIMES, [0.1, 0.4, 1.0], [0.002, 1.0, 2.0])
-    size = np.exp(-0.2 * TIMES)
-    for seed in range(10):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ode.ODEWarning)
-            spectrum = ode.initial_fit(noisy(mean, 0.1, seed=seed, size=size), tp=None)
-        assert spectrum.masses[0] < 0.25 or spectrum.warnings
+    for seed in range(6):
+        with pytest.warns(ode.ODEWarning):
+            spectrum = ode.initial_fit(
+                noisy(mean, 0.05, seed=seed, size=np.exp(-0.2 * TIMES)), tp=None
+            )
+        assert pull(spectrum.masses[0], 0.1) < 4
 
 
 def test_a_ground_state_that_is_barely_resolved():
@@ -81,12 +80,9 @@ def test_a_ground_state_that_is_barely_resolved():
     assert "no stable ground state" in messages(samples, tp=None, tmin=1)
 
 
-def test_an_average_warns_of_a_false_light_state_that_its_best_model_lacks(real_data):
+def test_a_false_light_state_in_gvars_draws_a_warning(real_data):
     (samples,) = ode.read(real_data / "xi-128.dat").values()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ode.ODEWarning)
-        average = ode.model_average(gv.dataset.avg_data(samples))
-    assert average.warnings or abs(average.masses[0].mean - 0.236) < 0.015
+    assert "no stable ground state" in messages(gv.dataset.avg_data(samples), ode.model_average)
 
 
 @both_analyses

@@ -49,6 +49,7 @@ def test_data_that_stops_just_before_the_middle_shows_its_period(tp, slices):
     assert ode.initial_fit(noisy(mean)).tp == tp
 
 
+@pytest.mark.filterwarnings("ignore:a lighter state")
 def test_oscillating_states_that_are_asked_for_need_less_evidence():
     mean = exponentials(TIMES, [0.4, 1.0], [1.0, 2.0], 64)
     faint = exponentials(TIMES, [0.7], [2.5e-4], 64, oscillating=True)

@@ -196,7 +196,7 @@ def test_agrees_with_the_eigenbasis_of_corrfitter(real_data):
 
 def test_charm_agrees_with_the_reference(real_data):
     data = ode.read(real_data / "charm-matrix.json.gz")
-    with pytest.warns(ode.ODEWarning, match="pruned"):
+    with pytest.warns(ode.ODEWarning, match="pruned|too few samples"):
         result = ode.gevp(data, t0=3, ts=6)
     assert result.tp == 64
     for mass, reference in zip(result.masses[:2], gv.gvar(["0.9825(15)", "1.23(3)"]), strict=True):
