@@ -16,8 +16,9 @@ if TYPE_CHECKING:
     from .analyses.eigenvalue_problem import GEVP, gevp
     from .analyses.filtering import filter_states
     from .analyses.many import fit_many
+    from .analyses.scans import Scan
     from .analyses.single import initial_fit, to_gvars
-    from .analyses.stability import Scan, scan
+    from .analyses.stability import scan
     from .readers import read
     from .results.states import State
     from .spectrum import Spectrum
@@ -53,7 +54,7 @@ _HOMES = {
     "Comparison": ".analyses.comparison",
     "GEVP": ".analyses.eigenvalue_problem",
     "ModelAverage": ".analyses.averaged",
-    "Scan": ".analyses.stability",
+    "Scan": ".analyses.scans",
     "State": ".results.states",
     "Spectrum": ".spectrum",
     "compare": ".analyses.comparison",

@@ -8,8 +8,8 @@ from typing import Any
 
 _MOVED = {
     "choice.points": "intake.points",
-    "choice.principal": "variational.principal",
-    "core.eigenvectors": "variational.eigenvectors",
+    "choice.principal": None,
+    "core.eigenvectors": None,
     "core.roots": "method.roots",
 }
 
@@ -24,7 +24,13 @@ def register() -> None:
         sys.modules[stand_in.__name__] = stand_in
 
 
-def _class_of(module: str, name: str) -> Any:
+class _Record:
+    """In place of a class that is gone. It only holds the attributes that were dumped."""
+
+
+def _class_of(module: str | None, name: str) -> Any:
     if name.startswith("__"):
         raise AttributeError(name)
+    if module is None:
+        return _Record
     return getattr(import_module(f".{module}", __package__), name)

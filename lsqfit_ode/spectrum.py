@@ -1,23 +1,28 @@
 """The result type: a spectrum, which can evaluate, refine and store itself."""
 
 from collections.abc import Callable, Mapping
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
+from importlib import import_module
 from typing import Any
 
 import gvar as gv
 import numpy as np
+from scipy.special import chdtrc
 
 from .exceptions import ODEError, code_of, warn_of
+from .intake.gvars import factory_of, linear_gvars, unit_normals
 from .intake.source import Source
 from .method.roots import Discarded
 from .options import Options
-from .refinement.fit import RefinedFit, refinement_warnings, require_finite, run_fit
+from .refinement.fit import RefinedFit
 from .refinement.parametrisation import Parametrisation, evaluate
+from .refinement.priors import NAMES, Place, entries, with_more_states
+from .refinement.running import checked, refinement_warnings, require_finite, run_fit, unit_warnings
 from .results.description import Description
 from .results.dumping import Dumpable
 from .results.fit_points import fit_points
-from .results.gvars import linear_gvars, unit_normals
 from .results.states import Decomposition
 from .results.storage import Contents, spectrum_from_plain, spectrum_to_plain
 from .results.summary import spectrum_table
@@ -158,62 +163,74 @@ class Spectrum(Decomposition, Tabular, Dumpable):
 
     @property
     def fit_data(self) -> tuple[Any, Any]:
-        times = self._parametrisation.arrange(self._description.axis.time.copy())
-        return times, self._parametrisation.arrange(self._points.copy())
+        arrange = self._parametrisation.arrange
+        return deepcopy(self._parametrisation.times), arrange(self._points.copy())
 
     def refine(self, **lsqfit_options: Any) -> RefinedFit:
-        """The χ² fit without a prior, started from this spectrum.
+        """The χ² fit, started from this spectrum. It needs no prior.
 
         Parameters
         ----------
         **lsqfit_options
-            Passed to `lsqfit.nonlinear_fit`.
+            Passed to `lsqfit.nonlinear_fit`. A `prior` may name this spectrum's members, in the
+            data's units: `{"masses": …, "amplitudes": …, "oscillating.masses": …, "overlaps": …}`.
+            A missing name or entry, or None, has no prior, and more entries than states add
+            states. It may also have the keys of `p0`, in their units.
 
         Returns
         -------
         lsqfit.nonlinear_fit
             With the refined `Spectrum` as its `spectrum`.
         """
+        options, old = checked(lsqfit_options, self.p0), self._description
+        prior = options.get("prior", {})
         data = self._parametrisation.times, self.fit_data[1]
-        fit = run_fit({"data": data, "fcn": self.fcn, "p0": self.p0} | lsqfit_options)
-        # A fit in doubles cannot improve on a solution that is exact to the data's last digit.
-        keep = self._description.noise_free and not {"prior", "data"} & set(lsqfit_options)
-        description, contents = self._refined(fit, keep)
-        require_finite(contents.results)
-        count = len(description.terms)
-        before = self._results[:count]
-        after = before if keep else contents.results[:count]
-        new = refinement_warnings(fit, description, before, after)
-        description = replace(description, warnings=(*description.warnings, *new))
-        fit.spectrum = self._sibling(description, contents)
-        fit._spectrum_of = _SpectrumOfCopy(self)
+        with factory_of(self._points):
+            starts = self._starts(entries({name: prior[name] for name in prior if name in NAMES}))
+            fits = [(run_fit(start, data, options), start) for start in starts]
+            fit, start = min(fits, key=lambda pair: pair[0].chi2)
+            own_data = not {"data", "udata"} & set(options)
+            # Modes that a negative SVD cut has dropped are still points to lsqfit.
+            fit._dropped = (len(self._points) - self.p0.size - old.dof) * own_data
+            fit.dof -= fit._dropped
+            changes = _quality(fit, old)
+            if {"svdcut", "eps"} & set(options):
+                changes["svdcut"] = fit.svdcut
+            # A fit in doubles cannot improve on a solution that is exact to the data's last digit.
+            keep = old.noise_free and own_data and not prior
+            refined = self._with_fit(None if keep else fit.p, start, changes)
+        require_finite(refined._results)
+        count = len(old.terms) * (not prior)
+        before = None if keep else self._results[:count]
+        new = unit_warnings(prior, self.p0)
+        new += refinement_warnings(fit, refined._description, before, refined._results[:count])
+        refined._description = replace(refined._description, warnings=(*changes["warnings"], *new))
+        fit.spectrum, fit.Q, fit._spectrum_of = refined, refined.Q, _SpectrumOfCopy(self, start)
         warn_of(new)
         return fit
 
-    def _refined(self, fit: Any, keep: bool) -> tuple[Description, Contents]:
-        old = self._description
-        contents = self._contents
-        if not keep:
-            with np.errstate(all="ignore"):
-                fitted = self._parametrisation.results(fit.p)
-                # The mass of a constant is no parameter, and keeps the error that it had.
-                held = [index for index, term in enumerate(old.terms) if term.constant]
-                fitted[held] = contents.fitted[held]
-                contents = Contents.of(old, fitted, contents.filter)
-        # Our Q allows for few samples and lsqfit's does not, so ours stands if χ² does.
-        same = fit.dof == old.dof and abs(fit.chi2 - old.chi2) < 0.01 * max(old.dof, 1)
-        description = replace(
-            old,
-            start=gv.mean(contents.fitted),
-            chi2=float(fit.chi2),
-            dof=int(fit.dof),
-            Q=old.Q if same else float(fit.Q) if fit.dof > 0 else 1.0,
-            warnings=tuple(w for w in old.warnings if code_of(w) != NOT_AT_MINIMUM),
-            refined=True,
-        )
-        return description, contents
+    def _starts(self, priors: dict[Place, Any]) -> list[Any]:
+        if self._contents.filter is not None and any("masses" not in p[0] for p in priors):
+            raise ODEError("filtered data takes priors on masses only: leave the others out")
+        starts = with_more_states(self._description, priors)
+        if starts[0] is self._description:
+            return [self._parametrisation]
+        return list(map(Parametrisation, starts))
 
-    def _sibling(self, description: Description, contents: Contents) -> "Spectrum":
+    def _with_fit(self, p: Any, parametrisation: Any, changes: dict[str, Any]) -> "Spectrum":
+        """With the results of the parameters `p`, or without any its own."""
+        description, contents = parametrisation._description, self._contents
+        if p is not None:
+            with np.errstate(all="ignore"):
+                fitted = parametrisation.results(p)
+                # The mass of a constant is no parameter, and keeps the error that it had.
+                new, old = (
+                    [i for i, term in enumerate(d.terms) if term.constant]
+                    for d in (description, self._description)
+                )
+                fitted[new] = contents.fitted[old]
+                contents = Contents.of(description, fitted, contents.filter)
+        description = replace(description, start=gv.mean(contents.fitted), **changes)
         return Spectrum(description, contents, self._points.copy, self._source, self._data)
 
     def to_dict(self) -> dict[str, Any]:
@@ -223,11 +240,26 @@ class Spectrum(Decomposition, Tabular, Dumpable):
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Spectrum":
         """The spectrum that `to_dict` describes, in this release or an earlier one."""
+        if isinstance(stored, Mapping) and "block" in stored:
+            return import_module(".matrix_spectrum", __package__).MatrixSpectrum.from_block(stored)
         description, contents, points, data = spectrum_from_plain(stored)
-        return cls(description, contents, points.copy, None, data)
+        return Spectrum(description, contents, points.copy, None, data)
 
     def _table(self) -> Table:
         return spectrum_table(self._description, self._results)
+
+
+def _quality(fit: Any, old: Description) -> dict[str, Any]:
+    """What a fit changes in a description."""
+    # Our Q allows for few samples and lsqfit's does not, so ours stands if χ² does.
+    same = fit.dof == old.dof and abs(fit.chi2 - old.chi2) < 0.01 * max(old.dof, 1)
+    return {
+        "chi2": float(fit.chi2),
+        "dof": int(fit.dof),
+        "Q": old.Q if same else float(chdtrc(fit.dof, fit.chi2)) if fit.dof > 0 else 1.0,
+        "warnings": tuple(w for w in old.warnings if code_of(w) != NOT_AT_MINIMUM),
+        "refined": True,
+    }
 
 
 @dataclass
@@ -235,9 +267,11 @@ class _SpectrumOfCopy:
     """For the bootstrap copies of a fit. A bound method would hide its GVars from `gvar.dump`."""
 
     origin: Spectrum
+    parametrisation: Any = None
 
     def __call__(self, fit: Any) -> Spectrum:
-        return self.origin._sibling(*self.origin._refined(fit, keep=False))
+        start = self.parametrisation or self.origin._parametrisation
+        return self.origin._with_fit(fit.p, start, _quality(fit, self.origin._description))
 
 
 def as_times(t: Any) -> np.ndarray:

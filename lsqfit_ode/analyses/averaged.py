@@ -1,8 +1,7 @@
 """The number to quote: the average over towers of states, or over windows and orders."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, Unpack
 
 import gvar as gv
@@ -13,128 +12,23 @@ from ..averaging.tower_prior import Estimate, Knowledge
 from ..averaging.towers import TowerAverage, average_towers, obstacle, whole_lattice
 from ..averaging.windows import average
 from ..exceptions import ODEError, warn_of
+from ..intake.gvars import linear_gvars, unit_normals
 from ..options import Keywords, Options
 from ..refinement.parametrisation import evaluate
 from ..results.averaging import Averaging
 from ..results.curve import Curve
-from ..results.description import Description
-from ..results.dumping import Dumpable
-from ..results.error_parts import Errors
-from ..results.fits import Fits
-from ..results.gvars import linear_gvars, unit_normals
-from ..results.states import Decomposition
-from ..results.storage import average_from_plain, average_to_plain
-from ..results.summary import sampling_text, spectrum_table, symmetry_text
-from ..results.tables import Table, Tabular, two_digits
-from ..spectrum import as_times, spectrum_from, tied_to_data
+from ..spectrum import spectrum_from, tied_to_data
 from ..statistics.solution import Solution
 from ..tuning.towers import GIVEN_WIDTH
+from ..tuning.variational import LOOSEST_LEVEL
+from ..variational.levels import Level
+from .average import ModelAverage
+from .block import Block
+from .block_scan import BlockScan
 from .problem import Problem
-from .stability import Scan
+from .scans import Scan
 
 METHODS = ("towers", "windows")
-
-
-class ModelAverage(Decomposition, Tabular, Dumpable):
-    """The states that the data determines, with what it leaves open in their errors.
-
-    Made by `model_average` and by `from_dict`, not by calling the class. `average(t)` is the model
-    at the times `t`, with the states that are not reported.
-
-    Attributes
-    ----------
-    masses, levels, constant, amplitudes, overlaps, oscillating, backward, states, data, tp,
-    warnings
-        As in `Spectrum`.
-    statistical_errors, model_errors
-        The two parts of each error, which add in quadrature, as floats under the same names:
-        `model_errors.masses`, `model_errors.overlaps`, ….
-    method : {"towers", "windows"}
-        The one that was used.
-    assumptions : list of str
-        What it assumed, or why it was used.
-    models : Scan
-        The fits over windows and orders, best first; it prints as a table. A stored average keeps
-        their `fits`, `weights` and `masses`, but not their `spectra`.
-    weights : array
-        Their weights in the average over windows, which add up to one.
-    """
-
-    def __init__(
-        self,
-        description: Description,
-        results: np.ndarray,
-        model_part: np.ndarray,
-        models: Fits,
-        data: Any,
-        averaging: Averaging,
-        curve: Callable[[], Curve | None],
-    ) -> None:
-        """`model_part` is `results` with only the fluctuations that stand for the model error."""
-        super().__init__(description, results)
-        self._model_part = Decomposition(description, model_part)
-        self.statistical_errors = Errors(
-            Decomposition(description, results), without=self._model_part
-        )
-        self.model_errors = Errors(self._model_part)
-        self.models, self.weights, self.data = models, models.weights, data
-        self.tp, self.warnings = description.tp, list(map(str, description.warnings))
-        self.method, self.assumptions = averaging.method, list(averaging.assumptions)
-        self._averaging, self._make_curve = averaging, curve
-
-    @cached_property
-    def _curve(self) -> Curve | None:
-        return self._make_curve()
-
-    def _evaluated(self, times: np.ndarray) -> np.ndarray:
-        description = self._description
-        with np.errstate(all="ignore"):
-            if self._curve is None:
-                return evaluate(description, self._results, times)
-            lightest = min(self._results[: len(description.terms)], key=gv.mean)
-            return self._curve.at(times, description.axis, lightest)
-
-    def __call__(self, t: Any) -> Any:
-        """The model at the times `t`, as GVars arranged like the data."""
-        times = as_times(t)
-        values = self._evaluated(times.ravel())
-        return self._description.by_member([row.reshape(times.shape)[()] for row in values])
-
-    def to_dict(self) -> dict[str, Any]:
-        """Plain values and GVars with a format number, for `gvar.dump`."""
-        parts = self._description, self._results, self._model_part._results, self.models, self.data
-        return average_to_plain(*parts, self._averaging, self._curve)
-
-    @classmethod
-    def from_dict(cls, stored: Mapping[str, Any]) -> "ModelAverage":
-        """The average that `to_dict` describes, in this release or an earlier one."""
-        parts = average_from_plain(stored)
-        return cls(*parts[:6], lambda: parts[6])
-
-    def _table(self) -> Table:
-        parts = {"stat.": self.statistical_errors, "model": self.model_errors}
-        beside = {title: [two_digits(s.mass) for s in part.states] for title, part in parts.items()}
-        description, times = self._description, self._description.axis.time
-        best, count = self.models.fits[int(self.weights.argmax())], len(self.weights)
-        title = (
-            f"Model average over towers from t = {times.min():g}; "
-            if self.method == "towers"
-            else f"Model average of {count} {'fits' if count > 1 else 'fit'} over windows; "
-        )
-        above = [
-            f"{title}best fit: weight {self.weights.max():.2f}, order = {best.order}, "
-            f"tmin = {best.tmin:g}, Q = {best.Q:.2g}",
-            symmetry_text(description),
-            sampling_text(description),
-        ]
-        table = spectrum_table(description, self._results, beside)
-        return replace(table, above=above, below=[*self._remarks(), *table.below])
-
-    def _remarks(self) -> list[str]:
-        """The lines under the table, but for the warnings."""
-        blurred = self._description.pairs is None and len(self.levels) > 1
-        several = "an excited state of a single correlator may stand for several close ones"
-        return [*self.assumptions, *[several] * blurred]
 
 
 def model_average(
@@ -195,6 +89,38 @@ def _estimate(name: str, given: Any) -> Estimate | None:
 
 
 def average_of(problem: Problem, method: str, known: Knowledge) -> ModelAverage:
+    with np.errstate(all="ignore"):
+        block = problem.block_for(towers=method == "towers")
+        return _of_one(problem, method, known) if block is None else _of_block(block, method, known)
+
+
+def _of_block(block: Block, method: str, known: Knowledge) -> ModelAverage:
+    """Each level is averaged in its own optimised correlator."""
+    if known.gap is not None:
+        raise ODEError("the levels of this matrix are measured one by one: leave gap out")
+    parts: list[ModelAverage] = []
+    terms = []
+    for level in block.levels:
+        part = _of_one(level, method, known)
+        masses = part._results[: len(part._description.terms)]
+        term = int(np.abs(gv.mean(masses) - level.mass).argmin())
+        if parts and masses[term].sdev > LOOSEST_LEVEL * masses[term].mean:
+            break
+        parts.append(part)
+        terms.append(term)
+    description, results = block.assembly.assembled(parts, terms)
+    causes = np.concatenate([block.unknown, *(part._model_causes for part in parts)])
+    model_part = linear_gvars(gv.mean(results), gv.deriv(results, causes), causes)
+    levels = sorted(zip(parts, terms), key=lambda pair: pair[0]._results[pair[1]].mean)
+    constants = len(description.terms) - len(levels)
+    averaging = Averaging.of_levels([(part._averaging, term) for part, term in levels], constants)
+    models = BlockScan([block], 0)
+    return ModelAverage(
+        description, results, model_part, models, block.source, averaging, lambda: None
+    )
+
+
+def _of_one(problem: Problem | Level, method: str, known: Knowledge) -> ModelAverage:
     inquiry = problem.inquiry
     with inquiry.explained():
         fits = likely_models(inquiry)
@@ -218,7 +144,7 @@ def average_of(problem: Problem, method: str, known: Knowledge) -> ModelAverage:
 
 
 def _over_towers(
-    problem: Problem, fits: Models, towers: TowerAverage, known: Knowledge
+    problem: Problem | Level, fits: Models, towers: TowerAverage, known: Knowledge
 ) -> ModelAverage:
     whole, grid = towers.solution, towers.grid
     normals = unit_normals(whole.noise.shape[1], problem.source.carriers)
@@ -240,7 +166,7 @@ def _over_towers(
     return _tied(problem, fits, states, normals, of_models, averaging, curve)
 
 
-def _over_windows(problem: Problem, fits: Models, remarks: list[str]) -> ModelAverage:
+def _over_windows(problem: Problem | Level, fits: Models, remarks: list[str]) -> ModelAverage:
     solution = average(fits)
     normals = unit_normals(solution.noise.shape[1], problem.source.carriers)
     of_models = normals[-len(fits.solutions) :]
@@ -260,7 +186,7 @@ def _over_windows(problem: Problem, fits: Models, remarks: list[str]) -> ModelAv
 
 
 def _tied(
-    problem: Problem,
+    problem: Problem | Level,
     fits: Models,
     solution: Solution,
     normals: np.ndarray,
@@ -276,6 +202,8 @@ def _tied(
     results = spectrum._results
     model_part = linear_gvars(gv.mean(results), gv.deriv(results, of_models), of_models)
     models = Scan(fits, source, used)
-    return ModelAverage(
-        spectrum._description, results, model_part, models, source.data, averaging, curve
+    found = ModelAverage(
+        spectrum._description, results, model_part, models, source, averaging, curve
     )
+    found._model_causes = of_models
+    return found

@@ -1,7 +1,6 @@
 """Two sets of masses side by side."""
 
-from collections.abc import Sequence
-from itertools import zip_longest
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import gvar as gv
@@ -11,6 +10,7 @@ from ..exceptions import ODEError, warn_of
 from ..intake.relinking import Estimate, independent, may_share_samples, relinked
 from ..intake.source import load
 from ..options import Options
+from ..results.pairing import level_overlaps, paired_levels
 from ..results.tables import Table, Tabular, number
 
 _UNLINKED = (
@@ -21,7 +21,7 @@ _UNLINKED = (
 
 
 class Comparison(Tabular):
-    """States side by side, paired by their position.
+    """States side by side, paired by their overlaps where both sides have them, or by nearness.
 
     Attributes
     ----------
@@ -29,6 +29,8 @@ class Comparison(Tabular):
         The masses of each side, without a constant term.
     differences : array of GVars
         a - b, for the states that both sides have.
+    pairs : list of (int, int)
+        For each difference, its places in `a` and `b`.
     pulls : array
         Each difference over its error.
     correlated : bool
@@ -36,10 +38,19 @@ class Comparison(Tabular):
     names, warnings
     """
 
-    def __init__(self, first: Estimate, second: Estimate, names: tuple[str, str]) -> None:
+    def __init__(
+        self,
+        first: Estimate,
+        second: Estimate,
+        names: tuple[str, str],
+        pairs: list[tuple[int, int]],
+    ) -> None:
         self.a, self.b, self.names = first.values, second.values, names
-        count = min(len(self.a), len(self.b))
-        first, second = (Estimate(side.values[:count], side.source) for side in (first, second))
+        self.pairs = pairs
+        first, second = (
+            Estimate(side.values[list(own)], side.source)
+            for side, own in zip((first, second), zip(*pairs))
+        )
         a, b = _linked(first, second)
         self.differences = a - b
         self.correlated = not independent(a, b)
@@ -51,9 +62,18 @@ class Comparison(Tabular):
         self.pulls = gv.mean(self.differences) / np.maximum(np.sqrt(variance), rounding)
 
     def _table(self) -> Table:
-        columns = [[number(x) for x in side] for side in (self.a, self.b, self.differences)]
         pulls = [f"{pull:+.1f}" if abs(pull) < 1e4 else f"{pull:+.0e}" for pull in self.pulls]
-        rows = [[f"E{n}", *row] for n, row in enumerate(zip_longest(*columns, pulls, fillvalue=""))]
+        # The first release paired by position.
+        pairs = vars(self).get("pairs") or list(enumerate(range(len(pulls))))
+        lines = [
+            (self.a[i].mean, [number(self.a[i]), number(self.b[j]), number(difference), pull])
+            for (i, j), difference, pull in zip(pairs, self.differences, pulls)
+        ]
+        for side, (masses, paired) in enumerate(zip((self.a, self.b), zip(*pairs))):
+            lines += [
+                (m.mean, [""] * side + [number(m)]) for i, m in enumerate(masses) if i not in paired
+            ]
+        rows = [[f"E{n}", *row] for n, (_, row) in enumerate(sorted(lines))]
         kind = "with the correlations" if self.correlated else "taken as independent"
         return Table(
             ["state", *self.names, "difference", "pull"],
@@ -91,7 +111,13 @@ def compare(a: Any, b: Any, *, names: Sequence[str] | None = None) -> Comparison
         names = ("a", "b") if names[0] == names[1] else names
     if not isinstance(names, list | tuple) or len(names) != 2:
         raise ODEError(f"names={names!r} is not valid: give one name for each of the two sides")
-    result = Comparison(_estimate(a, "a"), _estimate(b, "b"), (str(names[0]), str(names[1])))
+    first, second = _estimate(a, "a"), _estimate(b, "b")
+    pairs = paired_levels(
+        first.values,
+        second.values,
+        *(level_overlaps(getattr(side, "spectrum", side)) for side in (a, b)),
+    )
+    result = Comparison(first, second, (str(names[0]), str(names[1])), pairs)
     warn_of(result.warnings)
     return result
 
@@ -99,7 +125,7 @@ def compare(a: Any, b: Any, *, names: Sequence[str] | None = None) -> Comparison
 def _name(side: Any) -> str:
     if hasattr(side, "spectrum"):
         return "refined"
-    names = {"Spectrum": "ODE", "ModelAverage": "average", "GEVP": "GEVP"}
+    names = {"Spectrum": "ODE", "MatrixSpectrum": "ODE", "ModelAverage": "average", "GEVP": "GEVP"}
     return names.get(type(side).__name__, "given")
 
 
@@ -116,8 +142,25 @@ def _estimate(side: Any, name: str) -> Estimate:
     values = np.array([m if isinstance(m, gv.GVar) else gv.gvar(float(m), 0.0) for m in masses])
     if not len(values) or not np.isfinite(gv.mean(values) + gv.sdev(values)).all():
         raise ODEError(f"{name} has no masses, or one that is not finite: give at least one state")
+    source = getattr(result, "_source", None) if is_ours else None
+    if source is not None and source.measurements.factor is not None:
+        return Estimate(values, source)
     data = getattr(result, "data", None) if is_ours else None
+    if (
+        getattr(getattr(result, "_description", None), "form", None)
+        and source is None
+        and not _holds_gvars(data)
+    ):
+        return Estimate(values)
     return Estimate(values, None if data is None else load(data, Options()))
+
+
+def _holds_gvars(data: Any) -> bool:
+    return (
+        _holds_gvars(next(iter(data.values())))
+        if isinstance(data, Mapping)
+        else isinstance(data[0], gv.GVar)
+    )
 
 
 def _linked(first: Estimate, second: Estimate) -> tuple[np.ndarray, np.ndarray]:

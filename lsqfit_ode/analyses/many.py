@@ -5,17 +5,17 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any, Unpack
 
 from ..exceptions import ODEError, warn_of
-from ..intake.matrix import MatrixLayout, load_with_layout
-from ..intake.measurements import Measurements
-from ..intake.source import Source
 from ..options import PER_CORRELATOR, Keywords, Options
 from ..results.tables import Table, Tabular, number
 from ..solving.pipeline import solve
 from ..spectrum import Spectrum, spectrum_from
 from .pool import Dropped, submitted
+from .problem import Problem
+from .single import fit_of
 from .transport import pack, unpack
 
 _MOST_WARNINGS = 10
@@ -116,17 +116,20 @@ def fit_many(
         def loaded() -> Iterator[_Job]:
             for key, own in settings.items():
                 try:
-                    source, layout = load_with_layout(datasets[key], own)
+                    problem = Problem(datasets[key], own)
                 except Exception as error:
                     outcomes[key] = _as_refusal(error)
                     bar.update()
                 else:
-                    yield _Job(key, source, layout, source.completed(own))
+                    yield _Job(key, problem)
 
         answers: Iterator[tuple[_Job, Any]] = ((job, None) for job in loaded())
         if executor is not None:
-            jobs = ((job, (pack(job.arguments),)) for job in loaded())
-            answers = stack.enter_context(submitted(executor, _work, jobs))
+            every = list(loaded())
+            # The levels of a block are fitted to GVars, which cannot leave this process.
+            here = [(job, None) for job in every if job.problem.may_use_block]
+            jobs = ((job, (job.packed(),)) for job in every if not job.problem.may_use_block)
+            answers = chain(here, stack.enter_context(submitted(executor, _work, jobs)))
         for job, answer in answers:
             dropped += [answer] * isinstance(answer, Dropped)
             outcomes[job.key] = job.outcome(answer)
@@ -147,23 +150,22 @@ def _work(packed: bytes) -> bytes:
 @dataclass(frozen=True)
 class _Job:
     key: Hashable
-    source: Source
-    layout: MatrixLayout | None
-    options: Options
+    problem: Problem
 
-    @property
-    def arguments(self) -> tuple[Measurements, MatrixLayout | None, Options]:
-        return self.source.measurements, self.layout, self.options
+    def packed(self) -> bytes:
+        return pack((self.problem.source.measurements, self.problem.layout, self.problem.options))
 
     def outcome(self, answer: bytes | Exception | Dropped | None) -> Outcome:
         """Without an answer from a worker, the fit is done here."""
         if isinstance(answer, Exception):
             return _as_refusal(answer)
         try:
-            solution = unpack(answer) if isinstance(answer, bytes) else solve(*self.arguments)
+            if not isinstance(answer, bytes):
+                return fit_of(self.problem)
+            solution = unpack(answer)
             if isinstance(solution, ODEError):
                 return _as_refusal(solution)
-            return spectrum_from(solution, self.source, self.options)
+            return spectrum_from(solution, self.problem.source, self.problem.options)
         except Exception as error:
             return _as_refusal(error)
 

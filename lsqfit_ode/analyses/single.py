@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from ..exceptions import warn_of
 from ..intake.source import load
 from ..options import Options, Period, Time
@@ -117,7 +119,11 @@ def initial_fit(
 
 
 def fit_of(problem: Problem) -> Spectrum:
-    return spectrum_from(problem.inquiry.solution(), problem.source, problem.options)
+    with np.errstate(all="ignore"):
+        block = problem.block_for(towers=False)
+        if block is not None:
+            return block.spectrum()
+    return spectrum_from(problem.solution, problem.source, problem.options)
 
 
 def to_gvars(

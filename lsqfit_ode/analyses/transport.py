@@ -4,6 +4,8 @@ import io
 import pickle
 from typing import Any
 
+from ..undocumented import binary_parts, from_binary_parts
+
 
 def pack(value: Any) -> bytes:
     """A pickle in which mpmath numbers keep their digits.
@@ -22,12 +24,6 @@ def unpack(packed: bytes) -> Any:
 
 class _ExactPickler(pickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
-        if hasattr(type(value), "_mpf_"):
-            return _exact_mpf, (value._mpf_,)
+        if not isinstance(value, type) and (parts := binary_parts(value)) is not None:
+            return from_binary_parts, (parts,)
         return NotImplemented
-
-
-def _exact_mpf(parts: tuple[int, ...]) -> Any:
-    import mpmath
-
-    return mpmath.mp.make_mpf(parts)

@@ -70,7 +70,7 @@ def average_towers(
         if posterior is None:
             continue
         # The ODE's fit sets the standard: the towers must add no more χ² than they add points.
-        excess = posterior.chi2 * caution - fit.chi2
+        excess = posterior.chi2 * caution - fit.chi2 * scale
         if chdtrc(size - fit.dof, max(excess, 0)) > POOR_FIT:
             return _summarised(setup, points, fit, prior, posterior, scale / caution)
     return None

@@ -7,15 +7,13 @@ from typing import Any
 
 from ..analyses.averaged import ModelAverage, average_of, knowledge
 from ..analyses.comparison import Comparison, compare
-from ..analyses.eigenvalue_problem import GEVP, gevp
+from ..analyses.eigenvalue_problem import GEVP, gevp_of
 from ..analyses.problem import Problem
 from ..analyses.single import fit_of
 from ..exceptions import ODEError, ODEWarning
 from ..options import Options
 from ..spectrum import Spectrum
 from .tasks import Task
-
-_GEVP_OPTIONS = ("tp", "tdata", "tmax", "resampled", "binsize", "nconf", "srcs", "keyfmt")
 
 
 @dataclass
@@ -53,10 +51,12 @@ def analyse(task: Task, average: dict[str, Any] | None, gevp_times: dict[str, An
             messages.setdefault(message, f"model average: {message}")
     if task.matrix:
         # A fit of several states starts long before a plateau does, so tmin is not passed on.
-        shared = {name: task.options[name] for name in _GEVP_OPTIONS if name in task.options}
-        if isinstance(shared.get("tmax"), dict):
-            shared["tmax"] = min(shared["tmax"].values())
-        analysis.gevp = attempt("GEVP", lambda: gevp(task.data, **gevp_times, **shared))
+        if isinstance(tmax := task.options.get("tmax"), dict):
+            problem = Problem(task.data, Options(**task.options | {"tmax": min(tmax.values())}))
+        settings = {"t0": None, "ts": None, "shift": None} | gevp_times
+        analysis.gevp = attempt("GEVP", lambda: gevp_of(problem, **settings, tmin=None))
+        for message in analysis.gevp.warnings if analysis.gevp else ():
+            messages.setdefault(message, f"GEVP: {message}")
     if analysis.gevp is not None:
         analysis.comparison = attempt(
             "comparison",

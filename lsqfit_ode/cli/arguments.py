@@ -96,6 +96,7 @@ def _add_analysis(parser: argparse.ArgumentParser) -> None:
     add = group.add_argument
     add("--t0", type=_number, metavar="T", help="the reference time of the GEVP")
     add("--ts", type=_number, metavar="T", help="the time at which the GEVP numbers its states")
+    add("--shift", action=argparse.BooleanOptionalAction, help="let the GEVP use C(t) - C(t + 1)")
     add(
         "--average",
         action=argparse.BooleanOptionalAction,

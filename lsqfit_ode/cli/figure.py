@@ -33,7 +33,10 @@ def figure_bytes(analyses: Sequence[Analysis], path: str) -> bytes:
             plots.effective_mass(analysis.refined, ax=row[0])
         except ODEError:
             row[0].text(0.5, 0.5, "this data has no effective mass", ha="center")
-        plots.residuals(analysis.refined, ax=row[1])
+        if analysis.refined._description.form is None:
+            plots.residuals(analysis.refined, ax=row[1])
+        else:
+            plots.overlaps(analysis.refined, ax=row[1])
         if analysis.gevp is not None:
             plots.comparison(analysis.refined, analysis.gevp, ax=row[2])
         elif analysis.average is not None:

@@ -8,7 +8,7 @@ from contextlib import closing
 from typing import Any, TextIO
 
 from ..exceptions import ODEError
-from ..intake.correlator import is_corr_matrix
+from ..intake.correlator import is_whole_matrix
 from ..intake.matrix import forms_matrix
 from ..readers import read
 from ..results.tables import printable
@@ -91,19 +91,21 @@ def _tasks(
         raise UsageError("--srcs makes a matrix, whose fit is joint already: leave --joint out")
     if "keyfmt" in options and not matrix:
         raise UsageError("--keyfmt needs --srcs")
-    if (matrix or arguments.joint) and not all(map(is_corr_matrix, data.values())):
+    if (matrix or arguments.joint) and not all(map(is_whole_matrix, data.values())):
         tasks = [joint_task(data, options, matrix)]
     elif arguments.joint and len(data) > 1:
         raise ODEError("several pyerrors matrices cannot be fitted jointly: leave --joint out")
     else:
         tasks = separate_tasks(data, options)
     if _gevp_times(arguments) and not any(task.matrix for task in tasks):
-        raise UsageError("--t0 and --ts belong to the GEVP, which needs --matrix or --srcs")
+        raise UsageError(
+            "--t0, --ts and --shift belong to the GEVP, which needs --matrix or --srcs"
+        )
     return tasks
 
 
 def _gevp_times(arguments: argparse.Namespace) -> dict[str, float]:
-    times = {"t0": arguments.t0, "ts": arguments.ts}
+    times = {"t0": arguments.t0, "ts": arguments.ts, "shift": arguments.shift}
     return {name: time for name, time in times.items() if time is not None}
 
 

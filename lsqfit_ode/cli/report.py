@@ -82,6 +82,8 @@ def _content(correlator: Any) -> list[str]:
     if times is None:
         times = range(values.shape[-1])
     kind = "means with errors" if values.dtype == object else "exact numbers"
-    if values.ndim == 2:
+    if values.ndim > 1:
         kind = f"{len(values)} {'complex ' * np.iscomplexobj(values)}samples"
+    if values.ndim == 4:
+        kind += " of a {} x {} matrix".format(*values.shape[1:3])
     return [kind, f"{times[0]:g} to {times[-1]:g}"]

@@ -7,7 +7,7 @@ from fnmatch import fnmatchcase
 from typing import Any
 
 from ..exceptions import ODEError
-from ..intake.correlator import is_corr_matrix
+from ..intake.correlator import is_whole_matrix
 from ..intake.matrix import forms_matrix
 from ..options import PER_CORRELATOR
 
@@ -44,7 +44,7 @@ def separate_tasks(data: Mapping[str, Any], options: dict[str, Any]) -> list[Tas
             for name, value in options.items()
             if not isinstance(value, dict) or key in value
         }
-        tasks.append(Task(key, correlator, own, is_corr_matrix(correlator)))
+        tasks.append(Task(key, correlator, own, is_whole_matrix(correlator)))
     return tasks
 
 

@@ -14,6 +14,7 @@ import flint
 import mpmath
 import numpy as np
 
+from ..undocumented import binary_parts, exact_mpf
 from .arithmetic import Arithmetic
 
 # flint has one precision for the whole process.
@@ -155,8 +156,8 @@ def _to_arb(value: Any) -> Any:
         return value.mid()
     if isinstance(value, float | int):
         return flint.arb(value)
-    if hasattr(value, "_mpf_"):
-        negative, mantissa, exponent, _ = value._mpf_
+    if (parts := binary_parts(value)) is not None:
+        negative, mantissa, exponent, _ = parts
         return flint.arb((-int(mantissa) if negative else int(mantissa), int(exponent)))
     if isinstance(value, Fraction | np.floating):
         numerator, denominator = value.as_integer_ratio()
@@ -172,4 +173,4 @@ def _to_mpf(value: Any) -> Any:
     if not value.is_finite():
         return mpmath.nan
     mantissa, exponent = value.man_exp()
-    return mpmath.mp.make_mpf(mpmath.libmp.from_man_exp(int(mantissa), int(exponent)))
+    return exact_mpf(int(mantissa), int(exponent))

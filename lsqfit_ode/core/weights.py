@@ -11,7 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..exceptions import ODEError
-from ..tuning.statistics import AMPLE_SAMPLES_PER_POINT, MOST_NEIGHBOURS
+from ..tuning.statistics import AMPLE_SAMPLES_PER_POINT, DROPPED_MODE, MOST_NEIGHBOURS
+from .graphs import groups
 from .linalg import finite, inverse_cholesky
 
 SMALLEST_SVDCUT = 1e-12
@@ -69,17 +70,24 @@ def plain_weights(cov: np.ndarray, floor: np.ndarray, svdcut: float) -> Weights:
     # The trace of the inverse bounds the smallest eigenvalue from below.
     if whitener is not None and (whitener**2).sum() * len(sdev) * max(abs(svdcut), 1e-16) < 1:
         return Weights(whitener / sdev, noise, svdcut)
-    values, vectors = np.linalg.eigh(correlation)
-    if svdcut == 0 and values[0] < 1e-15 * values[-1]:
-        raise ODEError("the covariance matrix is singular: set an svdcut, or leave the option out")
-    cut = values < abs(svdcut) * values[-1]
-    raised = values[-1] * (svdcut if svdcut > 0 else 1e3)
-    added = vectors[:, cut] * np.sqrt(raised - values[cut])
+    added = np.zeros((len(sdev), 0))
+    # As in gvar, each block of points that are correlated with no others has a cut of its own.
+    for block in groups(correlation != 0):
+        values, vectors = np.linalg.eigh(correlation[np.ix_(block, block)])
+        if svdcut == 0 and values[0] < 1e-15 * values[-1]:
+            raise ODEError(
+                "the covariance matrix is singular: set an svdcut, or leave the option out"
+            )
+        cut = values < abs(svdcut) * values[-1]
+        raised = values[-1] * (svdcut if svdcut > 0 else DROPPED_MODE)
+        own = np.zeros((len(sdev), cut.sum()))
+        own[block] = vectors[:, cut] * np.sqrt(raised - values[cut])
+        added = np.hstack([added, own])
     whitener = inverse_cholesky(correlation + added @ added.T)
     if whitener is None:
         raise ODEError("the covariance matrix is singular even after the cut: raise svdcut")
     noise = np.concatenate([noise, sdev[:, None] * added], axis=1)
-    return Weights(whitener / sdev, noise, svdcut, dropped=int(cut.sum()) * (svdcut < 0))
+    return Weights(whitener / sdev, noise, svdcut, dropped=added.shape[1] * (svdcut < 0))
 
 
 def sampled_weights(cov: np.ndarray, floor: np.ndarray, count: float, kinds: np.ndarray) -> Weights:

@@ -11,6 +11,7 @@ import numpy as np
 from ..exceptions import ODEError
 from ..limits import MAX_POINTS, MAX_VALUES
 from ..options import Options
+from ..undocumented import binary_parts
 from .axis_guess import MATRIX, infer_axes
 from .correlator import is_from_pyerrors, split_times
 from .measurements import describe
@@ -82,8 +83,8 @@ def average(values: np.ndarray, axis: int) -> np.ndarray:
             with decimal.localcontext(prec=max(map(len, strings.flat))):
                 mean = np.frompyfunc(decimal.Decimal, 1, 1)(strings).sum(axis) / count
             return mean.astype(str).astype(object)
-        parts = (getattr(x, "_mpc_", None) or [getattr(x, "_mpf_", [0])] for x in values.flat)
-        with mpmath.workprec(max(mpmath.mp.prec, *(one[-1] for part in parts for one in part))):
+        parts = (binary_parts(getattr(x, n, 0)) for x in values.flat for n in ("real", "imag"))
+        with mpmath.workprec(max(mpmath.mp.prec, *(part[-1] for part in parts if part), 0)):
             return values.sum(axis) / count
     except (TypeError, ArithmeticError):
         raise ODEError("the repeats hold something other than numbers: mend or remove it") from None

@@ -49,6 +49,12 @@ def is_corr_matrix(value: Any) -> bool:
     return is_from_pyerrors(value, "Corr") and value.N > 1
 
 
+def is_whole_matrix(value: Any) -> bool:
+    """A matrix `Corr`, or an array sample × source × sink × time, with or without times."""
+    value = split_times(value)[1]
+    return is_corr_matrix(value) or getattr(value, "ndim", 0) == 4
+
+
 def split_times(correlator: Any) -> tuple[Any, Any]:
     """Take lsqfit's tuple (t, G) apart; the times are None for anything else."""
     if isinstance(correlator, tuple) and len(correlator) == 2:

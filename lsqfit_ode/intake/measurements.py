@@ -2,9 +2,13 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+
+from ..exceptions import ODEError
+from ..limits import MAX_POINTS
 
 Path = tuple[Hashable, ...]
 """Where a real correlator sits in the input: (), (key,), ("real",) or (key, "imag")."""
@@ -39,7 +43,7 @@ class Measurements:
     channels: tuple[Channel, ...]
     mean: np.ndarray
     cov: np.ndarray
-    """Covariance of the mean; zero for exact numbers."""
+    """Covariance of the mean; zero for exact numbers, and empty if there is a `factor`."""
     count: int | None = None
     """Independent samples behind `cov`, where known."""
     rows: np.ndarray | None = None
@@ -59,6 +63,8 @@ class Measurements:
     rounding: float = DOUBLE_ROUNDING
     warnings: tuple[str, ...] = ()
     binned_by_user: bool = False
+    factor: np.ndarray | None = None
+    """Entry × sample: F with the covariance F Fᵀ, where that would be too large."""
     notes: tuple[str, ...] = ()
     """What was done to the data that needs no second look."""
 
@@ -66,18 +72,27 @@ class Measurements:
     def own_binning(self) -> bool:
         return self.rows is not None and not self.resampled and not self.binned_by_user
 
-    @property
+    @cached_property
     def sdev(self) -> np.ndarray:
+        if self.factor is not None:
+            return np.sqrt(np.einsum("er,er->e", self.factor, self.factor))
         return np.sqrt(np.maximum(np.diag(self.cov), 0.0))
 
     @property
     def exact(self) -> bool:
-        return not np.diag(self.cov).any()
+        return not self.sdev.any()
 
     @property
     def step(self) -> float:
         times = self.channels[0].times
         return float(times[1] - times[0])
+
+    def dense(self) -> "Measurements":
+        """With the covariance written out."""
+        if self.factor is None:
+            return self
+        require_dense(len(self.mean))
+        return replace(self, cov=self.factor @ self.factor.T, factor=None)
 
     def entries(self, channels: Sequence[Channel]) -> np.ndarray:
         """Positions in the flat vector of the given channels."""
@@ -91,10 +106,20 @@ class Measurements:
             self,
             channels=tuple(replace(c, start=int(start)) for c, start in zip(channels, starts)),
             mean=self.mean[index],
-            cov=self.cov[np.ix_(index, index)],
+            cov=self.cov[np.ix_(index, index)] if self.factor is None else self.cov,
+            factor=None if self.factor is None else self.factor[index],
             rows=None if self.rows is None else self.rows[:, index],
             chain=None if self.chain is None else self.chain[:, index],
             precise=None if self.precise is None else self.precise[:, index],
+        )
+
+
+def require_dense(points: int) -> None:
+    if points > MAX_POINTS:
+        raise ODEError(
+            f"a joint fit of more than {MAX_POINTS} points is beyond the limit, which only a whole "
+            "Hermitian matrix of samples may pass, without order or settings by key: use fit_many "
+            "for independent correlators"
         )
 
 

@@ -1,34 +1,30 @@
 """The part of a complex correlator that is only noise."""
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import stdtrit
 
-from ..core.weights import SMALLEST_SVDCUT, estimate_count, plain_weights, sampled_weights
-from ..tuning.statistics import PURE_NOISE
+from ..tuning.screening import SIGNAL_FALSE_ALARM
 from .measurements import Channel, Measurements
 
 
 def idle_parts(data: Measurements) -> list[Channel]:
     """Real or imaginary parts that vanish within their errors, beside one that does not.
 
-    They hold no signal to fit, and their noise would only blur the weights.
+    They hold no signal to fit, and their noise would only blur the weights. Where both parts
+    vanish, the real one stays.
     """
-    parts = [channel for channel in data.channels if channel.path[-1:] in (("real",), ("imag",))]
-    idle = [channel for channel in parts if _is_noise(data, channel)]
-    alive = {channel.path[:-1] for channel in parts if all(channel is not one for one in idle)}
-    return [channel for channel in idle if channel.path[:-1] in alive]
+    parts = {c.path: c for c in data.channels if c.path[-1:] in (("real",), ("imag",))}
+    sdev = data.sdev * np.sqrt(data.inflation)
 
+    def is_noise(channel: Channel) -> bool:
+        bound = -stdtrit((data.count or 1000) - 1, SIGNAL_FALSE_ALARM / (2 * len(channel.times)))
+        return bool((np.abs(data.mean[channel.span]) <= bound * sdev[channel.span]).all())
 
-def _is_noise(data: Measurements, channel: Channel) -> bool:
-    index = channel.start + np.flatnonzero(data.sdev[channel.span] > 0)
-    if not len(index) or np.delete(data.mean[channel.span], index - channel.start).any():
-        return False
-    cov, floor = data.cov[np.ix_(index, index)] * data.inflation, data.sdev[index]
-    count = data.count or estimate_count(cov, lag=4)
-    weights = (
-        plain_weights(cov, floor, SMALLEST_SVDCUT)
-        if count is None
-        else sampled_weights(cov, floor, count, np.zeros(len(index), int))
-    )
-    whitened = weights.whitener @ data.mean[index]
-    return bool(chdtrc(len(index), whitened @ whitened) > PURE_NOISE)
+    idle = {path for path, channel in parts.items() if is_noise(channel)}
+    return [
+        channel
+        for path, channel in parts.items()
+        if path in idle
+        and (partner := (*path[:-1], "real" if path[-1] == "imag" else "imag")) in parts
+        and (path[-1] == "imag" or partner not in idle)
+    ]

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..exceptions import ODEError
 from ..limits import MAX_DIGITS
+from ..undocumented import binary_parts
 from .measurements import DOUBLE_ROUNDING
 
 _RATIONAL_DIGITS = 60
@@ -44,7 +45,7 @@ def real_parts(array: np.ndarray, name: str) -> list[Numbers]:
 
 
 def _is_complex(item: Any) -> bool:
-    return isinstance(item, complex | np.complexfloating) or hasattr(item, "_mpc_")
+    return isinstance(item, complex | np.complexfloating) or type(item).__name__ == "mpc"
 
 
 def _from_machine(array: np.ndarray) -> Numbers:
@@ -75,9 +76,9 @@ def _from_objects(items: np.ndarray, name: str) -> Numbers:
 
 
 def _double(item: Any) -> float:
-    if hasattr(item, "_mpf_"):
+    if (parts := binary_parts(item)) is not None:
         # Several times faster than mpmath's own conversion.
-        negative, mantissa, exponent, bits = item._mpf_
+        negative, mantissa, exponent, bits = parts
         if 0 < bits < 1000 and abs(exponent + bits) < 1000:
             return math.ldexp(-int(mantissa) if negative else int(mantissa), exponent)
     return math.nan if item is None else float(item)
@@ -85,8 +86,8 @@ def _double(item: Any) -> float:
 
 def _digits(item: Any) -> float:
     """After the leading one. A round number shows fewer than it has."""
-    if hasattr(item, "_mpf_"):
-        return item._mpf_[3] * _DIGITS_PER_BIT
+    if (parts := binary_parts(item)) is not None:
+        return parts[3] * _DIGITS_PER_BIT
     if isinstance(item, str | Decimal):
         return len(Decimal(item).as_tuple().digits) - 1
     return _RATIONAL_DIGITS if isinstance(item, Fraction) else 0

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..exceptions import ODEError
 from ..tuning.statistics import MOST_FACTORS
-from .measurements import Channel, Measurements
+from .measurements import Channel, Measurements, require_dense
 from .samples import from_configurations
 
 
@@ -28,10 +28,12 @@ def from_observables(
     shown = None if binsize else errors
     names = sorted({name for obs in analysed for name in obs.mc_names})
     ensembles = [_from_ensemble(channels, mean, analysed, name, binsize) for name in names]
-    external = _external_covariance(analysed)
-    if len(ensembles) == 1 and not external.any():
+    if len(ensembles) == 1 and not any(obs.cov_names for obs in analysed):
         return ensembles[0], shown
-    cov = sum((one.cov * one.inflation for one in ensembles), external)
+    require_dense(len(mean))
+    cov = sum(
+        (one.dense().cov * one.inflation for one in ensembles), _external_covariance(analysed)
+    )
     sampled = [one for one in ensembles if _rank(one) > MOST_FACTORS]
     count = min((one.count for one in sampled if one.count), default=None)
     warnings = tuple(dict.fromkeys(text for one in ensembles for text in one.warnings))
@@ -66,6 +68,9 @@ def _from_ensemble(
     with those noisy factors would spoil the cancellations between time slices on which a fit
     relies, so it is rescaled by their average.
     """
+    # An analysis with S=0 is the user's word that there is no autocorrelation.
+    unbinned = all(obs.S.get(ensemble) == 0 for obs in analysed if ensemble in obs.mc_names)
+    binsize = binsize or (1 if unbinned else None)
     binned = from_configurations(channels, mean + _fluctuations(analysed, ensemble), binsize)
     varying = binned.sdev > 0
     if binsize or not varying.any() or binned.rows is None:
@@ -77,6 +82,7 @@ def _from_ensemble(
         binned,
         mean=mean,
         cov=binned.cov * factor,
+        factor=None if binned.factor is None else binned.factor * np.sqrt(factor),
         rows=mean + (binned.rows - mean) * np.sqrt(factor),
         inflation=max(binned.inflation / factor, 1.0),
     )

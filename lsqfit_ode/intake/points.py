@@ -111,7 +111,7 @@ class Points:
 def group_channels(data: Measurements, layout: MatrixLayout | None) -> Grouping:
     paths = tuple(channel.path for channel in data.channels)
     separate = Grouping(paths, tuple(range(len(paths))), (1.0,) * len(paths))
-    if layout is None:
+    if layout is None or any(path[1:] == ("imag",) for path in paths):
         return separate
     elements = [tuple(sorted(layout.positions[path[0]])) for path in paths]
     distinct = list(dict.fromkeys(elements))

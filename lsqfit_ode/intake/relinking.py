@@ -6,6 +6,7 @@ import gvar as gv
 import numpy as np
 
 from ..tuning.statistics import FEWEST_MATCHES, SHARED_SAMPLES
+from ..undocumented import weighted_sum
 from .measurements import Measurements
 from .source import Source
 
@@ -22,6 +23,14 @@ def relinked(estimate: Estimate, target: Source) -> np.ndarray | None:
     """The values as functions of the target's GVars, if all their data is among the target's."""
     target = unfiltered(target)
     values = estimate.values
+    if estimate.source is not None and estimate.source.measurements.factor is not None:
+        own = estimate.source
+        if not np.array_equal(own.measurements.factor, target.measurements.factor):  # type: ignore[arg-type]
+            return None
+        exchanges = target.normals - own.normals
+        return np.array([value + value.deriv(own.normals) @ exchanges for value in values])
+    if target.measurements.factor is not None:
+        return None
     if estimate.source is None:
         causes = _primaries(values)
         twins = _by_variance(causes, target)
@@ -47,7 +56,7 @@ def relinked(estimate: Estimate, target: Source) -> np.ndarray | None:
     _, firsts, group = np.unique(twins[used], return_index=True, return_inverse=True)
     if (gv.sdev(old - old[firsts][group]) > 1e-4 * gv.sdev(old)).any():
         return None
-    shifts = [gv.wsum_gvar(np.ascontiguousarray(row[used]), exchanges) for row in slopes]
+    shifts = [weighted_sum(np.ascontiguousarray(row[used]), exchanges) for row in slopes]
     return np.array([value + (shift - shift.mean) for value, shift in zip(values, shifts)])
 
 
@@ -105,7 +114,7 @@ def _by_variance(causes: np.ndarray, target: Source) -> np.ndarray:
     plain, best = target.measurements, np.full(len(causes), -1)
     if plain.rows is None or not len(causes):
         return best
-    variances = np.diag(plain.cov)
+    variances = plain.sdev**2
     # gvar's avg_data divides by the number of samples, where we divide by one less.
     for factor in (1.0, len(plain.rows) / (len(plain.rows) - 1)):
         wanted = gv.var(causes) * factor
@@ -134,6 +143,8 @@ def _alike(one: Measurements, other: Measurements) -> bool:
 def _effects(values: np.ndarray, source: Source) -> tuple[np.ndarray, int] | None:
     """Bin × value: how each bin of samples moves the values. Also the size of a bin."""
     plain = source.measurements
+    if plain.factor is not None:
+        return np.array([value.deriv(source.normals) for value in values]).T, plain.binsize or 1
     varying = plain.sdev > 0
     causes = source.carriers[varying]
     if plain.rows is None or not all(cause.is_primary() for cause in causes):

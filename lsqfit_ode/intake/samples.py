@@ -6,6 +6,7 @@ import numpy as np
 
 from ..exceptions import ODEError
 from ..tuning.statistics import WORRYING_SHORTFALL
+from ..tuning.variational import DENSE_POINTS
 from .autocorrelation import measure_autocorrelation
 from .measurements import Channel, Measurements
 from .screening import rectified_from
@@ -26,8 +27,8 @@ def from_events(
     _require_enough(len(rows), "events: give more")
     mean = rows.mean(axis=0)
     count = len(rows) if resampled == "jackknife" else nconf and min(nconf, len(rows))
-    cov = _scatter(rows, mean) * variance_factor(len(rows), resampled)
-    return Measurements(channels, mean, cov, count, rows, resampled)
+    cov, factor = _scatter(rows, mean, variance_factor(len(rows), resampled))
+    return Measurements(channels, mean, cov, count, rows, resampled, factor=factor)
 
 
 def from_configurations(
@@ -55,10 +56,11 @@ def from_configurations(
             f"of {np.sqrt(shortfall):.1f} but are uncertain themselves, so run a longer chain"
         )
         warnings = (f"autocorrelation: τ_int is about {autocorrelation.tau:.1f}, and {effect}",)
+    cov, factor = _scatter(bins, mean, variance_factor(count, None))
     return Measurements(
         tuple(_screened(channel, rows) for channel in channels),
         mean,
-        _scatter(bins, mean) * variance_factor(count, None),
+        cov,
         count,
         bins,
         binsize=size,
@@ -66,6 +68,7 @@ def from_configurations(
         chain=rows if not binsize and autocorrelation.tau > 0.5 else None,
         tau=autocorrelation.tau,
         warnings=warnings,
+        factor=factor,
         binned_by_user=bool(binsize),
     )
 
@@ -77,11 +80,17 @@ def _screened(channel: Channel, rows: np.ndarray) -> Channel:
     return replace(channel, rectified=(channel.times[found[0]], channel.times[found[1]]))
 
 
-def _scatter(rows: np.ndarray, mean: np.ndarray) -> np.ndarray:
+def _scatter(
+    rows: np.ndarray, mean: np.ndarray, scale: float
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The covariance, or for many points its factor."""
     deviations = rows - mean
     # A slice that is the same in every sample has no error, whatever rounding did to its mean.
     deviations[:, np.abs(deviations).max(axis=0) <= 1e-13 * np.abs(mean)] = 0
-    return deviations.T @ deviations
+    if len(mean) > max(DENSE_POINTS, len(rows)):
+        deviations *= np.sqrt(scale)
+        return np.zeros((0, 0)), np.ascontiguousarray(deviations.T)
+    return deviations.T @ deviations * scale, None
 
 
 def _require_enough(count: int, remedy: str) -> None:

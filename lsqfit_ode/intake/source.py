@@ -7,12 +7,21 @@ from typing import Any
 
 import gvar as gv
 import numpy as np
+from scipy.sparse import csr_array
 
+from ..core.linalg import gram_of
 from ..exceptions import ODEError
-from ..limits import MAX_POINTS, MAX_VALUES
+from ..limits import MAX_VALUES
 from ..options import Options
-from .correlator import Series, is_corr_matrix, is_from_pyerrors, read_series, split_times
-from .measurements import Channel, Measurements, Path, describe, nest
+from .correlator import (
+    Series,
+    is_corr_matrix,
+    is_whole_matrix,
+    read_series,
+    split_times,
+)
+from .gvars import linear_gvars
+from .measurements import Channel, Measurements, Path, describe, nest, require_dense
 from .observables import from_observables
 from .samples import from_configurations, from_events
 from .shifting import in_standard_form
@@ -52,7 +61,41 @@ class Source:
         plain = self.measurements
         if plain.exact:
             return self._gvar(plain.mean, np.zeros_like(plain.mean))
+        if plain.factor is not None:
+            return linear_gvars(plain.mean, plain.factor, self.normals)
         return self._gvar(plain.mean, plain.cov, fast=True)
+
+    @cached_property
+    def normals(self) -> np.ndarray:
+        """What the columns of a `factor` stand for."""
+        assert self.measurements.factor is not None
+        count = self.measurements.factor.shape[1]
+        return self._gvar(np.zeros(count), np.ones(count))
+
+    def tied(self, values: np.ndarray, jacobian: csr_array) -> np.ndarray:
+        """GVars with these means and these derivatives by the entries."""
+        if self.measurements.factor is not None:
+            return linear_gvars(values, jacobian @ self.measurements.factor, self.normals)
+        used = np.unique(np.append(jacobian.indices, 0))
+        return linear_gvars(values, jacobian[:, used].toarray(), self.carriers[used])
+
+    def derived(self, channel: Channel, weights: csr_array) -> "Source":
+        """A correlator whose entries are sums of these, and which keeps their samples."""
+        plain = self.measurements
+        if plain.factor is None:
+            cov = weights @ (weights @ plain.cov).T
+        else:
+            cov = gram_of(weights @ plain.factor)
+        rows, chain = (
+            None if x is None else _sampled(x, weights) for x in (plain.rows, plain.chain)
+        )
+        mean = weights @ plain.mean
+        own = replace(
+            plain, channels=(channel,), mean=mean, cov=(cov + cov.T) / 2, rows=rows, chain=chain
+        )
+        source = Source(replace(own, factor=None, precise=None), self.tied(mean, weights))
+        source.from_user_gvars = self.from_user_gvars
+        return source
 
     @cached_property
     def data(self) -> Any:
@@ -72,12 +115,13 @@ class Source:
         index = self.measurements.entries(channels)
         errors = None if self._shown_errors is None else self._shown_errors[index]
         complete = len(channels) == len(self.measurements.channels)
-        source = Source(
-            self.measurements.subset(channels),
-            self.carriers[index],
-            errors,
-            self.srcs if complete else None,
+        plain = self.measurements.subset(channels)
+        carriers = (
+            self.carriers[index] if plain.factor is None or "carriers" in vars(self) else None
         )
+        source = Source(plain, carriers, errors, self.srcs if complete else None)
+        if plain.factor is not None:
+            source.normals, source._gvar = self.normals, self._gvar
         source.from_user_gvars = self.from_user_gvars
         source.implied, source.restore, source.parent = self.implied, self.restore, self.parent
         return source
@@ -88,6 +132,11 @@ class Source:
         return (
             replace(options, **{name: self.implied[name] for name in unset}) if unset else options
         )
+
+
+def _sampled(rows: np.ndarray, weights: csr_array) -> np.ndarray:
+    used = np.unique(weights.indices)
+    return (weights[:, used] @ rows[:, used].T).T
 
 
 class ConvertedCorrelator(np.ndarray):
@@ -121,8 +170,11 @@ class ConvertedCorrelator(np.ndarray):
         return repr(np.asarray(self))
 
 
-def load(data: Any, options: Options) -> Source:
-    """Check any accepted input, and bring it into the internal form."""
+def load(data: Any, options: Options, large: bool = False) -> Source:
+    """Check any accepted input, and bring it into the internal form.
+
+    With `large`, a matrix may keep its covariance as a factor.
+    """
     data, options = in_standard_form(data, options)
     members, srcs = _members(data)
     parts = [part for path in members for part in ("real", "imag") if not path]
@@ -132,14 +184,21 @@ def load(data: Any, options: Options) -> Source:
         for path, member in members.items()
         for one in read_series(member, path, options.for_member("tdata", path))
     ]
-    _check_compatible(series)
+    count = len(members)
+    large = (
+        large
+        and count > 3
+        and (options.srcs is not None or all(isinstance(p[0], tuple) for p in members))
+    )
+    _check_compatible(series, large)
     source = _recalled(members, series, options)
     _check_filter_is_known(members, source)
     if source is None:
         source = _converted(series, options, srcs)
         missing = [text for one in series for text in one.warnings][:1]
         warnings = (*missing, *source.measurements.warnings)
-        source.measurements = replace(source.measurements, warnings=warnings)
+        plain = replace(source.measurements, warnings=warnings)
+        source.measurements = plain if large else plain.dense()
     _check_magnitudes(source.measurements)
     return source
 
@@ -154,15 +213,13 @@ def _members(data: Any) -> tuple[dict[Path, Any], tuple[int, ...] | None]:
             for i in srcs
             for j in srcs
         }
+    elif getattr(inner, "ndim", 0) == 4:
+        srcs = tuple(range(inner.shape[1]))
+        inner = {(i, j): inner[:, i, j] for i, j in np.ndindex(inner.shape[1:3])}
     if not isinstance(inner, Mapping):
         return {(): data}, None
-    if (
-        len(inner) == 1
-        and isinstance(only := split_times(next(iter(inner.values())))[1], Mapping)
-        and not set(only) <= {"real", "imag"}
-        and all(isinstance(key, tuple) for key in only)
-    ):
-        return _members(next(iter(inner.values())))
+    if len(inner) == 1 and _is_matrix(split_times(only := next(iter(inner.values())))[1]):
+        return _members(only if times is None or isinstance(times, Mapping) else (times, only))
     if not inner:
         raise ODEError("the mapping of correlators is empty: give at least one")
     members: dict[Path, Any] = {}
@@ -176,12 +233,15 @@ def _members(data: Any) -> tuple[dict[Path, Any], tuple[int, ...] | None]:
         for part, values in nested:
             path = (key,) if part is None else (key, part)
             members[path] = values if own_times is None else (own_times, values)
-    if len(members) == 1 and is_from_pyerrors(only := next(iter(members.values())), "Corr"):
-        return _members(only) if only.N > 1 else (members, None)
     return members, srcs
 
 
-def _check_compatible(series: list[Series]) -> None:
+def _is_matrix(value: Any) -> bool:
+    paired = isinstance(value, Mapping) and all(isinstance(key, tuple) for key in value)
+    return is_whole_matrix(value) or (paired and len(value) > 0)
+
+
+def _check_compatible(series: list[Series], large: bool) -> None:
     first = series[0]
     for other in series[1:]:
         names = f"{describe(first.path)} and {describe(other.path)}"
@@ -197,11 +257,8 @@ def _check_compatible(series: list[Series]) -> None:
             )
         if not np.isclose(other.times[1] - other.times[0], first.times[1] - first.times[0]):
             raise ODEError(f"{names} have different time steps: thin them to a common step")
-    if sum(len(one.times) for one in series) > MAX_POINTS:
-        raise ODEError(
-            f"a joint fit of more than {MAX_POINTS} points is beyond the limit: use fit_many for "
-            "independent correlators"
-        )
+    if not (large and first.kind in ("samples", "pyerrors Obs")):
+        require_dense(sum(len(one.times) for one in series))
     if sum(one.values.size for one in series) > MAX_VALUES:
         raise ODEError(f"the data has more than the limit of {MAX_VALUES} values: bin it first")
 
@@ -273,6 +330,8 @@ def _converted(series: list[Series], options: Options, srcs: tuple[int, ...] | N
         gvars = np.array([g if isinstance(g, gv.GVar) else make(g, 0.0) for g in values])
         with np.errstate(all="ignore"):
             cov = gv.evalcov(gvars)
+        if not np.isfinite(cov).all():
+            raise ODEError("the data has a NaN or infinite error: mend or remove that entry")
         return Source(Measurements(channels, gv.mean(gvars), cov, options.nconf), gvars)
     if kind == "pyerrors Obs":
         measurements, errors = from_observables(channels, values, options.binsize)
@@ -305,5 +364,17 @@ def _check_magnitudes(measurements: Measurements) -> None:
                 f"{name} is of size {largest:.0e}, where variances leave the range of doubles: "
                 "rescale it"
             )
-        if not np.isfinite(measurements.cov[channel.span]).all():
+        if not np.isfinite(measurements.sdev[channel.span]).all():
             raise ODEError(f"{name} has a NaN or infinite error: mend or remove that entry")
+
+
+def storable(source: Source | None, data: Any) -> Any:
+    """The data of a result. Of a large matrix only the means, since a file of GVars holds their
+    whole covariance."""
+    if source is None:
+        return data
+    plain = source.measurements
+    if plain.factor is None:
+        return source.data
+    means = [np.pad(plain.mean[c.span], c.padding, constant_values=np.nan) for c in plain.channels]
+    return nest([channel.path for channel in plain.channels], means)

@@ -13,6 +13,8 @@ from ..results.summary import quality_text, state_names
 from ..results.tables import label, number
 from .subjects import chosen_channels, folded, spectrum_of, unwrapped
 
+_MOST_LEVELS = 3
+
 
 def effective_mass(
     result: Any,
@@ -44,11 +46,18 @@ def effective_mass(
     result = unwrapped(result)
     if not isinstance(result, ModelAverage):
         result = spectrum_of(result)
+    if keys is None and (parts := getattr(result, "_fits", None)):
+        # The optimised correlators of a whole matrix.
+        for part in parts[:_MOST_LEVELS]:
+            ax = effective_mass(part, ax, kind=kind, dt=dt)
+        return ax
     description = result._description
     axis, terms, pairs = description.axis, description.terms, description.pairs
     channels = chosen_channels(description, keys)
     if keys is None and pairs is not None:
         channels = [channel for channel in channels if pairs[channel, 0] == pairs[channel, 1]]
+    if keys is None and description.form is not None:
+        channels = [c for c in channels if len(set(description.form.positions[c])) == 1]
     if kind is None:
         kind = "cosh" if axis.mirrored else "log"
     if dt is None:
@@ -89,6 +98,8 @@ def residuals(result: Any, ax: Any = None, *, keys: Any = None) -> Any:
     matplotlib Axes
     """
     spectrum = spectrum_of(result)
+    if parts := getattr(spectrum, "_fits", None):
+        return residuals(parts[0], ax)
     description, axis = spectrum._description, spectrum._description.axis
     channels = chosen_channels(description, keys)
     canvas, largest = Canvas(ax), 0.0

@@ -40,7 +40,7 @@ def comparison(result: Any, gevp: Any, ax: Any = None) -> Any:
             "pass the result of initial_fit, refine or model_average, and then that of gevp"
         )
     canvas = Canvas(ax)
-    masses = fit.masses[: len(gevp.effective_masses)]
+    masses = fit.levels[: len(gevp.effective_masses)]
     for index, mass in enumerate(masses):
         canvas.band(mass, "ODE: " + ", ".join(map(number, masses[:3])) if index == 0 else "")
     count = max(len(masses), len(gevp.masses))

@@ -1,16 +1,15 @@
-"""Run lsqfit, and check what it returns."""
+"""lsqfit's fit, which prints and resamples itself in the data's units."""
 
+import copy
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
-import gvar as gv
 import lsqfit
-import numpy as np
 
-from ..exceptions import ODEError
-from ..results.description import Description
-from ..tuning.refinement import LARGEST_PULL
-from ..tuning.selection import POOR_FIT
+from ..results.tables import Table
+
+_UNITS = "Parameters a and Z of fit.p are scaled by their starting values; fit.spectrum has these."
 
 
 class RefinedFit(lsqfit.nonlinear_fit):
@@ -18,64 +17,68 @@ class RefinedFit(lsqfit.nonlinear_fit):
 
     spectrum: Any
     _spectrum_of: Callable[[Any], Any]
+    _as_data: dict[str, Any] | None = None
+    """`y`, `fcn` and `prior` as lsqfit saw them, where the priors went in as data."""
+    _dropped: int = 0
+
+    def _as_fitted(self) -> "RefinedFit":
+        if self._as_data is None:
+            return self
+        twin = copy.copy(self)
+        twin.__dict__ = vars(self) | self._as_data | {"_as_data": None}
+        return twin
 
     def bootstrapped_fit_iter(self, *args: Any, **kwargs: Any) -> Iterator[Any]:
-        return self._with_spectra(super().bootstrapped_fit_iter(*args, **kwargs))
-
-    bootstrap_iter = bootstrapped_fit_iter
+        return self._copies(
+            super(RefinedFit, self._as_fitted()).bootstrapped_fit_iter(*args, **kwargs)
+        )
 
     def simulated_fit_iter(self, *args: Any, **kwargs: Any) -> Iterator[Any]:
-        return self._with_spectra(super().simulated_fit_iter(*args, **kwargs))
+        return self._copies(
+            super(RefinedFit, self._as_fitted()).simulated_fit_iter(*args, **kwargs)
+        )
 
-    def _with_spectra(self, fits: Iterator[Any]) -> Iterator[Any]:
+    bootstrap_iter, simulate_iter = bootstrapped_fit_iter, simulated_fit_iter
+
+    def simulated_data_iter(self, *args: Any, **kwargs: Any) -> Iterator[Any]:
+        return super(RefinedFit, self._as_fitted()).simulated_data_iter(*args, **kwargs)
+
+    def plot_residuals(self, *args: Any, **kwargs: Any) -> Any:
+        return super(RefinedFit, self._as_fitted()).plot_residuals(*args, **kwargs)
+
+    def _copies(self, fits: Iterator[Any]) -> Iterator[Any]:
         for fit in fits:
+            fit.__class__ = RefinedFit
+            fit._spectrum_of, fit._dropped = self._spectrum_of, self._dropped
+            fit.dof -= self._dropped
             fit.spectrum = self._spectrum_of(fit)
+            fit.Q = fit.spectrum.Q
             yield fit
 
+    def _states(self) -> Table:
+        return replace(self.spectrum._table(), above=[])
 
-def run_fit(settings: dict[str, Any]) -> RefinedFit:
-    try:
-        with np.errstate(all="ignore"):
-            return RefinedFit(**settings)
-    except (ValueError, KeyError, ZeroDivisionError, OverflowError) as error:
-        raise ODEError(
-            f"lsqfit failed ({error}): check the options of refine, or lower the order"
-        ) from error
+    def format(self, maxline: Any = 0, pstyle: str | None = "v", **kwargs: Any) -> str:
+        """As in lsqfit, with the states in the data's units in place of the scaled parameters.
 
-
-@np.errstate(all="ignore")
-def require_finite(results: np.ndarray) -> None:
-    if not (np.isfinite(gv.mean(results)).all() and np.isfinite(gv.var(results)).all()):
-        raise ODEError("a mass ran off in the refined fit: lower the order, or raise tmin")
-
-
-def refinement_warnings(
-    fit: Any, description: Description, before: np.ndarray, after: np.ndarray
-) -> list[str]:
-    """`description` is that of the refined spectrum; `before` and `after` are masses."""
-    found = []
-    if description.Q < POOR_FIT or not np.isfinite(fit.chi2):
-        found.append(
-            f"the refined fit is poor (χ²/dof {fit.chi2:.3g}/{fit.dof}, Q = {description.Q:.1g}), "
-            "so its errors cannot be trusted: raise tmin or the order"
+        With `pstyle="vv"`, both are shown.
+        """
+        scaled = pstyle if pstyle is not None and pstyle.startswith("vv") else None
+        text = super(RefinedFit, self._as_fitted()).format(maxline, scaled, **kwargs)
+        if pstyle is None:
+            return text
+        head, _, rest = text.partition("\n\n")
+        return "\n\n".join(
+            [head, "\n".join([str(self._states()), *self._prior_lines(), _UNITS]), rest]
         )
-    if description.noise_free and after is before:
-        return found
-    if fit.stopping_criterion == 0:
-        found.append("the refined fit did not converge: raise maxit, or lower the order")
-    strengths = np.linalg.svd(np.nan_to_num(fit.J, posinf=0, neginf=0), compute_uv=False)
-    if strengths[-1] < 1e-13 * strengths[0]:
-        found.append(
-            "the data does not determine every parameter of the refined fit, and lsqfit's errors "
-            "leave that freedom out: lower the order"
-        )
-    scale = np.abs([gv.var(before), gv.var(after)]).max(axis=0) ** 0.5
-    scale += 1e-9 * np.abs(gv.mean(before)) + 1e-300
-    pulls = np.abs(gv.mean(after) - gv.mean(before)) / scale
-    moved = np.flatnonzero(~(pulls < LARGEST_PULL))
-    if len(moved):
-        found.append(
-            f"the refined fit moved away from the ODE solution, from mass {before[moved[0]]} to "
-            f"{after[moved[0]]}: check both with scan(data) before quoting either"
-        )
-    return found
+
+    def _prior_lines(self) -> list[str]:
+        return [f"prior on {name}: {self.prior[name]}" for name in self.prior or ()]
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        head = self.format(pstyle=None).split("\n\n")[0].splitlines()
+        table = self._states()
+        return replace(table, above=head, below=[*table.below, *self._prior_lines()]).html()

@@ -1,6 +1,6 @@
 """The model in lsqfit's terms: a dictionary of parameters of order one, and a fit function."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,9 +9,9 @@ import numpy as np
 
 from ..core.basis import Basis
 from ..core.model import Factorisation, Model
+from ..intake.gvars import linear_gvars
 from ..results.description import Description
-from ..results.gvars import linear_gvars
-from ..results.states import factorise
+from ..results.states import Decomposition, factorise
 from ..results.summary import FAMILY_SUFFIXES
 
 
@@ -59,9 +59,15 @@ class Parametrisation:
         return {name: block for name, block in blocks.items() if block.size}
 
     def _units(self, start: np.ndarray) -> np.ndarray:
-        nonlinear, linear = self.model.split(np.abs(start))
-        floor = 1e-3 * linear.max(axis=1, keepdims=True) + 1e-300
-        return np.append(np.ones_like(nonlinear), np.maximum(linear, floor))
+        """At least what would give a thousandth of the signal at some point."""
+        count = self.model.basis.nonlinear_count
+        slopes = np.abs(self.model.predict(start[None])[1][0, count:])
+        signal = np.abs(start[count:]) @ slopes
+        floor = 1e-3 / ((slopes / (signal + 1e-300)).max(axis=1) + 1e-300)
+        largest = np.abs(start[count:]).max()
+        return np.append(
+            np.ones(count), np.maximum(np.abs(start[count:]), np.minimum(floor, largest)) + 1e-300
+        )
 
     @property
     def p0(self) -> gv.BufferDict:
@@ -99,8 +105,11 @@ class Parametrisation:
         with np.errstate(all="ignore"):
             values, jacobian = model.predict((self._matrix @ gv.mean(flat).astype(float))[None])
             values = values[0]
-            if isinstance(flat[0], gv.GVar):
-                values = linear_gvars(values, jacobian[0].T @ self._matrix, flat)
+            varying = np.array([isinstance(value, gv.GVar) for value in flat])
+            if varying.any():
+                values = linear_gvars(
+                    values, (jacobian[0].T @ self._matrix)[:, varying], flat[varying]
+                )
         if single:
             return values
         return dict(zip(keys, np.split(values, np.cumsum(list(map(len, times)))[:-1])))
@@ -110,10 +119,30 @@ class Parametrisation:
         return self._matrix @ gv.mean(self._flat(p)).astype(float)
 
     def results(self, p: Mapping[str, Any]) -> np.ndarray:
-        """Masses, frequencies and coefficients as GVars."""
-        parameters = self.parameters(p)
+        """Masses, frequencies and coefficients, as GVars if `p` holds any."""
+        parameters, flat = self.parameters(p), self._flat(p)
+        values = self.model.results(parameters[None])[0]
+        varying = np.array([isinstance(value, gv.GVar) for value in flat])
+        if not varying.any():
+            return values
         jacobian = self.model.results_jacobian(parameters) @ self._matrix
-        return linear_gvars(self.model.results(parameters[None])[0], jacobian, self._flat(p))
+        return linear_gvars(values, jacobian[:, varying], flat[varying])
+
+    def states(self, p: Mapping[str, Any]) -> Decomposition:
+        with np.errstate(all="ignore"):
+            return Decomposition(self._description, self.results(p))
+
+    def variables(self, p: Mapping[str, Any], names: Collection[str]) -> np.ndarray | None:
+        """As many numbers in the data's units as there are parameters. None if priors of these
+        `names` cannot be among them."""
+        results, basis, pairs = self.results(p), self.model.basis, self._description.pairs
+        count = len(basis.terms)
+        linear = results[2 * count :]
+        if pairs is not None:
+            if any(name.endswith("amplitudes") for name in names):
+                return None
+            linear = factorise(linear.reshape(len(pairs), -1), pairs)[0].ravel()
+        return np.concatenate([results[basis.massive], results[count + basis.paired], linear])
 
 
 def model_at(model: Model, channels: np.ndarray, times: np.ndarray) -> Model:

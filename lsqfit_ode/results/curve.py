@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core.axis import Axis
 from ..exceptions import ODEError
-from .gvars import linear_gvars
+from ..intake.gvars import linear_gvars
 
 
 @dataclass(frozen=True)

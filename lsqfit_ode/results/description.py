@@ -13,6 +13,7 @@ from ..intake.points import window_limits
 from ..method.roots import Discarded
 from ..options import Options
 from ..statistics.solution import Solution
+from .matrix_form import MatrixForm
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,8 @@ class Description:
     warnings: tuple[str, ...]
     refined: bool = False
     notes: tuple[str, ...] = ()
+    form: MatrixForm | None = None
+    """In place of `pairs`, for the result of the block ODE."""
 
     @classmethod
     def of(cls, solution: Solution, data: Measurements, options: Options) -> "Description":
@@ -59,7 +62,7 @@ class Description:
             axis=points.axis.take(np.concatenate(points.axis.members)),
             paths=grouping.paths,
             channel_of=grouping.channel_of,
-            data_times=tuple(_padded_times(channel, data.step) for channel in data.channels),
+            data_times=tuple(padded_times(channel, data.step) for channel in data.channels),
             srcs=grouping.srcs if solution.factorised else None,
             pairs=grouping.pairs if solution.factorised else None,
             start=solution.start,
@@ -109,7 +112,7 @@ def member_at(nested: Any, path: Path) -> Any:
     return nested
 
 
-def _padded_times(channel: Channel, step: float) -> np.ndarray:
+def padded_times(channel: Channel, step: float) -> np.ndarray:
     before, after = channel.padding
     return channel.times[0] + step * np.arange(-before, len(channel.times) + after)
 

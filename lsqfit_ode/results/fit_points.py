@@ -4,8 +4,8 @@ import gvar as gv
 import numpy as np
 
 from ..core.linalg import gram_of, invert_lower
+from ..intake.gvars import linear_gvars
 from ..statistics.solution import Solution
-from .gvars import linear_gvars
 
 
 def fit_points(solution: Solution, carriers: np.ndarray, normals: np.ndarray) -> np.ndarray:
@@ -27,4 +27,6 @@ def fit_points(solution: Solution, carriers: np.ndarray, normals: np.ndarray) ->
     factor = invert_lower(sandwich.whitener)
     own = factor - sandwich.tangent.T @ (sandwich.response @ factor)
     # As one correlated block, since gvar is many times slower with as many independent GVars.
-    return gvars + gv.gvar(np.zeros(len(points)), gram_of(own[order]), fast=True)
+    return gvars + gv.gvar_factory(carriers[0].cov)(
+        np.zeros(len(points)), gram_of(own[order]), fast=True
+    )

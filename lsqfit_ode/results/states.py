@@ -69,9 +69,13 @@ class Tower:
         return self._description.by_member(self._coefficients[..., self._starts[self._own]])
 
     @cached_property
-    def overlaps(self) -> dict[Any, np.ndarray]:
+    def overlaps(self) -> dict[Any, Any]:
         """Z by source, with A = ±Z Z and the first source's Z positive; empty if not a matrix."""
-        srcs, pairs = self._description.srcs, self._description.pairs
+        srcs, pairs, form = self._description.srcs, self._description.pairs, self._description.form
+        if srcs is not None and form is not None:
+            return dict(
+                zip(srcs, form.overlaps(self._description.paths, self._coefficients[:, self._own]))
+            )
         if srcs is None or pairs is None:
             return {}
         return dict(zip(srcs, factorise(self._coefficients, pairs)[0][..., self._own]))
@@ -121,7 +125,7 @@ class Decomposition:
         return self._normal.amplitudes
 
     @property
-    def overlaps(self) -> dict[Any, np.ndarray]:
+    def overlaps(self) -> dict[Any, Any]:
         return self._normal.overlaps
 
     @property

@@ -22,6 +22,7 @@ from .curve import Curve
 from .description import Description, member_at
 from .filtered import Filter
 from .fits import Fit, Fits
+from .matrix_form import MatrixForm
 from .stored_states import by_state, flattened, hexadecimal, kind_of, mpmath_numbers, term_of
 
 FORMAT = 1
@@ -173,6 +174,12 @@ def _to_plain(kind: str, d: Description, results: np.ndarray, data: Any) -> dict
             for i, member in enumerate(axis.members)
         ],
         "srcs": None if d.srcs is None else [_builtin(src) for src in d.srcs],
+        "matrix": d.form
+        and {
+            "positions": list(map(list, d.form.positions)),
+            "phases": list(d.form.phases),
+            "complex": bool(d.form.is_complex),
+        },
         "step": float(axis.step),
         "symmetric": not axis.two_sided,
         **{name: _builtin(getattr(d, name)) for name in _SCALARS},
@@ -192,6 +199,7 @@ def _from_plain(stored: Mapping[str, Any]) -> tuple[Description, np.ndarray, Any
     series, correlators = stored["series"], stored["correlators"]
     terms = tuple(map(term_of, stored["states"]))
     results = flattened(terms, len(series), stored["states"], object)
+    form = stored.get("matrix")
     start, condition = _attached(stored, "start", float), stored["condition_numbers"]
     description = Description(
         terms=terms,
@@ -208,7 +216,13 @@ def _from_plain(stored: Mapping[str, Any]) -> tuple[Description, np.ndarray, Any
         tmin=tuple(one["tmin"] for one in correlators),
         tmax=tuple(one["tmax"] for one in correlators),
         srcs=None if stored["srcs"] is None else tuple(stored["srcs"]),
-        pairs=None if stored["srcs"] is None else np.array([one["sources"] for one in series]),
+        pairs=None
+        if stored["srcs"] is None or form
+        else np.array([one["sources"] for one in series]),
+        form=form
+        and MatrixForm(
+            tuple(map(tuple, form["positions"])), tuple(form["phases"]), form["complex"]
+        ),
         start=gv.mean(results) if start is None else start,
         condition=None if condition is None else (condition["mass"], condition["amplitude"]),
         discarded=tuple(Discarded(r["root"], r["mass"], r["reason"]) for r in stored["discarded"]),

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..core.axis import BACKWARD, OSCILLATING
 from ..core.basis import Term
+from ..undocumented import binary_parts, exact_mpf
 
 
 def kind_of(term: Term) -> dict[str, Any]:
@@ -57,7 +58,7 @@ def hexadecimal(numbers: np.ndarray) -> np.ndarray:
     def spell(number: Any) -> str:
         if number != number or abs(number) == np.inf:
             return str(float(number))
-        negative, mantissa, exponent, _ = number._mpf_
+        negative, mantissa, exponent, _ = binary_parts(number) or (0, 0, 0, 0)
         return f"{'-' * negative}0x{int(mantissa):x}p{int(exponent)}"
 
     return np.vectorize(spell, otypes=[object])(numbers)
@@ -71,6 +72,6 @@ def mpmath_numbers(spelt: np.ndarray) -> np.ndarray:
         if "p" not in text:
             return mpmath.mpf(float(text))
         mantissa, exponent = text.split("p")
-        return mpmath.mp.make_mpf(mpmath.libmp.from_man_exp(int(mantissa, 16), int(exponent)))
+        return exact_mpf(int(mantissa, 16), int(exponent))
 
     return np.vectorize(parse, otypes=[object])(spelt)

@@ -82,6 +82,15 @@ def _amplitudes(
     by_column = results[2 * len(description.terms) :].reshape(description.axis.channels, -1)
     if description.pairs is not None and description.srcs is not None:
         return [f"Z[{src}]" for src in description.srcs], *factorise(by_column, description.pairs)
+    if description.form is not None and description.srcs is not None:
+        overlaps = description.form.overlaps(description.paths, by_column)
+        parts = {"real": "Re ", "imag": "Im "} if description.form.is_complex else {None: ""}
+        named = {
+            f"{prefix}Z[{src}]": own if part is None else own[part]
+            for src, own in zip(description.srcs, overlaps)
+            for part, prefix in parts.items()
+        }
+        return list(named), np.array(list(named.values())), np.ones(by_column.shape[1])
     titles = [f"A[{label(path)}]" if path else "amplitude" for path in description.channel_paths]
     return titles, by_column, np.ones(by_column.shape[1])
 

@@ -59,6 +59,7 @@ class Inquiry:
     """What a fit and an average of the same data share."""
 
     def __init__(self, data: Measurements, layout: MatrixLayout | None, options: Options) -> None:
+        data = data.dense()
         self.data, self.options = data, options
         misplaced = source_warnings(data)
         self._faults = [*(text for text in data.warnings if code_of(text)), *misplaced]

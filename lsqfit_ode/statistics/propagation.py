@@ -9,7 +9,7 @@ from ..intake.autocorrelation import slowness_of
 from ..intake.points import Points
 from .setup import Setup
 from .solution import Sandwich, Solution
-from .weighting import chi2_scale, goodness
+from .weighting import goodness
 
 _SINGULAR = (
     "the data does not determine every parameter, so the errors are not linear and may be far too "
@@ -69,7 +69,7 @@ def propagate(
         noise,
         point_noise,
         start=values,
-        chi2=chi2 * chi2_scale(weights, setup.count),
+        chi2=chi2,
         dof=dof,
         Q=goodness(chi2, dof, points, weights, setup.count, whitened),
         order=setup.options.order or len(model.basis.owner),

@@ -6,3 +6,16 @@ many of them for each term, the plain sum is as quick. It changes no result."""
 
 LARGEST_PULL = 3.0
 """In errors: how far a refinement may move a mass without a warning."""
+
+STEP_TOLERANCE = (1e-6, 1e-10, 1e-10)
+"""lsqfit's `tol`. The start is the minimum, so its default of 1e-8 only adds rounds."""
+
+SINGULAR = 1e13
+"""The condition number of a Jacobian at which lsqfit begins to drop directions."""
+
+FAR_PRIOR = 5.0
+"""In its widths: the distance of a prior from the start at which its units are in doubt."""
+
+NEW_STATE = 0.1
+"""A state that only priors add starts at least this much above the last, with its square of that
+one's amplitude."""

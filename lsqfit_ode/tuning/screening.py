@@ -28,3 +28,6 @@ as many degrees of freedom stays below this share of it."""
 
 ODD = 0.3
 """The median of |a + b| / (|a| + |b|) over mirror pairs of an odd signal. Noise gives 0.9."""
+
+SIGNAL_FALSE_ALARM = 1e-4
+"""The chance that a part of a complex correlator that is only noise is fitted all the same."""

@@ -41,3 +41,7 @@ SHARED_SAMPLES = 3.5
 
 FEWEST_MATCHES = 4
 """Equal means or variances from which two data sets are the same. Chance gives none."""
+
+DROPPED_MODE = 1e3
+"""The variance of a mode that a negative SVD cut drops, over the largest. Its weight is then
+negligible, and lsqfit's own cut of 1e-12 still leaves the others alone."""

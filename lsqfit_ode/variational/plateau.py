@@ -6,18 +6,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from ..core.weights import SMALLEST_SVDCUT, Weights, plain_weights, sampled_weights
-
-_DECAY_RATES = (0.25, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0)
-"""Of the approach to the plateau, in units of the gap to the next state."""
-
-_COST_OF_A_CUT_POINT = 3.0
-"""Above the 2 of arXiv:2008.01069, with which ever noisier late windows dominate the variance."""
-
-_NEGLIGIBLE_WEIGHT = 0.01
-_ROUNDS = 3
-
-_MARGIN = 3.0
-"""The width of the prior for the correction, over the fall of the effective mass."""
+from ..tuning import variational as tuning
 
 
 @dataclass(frozen=True)
@@ -41,12 +30,16 @@ class _Fit:
 
 
 def fit_plateau(
-    times: np.ndarray, masses: np.ndarray, cov: np.ndarray, count: float | None, gap: float | None
+    times: np.ndarray,
+    masses: np.ndarray,
+    cov: np.ndarray,
+    count: float | None,
+    rates: np.ndarray | None,
 ) -> Plateau:
-    """The average of fits over all starts of the window; without a `gap`, one constant fit.
+    """The average of fits over all starts of the window; without `rates`, one constant fit.
 
     A constant alone hides what is left of the heavier states in its errors, so the fits are of
-    E + c exp(-Δ t), with Δ around `gap`. The fall of the effective mass from its first time to
+    E + c exp(-Δ t), with Δ among the `rates`. The fall of the effective mass from its first time to
     E sets the width of a prior for c; the two are found in turn.
     """
     # From late to early, so that every window is a leading part of the weights.
@@ -58,26 +51,26 @@ def fit_plateau(
         else sampled_weights(cov, floor, count, np.zeros(len(masses), int))
     )
     cov = cov + weights.added_noise @ weights.added_noise.T
-    if not gap:
+    if rates is None:
         return _average([_fit(weights, masses, cov, np.zeros(len(masses)))], masses, cov)
     plateau = _average([_fit(weights, masses, cov, np.zeros(len(masses) // 2 + 1))], masses, cov)
-    for _ in range(_ROUNDS):
+    for _ in range(tuning.PLATEAU_ROUNDS):
         response = plateau.response[::-1]
         error = np.sqrt(response @ cov @ response + plateau.extra_variance)
-        fall = np.hypot(_MARGIN * (masses[-1] - response @ masses), error)
+        fall = np.hypot(tuning.CORRECTION_WIDTH * (masses[-1] - response @ masses), error)
         fits = [
-            _fit(weights, masses, cov, fall * np.exp(-rate * gap * (times[:size] - times[-1])))
+            _fit(weights, masses, cov, fall * np.exp(-rate * (times[:size] - times[-1])))
             for size in range(2, len(masses) + 1)
-            for rate in _DECAY_RATES
+            for rate in rates
         ]
         plateau = _average(fits, masses, cov)
     return plateau
 
 
 def _average(fits: list[_Fit], masses: np.ndarray, cov: np.ndarray) -> Plateau:
-    scores = np.array([fit.score - _COST_OF_A_CUT_POINT * fit.size for fit in fits])
+    scores = np.array([fit.score - tuning.COST_OF_A_CUT_POINT * fit.size for fit in fits])
     shares = np.exp((scores.min() - scores) / 2)
-    shares[shares < _NEGLIGIBLE_WEIGHT] = 0
+    shares[shares < tuning.NEGLIGIBLE_PLATEAU] = 0
     shares /= shares.sum()
     responses = np.array([fit.response for fit in fits])
     response = shares @ responses

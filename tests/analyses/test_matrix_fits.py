@@ -1,3 +1,4 @@
+import warnings
 from pathlib import Path
 
 import gvar as gv

@@ -7,6 +7,7 @@ import gvar as gv
 import numpy as np
 
 from ..tuning.refinement import DENSE_SUM_RATIO
+from ..undocumented import weighted_sum
 
 
 def linear_gvars(values: np.ndarray, jacobian: np.ndarray, causes: np.ndarray) -> np.ndarray:
@@ -20,8 +21,7 @@ def linear_gvars(values: np.ndarray, jacobian: np.ndarray, causes: np.ndarray) -
     if len(causes[0].der) > DENSE_SUM_RATIO * len(causes):
         gvars[:] = [gv.gvar_function(causes, mean, row) for mean, row in zip(means, rows)]
     else:
-        # Undocumented, but 30 times faster than gvar_function for the points of a matrix.
-        sums = [gv.wsum_gvar(row, causes) for row in rows]
+        sums = [weighted_sum(row, causes) for row in rows]
         gvars[:] = [total - total.mean + mean for total, mean in zip(sums, means)]
     return gvars
 

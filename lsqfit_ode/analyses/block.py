@@ -1,0 +1,148 @@
+"""A whole matrix through the block ODE: its levels, and the overlaps that go with them."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..core.axis import Axis
+from ..exceptions import ODEError
+from ..intake.gvars import unit_normals
+from ..intake.matrix import MatrixLayout
+from ..intake.source import Source
+from ..matrix_spectrum import Assembly, MatrixSpectrum
+from ..options import Options
+from ..results.description import Description, padded_times
+from ..results.matrix_form import MatrixForm
+from ..spectrum import spectrum_from
+from ..tuning.variational import OVERLAP_DRIFT
+from ..variational.block import Eigenvectors, best_block, solve_block, without
+from ..variational.hermitian import Hermitian
+from ..variational.levels import Level, fitted_levels
+
+
+class Block:
+    def __init__(
+        self,
+        source: Source,
+        layout: MatrixLayout,
+        whole: Hermitian,
+        options: Options,
+        solved: tuple[int, Eigenvectors] | None = None,
+    ) -> None:
+        self.source, self.layout, self.whole, self.options = source, layout, whole, options
+        self.matrices = without(whole.matrices, whole.excluded)
+        solved = solved or best_block(self.matrices, whole.last_time(options))
+        if solved is None:
+            raise ODEError(
+                "the matrix is not positive definite beyond its errors for any operator: check the "
+                "signs of the diagonal, or gather more samples"
+            )
+        self.order, self.vectors = solved
+        self.t0 = float(self.vectors.matrices.times[self.vectors.t0])
+
+    @cached_property
+    def levels(self) -> list[Level]:
+        count = len(self.layout.srcs)
+        return fitted_levels(self.source, self.whole, self.vectors, self.options, count)
+
+    def spectrum(self) -> MatrixSpectrum:
+        fits = [spectrum_from(one.solution, one.source, one.options) for one in self.levels]
+        terms = [level.term for level in self.levels]
+        return MatrixSpectrum.of(self.assembly, fits, terms, self.source)
+
+    @cached_property
+    def assembly(self) -> Assembly:
+        directions = np.array([self._direction(level) for level in self.levels])
+        last = float(self.levels[0].solution.points.axis.time.max())
+        return Assembly(
+            self._description(),
+            directions[:, 0].T,
+            directions[:, 1].T,
+            self.order,
+            last,
+            self._elements_at(last),
+        )
+
+    def _direction(self, level: Level) -> np.ndarray:
+        """The real and imaginary parts of H(t0) v, with an error for the states above the basis."""
+        count = len(self.layout.srcs)
+        mean, jacobian = self.vectors.direction(level.state, count)
+        drift = np.zeros(count, complex)
+        if self._later is not None:
+            rivals = self._later.vectors @ self._later.matrices.mean[self._later.t0][:count].T
+            unit = np.sqrt(np.abs(self.matrices.mean[self.vectors.t0].diagonal())) + 1e-300
+            along = (rivals / unit).conj() @ (mean / unit)
+            norms = np.linalg.norm(rivals / unit, axis=1) + 1e-300
+            best = np.abs(along / norms).argmax()
+            turned = rivals[best] * np.exp(1j * np.angle(along[best]))
+            drift = OVERLAP_DRIFT * (turned * np.linalg.norm(mean / unit) / norms[best] - mean)
+        parts = [
+            self.source.tied(take(mean), take(jacobian)) + take(drift) * self.unknown[level.state]
+            for take in (np.real, np.imag)
+        ]
+        # The level's amplitude is that for a fixed vector, which is normalised only on average.
+        return np.array(parts) * level.source.carriers[self.vectors.t0] ** -0.5
+
+    @cached_property
+    def unknown(self) -> np.ndarray:
+        """For each state, a unit normal for the drift of its overlaps."""
+        return unit_normals(len(self.vectors.rows), self.levels[0].source.carriers)
+
+    @cached_property
+    def _later(self) -> Eigenvectors | None:
+        t0, ts = (
+            int(np.searchsorted(self.matrices.times, self.vectors.matrices.times[index]))
+            for index in (self.vectors.t0, self.vectors.ts)
+        )
+        shift = max((ts - t0) // 2, 1) + (self.order - 1) * (not self.matrices.period)
+        fits = ts + shift < len(self.matrices.times)
+        return solve_block(self.matrices, self.order, t0 + shift, ts + shift) if fits else None
+
+    @property
+    def has_constant(self) -> bool:
+        return any(term.constant for level in self.levels for term in level.solution.terms)
+
+    def _elements_at(self, time: float) -> np.ndarray | None:
+        """Of each channel, if an optimised correlator holds a constant."""
+        if not self.has_constant:
+            return None
+        plain = self.source.measurements
+        index = [c.start + int(np.abs(c.times - time).argmin()) for c in plain.channels]
+        picked = csr_array(
+            (np.ones(len(index)), (np.arange(len(index)), index)), (len(index), len(plain.mean))
+        )
+        return self.source.tied(plain.mean[index], picked)
+
+    def _description(self) -> Description:
+        """Without the states, which `Assembly` adds."""
+        plain, ground = self.source.measurements, self.levels[0]
+        first = Description.of(ground.solution, ground.source.measurements, ground.options)
+        count, solved = len(plain.channels), self.vectors
+        form = MatrixForm(
+            tuple(self.layout.positions[channel.path[0]] for channel in plain.channels),
+            tuple(map(complex, self.whole.phases)),
+            solved.vectors.dtype == complex,
+        )
+        t0, ts = solved.matrices.times[[solved.t0, solved.ts]]
+        note = (
+            f"block ODE of order {self.order} and rank {len(solved.rows)} at t0 = {t0:g}, ts = "
+            f"{ts:g}; each level is fitted in its own optimised correlator"
+        )
+        period = np.full(count, first.axis.period[0])
+        return replace(
+            first,
+            axis=Axis(
+                np.arange(count), np.full(count, t0), period, plain.step, first.axis.two_sided
+            ),
+            paths=tuple(channel.path for channel in plain.channels),
+            channel_of=tuple(range(count)),
+            data_times=tuple(padded_times(channel, plain.step) for channel in plain.channels),
+            srcs=self.layout.srcs,
+            tmin=first.tmin * count,
+            tmax=first.tmax * count,
+            notes=(*plain.notes, *self.whole.notes, note),
+            warnings=self.whole.warnings,
+            form=form,
+        )

@@ -1,0 +1,41 @@
+"""All that we use of other libraries beyond their documentation. A test pins each."""
+
+from typing import Any
+
+import numpy as np
+
+
+def jacobian_of(fit: Any) -> np.ndarray | None:
+    """Whitened residual × parameter of an lsqfit fit. None without a search, and with `linear`,
+    where it is that of the projected problem."""
+    return None if len(fit.linear) else getattr(fit, "J", None)
+
+
+def weighted_sum(weights: np.ndarray, gvars: np.ndarray) -> Any:
+    """30 times faster than `gvar.gvar_function` for the points of a matrix."""
+    import gvar
+
+    return gvar.wsum_gvar(weights, gvars)
+
+
+def binary_parts(number: Any) -> tuple[int, int, int, int] | None:
+    """The sign bit, mantissa, exponent and bit count of an mpmath real; None for any other.
+
+    The public `man_exp` lacks the sign and the special values, and is several times slower.
+    """
+    return getattr(number, "_mpf_", None)
+
+
+def from_binary_parts(parts: tuple[int, ...]) -> Any:
+    """The inverse, which unlike `mpmath.mpf` does not round to the working precision."""
+    import mpmath
+
+    return mpmath.mp.make_mpf(parts)
+
+
+def exact_mpf(mantissa: int, exponent: int) -> Any:
+    """mantissa × 2^exponent, with all its bits."""
+    import mpmath
+
+    with mpmath.workprec(max(abs(mantissa).bit_length(), 1)):
+        return mpmath.mpf((mantissa, exponent))

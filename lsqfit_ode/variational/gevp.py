@@ -1,0 +1,147 @@
+"""The GEVP of a matrix: its times, its operators, and a plateau for each state."""
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..core.linalg import gram_of
+from ..exceptions import ODEError
+from ..options import Options
+from ..tuning import variational as tuning
+from ..tuning.selection import POOR_FIT
+from .block import Eigenvectors, chosen_times, clear_times, later_time
+from .matrices import Matrices
+from .plateau import fit_plateau
+from .principal import Principal
+
+
+@dataclass(frozen=True)
+class Flat:
+    """The plateau of one state."""
+
+    state: int
+    mass: float
+    gradient: csr_array
+    """By the entries of the data."""
+    extra_error: float
+    window: tuple[float, float]
+    Q: float
+
+
+def reference_vectors(
+    matrices: Matrices, t0: Any, ts: Any, last: float, srcs: tuple[Any, ...]
+) -> tuple[Eigenvectors, list[str]]:
+    """At the user's times or else the chosen ones, and a warning if operators were pruned."""
+    times, clear = matrices.times, clear_times(matrices, last)
+    start = chosen_times(matrices, clear, 2)[0] if t0 is None else _index_of("t0", t0, times[:-1])
+    later = later_time(matrices, start, clear) if t0 is None else start + 1
+    later = later if ts is None else _index_of("ts", ts, times)
+    if later <= start:
+        raise ODEError(f"ts={ts} is not later than t0={times[start]:g}: raise it")
+    kept = matrices.usable(start, tuning.LEAST_PIVOT)
+    fault = f"C(t0) is not positive definite beyond its errors at t0={times[start]:g}"
+    if not kept:
+        raise ODEError(f"{fault}, for any source: lower t0, and check the signs of the diagonal")
+    pruned = [src for i, src in enumerate(srcs) if i not in kept and matrices.mean[start, i, i]]
+    text = f"{fault}, so the sources {pruned} were pruned: lower t0, or take them out of srcs"
+    return Eigenvectors(matrices, kept, start, later), [text] * bool(pruned)
+
+
+def _index_of(name: str, time: Any, times: np.ndarray) -> int:
+    wanted = float(time) if isinstance(time, Real) else np.nan
+    found = np.flatnonzero(np.isclose(times, wanted, rtol=1e-9, atol=1e-9))
+    if not len(found):
+        raise ODEError(
+            f"{name}={time!r} is not a time at which the GEVP can be set up: choose one of "
+            f"t = {times[0]:g}…{times[-1]:g}"
+        )
+    return int(found[0])
+
+
+def plateaus(
+    principal: Principal, ends: list[float], count: float | None, inflation: float, options: Options
+) -> tuple[list[Flat], list[str]]:
+    """Lightest first, as far as the states have one. Each window stops at its entry of `ends`."""
+    found: list[Flat] = []
+    warnings = []
+    exact = not principal.matrices.factor.any()
+    for state, last in enumerate(ends):
+        flat = _plateau(principal, state, last, count, inflation, options.tmin)
+        if flat is None or flat.mass <= 0:
+            break
+        if found and flat.extra_error > tuning.LOOSEST_PLATEAU * flat.mass:
+            break
+        found.append(flat)
+        # Without noise every drift is significant, however small.
+        if flat.Q < POOR_FIT and flat.extra_error > (1e-3 if exact else 1e-5) * flat.mass:
+            warnings.append(
+                f"the state near mass {flat.mass:.3g} has no plateau (Q = {flat.Q:.1g}), so its "
+                "error was widened to cover the drift: raise tmin or t0, check tp, or add operators"
+            )
+    if not found:
+        raise ODEError(
+            "the ground state has too few effective masses above the noise after t0="
+            f"{principal.matrices.times[principal.reference.t0]:g} to form a plateau at a positive "
+            "mass: lower t0, widen the window (tmin, tmax), or gather more samples"
+        )
+    # At early times, a light state with much contamination can look heavier than the next.
+    return sorted(found, key=lambda flat: flat.mass), warnings[:1]
+
+
+def _plateau(
+    principal: Principal, state: int, last: float, count: float | None, inflation: float, tmin: Any
+) -> Flat | None:
+    times, masses, values = (
+        principal.matrices.times,
+        principal.masses[state],
+        principal.values[state],
+    )
+    by_entry = principal.jacobian(state)
+    sampled, rounding = by_entry @ principal.matrices.factor, np.diag(principal.rounding(state))
+    relative = np.nan_to_num(np.hstack([sampled, rounding]) / values[:, None], posinf=1, neginf=1)
+    clear = np.linalg.norm(relative, axis=1) < 1 / tuning.LINEAR_SIGNAL
+    clear &= principal.likeness[state] > tuning.LEAST_LIKENESS
+    first, slack = (
+        times[principal.reference.t0] if tmin is None else tmin,
+        1e-6 * principal.matrices.step,
+    )
+    inside = np.flatnonzero((times[:-1] >= first - slack) & (times[1:] <= last + slack))
+    window = inside[
+        np.logical_and.accumulate(clear[inside] & clear[inside + 1] & np.isfinite(masses[inside]))
+    ]
+    if len(window) < (tuning.SHORTEST_PLATEAU if tmin is None else 1):
+        return None
+    differences = np.eye(len(times))[window] - np.eye(len(times))[window + 1]
+    differences *= principal.slopes[state, window, None]
+    cov = gram_of(differences @ relative)
+    rates = None if tmin is not None else _decay_rates(principal, state, times[window])
+    plateau = fit_plateau(times[window], masses[window], cov, count, rates)
+    mass, by_value = float(plateau.response @ masses[window]), plateau.response @ differences
+    by_value = np.divide(by_value, values, out=np.zeros(len(times)), where=by_value != 0)
+    # What the GVars of the data do not carry: rounding, and autocorrelation beyond the bins.
+    uncarried = np.sum((by_value @ rounding) ** 2) + np.sum((by_value @ sampled) ** 2) * (
+        1 - 1 / inflation
+    )
+    extra = plateau.extra_variance + uncarried
+    if plateau.Q < POOR_FIT:
+        excess = (np.abs(masses[window] - mass) - np.sqrt(np.diag(cov)))[plateau.first :]
+        extra += (2 * max(excess.max(), 0)) ** 2
+    span = float(times[window[plateau.first]]), float(times[window[-1] + 1])
+    return Flat(
+        state, mass, csr_array(by_value[None]) @ by_entry, float(np.sqrt(extra)), span, plateau.Q
+    )
+
+
+def _decay_rates(principal: Principal, state: int, times: np.ndarray) -> np.ndarray:
+    """What contaminates a principal correlator lies above the basis, however close its levels."""
+    masses = principal.masses[:, principal.reference.t0]
+    masses, own = masses[np.isfinite(masses)], masses[state]
+    spacing = np.ptp(masses) / (len(masses) - 1) if len(masses) > 1 else own
+    gap = max(
+        masses.max() - own + spacing,
+        tuning.SLOWEST_DECAY / (abs(times[0]) + principal.matrices.step),
+    )
+    return gap * np.geomspace(0.25, 4, tuning.DECAY_RATES)

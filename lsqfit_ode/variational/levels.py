@@ -1,0 +1,132 @@
+"""The levels of a matrix: each is the dominant state of one optimised correlator."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..core.axis import NORMAL
+from ..core.model import Model
+from ..exceptions import ODEError
+from ..intake.measurements import Channel
+from ..intake.source import Source
+from ..options import Options
+from ..selection.objections import LIGHTER, NO_DECAY
+from ..solving.pipeline import Inquiry
+from ..statistics.solution import Solution
+from ..tuning import variational as tuning
+from ..tuning.selection import FEWEST_SLICES, POOR_FIT
+from ..tuning.warnings import RIVAL
+from .block import Eigenvectors
+from .hermitian import Hermitian
+
+
+@dataclass(frozen=True)
+class Level:
+    state: int
+    """Of the eigenvectors."""
+    source: Source
+    inquiry: Inquiry
+    solution: Solution
+    term: int
+    """The level among the states of the solution."""
+
+    @property
+    def options(self) -> Options:
+        return self.inquiry.options
+
+    @property
+    def mass(self) -> float:
+        return float(self.solution.values[self.term])
+
+
+def fitted_levels(
+    source: Source, whole: Hermitian, vectors: Eigenvectors, options: Options, most: int
+) -> list[Level]:
+    """Lightest first, for as long as they are determined, and up to `most`."""
+    found: list[Level] = []
+    for state in range(min(len(vectors.rows), most)):
+        channel = Channel((), vectors.matrices.times, 0)
+        own = source.derived(channel, vectors.optimised(state))
+        try:
+            level = _level(state, own, _options_of_one(whole, options), vectors)
+        except ODEError:
+            if not found:
+                raise
+            break
+        loose = level.solution.sdev[level.term] > tuning.LOOSEST_LEVEL * level.mass
+        if found and (loose or not _is_sound(level)):
+            break
+        found.append(level)
+    return sorted(found, key=lambda level: level.mass)
+
+
+def _options_of_one(whole: Hermitian, options: Options) -> Options:
+    period = whole.matrices.period or whole.two_sided or None
+    return Options(
+        tp=period,
+        symmetric=None if period is None else not whole.two_sided,
+        tmin=options.tmin,
+        tmax=options.tmax,
+        svdcut=options.svdcut,
+        oscillating=options.oscillating,
+    )
+
+
+def _level(state: int, source: Source, options: Options, vectors: Eigenvectors) -> Level:
+    """What is left of lighter levels, and thermal terms, grow with time: so the end retreats."""
+    times = vectors.matrices.times
+    late = tuning.LATE_START * (times[vectors.ts] + vectors.matrices.step)
+    attempts = list(_attempts(state, source, options, times[vectors.ts], late))
+    sound = [level for level in attempts if _is_sound(level)] or attempts[:1]
+    return min(sound, key=lambda level: level.solution.sdev[level.term])
+
+
+def _attempts(
+    state: int, source: Source, options: Options, ts: float, late: float
+) -> Iterator[Level]:
+    data, given = source.measurements, options.tmax is not None
+    for attempt in range(1 + tuning.RETREATS * (not given)):
+        try:
+            inquiry = Inquiry(data, None, options)
+            solution = inquiry.solution()
+            level = Level(state, source, inquiry, solution, _dominant(solution, ts))
+        except ODEError:
+            if not attempt:
+                raise
+            return
+        yield level
+        times, first = solution.points.axis.time, data.channels[0].times[0]
+        early = times.min() <= late or options.tmin is not None
+        tmax = first + data.step * int(tuning.RETREAT * (times.max() - first) / data.step)
+        if (early and _is_sound(level)) or tmax < first + (FEWEST_SLICES + 1) * data.step:
+            return
+        options = replace(options, tmax=tmax)
+
+
+def _dominant(solution: Solution, time: float) -> int:
+    """The normal level that gives most of the signal at this time, or at the window's start."""
+    axis, terms = solution.points.axis, solution.terms
+    model = Model.of(terms, axis)
+    nonlinear, linear = model.split(model.parameters(solution.start))
+    nearest = int(np.abs(axis.time - time).argmin())
+    parts = np.abs(model.basis.evaluate(nonlinear[None])[0][0, :, nearest] * linear[0])
+    levels = [i for i, term in enumerate(terms) if term.simple and term.family == NORMAL]
+    if not levels:
+        raise ODEError("the leading optimised correlator holds no decaying state: check tp")
+    largest = max(parts[model.basis.owner == i].sum() for i in levels)
+    return next(
+        i for i in levels if parts[model.basis.owner == i].sum() > tuning.DOMINANT * largest
+    )
+
+
+def _is_sound(level: Level) -> bool:
+    solution = level.solution
+    if solution.noise_free:
+        return True
+    usual = all(term.width == 1 for term in solution.terms) and solution.ground == level.term
+    best, candidates = level.inquiry.minimum[0], level.inquiry.survey.candidates
+    hidden = any(
+        c.objection in (LIGHTER, NO_DECAY) and c.score < best.score - 2 * RIVAL for c in candidates
+    )
+    return usual and solution.Q > POOR_FIT and not hidden
