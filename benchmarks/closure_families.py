@@ -54,6 +54,8 @@ class Family:
     spectrum: Callable[[np.random.Generator, float], tuple[np.ndarray, np.ndarray]] | None = None
     #: The excited states stand for a continuum, so that none of them is a level to be found.
     continuum: bool = False
+    #: A constant in each element, as a share of the ground state's signal at the last time.
+    thermal: Range = (0.0, 0.0)
 
 
 PION = Family(extent=48, ground_mass=(0.14, 0.28))
@@ -137,6 +139,12 @@ FAMILIES |= {
     "close_matrix": replace(
         FAMILIES["matrix"], extent=20, periodic=False, folded=False, spectrum=closure_spectra.close
     ),
+    "thermal_matrix": replace(
+        FAMILIES["matrix"],
+        ground_mass=(0.35, 0.6),
+        spectrum=closure_spectra.close,
+        thermal=(0.3, 3.0),
+    ),
 }
 
 
@@ -208,6 +216,12 @@ def ensemble(family: str, seed: int, nconf: int | None = None) -> Ensemble:
     )
     if spec.folded:
         samples, expectation = fold(samples), fold(expectation)
+
+    if spec.thermal[1]:
+        wrapping = rng.normal(size=len(amplitudes)) * np.abs(amplitudes).max()
+        level = np.exp(-masses[0] * spec.extent / 2) * _log_uniform(rng, spec.thermal)
+        constant = level * np.outer(wrapping, wrapping).reshape(-1, 1)
+        samples, expectation = samples + constant[:, None], expectation + constant
 
     def as_passed(rows: np.ndarray) -> np.ndarray | dict[str, np.ndarray]:
         return dict(zip(keys, rows)) if spec.matrix else rows[0]

@@ -25,13 +25,13 @@ from .spectrum import Spectrum
 class Assembly:
     """What turns the level of each optimised correlator into a state of the matrix.
 
-    With v† H v = 1, the overlaps are Z = H v √A, where A is the level's amplitude in v† H(t) v.
+    The overlaps are Z = √A H v / v† H v, where A is the level's amplitude in v† H(t) v.
     """
 
     description: Description
     real: np.ndarray
     imag: np.ndarray
-    """The parts of H(t0) v, as operator × level."""
+    """The parts of H v / v† H v, as operator × level."""
     order: int
     last: float
     elements: np.ndarray | None

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import cached_property
 
+import gvar as gv
 import numpy as np
 from scipy.sparse import csr_array
 
@@ -16,8 +17,8 @@ from ..options import Options
 from ..results.description import Description, padded_times
 from ..results.matrix_form import MatrixForm
 from ..spectrum import spectrum_from
-from ..tuning.variational import OVERLAP_DRIFT
-from ..variational.block import Eigenvectors, best_block, solve_block, without
+from ..tuning.variational import OVERLAP_DRIFT, OVERLAP_TIMES
+from ..variational.block import Eigenvectors, best_block, without
 from ..variational.hermitian import Hermitian
 from ..variational.levels import Level, fitted_levels
 
@@ -66,39 +67,50 @@ class Block:
         )
 
     def _direction(self, level: Level) -> np.ndarray:
-        """The real and imaginary parts of H(t0) v, with an error for the states above the basis."""
-        count = len(self.layout.srcs)
-        mean, jacobian = self.vectors.direction(level.state, count)
-        drift = np.zeros(count, complex)
-        if self._later is not None:
-            rivals = self._later.vectors @ self._later.matrices.mean[self._later.t0][:count].T
-            unit = np.sqrt(np.abs(self.matrices.mean[self.vectors.t0].diagonal())) + 1e-300
-            along = (rivals / unit).conj() @ (mean / unit)
-            norms = np.linalg.norm(rivals / unit, axis=1) + 1e-300
-            best = np.abs(along / norms).argmax()
-            turned = rivals[best] * np.exp(1j * np.angle(along[best]))
-            drift = OVERLAP_DRIFT * (turned * np.linalg.norm(mean / unit) / norms[best] - mean)
-        parts = [
-            self.source.tied(take(mean), take(jacobian)) + take(drift) * self.unknown[level.state]
-            for take in (np.real, np.imag)
-        ]
+        """The real and imaginary parts of H(t) v / v† H(t) v, at the time where that is known best.
+
+        How it still drifts with time gives an error for the states above the basis.
+        """
+        solved, count, correlator = self.vectors, len(self.layout.srcs), level.source.carriers
+        matrices, own = solved.matrices, solved.vectors[level.state]
+        ratios = matrices.mean[:, :count] @ own / gv.mean(correlator)[:, None]
+        unit = np.sqrt(np.abs(matrices.mean[solved.t0].diagonal()[:count])) + 1e-300
+        last = np.searchsorted(
+            matrices.times, level.solution.points.axis.time.max() - 1e-6 * matrices.step
+        )
+        options = []
+        for time in np.unique(
+            np.minimum(
+                np.rint(solved.ts * np.array(OVERLAP_TIMES)), max(last - 1, solved.t0)
+            ).astype(int)
+        ):
+            mean, jacobian = solved.direction(level.state, count, time)
+            drift = OVERLAP_DRIFT * (ratios[min(time + max(time // 2, 2), last)] - ratios[time])
+            scatter = np.linalg.norm(jacobian @ matrices.factor, axis=1) / correlator[time].mean
+            options.append(
+                (
+                    np.linalg.norm(np.hypot(scatter, np.abs(drift)) / unit),
+                    time,
+                    mean,
+                    jacobian,
+                    drift,
+                )
+            )
+        _, time, mean, jacobian, drift = min(options, key=lambda option: option[0])
         # The level's amplitude is that for a fixed vector, which is normalised only on average.
-        return np.array(parts) * level.source.carriers[self.vectors.t0] ** -0.5
+        scale = correlator[solved.t0] ** 0.5 / correlator[time]
+        return np.array(
+            [
+                self.source.tied(take(mean), take(jacobian)) * scale
+                + take(drift) * self.unknown[level.state]
+                for take in (np.real, np.imag)
+            ]
+        )
 
     @cached_property
     def unknown(self) -> np.ndarray:
         """For each state, a unit normal for the drift of its overlaps."""
         return unit_normals(len(self.vectors.rows), self.levels[0].source.carriers)
-
-    @cached_property
-    def _later(self) -> Eigenvectors | None:
-        t0, ts = (
-            int(np.searchsorted(self.matrices.times, self.vectors.matrices.times[index]))
-            for index in (self.vectors.t0, self.vectors.ts)
-        )
-        shift = max((ts - t0) // 2, 1) + (self.order - 1) * (not self.matrices.period)
-        fits = ts + shift < len(self.matrices.times)
-        return solve_block(self.matrices, self.order, t0 + shift, ts + shift) if fits else None
 
     @property
     def has_constant(self) -> bool:

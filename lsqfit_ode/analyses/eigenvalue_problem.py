@@ -129,7 +129,10 @@ class GEVP(Tabular):
             image = np.sign(self.tp or 0) * gv.exp(-self.masses * abs(period - time))
             signal = signal + sign * (gv.exp(-self.masses * time) + image)
         parts = self._tied(
-            [solved.direction(n, len(self.srcs)) for n in self._order[: len(self.masses)]]
+            [
+                solved.direction(n, len(self.srcs), solved.t0)
+                for n in self._order[: len(self.masses)]
+            ]
         )
         if isinstance(parts, dict):
             return {
@@ -281,6 +284,7 @@ def gevp_of(problem: Problem, t0: Any, ts: Any, shift: Any, tmin: Any) -> GEVP:
         principal, modes = Principal(vectors), matrices.factor.shape[1]
         # Too few samples behind GVars show in the rank of their covariance.
         count = plain.count or (modes + 1 if 2 < modes < (plain.sdev > 0).sum() / 2 else None)
+        ends = ends if options.tmax is None and tmin is None else []
         ends = [min(end, last) for end in (ends + [last] * len(vectors.rows))[: len(vectors.rows)]]
         flats, drifts = plateaus(principal, ends, count, plain.inflation, options)
     result = GEVP()
@@ -310,8 +314,8 @@ def _clean_ends(problem: Problem) -> tuple[list[float], bool]:
         levels = [] if problem.source.measurements.exact else problem.block.levels
     except ODEError:
         return [], False
-    ends = [np.inf if level.options.tmax is None else level.options.tmax for level in levels]
-    return ends, bool(levels) and problem.block.has_constant  # type: ignore[return-value]
+    ends = [float(level.solution.points.axis.time.max()) for level in levels]
+    return ends, bool(levels) and problem.block.has_constant
 
 
 def _tidy(time: float) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 from ..core.linalg import finite, pseudo_inverse
 from ..exceptions import ODEError
 from ..results.description import Description
-from ..tuning.refinement import FAR_PRIOR, LARGEST_PULL, SINGULAR, STEP_TOLERANCE
+from ..tuning.refinement import AT_THE_MINIMUM, FAR_PRIOR, LARGEST_PULL, SINGULAR
 from ..tuning.selection import POOR_FIT
 from ..undocumented import jacobian_of
 from .fit import RefinedFit
@@ -53,7 +53,9 @@ def is_complete(prior: Mapping[Any, Any], p0: gv.BufferDict) -> bool:
 
 
 def run_fit(parametrisation: Any, data: tuple[Any, Any], options: dict[str, Any]) -> RefinedFit:
-    settings = {"fcn": parametrisation.fcn, "p0": parametrisation.p0, "tol": STEP_TOLERANCE}
+    settings = {"fcn": parametrisation.fcn, "p0": parametrisation.p0}
+    if not options:
+        settings["tol"] = AT_THE_MINIMUM
     settings |= options if {"data", "udata"} & set(options) else {"data": data, **options}
     prior = settings.get("prior")
     if prior is None or is_complete(prior, parametrisation.p0):

@@ -7,8 +7,9 @@ many of them for each term, the plain sum is as quick. It changes no result."""
 LARGEST_PULL = 3.0
 """In errors: how far a refinement may move a mass without a warning."""
 
-STEP_TOLERANCE = (1e-6, 1e-10, 1e-10)
-"""lsqfit's `tol`. The start is the minimum, so its default of 1e-8 only adds rounds."""
+AT_THE_MINIMUM = (1e-6, 1e-10, 1e-6)
+"""lsqfit's `tol` for a fit without options, which starts at its minimum. A tighter one only lets
+it creep along the valley of a loose state."""
 
 SINGULAR = 1e13
 """The condition number of a Jacobian at which lsqfit begins to drop directions."""

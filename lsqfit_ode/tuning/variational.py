@@ -34,8 +34,9 @@ this share, at most so often."""
 LOOSEST_LEVEL = 0.25
 """The relative error beyond which an excited level is not reported, nor any above it."""
 
-OVERLAP_DRIFT = 1.5
-"""Times the change of an overlap from t0 to 2 t0: the error from states above the basis."""
+OVERLAP_TIMES, OVERLAP_DRIFT = (0.7, 1.0, 1.5, 2.2, 3.3), 1.5
+"""Overlaps are read off at the best of these times, in units of ts. The error from states above
+the basis is so many times their change until half as late again."""
 
 LEAST_LIKENESS, SHORTEST_PLATEAU, LOOSEST_PLATEAU = 0.6, 3, 0.5
 """A plateau ends where its eigenvector has turned further from that at ts. It needs so many

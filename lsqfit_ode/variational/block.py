@@ -121,13 +121,13 @@ class Eigenvectors:
         vector = np.broadcast_to(self.vectors[state], (count, self.matrices.size))
         return csr_array(self.matrices.bilinear(np.arange(count), vector, vector).real)
 
-    def direction(self, state: int, count: int) -> tuple[np.ndarray, csr_array]:
-        """H(t0) v in its first `count` rows, to which the overlaps are proportional, and its
+    def direction(self, state: int, count: int, time: int) -> tuple[np.ndarray, csr_array]:
+        """H(t) v in its first `count` rows, to which the overlaps are proportional, and its
         derivative by the entries."""
-        metric, own = self.matrices.mean[self.t0][:count], self.vectors[state]
+        matrix, own = self.matrices.mean[time][:count], self.vectors[state]
         rows = np.eye(count, self.matrices.size)
-        direct = self.matrices.bilinear(self.t0, rows, np.broadcast_to(own, rows.shape))
-        return metric @ own, csr_array(direct + self.changes(state, metric))
+        direct = self.matrices.bilinear(time, rows, np.broadcast_to(own, rows.shape))
+        return matrix @ own, csr_array(direct + self.changes(state, matrix))
 
     def changes(self, state: int, probes: np.ndarray) -> csr_array:
         """Row by row, the derivative of probe · v by the entries, to first order:

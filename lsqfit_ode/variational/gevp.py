@@ -11,7 +11,7 @@ from ..core.linalg import gram_of
 from ..exceptions import ODEError
 from ..options import Options
 from ..tuning import variational as tuning
-from ..tuning.selection import POOR_FIT
+from ..tuning.selection import FAINT, POOR_FIT
 from .block import Eigenvectors, chosen_times, clear_times, later_time
 from .matrices import Matrices
 from .plateau import fit_plateau
@@ -117,6 +117,8 @@ def _plateau(
     differences = np.eye(len(times))[window] - np.eye(len(times))[window + 1]
     differences *= principal.slopes[state, window, None]
     cov = gram_of(differences @ relative)
+    kept = len(window) if tmin is not None else _before_the_bend(masses[window], cov)
+    window, differences, cov = window[:kept], differences[:kept], cov[:kept, :kept]
     rates = None if tmin is not None else _decay_rates(principal, state, times[window])
     plateau = fit_plateau(times[window], masses[window], cov, count, rates)
     mass, by_value = float(plateau.response @ masses[window]), plateau.response @ differences
@@ -133,6 +135,18 @@ def _plateau(
     return Flat(
         state, mass, csr_array(by_value[None]) @ by_entry, float(np.sqrt(extra)), span, plateau.Q
     )
+
+
+def _before_the_bend(masses: np.ndarray, cov: np.ndarray) -> int:
+    """An effective mass levels off. Where it changes ever faster, a thermal term has set in."""
+    steps = np.diff(np.eye(len(masses)), axis=0)
+    changes, errors = np.abs(steps @ masses), np.sqrt(np.abs(((steps @ cov) * steps).sum(axis=1)))
+    kept = len(masses)
+    while kept > tuning.SHORTEST_PLATEAU and changes[kept - 2] > max(
+        changes[kept - 3], FAINT * errors[kept - 2]
+    ):
+        kept -= 1
+    return kept
 
 
 def _decay_rates(principal: Principal, state: int, times: np.ndarray) -> np.ndarray:
