@@ -16,6 +16,7 @@ from .refinement.joined import Joined
 from .refinement.parametrisation import evaluate
 from .refinement.priors import NAMES, Place, spelt
 from .results.description import Description
+from .results.ordering import order_errors
 from .results.states import Decomposition
 from .results.storage import Contents, spectrum_from_plain, spectrum_to_plain
 from .spectrum import Spectrum
@@ -35,7 +36,10 @@ class Assembly:
     order: int
     last: float
     elements: np.ndarray | None
-    """Of each channel at the time `last`, if there is a constant to be found in them."""
+    """Of each channel at the time `last`, if a constant was removed by C(t) - C(t + 1)."""
+    swaps: np.ndarray
+    mixing: np.ndarray
+    """For each level, a unit normal for what its neighbours do to it, and the error from mixing."""
 
     def assembled(
         self, fits: Sequence[Decomposition], terms: Sequence[int]
@@ -47,6 +51,10 @@ class Assembly:
         order = np.argsort([state.mass.mean for state in states], kind="stable")
         masses = np.array([state.mass for state in states])
         scale = np.array([gv.fabs(state.coefficients[0]) ** 0.5 for state in states])
+        if self.elements is not None:
+            scale = scale / gv.sqrt(1 - gv.exp(-masses * description.axis.step))
+        doubt = np.hypot(order_errors(masses[order]), self.mixing[:count].astype(float))
+        masses[order] += doubt * self.swaps[:count]
         real, imag = ((part[:, :count] * scale)[:, order] for part in (self.real, self.imag))
         amplitudes = description.form.amplitudes(
             description.paths, real, imag if description.form.is_complex else None
@@ -128,7 +136,8 @@ class MatrixSpectrum(Spectrum):
             self._description, self._contents, blank, storable(self._source, self._data)
         )
         parts = {
-            k: getattr(self._assembly, k) for k in ("real", "imag", "order", "last", "elements")
+            k: getattr(self._assembly, k)
+            for k in ("real", "imag", "order", "last", "elements", "swaps", "mixing")
         }
         stored["block"] = {
             k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in parts.items()

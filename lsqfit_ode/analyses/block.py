@@ -21,6 +21,13 @@ from ..tuning.variational import OVERLAP_DRIFT, OVERLAP_TIMES
 from ..variational.block import Eigenvectors, best_block, without
 from ..variational.hermitian import Hermitian
 from ..variational.levels import Level, fitted_levels
+from ..variational.mixing import mixing_errors
+from ..variational.principal import shifted
+
+_THERMAL = (
+    "the data holds a constant term, listed in masses as zero and left out of levels: it is a "
+    "vacuum or thermal contribution, and was removed from the fits by C(t) - C(t + 1)"
+)
 
 
 class Block:
@@ -30,10 +37,13 @@ class Block:
         layout: MatrixLayout,
         whole: Hermitian,
         options: Options,
+        shift: bool = False,
         solved: tuple[int, Eigenvectors] | None = None,
     ) -> None:
+        """With `shift`, for C(t) - C(t + 1)."""
         self.source, self.layout, self.whole, self.options = source, layout, whole, options
-        self.matrices = without(whole.matrices, whole.excluded)
+        self.shift, self.matrices = shift, without(whole.matrices, whole.excluded)
+        self.matrices = shifted(self.matrices) if shift else self.matrices
         solved = solved or best_block(self.matrices, whole.last_time(options))
         if solved is None:
             raise ODEError(
@@ -64,6 +74,10 @@ class Block:
             self.order,
             last,
             self._elements_at(last),
+            self.unknown[len(self.vectors.rows) :],
+            mixing_errors(
+                self.vectors, [one.state for one in self.levels], [one.mass for one in self.levels]
+            ),
         )
 
     def _direction(self, level: Level) -> np.ndarray:
@@ -109,16 +123,12 @@ class Block:
 
     @cached_property
     def unknown(self) -> np.ndarray:
-        """For each state, a unit normal for the drift of its overlaps."""
-        return unit_normals(len(self.vectors.rows), self.levels[0].source.carriers)
-
-    @property
-    def has_constant(self) -> bool:
-        return any(term.constant for level in self.levels for term in level.solution.terms)
+        """For each state a unit normal for the drift of its overlaps, then one for mixing."""
+        return unit_normals(2 * len(self.vectors.rows), self.levels[0].source.carriers)
 
     def _elements_at(self, time: float) -> np.ndarray | None:
-        """Of each channel, if an optimised correlator holds a constant."""
-        if not self.has_constant:
+        """Of each channel, if there is a constant to be found in them."""
+        if not self.shift:
             return None
         plain = self.source.measurements
         index = [c.start + int(np.abs(c.times - time).argmin()) for c in plain.channels]
@@ -142,7 +152,7 @@ class Block:
             f"block ODE of order {self.order} and rank {len(solved.rows)} at t0 = {t0:g}, ts = "
             f"{ts:g}; each level is fitted in its own optimised correlator"
         )
-        period = np.full(count, first.axis.period[0])
+        period = np.full(count, self.whole.matrices.period or self.whole.two_sided)
         return replace(
             first,
             axis=Axis(
@@ -155,6 +165,6 @@ class Block:
             tmin=first.tmin * count,
             tmax=first.tmax * count,
             notes=(*plain.notes, *self.whole.notes, note),
-            warnings=self.whole.warnings,
+            warnings=(*self.whole.warnings, *[_THERMAL] * self.shift),
             form=form,
         )

@@ -46,7 +46,12 @@ def scanned_blocks(chosen: Block, tmins: Sequence[float] | None) -> BlockScan:
                 if solved is None:
                     raise ODEError("the window has no room for this order")
                 block = Block(
-                    chosen.source, chosen.layout, chosen.whole, chosen.options, (order, solved)
+                    chosen.source,
+                    chosen.layout,
+                    chosen.whole,
+                    chosen.options,
+                    chosen.shift,
+                    (order, solved),
                 )
                 blocks += [block] * bool(block.levels)
             except ODEError as error:

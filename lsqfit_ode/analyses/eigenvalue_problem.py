@@ -15,6 +15,7 @@ from ..intake.matrix import MatrixLayout
 from ..intake.measurements import Channel
 from ..intake.source import Source
 from ..options import Options
+from ..results.ordering import order_errors
 from ..results.tables import Table, Tabular, number
 from ..selection.sample_checks import few_samples
 from ..variational.block import Eigenvectors, without
@@ -221,7 +222,7 @@ def gevp(
         A whole source × sink matrix in any form that `initial_fit` takes. An element may stand
         in for its transpose.
     t0 : number, optional
-        By default a third of the way to where noise swallows a direction of the matrix.
+        By default most of the way to where noise swallows a direction of the matrix.
     ts : number, optional
         The time at which the states are told apart and `vectors` are taken; by default one step
         after a given `t0`, or up to twice a chosen one.
@@ -229,7 +230,8 @@ def gevp(
     tmin, tmax : number, optional
         The window of the plateaus, which for each state also ends where its signal does. With
         `tmin`, a mass is one correlated fit of a constant. Without, it is the average over all
-        starts from `t0` on, with and without a decaying correction, and their spread is part of
+        starts from `t0` on (half of a chosen one),
+        with and without a decaying correction, and their spread is part of
         its error.
     shift : bool, optional
         Solve for C(t) - C(t + 1), in which a constant cancels. By default if the data holds one.
@@ -286,7 +288,9 @@ def gevp_of(problem: Problem, t0: Any, ts: Any, shift: Any, tmin: Any) -> GEVP:
         count = plain.count or (modes + 1 if 2 < modes < (plain.sdev > 0).sum() / 2 else None)
         ends = ends if options.tmax is None and tmin is None else []
         ends = [min(end, last) for end in (ends + [last] * len(vectors.rows))[: len(vectors.rows)]]
-        flats, drifts = plateaus(principal, ends, count, plain.inflation, options)
+        # A late t0 keeps close levels apart, and the plateaus need not wait for it.
+        first = matrices.times[vectors.t0] / (2 if t0 is None else 1) if tmin is None else tmin
+        flats, drifts = plateaus(principal, first, ends, count, plain.inflation, options)
     result = GEVP()
     result._principal, result._source, result._layout = principal, problem.source, layout
     result._rows, result._notes, result._goodness = vectors.rows, tuple(notes), [f.Q for f in flats]
@@ -300,7 +304,8 @@ def gevp_of(problem: Problem, t0: Any, ts: Any, shift: Any, tmin: Any) -> GEVP:
     result.windows = [(_tidy(flat.window[0]), _tidy(flat.window[1])) for flat in flats]
     gradients = csr_array(vstack([flat.gradient for flat in flats]))
     masses = problem.source.tied(np.array([flat.mass for flat in flats]), gradients)
-    result.masses = masses + unit_normals(len(flats), masses) * [flat.extra_error for flat in flats]
+    masses = masses + unit_normals(len(flats), masses) * [flat.extra_error for flat in flats]
+    result.masses = masses + unit_normals(len(flats), masses) * order_errors(masses)
     result.warnings = list(map(str, [*doubts, *pruning, *drifts, *few_samples(plain, count)]))
     return result
 
@@ -315,7 +320,7 @@ def _clean_ends(problem: Problem) -> tuple[list[float], bool]:
     except ODEError:
         return [], False
     ends = [float(level.solution.points.axis.time.max()) for level in levels]
-    return ends, bool(levels) and problem.block.has_constant
+    return ends, bool(levels) and problem.block.shift
 
 
 def _tidy(time: float) -> float:

@@ -13,6 +13,7 @@ from ..solving.pipeline import Inquiry
 from ..statistics.solution import Solution
 from ..tuning.variational import CLOSE_LEVELS, JOINT_OPERATORS
 from ..variational.hermitian import Hermitian, NotHermitian, hermitian
+from ..variational.levels import holds_constant
 from .block import Block
 
 _OF_ONE_FIT = ("order", "weights", "digits", "delta_r", "delta_i", "condition")
@@ -47,7 +48,13 @@ class Problem:
         whole = self.whole
         assert self.layout is not None
         with np.errstate(all="ignore"):
-            return Block(self.source, self.layout, whole, self.options)
+            settings = self.source, self.layout, whole, self.options
+            if not holds_constant(self.source, whole, self.options):
+                plain = Block(*settings)
+                if not any(t.constant for level in plain.levels for t in level.solution.terms):
+                    return plain
+            # A constant would take up a direction of the matrix, and mix into the others.
+            return Block(*settings, shift=True)
 
     @property
     def may_use_block(self) -> bool:

@@ -64,3 +64,9 @@ SLOWEST_DECAY = 2.0
 
 SCANNED_TIMES = 4
 """Values of t0 in a scan of a matrix."""
+
+FAR_LIGHTER = 3.0
+"""A faint state that hardly decays, and is so many times lighter than the next, is thermal."""
+
+MIXING_MARGIN = 2.0
+"""On the shift from the mixing of close levels, of which only a part has shown at that time."""

@@ -36,7 +36,7 @@ def reference_vectors(
 ) -> tuple[Eigenvectors, list[str]]:
     """At the user's times or else the chosen ones, and a warning if operators were pruned."""
     times, clear = matrices.times, clear_times(matrices, last)
-    start = chosen_times(matrices, clear, 2)[0] if t0 is None else _index_of("t0", t0, times[:-1])
+    start = chosen_times(matrices, clear, 1)[0] if t0 is None else _index_of("t0", t0, times[:-1])
     later = later_time(matrices, start, clear) if t0 is None else start + 1
     later = later if ts is None else _index_of("ts", ts, times)
     if later <= start:
@@ -62,14 +62,19 @@ def _index_of(name: str, time: Any, times: np.ndarray) -> int:
 
 
 def plateaus(
-    principal: Principal, ends: list[float], count: float | None, inflation: float, options: Options
+    principal: Principal,
+    first: float,
+    ends: list[float],
+    count: float | None,
+    inflation: float,
+    options: Options,
 ) -> tuple[list[Flat], list[str]]:
-    """Lightest first, as far as the states have one. Each window stops at its entry of `ends`."""
+    """Lightest first, as far as the states have one. Windows lie from `first` to `ends`."""
     found: list[Flat] = []
     warnings = []
     exact = not principal.matrices.factor.any()
     for state, last in enumerate(ends):
-        flat = _plateau(principal, state, last, count, inflation, options.tmin)
+        flat = _plateau(principal, state, first, last, count, inflation, options.tmin)
         if flat is None or flat.mass <= 0:
             break
         if found and flat.extra_error > tuning.LOOSEST_PLATEAU * flat.mass:
@@ -92,7 +97,13 @@ def plateaus(
 
 
 def _plateau(
-    principal: Principal, state: int, last: float, count: float | None, inflation: float, tmin: Any
+    principal: Principal,
+    state: int,
+    first: float,
+    last: float,
+    count: float | None,
+    inflation: float,
+    tmin: Any,
 ) -> Flat | None:
     times, masses, values = (
         principal.matrices.times,
@@ -104,10 +115,7 @@ def _plateau(
     relative = np.nan_to_num(np.hstack([sampled, rounding]) / values[:, None], posinf=1, neginf=1)
     clear = np.linalg.norm(relative, axis=1) < 1 / tuning.LINEAR_SIGNAL
     clear &= principal.likeness[state] > tuning.LEAST_LIKENESS
-    first, slack = (
-        times[principal.reference.t0] if tmin is None else tmin,
-        1e-6 * principal.matrices.step,
-    )
+    slack = 1e-6 * principal.matrices.step
     inside = np.flatnonzero((times[:-1] >= first - slack) & (times[1:] <= last + slack))
     window = inside[
         np.logical_and.accumulate(clear[inside] & clear[inside + 1] & np.isfinite(masses[inside]))

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.sparse import csr_array, eye_array, kron
 
 from ..core.axis import NORMAL
 from ..core.model import Model
@@ -15,10 +16,11 @@ from ..selection.objections import LIGHTER, NO_DECAY
 from ..solving.pipeline import Inquiry
 from ..statistics.solution import Solution
 from ..tuning import variational as tuning
-from ..tuning.selection import FEWEST_SLICES, POOR_FIT
+from ..tuning.selection import FEWEST_SLICES, FLAT, POOR_FIT
 from ..tuning.warnings import RIVAL
-from .block import Eigenvectors
+from .block import Eigenvectors, clear_times
 from .hermitian import Hermitian
+from .matrices import Matrices
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ def fitted_levels(
         channel = Channel((), vectors.matrices.times, 0)
         own = source.derived(channel, vectors.optimised(state))
         try:
-            level = _level(state, own, _options_of_one(whole, options), vectors)
+            level = _level(state, own, _options_of_one(whole, vectors.matrices, options), vectors)
         except ODEError:
             if not found:
                 raise
@@ -61,8 +63,32 @@ def fitted_levels(
     return sorted(found, key=lambda level: level.mass)
 
 
-def _options_of_one(whole: Hermitian, options: Options) -> Options:
-    period = whole.matrices.period or whole.two_sided or None
+def holds_constant(source: Source, whole: Hermitian, options: Options) -> bool:
+    """Whether the trace does, with each operator in units of its size at the last clear time."""
+    matrices = whole.matrices
+    count, size = len(matrices.times), matrices.size
+    norms = np.abs(matrices.mean[clear_times(matrices)[-1]].diagonal()) + 1e-300
+    trace = kron(eye_array(count), np.diag(1 / norms).reshape(1, size**2)) @ matrices.weights
+    own = source.derived(Channel((), matrices.times, 0), csr_array(trace.real))
+    try:
+        found = Inquiry(
+            own.measurements, None, _options_of_one(whole, matrices, options)
+        ).solution()
+    except ODEError:
+        return False
+    masses, span = found.values[: len(found.terms)], np.ptp(found.points.axis.time)
+    # A constant that is not quite resolved as one shows as a state far lighter than the next.
+    levels = masses[[term.family == NORMAL for term in found.terms]]
+    flat = (
+        len(levels) > 1 and levels[0] * span < FLAT and tuning.FAR_LIGHTER * levels[0] < levels[1]
+    )
+    return any(term.constant for term in found.terms) or bool(
+        flat and _dominant(found, matrices.times[min(2, count - 1)]) > 0
+    )
+
+
+def _options_of_one(whole: Hermitian, matrices: Matrices, options: Options) -> Options:
+    period = matrices.period or whole.two_sided or None
     return Options(
         tp=period,
         symmetric=None if period is None else not whole.two_sided,

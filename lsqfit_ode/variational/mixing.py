@@ -1,0 +1,31 @@
+"""How far optimised correlators still mix neighbouring levels."""
+
+import numpy as np
+
+from ..tuning.variational import MIXING_MARGIN
+from .block import Eigenvectors
+
+
+def mixing_errors(vectors: Eigenvectors, states: list[int], masses: list[float]) -> np.ndarray:
+    """The error of each of the rising `masses`, whose eigenvectors are `states`.
+
+    States above the basis turn the vectors of close levels into each other, which no single
+    correlator shows. Their cross-correlation ρ(t) = H_kl / √(H_kk H_ll) then drifts after ts, at
+    the rate h of a mixing that moves two levels at a distance g by √(g²/4 + h²) - g/2.
+    """
+    matrices, ts = vectors.matrices, vectors.ts
+    later, shifts = np.arange(ts + 1, len(matrices.times)), np.zeros(len(states) + 1)
+    for lower in range(len(states) - 1 if len(later) else 0):
+        first, second = vectors.vectors[states[lower : lower + 2]]
+        every = (np.broadcast_to(own, (len(later), len(own))) for own in (first, second))
+        cross = matrices.bilinear(later, *every)
+        own, other = ((v.conj() @ matrices.mean[later] @ v).real for v in (first, second))
+        gap, elapsed = masses[lower + 1] - masses[lower], matrices.times[later] - matrices.times[ts]
+        # The lighter level's share of the heavier correlator grows, and with it ρ.
+        lever = np.sqrt(np.abs(own * other)) * elapsed * np.cosh(gap * elapsed / 2) + 1e-300
+        rates = np.abs(cross @ matrices.values) / lever
+        errors = np.linalg.norm(cross @ matrices.factor, axis=1) / lever
+        # The latest time that measures the rate nearly as well as any, since it grows at first.
+        rate = rates[np.flatnonzero(errors <= 2 * np.nanmin(errors)).max(initial=0)]
+        shifts[lower + 1] = MIXING_MARGIN * (np.hypot(gap / 2, rate) - gap / 2)
+    return np.hypot(shifts[:-1], shifts[1:])
