@@ -234,7 +234,8 @@ def gevp(
         with and without a decaying correction, and their spread is part of
         its error.
     shift : bool, optional
-        Solve for C(t) - C(t + 1), in which a constant cancels. By default if the data holds one.
+        Solve for C(t) - C(t + 1), in which a constant cancels. By default if the data holds one
+        and `t0` is not given.
     tp, tdata, resampled, binsize, nconf, srcs, keyfmt, tsrc, axes, snks
         As for `initial_fit`. Errors are always propagated linearly.
 
@@ -278,7 +279,10 @@ def gevp_of(problem: Problem, t0: Any, ts: Any, shift: Any, tmin: Any) -> GEVP:
         )
     with np.errstate(all="ignore"):
         ends, constant = _clean_ends(problem)
-        shift = constant if shift is None else bool(shift)
+        shift = constant and t0 is None if shift is None else bool(shift)
+        notes += ["the data seems to hold a constant, which shift=True removes"] * (
+            constant > shift
+        )
         notes += ["a constant was removed by the shift C(t) - C(t + 1)"] * shift
         matrices = without(whole.matrices, whole.excluded)
         matrices = shifted(matrices) if shift else matrices

@@ -194,7 +194,8 @@ def load(data: Any, options: Options, large: bool = False) -> Source:
     source = _recalled(members, series, options)
     _check_filter_is_known(members, source)
     if source is None:
-        source = _converted(series, options, srcs)
+        source = _converted(series, options)
+        source.srcs = srcs
         missing = [text for one in series for text in one.warnings][:1]
         warnings = (*missing, *source.measurements.warnings)
         plain = replace(source.measurements, warnings=warnings)
@@ -302,7 +303,7 @@ def _check_filter_is_known(members: dict[Path, Any], recalled: Source | None) ->
             )
 
 
-def _converted(series: list[Series], options: Options, srcs: tuple[int, ...] | None) -> Source:
+def _converted(series: list[Series], options: Options) -> Source:
     starts = np.cumsum([0] + [len(one.times) for one in series])
     channels = tuple(
         Channel(
@@ -335,7 +336,7 @@ def _converted(series: list[Series], options: Options, srcs: tuple[int, ...] | N
         return Source(Measurements(channels, gv.mean(gvars), cov, options.nconf), gvars)
     if kind == "pyerrors Obs":
         measurements, errors = from_observables(channels, values, options.binsize)
-        return Source(measurements, shown_errors=errors, srcs=srcs)
+        return Source(measurements, shown_errors=errors)
     if np.abs(values).max() > _LARGEST:
         raise ODEError(f"the data exceeds {_LARGEST:g}, where variances overflow: rescale it")
     if kind == "exact numbers":
@@ -355,6 +356,9 @@ def _converted(series: list[Series], options: Options, srcs: tuple[int, ...] | N
 def _check_magnitudes(measurements: Measurements) -> None:
     for channel in measurements.channels:
         name, largest = describe(channel.path), np.abs(measurements.mean[channel.span]).max()
+        if largest == 0 and channel.complex_part and isinstance(channel.path[0], tuple):
+            # Factors of i make elements of a matrix purely imaginary.
+            continue
         if largest == 0:
             other = channel.complex_part and measurements.mean.any()
             fix = "pass the other part alone" if other else "check that the right data was loaded"

@@ -26,6 +26,7 @@ def mixing_errors(vectors: Eigenvectors, states: list[int], masses: list[float])
         rates = np.abs(cross @ matrices.values) / lever
         errors = np.linalg.norm(cross @ matrices.factor, axis=1) / lever
         # The latest time that measures the rate nearly as well as any, since it grows at first.
-        rate = rates[np.flatnonzero(errors <= 2 * np.nanmin(errors)).max(initial=0)]
+        best = np.flatnonzero(errors <= 2 * np.nanmin(errors)).max(initial=0)
+        rate = np.sqrt(max(rates[best] ** 2 - errors[best] ** 2, 0))
         shifts[lower + 1] = MIXING_MARGIN * (np.hypot(gap / 2, rate) - gap / 2)
     return np.hypot(shifts[:-1], shifts[1:])
