@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from .analyses.scans import Scan
     from .analyses.single import initial_fit, to_gvars
     from .analyses.stability import scan
+    from .analyses.three_point import three_point
+    from .analyses.three_point_result import ThreePoint
     from .readers import read
     from .results.states import State
     from .spectrum import Spectrum
@@ -32,6 +34,7 @@ __all__ = [
     "Scan",
     "Spectrum",
     "State",
+    "ThreePoint",
     "__version__",
     "compare",
     "corrfitter_p0",
@@ -44,6 +47,7 @@ __all__ = [
     "plots",
     "read",
     "scan",
+    "three_point",
     "to_gvars",
 ]
 
@@ -57,6 +61,7 @@ _HOMES = {
     "Scan": ".analyses.scans",
     "State": ".results.states",
     "Spectrum": ".spectrum",
+    "ThreePoint": ".analyses.three_point_result",
     "compare": ".analyses.comparison",
     "corrfitter_p0": ".adapters.seeding",
     "effective_mass": ".analyses.effective",
@@ -67,6 +72,7 @@ _HOMES = {
     "model_average": ".analyses.averaged",
     "read": ".readers",
     "scan": ".analyses.stability",
+    "three_point": ".analyses.three_point",
     "to_gvars": ".analyses.single",
 }
 

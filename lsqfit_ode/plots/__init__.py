@@ -7,7 +7,17 @@ from ..drawing.stability import stability
 from .against_time import effective_mass, residuals
 from .complex_plane import roots
 from .distributions import levels
+from .insertions import ratio
 from .operators import overlaps
 from .two_methods import comparison
 
-__all__ = ["comparison", "effective_mass", "levels", "overlaps", "residuals", "roots", "stability"]
+__all__ = [
+    "comparison",
+    "effective_mass",
+    "levels",
+    "overlaps",
+    "ratio",
+    "residuals",
+    "roots",
+    "stability",
+]

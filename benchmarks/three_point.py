@@ -1,0 +1,145 @@
+"""Closure test of `three_point`, beside the plateau, the summation method and corrfitter.
+
+python benchmarks/three_point.py [--trials 300] [--seed 2] [--corrfitter 300] [FAMILY ...]
+python benchmarks/three_point.py --real      # etas-Ds.h5, from LSQFIT_ODE_DATA
+"""
+
+import argparse
+import os
+import time
+import warnings
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import corrfitter
+import gvar as gv
+import numpy as np
+from three_point_families import FAMILIES, Ensemble, ensemble
+
+import lsqfit_ode
+
+TERMS = 4
+
+
+def corrfitter_fit(data, guesses, separations, period, tmin, terms=(TERMS,), svdcut=1e-12):
+    """Vnn[0, 0] with priors as in corrfitter's etas-Ds example.
+
+    `guesses` has, by two-point key, the energy and overlap of the ground state, and the energy
+    of its partner or None. Each fit of the rising numbers of `terms` starts from the last.
+    """
+    keys, models, tags = list(guesses), [], {}
+    for key, (_, _, partner) in guesses.items():
+        a, dE = ((f"{key}:{x}", partner and f"{key}:o{x}") for x in ("a", "dE"))
+        tags[key] = a, dE
+        times = {"tp": period, "tmin": tmin, "tdata": range(data[key].shape[1])}
+        models.append(corrfitter.Corr2(key, a=a, b=a, dE=dE, s=(1, -1), **times))
+    (a, dEa), (b, dEb), same = tags[keys[0]], tags[keys[-1]], len(keys) == 1
+    names = {"Vnn": "Vnn", "Vno": b[1] and "Vno"}
+    for key, length in separations.items():
+        ends = {"a": a, "dEa": dEa, "b": b, "dEb": dEb, "sa": (1, -1), "sb": (1, -1)}
+        models.append(corrfitter.Corr3(key, T=length, tmin=3, symmetric_V=same, **ends, **names))
+    fitter, averaged, p0 = corrfitter.CorrFitter(models), gv.dataset.avg_data(data), None
+    for count in terms:
+        prior = gv.BufferDict()
+        for key, (energy, overlap, partner) in guesses.items():
+            heads = {"": gv.gvar(energy, 0.1 * energy), "o": partner and gv.gvar(partner, 0.2)}
+            for kind in ("", "o")[: 1 + bool(partner)]:
+                gaps = gv.gvar([0.45] * (count - 1), [0.3] * (count - 1))
+                prior[f"log({key}:{kind}dE)"] = gv.log([heads[kind], *gaps])
+                prior[f"log({key}:{kind}a)"] = gv.log(gv.gvar([overlap] * count, [overlap] * count))
+        shape = count * (count + 1) // 2 if same else (count, count)
+        for name in filter(None, names.values()):
+            prior[name] = gv.gvar(np.zeros(shape), np.ones(shape))
+        fit = fitter.lsqfit(data=averaged, prior=prior, p0=p0, svdcut=svdcut)
+        p0 = fit.pmean
+    return fit.p["Vnn"].flat[0], fit.Q
+
+
+def with_good_priors(case: Ensemble):
+    guesses = {
+        key: (t.energies[0], t.overlaps[0], next(iter(t.energies[t.oscillating]), None))
+        for key, t in case.towers.items()
+    }
+    tmin = 4 if case.period else 2
+    return corrfitter_fit(case.data, guesses, case.separations, case.period, tmin)
+
+
+def trial(case: Ensemble, with_peer: bool) -> dict[str, tuple[float, float, bool, float]]:
+    """By method: the deviation from the truth, the error, whether it warned, and its seconds."""
+    found, ends, start = {}, list(case.towers), time.process_time()
+    try:
+        result = lsqfit_ode.three_point(case.data, ends[0], ends[-1], case.separations)
+    except lsqfit_ode.ODEError:
+        found["three_point"] = gv.gvar(np.nan, np.nan), True, np.nan
+    else:
+        seconds = time.process_time() - start
+        found["three_point"] = result.matrix_element, bool(result.warnings), seconds
+        found["plateau"] = result.ratio, False, np.nan
+        found["summation"] = result.summation, False, np.nan
+    if with_peer:
+        start = time.process_time()
+        value, quality = with_good_priors(case)
+        found["corrfitter"] = value, quality < 1e-3, time.process_time() - start
+    return {
+        name: (value.mean - case.truth, value.sdev, *rest)
+        for name, (value, *rest) in found.items()
+        if value is not None
+    }
+
+
+def closure(family: str, seed: int, trials: int, peers: int) -> None:
+    rows: dict[str, list] = {}
+    for index in range(trials):
+        # Each trial's GVars would otherwise slow down all later ones.
+        gv.switch_gvar()
+        for name, row in trial(ensemble(family, seed, index), index < peers).items():
+            rows.setdefault(name, []).append(row)
+        gv.restore_gvar()
+    for name, own in rows.items():
+        deviation, error, warned, seconds = np.transpose(own)
+        pull = np.abs(deviation / error)
+        shares = pull < 1, pull < 2, (pull > 4) & (warned == 0), warned
+        cells = [family, name, len(own), *(f"{np.mean(share):.1%}" for share in shares)]
+        timed = seconds[np.isfinite(seconds)]
+        cells += [f"{np.nanmedian(error):.2g}", f"{np.median(timed):.2f}" if len(timed) else ""]
+        print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def real() -> None:
+    data = lsqfit_ode.read(Path(os.environ["LSQFIT_ODE_DATA"]) / "etas-Ds.h5")
+    separations = {"3ptT15": 15, "3ptT16": 16}
+    peer = data, {"etas": (0.416, 0.3, None), "Ds": (1.2, 0.3, 1.5)}, separations, 64, 5
+    runs = {
+        "three_point": lambda: (
+            lsqfit_ode.three_point(data, "etas", "Ds", separations).matrix_element
+        ),
+        "corrfitter, 1 to 4 terms": lambda: corrfitter_fit(*peer, range(1, TERMS + 1), 8e-5)[0],
+        "corrfitter, 4 terms": lambda: corrfitter_fit(*peer, svdcut=8e-5)[0],
+    }
+    print("published: 0.76716(85)")
+    for name, run in runs.items():
+        run()  # Imports are not timed.
+        start = time.process_time()
+        print(f"{name}: {run()} in {time.process_time() - start:.2f} s")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("families", nargs="*", metavar="FAMILY", help=", ".join(FAMILIES))
+    parser.add_argument("--trials", type=int, default=300)
+    parser.add_argument("--seed", type=int, default=2)
+    parser.add_argument("--corrfitter", type=int, default=300, help="run it in so many trials")
+    parser.add_argument("--real", action="store_true", help="time the real data instead")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", lsqfit_ode.ODEWarning)
+    if arguments.real:
+        return real()
+    print("| family | method | trials | 1σ | 2σ | silent 4σ | warned | median error | seconds |")
+    print("|---" * 9 + "|")
+    for family in arguments.families or FAMILIES:
+        closure(family, arguments.seed, arguments.trials, arguments.corrfitter)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,155 @@
+"""Seeded ensembles of two- and three-point functions with a known matrix element.
+
+On each configuration the overlaps, energies and vertices fluctuate, such that the expectation value
+is exactly corrfitter's model. Additive noise follows: a three-point function shares part of it with
+the two-point functions at its separation, and the rest is correlated over the insertion times.
+"""
+
+import zlib
+from dataclasses import dataclass
+
+import numpy as np
+
+STATES = 8
+
+
+@dataclass(frozen=True)
+class Tower:
+    """The normal states and then the oscillating ones."""
+
+    energies: np.ndarray
+    overlaps: np.ndarray
+    oscillating: np.ndarray
+
+
+@dataclass(frozen=True)
+class Noise:
+    """On one configuration, relative to the ground state's signal."""
+
+    overlap: float
+    energy: float
+    vertex: float
+    additive: float
+    growth: float
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    data: dict[str, np.ndarray]
+    towers: dict[str, Tower]
+    """Of the source and the sink, or of both, by two-point key."""
+    separations: dict[str, int]
+    period: int | None
+    vertices: np.ndarray
+
+    @property
+    def truth(self) -> float:
+        return float(self.vertices[0, 0])
+
+
+def _tower(rng, mass, first_gap, partner_gap=None):
+    gaps = np.append(first_gap, rng.uniform(0.3, 0.6, STATES - 2))
+    energies = mass + np.append(0, np.cumsum(gaps))
+    amplitudes = np.append(1, rng.uniform(0.5, 3, STATES - 1))
+    if partner_gap is not None:
+        above = np.append(0, np.cumsum(rng.uniform(0.3, 0.6, STATES // 2 - 1)))
+        energies = np.append(energies, mass + partner_gap + above)
+        amplitudes = np.append(amplitudes, rng.uniform(0.1, 0.5, STATES // 2))
+    overlaps = np.sqrt(amplitudes * rng.uniform(0.01, 1))
+    return Tower(energies, overlaps, np.arange(len(energies)) >= STATES)
+
+
+def meson(rng):
+    """A light meson turns into a heavy staggered one, known to about a part in a thousand."""
+    light = _tower(rng, rng.uniform(0.25, 0.45), rng.uniform(0.35, 0.6))
+    heavy = _tower(rng, rng.uniform(0.9, 1.3), rng.uniform(0.35, 0.6), rng.uniform(0.2, 0.35))
+    vertices = rng.normal(0, 0.5, (len(light.energies), len(heavy.energies)))
+    vertices[0, 0] = rng.uniform(0.5, 1.0)
+    first = int(rng.integers(12, 17))
+    lengths = [first, first + 1, first + 4][: rng.integers(2, 4)]
+    noise = Noise(0.004, 0.001, 0.004, 0.004, rng.uniform(0.03, 0.08))
+    towers = {"light": light, "heavy": heavy}
+    return simulate(rng, towers, vertices, lengths, 64, noise, int(rng.integers(200, 1000)))
+
+
+def nucleon(rng):
+    """A charge. Two or three Nπ levels of a few per cent lie below the first ordinary excitation,
+    and the current couples them to the nucleon more strongly than the operator does, with one sign.
+    """
+    ordinary, count = (
+        _tower(rng, rng.uniform(0.45, 0.65), rng.uniform(0.4, 0.6)),
+        rng.integers(2, 4),
+    )
+    levels = ordinary.energies[0] + rng.uniform(0.17, 0.25) + rng.uniform(0.06, 0.1) * np.r_[:count]
+    faint = ordinary.overlaps[0] * np.sqrt(rng.uniform(0.01, 0.06, count))
+    energies, overlaps = (
+        np.insert(ordinary.energies, 1, levels),
+        np.insert(ordinary.overlaps, 1, faint),
+    )
+    size, charge = len(energies), rng.uniform(0.9, 1.3)
+    vertices = np.triu(rng.normal(0, 0.25, (size, size)), 1)
+    vertices[0, 1 : 1 + count] = rng.choice([-1, 1]) * rng.uniform(0.1, 0.5, count)
+    vertices = charge * (
+        vertices + vertices.T + np.diag(np.append(1, rng.normal(0.8, 0.3, size - 1)))
+    )
+    lengths = int(rng.integers(8, 11)) + 2 * np.arange(rng.integers(3, 6))
+    noise = Noise(0.08, 0.01, 0.05, 0.05, rng.uniform(0.15, 0.25))
+    towers = {"nucleon": Tower(energies, overlaps, np.zeros(size, bool))}
+    return simulate(rng, towers, vertices, lengths, None, noise, int(rng.integers(300, 1500)))
+
+
+FAMILIES = {"meson": meson, "nucleon": nucleon}
+
+
+def ensemble(family: str, seed: int, trial: int) -> Ensemble:
+    return FAMILIES[family](np.random.default_rng([seed, trial, zlib.crc32(family.encode())]))
+
+
+def _smooth(rng, count, size, length):
+    """Unit noise, correlated over `length` slices, with a little that is not."""
+    cov = np.exp(-np.abs(np.arange(size)[:, None] - np.arange(size)) / length) + 0.003 * np.eye(
+        size
+    )
+    return rng.normal(size=(count, size)) @ np.linalg.cholesky(cov).T
+
+
+def simulate(rng, towers, vertices, lengths, period, noise, count) -> Ensemble:
+    field = rng.normal(size=(2, count, 1))
+    own = {
+        key: 0.8 * field + 0.6 * rng.normal(size=(2, count, len(tower.energies)))
+        for key, tower in towers.items()
+    }
+
+    def signal(key, t, power):
+        """Configuration × state × time: a^power s(t) exp(-E t), and its relative fluctuation."""
+        tower = towers[key]
+        sign = np.where(tower.oscillating[:, None], -((-1.0) ** t), 1)
+        mean = tower.overlaps[:, None] ** power * sign * np.exp(-tower.energies[:, None] * t)
+        by_overlap, by_energy = own[key][..., None]
+        return mean, power * noise.overlap * by_overlap - noise.energy * by_energy * t
+
+    data, additive, t = {}, {}, np.arange(period or 28)
+    for key in towers:
+        additive[key] = _smooth(rng, count, len(t), 20)
+        data[key] = 0
+        for distance in [t, period - t] if period else [t]:
+            mean, relative = signal(key, distance, 2)
+            extra = noise.additive * np.exp(
+                noise.growth * np.minimum(distance, len(t) / (2 if period else 1))
+            )
+            data[key] += (mean * (1 + relative)).sum(axis=1) + mean[0] * extra * additive[key]
+    source, sink = next(iter(towers)), list(towers)[-1]
+    current = noise.vertex * rng.normal(size=(count, 1))
+    common, separations = _smooth(rng, count, max(lengths) + 1, 6), {}
+    for length in map(int, lengths):
+        t = np.arange(length + 1)
+        (a, da), (b, db) = signal(source, t, 1), signal(sink, length - t, 1)
+        by_a, by_b = a * (vertices @ b), b * (vertices.T @ a)
+        values = (
+            by_a.sum(axis=0) * (1 + current) + (by_a * da).sum(axis=1) + (by_b * db).sum(axis=1)
+        )
+        shared = (additive[source][:, [length]] + additive[sink][:, [length]]) / 2
+        extra = shared + 0.6 * common[:, t] + 0.8 * _smooth(rng, count, len(t), 6)
+        size = noise.additive * np.exp(noise.growth * length) * a[0] * b[0] * vertices[0, 0]
+        data[f"T{length}"], separations[f"T{length}"] = values + size * extra, length
+    return Ensemble(data, towers, separations, period, vertices)

@@ -1,0 +1,171 @@
+"""Matrix elements from three-point functions: the order of the steps."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from typing import Any, Unpack
+
+import numpy as np
+
+from ..exceptions import ODEError, code_of, to_report, warn_of
+from ..intake.gvars import linear_gvars, unit_normals
+from ..intake.measurements import Channel
+from ..intake.source import Source
+from ..options import Keywords, Options
+from ..selection.diagnostics import FEW_SLICES
+from ..solving.pipeline import Inquiry
+from ..spectrum import spectrum_from
+from ..vertices.average import average_vertices
+from ..vertices.diagnostics import vertex_warnings
+from ..vertices.insertions import Insertions, Margins
+from ..vertices.legs import Leg, resolved_leg, tower_leg
+from ..vertices.resolved import fit_resolved
+from .three_point_checks import Ratios, forward_signal, normalised, plateau, summation
+from .three_point_input import Current, currents, for_keys, is_nested, load_together, margins
+from .three_point_refinement import JointModel, blocks, joint_model, joint_points
+from .three_point_result import Findings, ThreePoint
+
+
+def three_point(
+    data: Mapping[Any, Any],
+    source: Any,
+    sink: Any = None,
+    separations: Mapping[Any, Any] | None = None,
+    *,
+    margin: float | tuple[float, float] | None = None,
+    **options: Unpack[Keywords],
+) -> Any:
+    """The matrix element of a current between two ground states, without priors.
+
+    Parameters
+    ----------
+    data : mapping
+        Two- and three-point correlators by key, as samples, events or GVars. A three-point
+        function runs over the time of the insertion, from the source at 0 to the sink at T.
+    source, sink : keys
+        Of the two-point functions, each with the same operator at both ends. By default the sink
+        is the source. For several currents, each may be a mapping from their names to keys.
+    separations : mapping
+        From the key of each three-point function to its T. For several currents or momenta, a
+        mapping from their names to such mappings.
+    margin : number or pair, optional
+        The least distance of the insertion from source and sink. By default it is chosen.
+    **options
+        As in `initial_fit`. Those about times and states apply to the two-point functions.
+
+    Returns
+    -------
+    ThreePoint
+        For several currents, a dict of them by name. They are correlated through the data.
+    """
+    wanted = currents(data, source, sink, separations)
+    results = analyse_currents(data, wanted, margins(margin), Options.from_keywords(options))
+    warn_of(
+        dict.fromkeys(
+            text if name is None else f"{name}: {text}"
+            for name, result in results.items()
+            for text in result.warnings
+        )
+    )
+    return results if is_nested(separations) else results[None]
+
+
+def analyse_currents(
+    data: Mapping[Any, Any], wanted: dict[Any, Current], given: Margins | None, options: Options
+) -> dict[Any, ThreePoint]:
+    """Each two-point function is solved once, for all the currents that it serves."""
+    whole = load_together(data, list(wanted.values()), options)
+    keys = dict.fromkeys(key for current in wanted.values() for key in current.ends)
+    with np.errstate(all="ignore"):
+        ends = {key: _End(whole, key, options) for key in keys}
+        return {
+            name: _analysed(whole, current, [ends[key] for key in current.ends], given, options)
+            for name, current in wanted.items()
+        }
+
+
+def _channel(whole: Source, key: Hashable) -> Channel:
+    return next(channel for channel in whole.measurements.channels if channel.path == (key,))
+
+
+class _End:
+    """A two-point function, solved by the ODE and then averaged over towers."""
+
+    def __init__(self, whole: Source, key: Hashable, options: Options) -> None:
+        channel, options = _channel(whole, key), for_keys(options, [key])
+        by_key = {name: options.for_member(name, (key,)) for name in ("tp", "tmin", "tmax")}
+        options = replace(options, **by_key, tdata=None, tsrc=None, axes=None, errors="linear")
+        source = whole.subset([replace(channel, path=())])
+        try:
+            inquiry = Inquiry(source.measurements, None, options)
+            self.fit = fit = inquiry.solution()
+        except ODEError as error:
+            raise ODEError(f"two-point function {key!r}: {error}") from None
+        setup, ground = inquiry.prepared.setup, fit.terms[fit.ground]
+        plain = ground.simple and not ground.family and all(t.width == 1 for t in fit.terms)
+        towers = tower_leg(setup, fit) if setup is not None and plain else None
+        if setup is None or towers is None:
+            raise ODEError(
+                f"two-point function {key!r} is no noisy sum of plain exponentials with a normal "
+                "ground state: look at initial_fit of it, and set tmin, tp or order"
+            )
+
+        def placed(leg: Leg) -> Leg:
+            index = leg.points.index + channel.start
+            return replace(leg, points=replace(leg.points, index=index))
+
+        self.towers, self.resolved = placed(towers), placed(resolved_leg(setup, fit))
+        self.spectrum = spectrum_from(fit, source, options)
+        self.signal = forward_signal(source, fit, self.spectrum.levels[0])
+        # The towers make up for a window of few slices.
+        own = [text for text in to_report(fit.warnings) if code_of(text) != FEW_SLICES]
+        shared = whole.measurements.warnings
+        self.warnings = [text if text in shared else f"{key!r}: {text}" for text in own]
+
+
+def _analysed(
+    whole: Source, current: Current, ends: list[_End], given: Margins | None, options: Options
+) -> ThreePoint:
+    plain, carriers, legs = whole.measurements, whole.carriers, [end.towers for end in ends]
+    channels = [_channel(whole, key) for key in current.separations]
+    every = Insertions.of(channels, list(current.separations.values()), plain.step)
+    if not len(every):
+        raise ODEError("the data has only contact points: give longer separations")
+    # Unequal margins would cut the two halves differently.
+    may_fold = len(ends) == 1 and (given is None or given[0] == given[1])
+    insertions = every.symmetrised(plain, options) if may_fold else every
+    average = average_vertices(plain, legs, insertions, options, given)
+    noise = np.column_stack([average.noise, average.assumed])
+    causes = np.concatenate([carriers, unit_normals(noise.shape[1], carriers)])
+    results = linear_gvars(average.values, np.column_stack([average.jacobian, noise]), causes)
+    inside, signals, ratios = average.insertions, [end.signal for end in ends], []
+    for member, separation in enumerate(current.separations.values()):
+        own, fitted = every.take(every.member == member), inside.member == member
+        measured = normalised(signals, separation, own.time, carriers[own.entries[:, 0]])
+        model = results[-len(inside) :][fitted]
+        curve = normalised(signals, separation, inside.time[fitted], model)
+        ratios.append(Ratios(separation, *measured, *curve))
+    resolved = [end.resolved for end in ends]
+    vertices = blocks(results[average.layout], resolved[0].oscillating, resolved[-1].oscillating)
+    doubts = [text for end in ends for text in end.warnings]
+    doubts += vertex_warnings(average, dict(zip(current.ends, legs)), results[0].sdev)
+    findings = Findings(
+        current.source,
+        current.sink,
+        [list(pair) for pair in current.separations.items()],
+        {name: block.tolist() for name, block in vertices.items()},
+        float(np.linalg.norm(average.assumed[0])),
+        plateau(ratios, plain.step),
+        summation(ratios, average.margins, plain.step),
+        list(average.margins),
+        *(insertions.folded, average.chi2, average.dof, average.Q),
+        list(dict.fromkeys(map(str, doubts))),
+    )
+
+    def joint() -> tuple[JointModel, np.ndarray]:
+        with np.errstate(all="ignore"):
+            start = fit_resolved(plain, resolved, insertions, options, given)
+            model = joint_model(current, resolved, start)
+            return model, joint_points(model, start, ends[0].fit, carriers)
+
+    data = {key: whole.data[key] for key in (*current.ends, *current.separations)}
+    return ThreePoint(findings, [end.spectrum for end in ends], ratios, data, joint)

@@ -1,0 +1,211 @@
+"""The joint fit of two- and three-point data by lsqfit, without priors."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import gvar as gv
+import lsqfit
+import numpy as np
+
+from ..core.axis import Axis
+from ..core.linalg import pseudo_inverse
+from ..exceptions import ODEError
+from ..intake.gvars import factory_of, unit_normals
+from ..results.fit_points import fit_points
+from ..results.tables import number
+from ..statistics.propagation import added_noise
+from ..statistics.solution import Sandwich, Solution
+from ..tuning.refinement import SINGULAR
+from ..tuning.selection import POOR_FIT
+from ..undocumented import jacobian_of
+from ..vertices.fits import signs
+from ..vertices.legs import Leg
+from ..vertices.resolved import ResolvedFit
+from .three_point_input import Current
+
+BLOCKS = ("Vnn", "Vno", "Von", "Voo")
+
+
+def blocks(matrix: np.ndarray, source: np.ndarray, sink: np.ndarray) -> dict[str, np.ndarray]:
+    """corrfitter's four matrices, given which states of source and sink oscillate."""
+    return {
+        name: matrix[np.ix_(source == (name[1] == "o"), sink == (name[2] == "o"))]
+        for name in BLOCKS
+    }
+
+
+@dataclass(frozen=True)
+class JointModel:
+    """lsqfit's `fcn`. It is made of plain values, so that it can be stored as it is.
+
+    lsqfit loses parameters of very different sizes, so an overlap a is in units of its start, and
+    V in units of `scale`.
+    """
+
+    legs: list[dict[str, Any]]
+    separations: list[dict[str, Any]]
+    pairs: list[list[int]]
+    vertices: list[float]
+    scale: float
+    symmetric: bool
+
+    @property
+    def p0(self) -> gv.BufferDict:
+        p0 = gv.BufferDict()
+        for leg in self.legs:
+            p0[leg["name"] + ".E"] = [mass for mass in leg["masses"] if mass]
+            p0[leg["name"] + ".a"] = np.ones(len(leg["masses"]))
+        p0["V"] = np.array(self.vertices) / self.scale
+        return p0
+
+    def _states(self, leg: dict[str, Any], p: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+        free = np.asarray(p[leg["name"] + ".E"])
+        masses = np.zeros(len(leg["masses"]), free.dtype)
+        masses[np.flatnonzero(leg["masses"])] = free
+        return masses, np.sqrt(np.abs(leg["amplitudes"])) * p[leg["name"] + ".a"]
+
+    def matrix(self, p: Mapping[str, Any]) -> np.ndarray:
+        """V between all forward states."""
+        values = np.asarray(p["V"]) * self.scale
+        matrix = np.full([len(self.legs[side]["forward"]) for side in (0, -1)], 0 * values[0])
+        first, second = np.transpose(self.pairs)
+        matrix[first, second] = values
+        if self.symmetric:
+            matrix[second, first] = values
+        return matrix
+
+    def oscillating(self, side: int) -> np.ndarray:
+        return np.array(self.legs[side]["families"])[self.legs[side]["forward"]] % 2 == 1
+
+    def __call__(self, p: Mapping[str, Any]) -> gv.BufferDict:
+        found = gv.BufferDict()
+        for leg in self.legs:
+            times, (masses, overlaps) = np.array(leg["times"]), self._states(leg, p)
+            period = np.array([leg["period"]])
+            axis = Axis(np.zeros(len(times), int), times, period, 1.0, leg["two_sided"])
+            distance, sign = (table[:, leg["families"]] for table in axis.images)
+            columns = (sign * gv.exp(-masses[:, None] * distance)).sum(axis=0)
+            found[leg["key"]] = (np.sign(leg["amplitudes"]) * overlaps**2) @ columns
+        matrix = self.matrix(p)
+        for own in self.separations:
+            times = np.array(own["times"])
+            source, sink = self._signals(0, p, times), self._signals(-1, p, own["T"] - times)
+            found[own["key"]] = ((source @ matrix) * sink).sum(axis=1)
+        return found
+
+    def _signals(self, side: int, p: Mapping[str, Any], distance: np.ndarray) -> np.ndarray:
+        leg = self.legs[side]
+        masses, overlaps = (values[leg["forward"]] for values in self._states(leg, p))
+        decay = gv.exp(-distance[:, None] * masses)
+        return overlaps * signs(self.oscillating(side), distance) * decay
+
+
+class JointFit(lsqfit.nonlinear_fit):
+    """With `matrix_element`, `Vnn`, `Vno`, `Von` and `Voo`, which its bootstrap copies have too."""
+
+    def _block(self, name: str) -> np.ndarray:
+        model = self.fcn
+        return blocks(model.matrix(self.p), model.oscillating(0), model.oscillating(-1))[name]
+
+    matrix_element = property(lambda self: self._block("Vnn")[0, 0])
+    Vnn = property(lambda self: self._block("Vnn"))
+    Vno = property(lambda self: self._block("Vno"))
+    Von = property(lambda self: self._block("Von"))
+    Voo = property(lambda self: self._block("Voo"))
+
+    def bootstrapped_fit_iter(self, *args: Any, **kwargs: Any) -> Iterator[Any]:
+        return _copies(super().bootstrapped_fit_iter(*args, **kwargs))
+
+    def simulated_fit_iter(self, *args: Any, **kwargs: Any) -> Iterator[Any]:
+        return _copies(super().simulated_fit_iter(*args, **kwargs))
+
+    bootstrap_iter, simulate_iter = bootstrapped_fit_iter, simulated_fit_iter
+
+    def format(self, *args: Any, **kwargs: Any) -> str:
+        return (
+            f"{super().format(*args, **kwargs)}\nmatrix_element = {number(self.matrix_element)}; "
+            f"a is in units of its start, and V in units of {self.fcn.scale:.6g}\n"
+        )
+
+
+def _copies(fits: Iterator[Any]) -> Iterator[Any]:
+    for fit in fits:
+        fit.__class__ = JointFit
+        yield fit
+
+
+def joint_model(current: Current, legs: list[Leg], start: ResolvedFit) -> JointModel:
+    described = [
+        {
+            "name": name,
+            "key": key,
+            "times": np.sort(leg.points.axis.time).astype(float).tolist(),
+            "period": float(leg.points.axis.period[0]),
+            "two_sided": bool(leg.points.axis.two_sided),
+            "families": [int(term.family) for term in leg.terms],
+            "forward": leg.forward.tolist(),
+            "masses": results[: len(leg.terms)].tolist(),
+            "amplitudes": results[len(leg.terms) :].tolist(),
+        }
+        for name, key, leg, results in zip(("source", "sink"), current.ends, legs, start.results)
+    ]
+    inside = start.insertions
+    separations = [
+        {"key": key, "T": separation, "times": inside.time[inside.member == member].tolist()}
+        for member, (key, separation) in enumerate(current.separations.items())
+        if member in inside.member
+    ]
+    pairs, vertices = start.pairs.tolist(), start.vertices.tolist()
+    return JointModel(described, separations, pairs, vertices, start.scale, inside.folded)
+
+
+def joint_points(
+    model: JointModel, start: ResolvedFit, template: Solution, carriers: np.ndarray
+) -> np.ndarray:
+    """The data in the model's order, such that lsqfit weighs it as we do: see `fit_points`."""
+    setup, p0 = start.setup, model.p0
+    points, weights, sandwich = setup.points, setup.weights, None
+    tangent = np.empty((p0.size, len(points)))
+    values = model(gv.BufferDict(p0, buf=gv.valder(p0.buf))).buf
+    tangent[:, np.concatenate(points.axis.members)] = np.transpose([g.der for g in values])
+    solver = pseudo_inverse(tangent @ weights.whitener.T)[0]
+    plain = solver @ weights.whitener
+    noise = added_noise(setup, points, weights, plain[-len(model.vertices)])
+    if weights.count is not None:
+        moves = solver @ (solver.T @ weights.held_out_score(tangent))
+        sandwich = Sandwich(tangent, plain, weights.whitener, moves)
+        noise = tangent.T @ (moves @ noise)
+    solution = replace(template, points=points, point_noise=noise, sandwich=sandwich, offset=0.0)
+    return fit_points(solution, carriers, unit_normals(noise.shape[1], carriers))
+
+
+def run_joint_fit(
+    model: JointModel, points: np.ndarray, options: dict[str, Any]
+) -> tuple[JointFit, list[str]]:
+    """With its warnings."""
+    if taken := sorted({"data", "udata", "fcn"} & set(options)):
+        raise ODEError(f"refine sets {taken[0]} itself: leave it out")
+    data = gv.BufferDict(model(model.p0), buf=points.copy())
+    try:
+        with factory_of(points), np.errstate(all="ignore"):
+            fit = JointFit(**{"data": data, "fcn": model, "p0": model.p0, **options})
+    except (ValueError, LookupError, TypeError, ArithmeticError) as error:
+        raise ODEError(
+            f"lsqfit failed ({error}): check the options of refine; a prior needs all the keys "
+            f"{list(model.p0)}"
+        ) from error
+    doubts = []
+    if not fit.Q > POOR_FIT:
+        doubts.append(
+            f"the joint fit is poor (χ²/dof {fit.chi2:.3g}/{fit.dof}), so its errors cannot be "
+            "trusted: quote matrix_element, which allows for more states, or raise margin"
+        )
+    jacobian = jacobian_of(fit)
+    singular = jacobian is not None and pseudo_inverse(jacobian.T)[1] > SINGULAR
+    if singular or (fit.nit and fit.stopping_criterion == 0):
+        doubts.append(
+            "the data does not determine every parameter of the joint fit, or it did not converge: "
+            "quote matrix_element, or lower the order"
+        )
+    return fit, doubts
