@@ -168,6 +168,8 @@ class Ensemble:
     tau_int: float
     #: What an analysis must be told: the sources of a matrix whose keys do not name them.
     options: dict = field(default_factory=dict)
+    #: The thermal term that is added to every time slice.
+    constant: np.ndarray | dict[str, np.ndarray] | float = 0.0
 
     @property
     def levels(self) -> np.ndarray:
@@ -217,6 +219,7 @@ def ensemble(family: str, seed: int, nconf: int | None = None) -> Ensemble:
     if spec.folded:
         samples, expectation = fold(samples), fold(expectation)
 
+    constant = np.zeros((len(expectation), 1))
     if spec.thermal[1]:
         wrapping = rng.normal(size=len(amplitudes)) * np.abs(amplitudes).max()
         level = np.exp(-masses[0] * spec.extent / 2) * _log_uniform(rng, spec.thermal)
@@ -239,6 +242,7 @@ def ensemble(family: str, seed: int, nconf: int | None = None) -> Ensemble:
         tp=spec.extent if spec.periodic else None,
         tau_int=chain.tau_int,
         options=options,
+        constant=as_passed(constant),
     )
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import gvar as gv
 import numpy as np
@@ -41,6 +41,12 @@ class Parametrisation:
         self._start = np.linalg.solve(self._matrix, start)
         self._keys = [p[0] if len(p) == 1 else p for p in description.channel_paths]
         self.times = self.arrange(description.axis.time)
+
+    def _remove_gvars(self, _: list[Any]) -> Self:
+        """There are none, and `gvar.dump` would turn empty arrays of indices into floats."""
+        return self
+
+    _distribute_gvars = _remove_gvars
 
     def _name_blocks(self, size: int) -> dict[str, np.ndarray]:
         """Where the entries of each parameter are among those of the model."""

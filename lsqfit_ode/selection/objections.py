@@ -1,15 +1,23 @@
 """Why a model must not be reported, however good its χ². One rule for each objection."""
 
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import groupby, pairwise
 
 import numpy as np
 
 from ..core.axis import NORMAL, OSCILLATING, Axis
 from ..core.basis import Term
 from ..tuning.engine import HEAVIEST, LIGHTEST, NEAR_LIMIT
-from ..tuning.selection import CLEAR, FAINT, FLUKE_FALSE_ALARM, TOWER_FALSE_ALARM, TWINS
-from .candidates import Candidate
+from ..tuning.selection import (
+    CLEAR,
+    FAINT,
+    FITS_WELL,
+    FLUKE_FALSE_ALARM,
+    FURTHEST_MATCH,
+    TOWER_FALSE_ALARM,
+    TWINS,
+)
+from .candidates import Candidate, best_of
 
 INSIGNIFICANT = "its amplitude is not significant"
 LIGHTER = "lighter than the ground state, and not significant"
@@ -17,6 +25,7 @@ TOO_HEAVY = "too heavy to reach beyond the first time slice"
 NO_DECAY = "does not decay within the window"
 MERGED = "cannot be told apart from its neighbour"
 NEEDLESS = "ordinary states describe the data as well"
+UNSEEN_EARLIER = "far lighter than the ground state of a wider window that fits well"
 
 
 def objection_to(candidate: Candidate, axis: Axis, oscillates: bool = False) -> str | None:
@@ -28,6 +37,25 @@ def objection_to(candidate: Candidate, axis: Axis, oscillates: bool = False) -> 
         or (MERGED if has_merged_states(candidate) else None)
         or _unfounded(candidate, oscillates)
     )
+
+
+def object_to_late_light_states(candidates: list[Candidate]) -> None:
+    """A few late slices cannot tell a heavier state from a much lighter one. A wider window holds
+    those slices too, so if its best fit is good without the light state, there is none."""
+    wider = None
+    by_width = sorted(candidates, key=lambda c: -c.size)
+    for _, window in groupby(by_width, key=lambda c: c.size):
+        rivals = [wider] if wider else []
+        for candidate in window:
+            if candidate.objection is None and wider and _has_extra_light_state(candidate, wider):
+                candidate.objection = UNSEEN_EARLIER
+            rivals.append(candidate)
+        wider = best_of(rivals)
+
+
+def _has_extra_light_state(late: Candidate, wider: Candidate) -> bool:
+    lightest = wider.masses[wider.ground] * np.exp(-FURTHEST_MATCH)
+    return late.masses[late.ground] < lightest and len(late.terms) > 1 and wider.Q > FITS_WELL
 
 
 def mass_range(axis: Axis) -> tuple[float, float]:

@@ -7,7 +7,7 @@ from ..tuning.selection import EXOTIC_MARGIN, HIGHEST_ORDER, HIGHEST_ROUGH_ORDER
 from .candidates import Candidate, best_of
 from .exotics import settle_exotics
 from .ledger import Ledger
-from .objections import NEEDLESS
+from .objections import NEEDLESS, object_to_late_light_states
 from .orders import solve_orders
 from .overlaps import factorised_fits
 
@@ -34,6 +34,7 @@ def search(setup: Setup, exhaustive: bool = False) -> Survey:
     if setup.points.grouping.pairs is not None:
         factorised = factorised_fits(ledger, exhaustive)
         found, factorises = factorised or found, factorised is not None
+    object_to_late_light_states(found)
     oscillating = [c for c in found if any(term.oscillating for term in c.terms)]
     if setup.options.oscillating:
         found = oscillating if best_of(oscillating) else found

@@ -25,8 +25,7 @@ def mixing_errors(vectors: Eigenvectors, states: list[int], masses: list[float])
         lever = np.sqrt(np.abs(own * other)) * elapsed * np.cosh(gap * elapsed / 2) + 1e-300
         rates = np.abs(cross @ matrices.values) / lever
         errors = np.linalg.norm(cross @ matrices.factor, axis=1) / lever
-        # The latest time that measures the rate nearly as well as any, since it grows at first.
-        best = np.flatnonzero(errors <= 2 * np.nanmin(errors)).max(initial=0)
+        best = np.nanargmin(errors)
         rate = np.sqrt(max(rates[best] ** 2 - errors[best] ** 2, 0))
         shifts[lower + 1] = MIXING_MARGIN * (np.hypot(gap / 2, rate) - gap / 2)
     return np.hypot(shifts[:-1], shifts[1:])

@@ -31,7 +31,7 @@ def test_expectation_is_the_stated_sum_of_exponentials(family):
             + (-1) ** d * np.exp(-drawn.oscillating_masses * d) @ drawn.oscillating_amplitudes
             for d in ([t, drawn.tp - t] if drawn.tp else [t])
         )
-        np.testing.assert_allclose(expectation, total, rtol=1e-12)
+        np.testing.assert_allclose(expectation, total + by_key(drawn.constant)[key], rtol=1e-12)
 
 
 @every_kind_of_noise

@@ -59,3 +59,13 @@ def test_oscillating_states_that_are_asked_for_need_less_evidence():
         for flag in (None, True)
     )
     assert unaided < asked == len(data)
+
+
+@pytest.mark.parametrize("seed", [1, 2, 9])
+@pytest.mark.parametrize("analysis", [ode.initial_fit, ode.model_average])
+def test_late_slices_alone_establish_no_light_state(seed, analysis):
+    """From t = 9 on, these samples are fitted best by the masses 0.004 and 0.32."""
+    masses, amplitudes = [0.3, 0.65, 1.0, 1.4, 1.9, 2.3], [1, 1.2, 0.7, 2, 1, 1.5]
+    samples = noisy(exponentials(np.arange(32), masses, amplitudes, 32), noise=0.05, seed=seed)
+    ground = analysis(samples, order=2).masses[0]
+    assert abs(ground.mean - 0.3) < 3 * ground.sdev < 0.015
