@@ -6,7 +6,8 @@ the two-point functions at its separation, and the rest is correlated over the i
 """
 
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -72,33 +73,73 @@ def meson(rng):
     return simulate(rng, towers, vertices, lengths, 64, noise, int(rng.integers(200, 1000)))
 
 
-def nucleon(rng):
+def nucleon(rng, lengths=None, count=None, precision=1.0):
     """A charge. Two or three Nπ levels of a few per cent lie below the first ordinary excitation,
     and the current couples them to the nucleon more strongly than the operator does, with one sign.
     """
-    ordinary, count = (
+    ordinary, pions = (
         _tower(rng, rng.uniform(0.45, 0.65), rng.uniform(0.4, 0.6)),
         rng.integers(2, 4),
     )
-    levels = ordinary.energies[0] + rng.uniform(0.17, 0.25) + rng.uniform(0.06, 0.1) * np.r_[:count]
-    faint = ordinary.overlaps[0] * np.sqrt(rng.uniform(0.01, 0.06, count))
-    energies, overlaps = (
-        np.insert(ordinary.energies, 1, levels),
-        np.insert(ordinary.overlaps, 1, faint),
-    )
+    levels = ordinary.energies[0] + rng.uniform(0.17, 0.25) + rng.uniform(0.06, 0.1) * np.r_[:pions]
+    faint = ordinary.overlaps[0] * np.sqrt(rng.uniform(0.01, 0.06, pions))
+    energies = np.insert(ordinary.energies, 1, levels)
+    overlaps = np.insert(ordinary.overlaps, 1, faint)
     size, charge = len(energies), rng.uniform(0.9, 1.3)
     vertices = np.triu(rng.normal(0, 0.25, (size, size)), 1)
-    vertices[0, 1 : 1 + count] = rng.choice([-1, 1]) * rng.uniform(0.1, 0.5, count)
-    vertices = charge * (
-        vertices + vertices.T + np.diag(np.append(1, rng.normal(0.8, 0.3, size - 1)))
-    )
-    lengths = int(rng.integers(8, 11)) + 2 * np.arange(rng.integers(3, 6))
-    noise = Noise(0.08, 0.01, 0.05, 0.05, rng.uniform(0.15, 0.25))
+    vertices[0, 1 : 1 + pions] = rng.choice([-1, 1]) * rng.uniform(0.1, 0.5, pions)
+    vertices += vertices.T + np.diag(np.append(1, rng.normal(0.8, 0.3, size - 1)))
+    lengths = lengths or list(int(rng.integers(8, 11)) + 2 * np.arange(rng.integers(3, 6)))
+    noise = Noise(*np.array([0.08, 0.01, 0.05, 0.05]) / precision, rng.uniform(0.15, 0.25))
     towers = {"nucleon": Tower(energies, overlaps, np.zeros(size, bool))}
-    return simulate(rng, towers, vertices, lengths, None, noise, int(rng.integers(300, 1500)))
+    count = count or int(rng.integers(300, 1500))
+    return simulate(rng, towers, charge * vertices, lengths, None, noise, count)
 
 
-FAMILIES = {"meson": meson, "nucleon": nucleon}
+def staggered(rng):
+    """One staggered meson at both ends, so that all four kinds of vertex enter."""
+    tower = _tower(rng, rng.uniform(0.5, 1.0), rng.uniform(0.3, 0.6), rng.uniform(0.15, 0.35))
+    vertices = np.triu(rng.normal(0, 0.5, (len(tower.energies),) * 2))
+    vertices += np.triu(vertices, 1).T
+    vertices[0, 0] = rng.uniform(0.5, 1.0)
+    noise = Noise(0.01, 0.002, 0.01, 0.01, 0.08)
+    return simulate(rng, {"meson": tower}, vertices, [12, 15, 18], 48, noise, 400)
+
+
+def suppressed(rng):
+    """A transition that nearly vanishes between the ground states, but not between the others."""
+    towers = {key: _tower(rng, rng.uniform(0.4, 0.8), rng.uniform(0.3, 0.5)) for key in "ab"}
+    vertices = rng.normal(0, 0.5, (STATES, STATES))
+    vertices[0, 0] = rng.normal(0, 0.03)
+    noise = Noise(0.03, 0.004, 0.03, 0.05, 0.12)
+    return simulate(rng, towers, vertices, [10, 13, 16], None, noise, 500)
+
+
+def unrelated(rng):
+    """A nucleon whose correlators share no noise, and whose excited states all pull one way."""
+    case = nucleon(rng)
+    tower, vertices = case.towers["nucleon"], np.abs(case.vertices)
+    vertices[0, 1:] = vertices[1:, 0] = -vertices[0, 1:]
+    exact = correlators(case.towers, vertices, case.separations, None)
+    data = {}
+    for key, mean in exact.items():
+        distance = case.separations.get(key, np.arange(len(mean)))
+        size = 0.05 * tower.overlaps[0] ** 2 * np.exp((0.2 - tower.energies[0]) * distance)
+        data[key] = mean + size * _smooth(rng, 600, len(mean), 5)
+    return replace(case, data=data, vertices=vertices)
+
+
+FAMILIES = {
+    "meson": meson,
+    "nucleon": nucleon,
+    "staggered": staggered,
+    "suppressed": suppressed,
+    "unrelated": unrelated,
+    "precise": partial(nucleon, precision=10),
+    "short": partial(nucleon, lengths=[6, 7, 8]),
+    "single": partial(nucleon, lengths=[12]),
+    "few_samples": partial(nucleon, count=40, precision=3),
+}
 
 
 def ensemble(family: str, seed: int, trial: int) -> Ensemble:
@@ -111,6 +152,15 @@ def _smooth(rng, count, size, length):
         size
     )
     return rng.normal(size=(count, size)) @ np.linalg.cholesky(cov).T
+
+
+def correlators(towers, vertices, separations, period) -> dict[str, np.ndarray]:
+    """Without noise."""
+    silent = Noise(0, 0, 0, 0, 0)
+    case = simulate(
+        np.random.default_rng(0), towers, vertices, separations.values(), period, silent, 1
+    )
+    return {key: rows[0] for key, rows in case.data.items()}
 
 
 def simulate(rng, towers, vertices, lengths, period, noise, count) -> Ensemble:
@@ -150,6 +200,8 @@ def simulate(rng, towers, vertices, lengths, period, noise, count) -> Ensemble:
         )
         shared = (additive[source][:, [length]] + additive[sink][:, [length]]) / 2
         extra = shared + 0.6 * common[:, t] + 0.8 * _smooth(rng, count, len(t), 6)
-        size = noise.additive * np.exp(noise.growth * length) * a[0] * b[0] * vertices[0, 0]
+        size = (
+            noise.additive * np.exp(noise.growth * length) * a[0] * b[0] * max(vertices[0, 0], 0.5)
+        )
         data[f"T{length}"], separations[f"T{length}"] = values + size * extra, length
     return Ensemble(data, towers, separations, period, vertices)
