@@ -1,26 +1,21 @@
 """Matrix elements from three-point functions: the order of the steps."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
 
-from ..exceptions import ODEError, code_of, to_report, warn_of
+from ..exceptions import ODEError, to_report, warn_of
 from ..intake.gvars import linear_gvars, unit_normals
-from ..intake.measurements import Channel
 from ..intake.source import Source
 from ..options import Keywords, Options
-from ..selection.diagnostics import FEW_SLICES
-from ..solving.pipeline import Inquiry
-from ..spectrum import spectrum_from
 from ..vertices.average import average_vertices
 from ..vertices.diagnostics import vertex_warnings
 from ..vertices.insertions import Insertions, Margins
-from ..vertices.legs import Leg, resolved_leg, tower_leg
 from ..vertices.resolved import fit_resolved
-from .three_point_checks import Ratios, forward_signal, normalised, plateau, summation
-from .three_point_input import Current, currents, for_keys, is_nested, load_together, margins
+from .three_point_checks import Ratios, normalised, plateau, summation
+from .three_point_ends import End, channel_of
+from .three_point_input import Current, currents, is_nested, load_together, margins
 from .three_point_refinement import JointModel, blocks, joint_model, joint_points
 from .three_point_result import Findings, ThreePoint
 
@@ -74,59 +69,23 @@ def analyse_currents(
 ) -> dict[Any, ThreePoint]:
     """Each two-point function is solved once, for all the currents that it serves."""
     whole = load_together(data, list(wanted.values()), options)
-    keys = dict.fromkeys(key for current in wanted.values() for key in current.ends)
+    longest: dict[Hashable, float] = {}
+    for current in wanted.values():
+        for key in current.ends:
+            longest[key] = max(longest.get(key, 0), *current.separations.values())
     with np.errstate(all="ignore"):
-        ends = {key: _End(whole, key, options) for key in keys}
+        ends = {key: End(whole, key, length, options) for key, length in longest.items()}
         return {
             name: _analysed(whole, current, [ends[key] for key in current.ends], given, options)
             for name, current in wanted.items()
         }
 
 
-def _channel(whole: Source, key: Hashable) -> Channel:
-    return next(channel for channel in whole.measurements.channels if channel.path == (key,))
-
-
-class _End:
-    """A two-point function, solved by the ODE and then averaged over towers."""
-
-    def __init__(self, whole: Source, key: Hashable, options: Options) -> None:
-        channel, options = _channel(whole, key), for_keys(options, [key])
-        by_key = {name: options.for_member(name, (key,)) for name in ("tp", "tmin", "tmax")}
-        options = replace(options, **by_key, tdata=None, tsrc=None, axes=None, errors="linear")
-        source = whole.subset([replace(channel, path=())])
-        try:
-            inquiry = Inquiry(source.measurements, None, options)
-            self.fit = fit = inquiry.solution()
-        except ODEError as error:
-            raise ODEError(f"two-point function {key!r}: {error}") from None
-        setup, ground = inquiry.prepared.setup, fit.terms[fit.ground]
-        plain = ground.simple and not ground.family and all(t.width == 1 for t in fit.terms)
-        towers = tower_leg(setup, fit) if setup is not None and plain else None
-        if setup is None or towers is None:
-            raise ODEError(
-                f"two-point function {key!r} is no noisy sum of plain exponentials with a normal "
-                "ground state: look at initial_fit of it, and set tmin, tp or order"
-            )
-
-        def placed(leg: Leg) -> Leg:
-            index = leg.points.index + channel.start
-            return replace(leg, points=replace(leg.points, index=index))
-
-        self.towers, self.resolved = placed(towers), placed(resolved_leg(setup, fit))
-        self.spectrum = spectrum_from(fit, source, options)
-        self.signal = forward_signal(source, fit, self.spectrum.levels[0])
-        # The towers make up for a window of few slices.
-        own = [text for text in to_report(fit.warnings) if code_of(text) != FEW_SLICES]
-        shared = whole.measurements.warnings
-        self.warnings = [text if text in shared else f"{key!r}: {text}" for text in own]
-
-
 def _analysed(
-    whole: Source, current: Current, ends: list[_End], given: Margins | None, options: Options
+    whole: Source, current: Current, ends: list[End], given: Margins | None, options: Options
 ) -> ThreePoint:
-    plain, carriers, legs = whole.measurements, whole.carriers, [end.towers for end in ends]
-    channels = [_channel(whole, key) for key in current.separations]
+    plain, data_gvars, legs = whole.measurements, whole.carriers, [end.towers for end in ends]
+    channels = [channel_of(whole, key) for key in current.separations]
     every = Insertions.of(channels, list(current.separations.values()), plain.step)
     if not len(every):
         raise ODEError("the data has only contact points: give longer separations")
@@ -135,12 +94,12 @@ def _analysed(
     insertions = every.symmetrised(plain, options) if may_fold else every
     average = average_vertices(plain, legs, insertions, options, given)
     noise = np.column_stack([average.noise, average.assumed])
-    causes = np.concatenate([carriers, unit_normals(noise.shape[1], carriers)])
+    causes = np.concatenate([data_gvars, unit_normals(noise.shape[1], data_gvars)])
     results = linear_gvars(average.values, np.column_stack([average.jacobian, noise]), causes)
     inside, signals, ratios = average.insertions, [end.signal for end in ends], []
     for member, separation in enumerate(current.separations.values()):
         own, fitted = every.take(every.member == member), inside.member == member
-        measured = normalised(signals, separation, own.time, carriers[own.entries[:, 0]])
+        measured = normalised(signals, separation, own.time, data_gvars[own.entries[:, 0]])
         model = results[-len(inside) :][fitted]
         curve = normalised(signals, separation, inside.time[fitted], model)
         ratios.append(Ratios(separation, *measured, *curve))
@@ -158,14 +117,14 @@ def _analysed(
         summation(ratios, average.margins, plain.step),
         list(average.margins),
         *(insertions.folded, average.chi2, average.dof, average.Q),
-        list(dict.fromkeys(map(str, doubts))),
+        list(dict.fromkeys(map(str, to_report(doubts)))),
     )
 
     def joint() -> tuple[JointModel, np.ndarray]:
         with np.errstate(all="ignore"):
             start = fit_resolved(plain, resolved, insertions, options, given)
             model = joint_model(current, resolved, start)
-            return model, joint_points(model, start, ends[0].fit, carriers)
+            return model, joint_points(model, start, ends[0].fit, data_gvars)
 
     data = {key: whole.data[key] for key in (*current.ends, *current.separations)}
     return ThreePoint(findings, [end.spectrum for end in ends], ratios, data, joint)

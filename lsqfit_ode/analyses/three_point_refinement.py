@@ -2,15 +2,16 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import gvar as gv
 import lsqfit
 import numpy as np
 
-from ..core.axis import Axis
+from ..core.axis import BACKWARD, OSCILLATING, Axis
 from ..core.linalg import pseudo_inverse
-from ..exceptions import ODEError
+from ..exceptions import Doubt, ODEError
 from ..intake.gvars import factory_of, unit_normals
 from ..results.fit_points import fit_points
 from ..results.tables import number
@@ -18,6 +19,7 @@ from ..statistics.propagation import added_noise
 from ..statistics.solution import Sandwich, Solution
 from ..tuning.refinement import SINGULAR
 from ..tuning.selection import POOR_FIT
+from ..tuning.vertices import OVERCONFIDENT
 from ..undocumented import jacobian_of
 from ..vertices.fits import signs
 from ..vertices.legs import Leg
@@ -54,20 +56,37 @@ class JointModel:
     def p0(self) -> gv.BufferDict:
         p0 = gv.BufferDict()
         for leg in self.legs:
-            p0[leg["name"] + ".E"] = [mass for mass in leg["masses"] if mass]
-            p0[leg["name"] + ".a"] = np.ones(len(leg["masses"]))
-        p0["V"] = np.array(self.vertices) / self.scale
+            for mass_key, overlap_key, own in _towers(leg):
+                if mass_key is not None:
+                    p0[mass_key] = np.array(leg["masses"])[own]
+                p0[overlap_key] = np.ones(len(own))
+        for key, value in zip(self._vertex_keys, self.vertices):
+            p0[key] = value / self.scale
         return p0
 
+    @cached_property
+    def _vertex_keys(self) -> list[str]:
+        """As in Vno[0, 1]/unit."""
+        source, sink = (
+            [("no"[int(kind)], list(own[:i]).count(kind)) for i, kind in enumerate(own)]
+            for own in (self.oscillating(0), self.oscillating(-1))
+        )
+        return [
+            f"V{source[i][0]}{sink[j][0]}[{source[i][1]}, {sink[j][1]}]/unit" for i, j in self.pairs
+        ]
+
     def _states(self, leg: dict[str, Any], p: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
-        free = np.asarray(p[leg["name"] + ".E"])
-        masses = np.zeros(len(leg["masses"]), free.dtype)
-        masses[np.flatnonzero(leg["masses"])] = free
-        return masses, np.sqrt(np.abs(leg["amplitudes"])) * p[leg["name"] + ".a"]
+        # A constant's mass is a zero of the parameters' own type, float or GVar.
+        masses, overlaps = np.full((2, len(leg["masses"])), 0 * p[self._vertex_keys[0]])
+        for mass_key, overlap_key, own in _towers(leg):
+            if mass_key is not None:
+                masses[own] = p[mass_key]
+            overlaps[own] = p[overlap_key]
+        return masses, np.sqrt(np.abs(leg["amplitudes"])) * overlaps
 
     def matrix(self, p: Mapping[str, Any]) -> np.ndarray:
         """V between all forward states."""
-        values = np.asarray(p["V"]) * self.scale
+        values = np.array([p[key] for key in self._vertex_keys]) * self.scale
         matrix = np.full([len(self.legs[side]["forward"]) for side in (0, -1)], 0 * values[0])
         first, second = np.transpose(self.pairs)
         matrix[first, second] = values
@@ -101,6 +120,15 @@ class JointModel:
         return overlaps * signs(self.oscillating(side), distance) * decay
 
 
+def _towers(leg: dict[str, Any]) -> Iterator[tuple[str | None, str, np.ndarray]]:
+    """The keys of each tower's masses and overlaps, and its states. A constant has no mass."""
+    kinds = [(family, mass == 0) for family, mass in zip(leg["families"], leg["masses"])]
+    for family, constant in dict.fromkeys(kinds):
+        tag = "b" * bool(family & BACKWARD) + "o" * bool(family & OSCILLATING) + "c" * constant
+        own = np.flatnonzero([kind == (family, constant) for kind in kinds])
+        yield None if constant else f"{leg['name']}.E{tag}", f"{leg['name']}.a{tag}/start", own
+
+
 class JointFit(lsqfit.nonlinear_fit):
     """With `matrix_element`, `Vnn`, `Vno`, `Von` and `Voo`, which its bootstrap copies have too."""
 
@@ -125,7 +153,7 @@ class JointFit(lsqfit.nonlinear_fit):
     def format(self, *args: Any, **kwargs: Any) -> str:
         return (
             f"{super().format(*args, **kwargs)}\nmatrix_element = {number(self.matrix_element)}; "
-            f"a is in units of its start, and V in units of {self.fcn.scale:.6g}\n"
+            f"the unit of V is {self.fcn.scale:.6g}\n"
         )
 
 
@@ -161,7 +189,7 @@ def joint_model(current: Current, legs: list[Leg], start: ResolvedFit) -> JointM
 
 
 def joint_points(
-    model: JointModel, start: ResolvedFit, template: Solution, carriers: np.ndarray
+    model: JointModel, start: ResolvedFit, template: Solution, data_gvars: np.ndarray
 ) -> np.ndarray:
     """The data in the model's order, such that lsqfit weighs it as we do: see `fit_points`."""
     setup, p0 = start.setup, model.p0
@@ -177,13 +205,13 @@ def joint_points(
         sandwich = Sandwich(tangent, plain, weights.whitener, moves)
         noise = tangent.T @ (moves @ noise)
     solution = replace(template, points=points, point_noise=noise, sandwich=sandwich, offset=0.0)
-    return fit_points(solution, carriers, unit_normals(noise.shape[1], carriers))
+    return fit_points(solution, data_gvars, unit_normals(noise.shape[1], data_gvars))
 
 
 def run_joint_fit(
-    model: JointModel, points: np.ndarray, options: dict[str, Any]
+    model: JointModel, points: np.ndarray, averaged: Any, options: dict[str, Any]
 ) -> tuple[JointFit, list[str]]:
-    """With its warnings."""
+    """With its warnings. `averaged` is the matrix element that allows for unresolved states."""
     if taken := sorted({"data", "udata", "fcn"} & set(options)):
         raise ODEError(f"refine sets {taken[0]} itself: leave it out")
     data = gv.BufferDict(model(model.p0), buf=points.copy())
@@ -195,17 +223,29 @@ def run_joint_fit(
             f"lsqfit failed ({error}): check the options of refine; a prior needs all the keys "
             f"{list(model.p0)}"
         ) from error
-    doubts = []
+    return fit, _fit_warnings(fit, averaged)
+
+
+def _fit_warnings(fit: JointFit, averaged: Any) -> list[str]:
     if not fit.Q > POOR_FIT:
-        doubts.append(
+        text = (
             f"the joint fit is poor (χ²/dof {fit.chi2:.3g}/{fit.dof}), so its errors cannot be "
             "trusted: quote matrix_element, which allows for more states, or raise margin"
         )
+        return [Doubt(text, "poor joint fit")]
     jacobian = jacobian_of(fit)
     singular = jacobian is not None and pseudo_inverse(jacobian.T)[1] > SINGULAR
     if singular or (fit.nit and fit.stopping_criterion == 0):
-        doubts.append(
+        text = (
             "the data does not determine every parameter of the joint fit, or it did not converge: "
             "quote matrix_element, or lower the order"
         )
-    return fit, doubts
+        return [Doubt(text, "undetermined joint fit")]
+    own = fit.matrix_element
+    if np.hypot(own.mean - averaged.mean, averaged.sdev) > OVERCONFIDENT * own.sdev:
+        text = (
+            f"the error of the joint fit's {number(own)} is too small, since it leaves out states "
+            f"that the data does not resolve: quote matrix_element, {number(averaged)}"
+        )
+        return [Doubt(text, "overconfident joint fit")]
+    return []

@@ -104,8 +104,8 @@ class ThreePoint(Tabular, Dumpable):
     def refine(self, **lsqfit_options: Any) -> JointFit:
         """The joint χ² fit of the two- and three-point data. It needs no prior.
 
-        It has the states of `source` and `sink`, and those vertices that the data asks for, so its
-        error leaves out what the data does not resolve.
+        It has the states of `source` and `sink`, and those vertices that the data determines, so
+        its error leaves out what the data does not resolve.
 
         Parameters
         ----------
@@ -117,7 +117,7 @@ class ThreePoint(Tabular, Dumpable):
         lsqfit.nonlinear_fit
             With `matrix_element`, `Vnn`, `Vno`, `Von` and `Voo`. A vertex left out is zero.
         """
-        fit, doubts = run_joint_fit(*self._joint, lsqfit_options)
+        fit, doubts = run_joint_fit(*self._joint, self.matrix_element, lsqfit_options)
         warn_of(doubts)
         return fit
 

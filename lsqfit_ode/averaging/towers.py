@@ -1,5 +1,6 @@
 """The average over whole towers of states, most of which the data does not resolve."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -56,10 +57,21 @@ def average_towers(
     setup: Setup, fit: Solution, known: Knowledge, scramble: int = 0
 ) -> TowerAverage | None:
     """From the ODE's `fit`. None if that describes the data and no tower does."""
-    parameters, own = 3 * amplitude_count(fit), setup.sizes.index(len(fit.points))
+    parameters = 3 * amplitude_count(fit)
     work = parameters**2 * (len(fit.points) + parameters)
     count = np.clip(tuning.WORK / work, tuning.FEWEST_COMPONENTS, tuning.MOST_COMPONENTS)
     prior = tower_prior(fit, 2 ** int(np.log2(count)), known, scramble)
+    for points, posterior, weight, fits in tower_windows(setup, fit, prior):
+        if fits:
+            return _summarised(setup, points, fit, prior, posterior, weight)
+    return None
+
+
+def tower_windows(
+    setup: Setup, fit: Solution, prior: TowerPrior
+) -> Iterator[tuple[Points, Posterior, float, bool]]:
+    """Widest first: the points, the posterior, the factor on χ², and whether the towers fit."""
+    own = setup.sizes.index(len(fit.points))
     scale = chi2_scale(setup.weights, setup.count)
     caution = overconfidence(setup.points, setup.weights)
     for window in dict.fromkeys([max(own - tuning.EARLIER_WINDOWS, 0), own]):
@@ -71,9 +83,8 @@ def average_towers(
             continue
         # The ODE's fit sets the standard: the towers must add no more χ² than they add points.
         excess = posterior.chi2 * caution - fit.chi2 * scale
-        if chdtrc(size - fit.dof, max(excess, 0)) > POOR_FIT:
-            return _summarised(setup, points, fit, prior, posterior, scale / caution)
-    return None
+        fits = bool(chdtrc(size - fit.dof, max(excess, 0)) > POOR_FIT)
+        yield points, posterior, scale / caution, fits
 
 
 def _summarised(

@@ -56,5 +56,13 @@ FREE_WIDTH, WORTHWHILE = 1e4, 2.0
 """For the fit without priors: the width that stands for none, over the largest ratio, and the gain
 in χ² for which a vertex is added (Akaike's criterion)."""
 
+DETERMINED = 3.0
+"""A vertex that χ² does not ask for is still free if its error is below so many times the largest
+ratio. With a wider one, zero is a better guess than the fit's."""
+
+OVERCONFIDENT = 2.5
+"""The fit without priors warns if the average over towers, by its distance from that fit and its
+error in quadrature, is more than so many of the fit's errors."""
+
 RESOLVED_FIT = 0.05
 """The Q at which the fit without priors stops moving away from source and sink."""

@@ -4,10 +4,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import chdtrc
 
-from ..averaging.tower_fits import TowerFits
 from ..averaging.tower_prior import Knowledge, amplitude_count, tower_prior
+from ..averaging.towers import tower_windows
 from ..core.axis import Axis
 from ..core.basis import Term
 from ..core.linalg import pseudo_inverse
@@ -15,10 +14,9 @@ from ..core.weights import Weights
 from ..intake.points import Points
 from ..statistics.setup import Setup
 from ..statistics.solution import Solution
-from ..statistics.weighting import chi2_scale, overconfidence
+from ..statistics.weighting import chi2_scale
 from ..tuning import vertices as tuning
-from ..tuning.selection import POOR_FIT
-from ..tuning.towers import EARLIER_WINDOWS, SPACING
+from ..tuning.towers import SPACING
 
 
 @dataclass(frozen=True)
@@ -103,22 +101,12 @@ def two_point(
 def tower_leg(setup: Setup, fit: Solution) -> Leg | None:
     """Whole towers, in the window that `average_towers` takes. None if no χ² is finite."""
     count = tuning.TOWER_COMPONENTS * (1 + (amplitude_count(fit) <= tuning.FEW_STATES))
-    prior, own = tower_prior(fit, count, Knowledge()), setup.sizes.index(len(fit.points))
-    scale = chi2_scale(setup.weights, setup.count)
-    caution = overconfidence(setup.points, setup.weights)
-    leg = None
-    for window in dict.fromkeys([max(own - EARLIER_WINDOWS, 0), own]):
-        size = setup.sizes[window]
-        points = setup.points.take(slice(size))
-        whitener = setup.weights.whitener[:size, :size] * np.sqrt(scale / caution)
-        found = TowerFits(prior, points.axis, points.mean, whitener).posterior()
-        if found is None:
-            continue
-        excess = max(found.chi2 * caution - fit.chi2 * scale, 0)
+    prior, leg = tower_prior(fit, count, Knowledge()), None
+    for points, found, trust, fits in tower_windows(setup, fit, prior):
         leg = Leg(
-            *(points, setup.weights, scale / caution, prior.terms, prior.resolved),
+            *(points, setup.weights, trust, prior.terms, prior.resolved),
             *(found.weights, found.results, found.scatter, prior.spacing / SPACING),
-            fits=bool(chdtrc(size - fit.dof, excess) > POOR_FIT),
+            fits=fits,
         )
         if leg.fits:
             break

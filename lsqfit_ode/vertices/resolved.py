@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc
@@ -30,6 +31,16 @@ class ResolvedFit:
     Q: float
 
 
+class _Choice(NamedTuple):
+    """A fit in which some vertices are free."""
+
+    free: np.ndarray
+    values: np.ndarray
+    errors: np.ndarray
+    states: list[list[np.ndarray]]
+    chi2: float
+
+
 def fit_resolved(
     data: Measurements,
     legs: Sequence[Leg],
@@ -47,29 +58,45 @@ def fit_resolved(
 
 
 def _stepwise(legs: Sequence[Leg], insertions: Insertions, setup: Setup) -> ResolvedFit:
-    """Add the vertex that lowers χ² most, for as long as Akaike's criterion improves."""
+    """Add the vertex that lowers χ² most, for as long as Akaike's criterion improves. Then add
+    those that the data determines, lightest first: one that is held at zero biases the others."""
     points, own = setup.points, slice(-len(insertions), None)
     whitener = setup.weights.whitener[own] * np.sqrt(chi2_scale(setup.weights, setup.count))
     scale = largest_ratio(legs, insertions, points.mean[own], tuning.SIGNIFICANT * points.sdev[own])
     pairs = np.column_stack(elements(legs, insertions.folded))
-    unit, least = np.eye(len(pairs), dtype=bool), np.inf
-    candidates = unit[:1]
-    for _ in range(min(len(pairs), len(insertions) - 1)):
-        copies = [leg.take(np.zeros(len(candidates), int)) for leg in legs]
-        widths = candidates * scale * tuning.FREE_WIDTH
+    unit, most = np.eye(len(pairs), dtype=bool), len(insertions) - 1
+
+    def best_of(choices: np.ndarray) -> _Choice:
+        copies = [leg.take(np.zeros(len(choices), int)) for leg in legs]
+        widths = choices * scale * tuning.FREE_WIDTH
         fits = VertexFits(copies, insertions, points.mean, whitener, widths)
         found = fits.minima()
         best = found.chi2.argmin(axis=0, keepdims=True)
-        if found.chi2[best[0]] > least - tuning.WORTHWHILE:
+        z, x = found.z[best], found.x[best]
+        values, scatter = (
+            a[0, : len(pairs)] for a in fits.expanded(best, z, x, np.arange(len(pairs)))
+        )
+        states = [fits.states(side, best, z) for side in range(len(legs))]
+        errors = np.linalg.norm(scatter, axis=1)
+        return _Choice(choices[best[0]], values, errors, states, found.chi2[best[0]])
+
+    chosen = best_of(unit[:1])
+    while chosen.free.sum() < min(len(pairs), most):
+        trial = best_of(chosen.free | unit[~chosen.free])
+        if not trial.chi2 < chosen.chi2 - tuning.WORTHWHILE:
             break
-        least, free = found.chi2[best[0]], candidates[best[0]]
-        vertices = (found.x * widths)[best[0], free]
-        states = [fits.states(side, best, found.z[best]) for side in range(len(legs))]
-        candidates = free | unit[~free]
+        chosen = trial
+    source, sink = (leg.results[0, leg.forward] for leg in (legs[0], legs[-1]))
+    for vertex in np.argsort(source[pairs[:, 0]] + sink[pairs[:, 1]]):
+        if not chosen.free[vertex] and chosen.free.sum() < most:
+            trial = best_of((chosen.free | unit[vertex])[None])
+            if trial.errors[vertex] < tuning.DETERMINED * scale:
+                chosen = trial
     results = [leg.results[0].copy() for leg in legs]
-    for leg, values, (steps, overlaps) in zip(legs, results, states):
+    for leg, values, (steps, overlaps) in zip(legs, results, chosen.states):
         slots = len(leg.terms) + leg.forward
         values[leg.forward] = leg.ladder @ steps[0]
         values[slots] = np.copysign(overlaps[0] ** 2, values[slots])
-    quality = float(chdtrc(len(insertions) - len(vertices), least))
-    return ResolvedFit(insertions, setup, pairs[free], vertices, scale, results, quality)
+    free = chosen.free
+    quality = float(chdtrc(len(insertions) - free.sum(), chosen.chi2))
+    return ResolvedFit(insertions, setup, pairs[free], chosen.values[free], scale, results, quality)
