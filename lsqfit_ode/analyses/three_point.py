@@ -5,6 +5,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from ..averaging.tower_prior import Knowledge
 from ..exceptions import ODEError, to_report, warn_of
 from ..intake.gvars import linear_gvars, unit_normals
 from ..intake.source import Source
@@ -15,7 +16,7 @@ from ..vertices.insertions import Insertions, Margins
 from ..vertices.resolved import fit_resolved
 from .three_point_checks import Ratios, normalised, plateau, summation
 from .three_point_ends import End, channel_of
-from .three_point_input import Current, currents, is_nested, load_together, margins
+from .three_point_input import Current, currents, is_nested, known_gaps, load_together, margins
 from .three_point_refinement import JointModel, blocks, joint_model, joint_points
 from .three_point_result import Findings, ThreePoint
 
@@ -27,6 +28,8 @@ def three_point(
     separations: Mapping[Any, Any] | None = None,
     *,
     margin: float | tuple[float, float] | None = None,
+    gap: Any = None,
+    spacing: Any = None,
     **options: Unpack[Keywords],
 ) -> Any:
     """The matrix element of a current between two ground states, without priors.
@@ -44,6 +47,8 @@ def three_point(
         mapping from their names to such mappings.
     margin : number or pair, optional
         The least distance of the insertion from source and sink. By default it is chosen.
+    gap, spacing : optional
+        As in `model_average`: for every two-point function, or as a mapping from their keys.
     **options
         As in `initial_fit`. Those about times and states apply to the two-point functions.
 
@@ -53,7 +58,8 @@ def three_point(
         For several currents, a dict of them by name. They are correlated through the data.
     """
     wanted = currents(data, source, sink, separations)
-    results = analyse_currents(data, wanted, margins(margin), Options.from_keywords(options))
+    known = known_gaps(list(wanted.values()), gap, spacing)
+    results = _of_currents(data, wanted, margins(margin), known, Options.from_keywords(options))
     warn_of(
         dict.fromkeys(
             text if name is None else f"{name}: {text}"
@@ -64,8 +70,12 @@ def three_point(
     return results if is_nested(separations) else results[None]
 
 
-def analyse_currents(
-    data: Mapping[Any, Any], wanted: dict[Any, Current], given: Margins | None, options: Options
+def _of_currents(
+    data: Mapping[Any, Any],
+    wanted: dict[Any, Current],
+    given: Margins | None,
+    known: dict[Hashable, Knowledge],
+    options: Options,
 ) -> dict[Any, ThreePoint]:
     """Each two-point function is solved once, for all the currents that it serves."""
     whole = load_together(data, list(wanted.values()), options)
@@ -74,7 +84,9 @@ def analyse_currents(
         for key in current.ends:
             longest[key] = max(longest.get(key, 0), *current.separations.values())
     with np.errstate(all="ignore"):
-        ends = {key: End(whole, key, length, options) for key, length in longest.items()}
+        ends = {
+            key: End(whole, key, length, known[key], options) for key, length in longest.items()
+        }
         return {
             name: _analysed(whole, current, [ends[key] for key in current.ends], given, options)
             for name, current in wanted.items()

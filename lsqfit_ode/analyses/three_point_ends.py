@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import replace
 
+from ..averaging.tower_prior import Knowledge
 from ..core.axis import NORMAL
 from ..exceptions import Doubt, ODEError, code_of, to_report
 from ..intake.measurements import Channel
@@ -27,7 +28,9 @@ def channel_of(whole: Source, key: Hashable) -> Channel:
 class End:
     """Solved by the ODE, and then averaged over towers. `longest` is the longest separation."""
 
-    def __init__(self, whole: Source, key: Hashable, longest: float, options: Options) -> None:
+    def __init__(
+        self, whole: Source, key: Hashable, longest: float, known: Knowledge, options: Options
+    ) -> None:
         channel, options = channel_of(whole, key), for_keys(options, [key])
         by_key = {name: options.for_member(name, (key,)) for name in ("tp", "tmin", "tmax")}
         options = replace(options, **by_key, tdata=None, tsrc=None, axes=None, errors="linear")
@@ -37,7 +40,7 @@ class End:
         except ODEError as error:
             raise ODEError(f"two-point function {key!r}: {error}") from None
         setup = inquiry.prepared.setup
-        towers = tower_leg(setup, fit) if setup is not None and _is_plain(fit) else None
+        towers = tower_leg(setup, fit, known) if setup is not None and _is_plain(fit) else None
         if setup is None or towers is None:
             raise ODEError(
                 f"two-point function {key!r} is no noisy sum of plain exponentials with a normal "

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..averaging.tower_prior import Knowledge
 from ..exceptions import ODEError
 from ..intake.correlator import split_times
 from ..intake.measurements import Channel
@@ -14,6 +15,7 @@ from ..intake.shifting import in_standard_form
 from ..intake.source import Source, load
 from ..options import PER_CORRELATOR, Options
 from ..vertices.insertions import Margins
+from .averaged import knowledge
 
 _NOT_HERE = ("srcs", "snks", "keyfmt", "weights", "digits", "delta_r", "delta_i")
 
@@ -90,6 +92,16 @@ def margins(margin: Any) -> Margins | None:
     return float(pair[0]), float(pair[1])
 
 
+def known_gaps(wanted: list[Current], gap: Any, spacing: Any) -> dict[Hashable, Knowledge]:
+    keys = list(dict.fromkeys(key for current in wanted for key in current.ends))
+    by_key = []
+    for name, given in (("gap", gap), ("spacing", spacing)):
+        by_key.append(given if isinstance(given, Mapping) else dict.fromkeys(keys, given))
+        if unknown := [key for key in by_key[-1] if key not in keys]:
+            raise ODEError(f"{name} names {unknown[0]!r}: choose among the two-point keys {keys}")
+    return {key: knowledge("towers", *(own.get(key) for own in by_key)) for key in keys}
+
+
 def for_keys(options: Options, keys: list[Hashable], shared: bool = True) -> Options:
     """With the settings of these keys only. Those for all keys stay if they are `shared`."""
     changes: dict[str, Any] = {}
@@ -164,6 +176,6 @@ def _check_separation(channel: Channel, separation: float, timed: bool, lattice:
     if not (0 <= separation - last < step - 1e-6 and separation % 1 == 0) and not whole_lattice:
         raise ODEError(
             f"{key!r} has {length} time slices, t = 0…{last:g}, which does not match the "
-            f"separation {separation:g}: give the separation {last:g}, or pass (times, data) if "
-            "its slices do not run from the source to the sink"
+            f"separation {separation:g}: that needs t = 0…{separation:g}, or the whole lattice "
+            "without tsrc; correct the separation, or pass (times, data) counted from the source"
         )

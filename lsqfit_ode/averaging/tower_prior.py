@@ -33,6 +33,7 @@ class Knowledge:
 
     gap: Estimate | None = None
     spacing: Estimate | None = None
+    faint_chance: float = tuning.FAINT_CHANCE
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,7 @@ def tower_prior(fit: Solution, count: int, known: Knowledge, scramble: int = 0) 
 
     uniform = _sobol(count, 2 + factor.shape[1], scramble)
     either, ends = uniform[:, :1] < tuning.EITHER_SIGN, uniform[:, :1] > 1 - tuning.ENDING
-    faint = (uniform[:, 1:2] < (0.5 if known.gap else tuning.FAINT_CHANCE)) & ~ends
+    faint = (uniform[:, 1:2] < (0.5 if known.gap else known.faint_chance)) & ~ends
     # The sequence is most even in its first dimensions, so the lightest gaps and sizes get those.
     priority = np.tile(np.where(rank, rank, states), 1 + channels)[varies]
     shifts = ndtri(uniform[:, 2 + priority.argsort(kind="stable").argsort()]) @ factor.T

@@ -6,7 +6,7 @@ Checked with `benchmarks/three_point.py --seed 1`; other seeds are left to judge
 TOWER_COMPONENTS, FEW_STATES = 128, 8
 """Of the prior of a two-point function; twice as many up to `FEW_STATES`, where they are cheap."""
 
-COMPONENTS = 128
+COMPONENTS = 256
 """Draws of a source's tower, a sink's tower and a size of the excited vertices."""
 
 GROUND_WIDTH = 30.0
@@ -16,6 +16,11 @@ EXCITED_SIZE, EXCITED_SIZE_WIDTH = 0.7, 0.8
 """The typical excited vertex over the largest ratio, and the width of its logarithm. Where source
 and sink are the same, a state's own vertex is never narrower than that ratio: a charge is about the
 same in every state."""
+
+FAINT_CHANCE = 0.5
+"""That faint states of two hadrons lie lowest. A mass hardly feels them, but a matrix element does,
+through the square root of their amplitude, so they get even odds. With the quarter that is used for
+masses, 85% of the family `precise` lay within 2σ."""
 
 ENHANCED_CHANCE, ENHANCED_OVERLAP = 0.5, 0.5
 """A current may couple the ground state to a state that the two-point function hardly shows, as the

@@ -36,7 +36,7 @@ class Leg:
     scatter: np.ndarray
     """Component × result × z."""
     gap: float = np.inf
-    """Between the ODE's first two states, or what the towers assume for it."""
+    """Between the ODE's first two states, or what the user gives or the towers assume for it."""
     fits: bool = True
 
     def take(self, rows: np.ndarray) -> "Leg":
@@ -98,14 +98,15 @@ def two_point(
     return (columns * amplitudes).sum(axis=1), tangent
 
 
-def tower_leg(setup: Setup, fit: Solution) -> Leg | None:
+def tower_leg(setup: Setup, fit: Solution, known: Knowledge) -> Leg | None:
     """Whole towers, in the window that `average_towers` takes. None if no χ² is finite."""
     count = tuning.TOWER_COMPONENTS * (1 + (amplitude_count(fit) <= tuning.FEW_STATES))
-    prior, leg = tower_prior(fit, count, Knowledge()), None
+    prior = tower_prior(fit, count, replace(known, faint_chance=tuning.FAINT_CHANCE))
+    gap, leg = prior.spacing / SPACING if known.gap is None else known.gap[0], None
     for points, found, trust, fits in tower_windows(setup, fit, prior):
         leg = Leg(
             *(points, setup.weights, trust, prior.terms, prior.resolved),
-            *(found.weights, found.results, found.scatter, prior.spacing / SPACING),
+            *(found.weights, found.results, found.scatter, gap),
             fits=fits,
         )
         if leg.fits:
