@@ -13,9 +13,10 @@ if TYPE_CHECKING:
     from .analyses.averaged import ModelAverage, model_average
     from .analyses.comparison import Comparison, compare
     from .analyses.effective import effective_mass
-    from .analyses.eigenvalue_problem import GEVP, gevp
+    from .analyses.eigenvalue_problem import GEVP
     from .analyses.filtering import filter_states
     from .analyses.many import fit_many
+    from .analyses.plateaus import gevp
     from .analyses.scans import Scan
     from .analyses.single import initial_fit, to_gvars
     from .analyses.stability import scan
@@ -67,7 +68,7 @@ _HOMES = {
     "effective_mass": ".analyses.effective",
     "filter_states": ".analyses.filtering",
     "fit_many": ".analyses.many",
-    "gevp": ".analyses.eigenvalue_problem",
+    "gevp": ".analyses.plateaus",
     "initial_fit": ".analyses.single",
     "model_average": ".analyses.averaged",
     "read": ".readers",

@@ -1,7 +1,5 @@
-"""The generalised eigenvalue problem of a source × sink matrix."""
+"""The result of the generalised eigenvalue problem of a source × sink matrix."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -9,20 +7,14 @@ import gvar as gv
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from ..exceptions import ODEError, warn_of
-from ..intake.gvars import unit_normals
 from ..intake.matrix import MatrixLayout
 from ..intake.measurements import Channel
 from ..intake.source import Source
 from ..options import Options
-from ..results.ordering import order_errors
 from ..results.tables import Table, Tabular, number
-from ..selection.sample_checks import few_samples
-from ..variational.block import Eigenvectors, without
-from ..variational.gevp import plateaus, reference_vectors
+from ..variational.block import Eigenvectors
 from ..variational.hermitian import hermitian
 from ..variational.principal import Principal, shifted
-from .problem import Problem
 
 
 class GEVP(Tabular):
@@ -193,139 +185,3 @@ def _migrated(state: dict[str, Any]) -> dict[str, Any]:
         "_order": np.argsort(np.argsort(-at_ts)).tolist(),
         "_goodness": [level.Q for level in solved.levels],
     }
-
-
-def gevp(
-    data: Any,
-    t0: float | None = None,
-    *,
-    ts: float | None = None,
-    tp: float | str | None = "auto",
-    tdata: Any = None,
-    tmin: float | None = None,
-    tmax: float | None = None,
-    resampled: str | None = None,
-    binsize: int | None = None,
-    nconf: int | None = None,
-    srcs: Sequence[Any] | None = None,
-    keyfmt: str = "{s1}{s2}",
-    shift: bool | None = None,
-    tsrc: Any = None,
-    axes: str | None = None,
-    snks: Sequence[Any] | None = None,
-) -> GEVP:
-    """Masses from the generalised eigenvalue problem C(t) v = λ(t) C(t0) v.
-
-    Parameters
-    ----------
-    data
-        A whole source × sink matrix in any form that `initial_fit` takes. An element may stand
-        in for its transpose.
-    t0 : number, optional
-        By default most of the way to where noise swallows a direction of the matrix.
-    ts : number, optional
-        The time at which the states are told apart and `vectors` are taken; by default one step
-        after a given `t0`, or up to twice a chosen one.
-        At other times, a state is the one with the most similar eigenvector.
-    tmin, tmax : number, optional
-        The window of the plateaus, which for each state also ends where its signal does. With
-        `tmin`, a mass is one correlated fit of a constant. Without, it is the average over all
-        starts from `t0` on (half of a chosen one),
-        with and without a decaying correction, and their spread is part of
-        its error.
-    shift : bool, optional
-        Solve for C(t) - C(t + 1), in which a constant cancels. By default if the data holds one
-        and `t0` is not given.
-    tp, tdata, resampled, binsize, nconf, srcs, keyfmt, tsrc, axes, snks
-        As for `initial_fit`. Errors are always propagated linearly.
-
-    Returns
-    -------
-    GEVP
-
-    Raises
-    ------
-    ODEError
-        If the data is no whole, Hermitian matrix, or the ground state has too little signal.
-
-    Warns
-    -----
-    ODEWarning
-        If sources were pruned because C(t0) is not positive definite, or a plateau is poor.
-    """
-    given = {k: v for k, v in locals().items() if k not in ("data", "t0", "ts", "shift", "tmin")}
-    result = gevp_of(Problem(data, Options(**given)), t0, ts, shift, tmin)
-    warn_of(result.warnings)
-    return result
-
-
-def gevp_of(problem: Problem, t0: Any, ts: Any, shift: Any, tmin: Any) -> GEVP:
-    options, plain = replace(problem.options, tmin=tmin), problem.source.measurements
-    if isinstance(tmin, Mapping) or isinstance(options.tmax, Mapping):
-        raise ODEError("the GEVP has one window for all elements: give tmin and tmax as numbers")
-    if not isinstance(shift, bool | np.bool_ | None):
-        raise ODEError(f"shift={shift!r} is not valid: give True, False or None")
-    whole, layout = problem.whole, problem.layout
-    assert layout is not None
-    last, doubts, notes = (
-        whole.last_time(options),
-        [*plain.warnings, *whole.warnings],
-        [*plain.notes, *whole.notes],
-    )
-    if whole.two_sided and options.tmax is None:
-        doubts.append(
-            "the backward signal is no mirror image, and the GEVP ignores it: only "
-            f"t ≤ {last:g} was used; give tmax to say how far the forward signal is clean"
-        )
-    with np.errstate(all="ignore"):
-        ends, constant = _clean_ends(problem)
-        shift = constant and t0 is None if shift is None else bool(shift)
-        notes += ["the data seems to hold a constant, which shift=True removes"] * (
-            constant > shift
-        )
-        notes += ["a constant was removed by the shift C(t) - C(t + 1)"] * shift
-        matrices = without(whole.matrices, whole.excluded)
-        matrices = shifted(matrices) if shift else matrices
-        vectors, pruning = reference_vectors(matrices, t0, ts, last, layout.srcs)
-        principal, modes = Principal(vectors), matrices.factor.shape[1]
-        # Too few samples behind GVars show in the rank of their covariance.
-        count = plain.count or (modes + 1 if 2 < modes < (plain.sdev > 0).sum() / 2 else None)
-        ends = ends if options.tmax is None and tmin is None else []
-        ends = [min(end, last) for end in (ends + [last] * len(vectors.rows))[: len(vectors.rows)]]
-        # A late t0 keeps close levels apart, and the plateaus need not wait for it.
-        first = matrices.times[vectors.t0] / (2 if t0 is None else 1) if tmin is None else tmin
-        flats, drifts = plateaus(principal, first, ends, count, plain.inflation, options)
-    result = GEVP()
-    result._principal, result._source, result._layout = principal, problem.source, layout
-    result._rows, result._notes, result._goodness = vectors.rows, tuple(notes), [f.Q for f in flats]
-    result._order = [*(flat.state for flat in flats), *range(len(flats), len(vectors.rows))]
-    result.srcs, result.shift = layout.srcs, shift
-    result.times = matrices.times[
-        matrices.times <= (last if whole.two_sided and options.tmax is None else np.inf)
-    ]
-    result.t0, result.ts = (_tidy(float(matrices.times[i])) for i in (vectors.t0, vectors.ts))
-    result.tp = _tidy(whole.matrices.period) or None
-    result.windows = [(_tidy(flat.window[0]), _tidy(flat.window[1])) for flat in flats]
-    gradients = csr_array(vstack([flat.gradient for flat in flats]))
-    masses = problem.source.tied(np.array([flat.mass for flat in flats]), gradients)
-    masses = masses + unit_normals(len(flats), masses) * [flat.extra_error for flat in flats]
-    result.masses = masses + unit_normals(len(flats), masses) * order_errors(masses)
-    result.warnings = list(map(str, [*doubts, *pruning, *drifts, *few_samples(plain, count)]))
-    return result
-
-
-def _clean_ends(problem: Problem) -> tuple[list[float], bool]:
-    """For each level, the last time before a thermal term bends it; and whether that is constant.
-
-    An effective mass alone cannot tell such a bend from its approach to a plateau.
-    """
-    try:
-        levels = [] if problem.source.measurements.exact else problem.block.levels
-    except ODEError:
-        return [], False
-    ends = [float(level.solution.points.axis.time.max()) for level in levels]
-    return ends, bool(levels) and problem.block.shift
-
-
-def _tidy(time: float) -> float:
-    return time if time % 1 else int(time)

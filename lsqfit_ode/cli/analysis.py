@@ -7,7 +7,8 @@ from typing import Any
 
 from ..analyses.averaged import ModelAverage, average_of, knowledge
 from ..analyses.comparison import Comparison, compare
-from ..analyses.eigenvalue_problem import GEVP, gevp_of
+from ..analyses.eigenvalue_problem import GEVP
+from ..analyses.plateaus import gevp_of
 from ..analyses.problem import Problem
 from ..analyses.single import fit_of
 from ..exceptions import ODEError, ODEWarning

@@ -332,7 +332,7 @@ def _converted(series: list[Series], options: Options) -> Source:
         with np.errstate(all="ignore"):
             cov = gv.evalcov(gvars)
         if not np.isfinite(cov).all():
-            raise ODEError("an error of the data is NaN or overflows: mend it, or rescale the data")
+            raise ODEError("the data has a NaN or infinite error: mend that entry, or rescale it")
         return Source(Measurements(channels, gv.mean(gvars), cov, options.nconf), gvars)
     if kind == "pyerrors Obs":
         measurements, errors = from_observables(channels, values, options.binsize)

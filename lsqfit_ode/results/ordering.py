@@ -9,12 +9,10 @@ def order_errors(masses: np.ndarray) -> np.ndarray:
     """What each of the rising `masses` lacks, as the n-th level, beside its own error.
 
     A neighbour at the distance D = g ± σ takes its place where D < 0, which moves it by
-    √⟨D² θ(-D)⟩ = σ √((1 + z²) Φ(-z) - z φ(z)), with z = g/σ. A far looser neighbour is placed by the
-    order of the eigenvalues, not by its mass, so no level gains more than its own error.
+    √⟨D² θ(-D)⟩ = σ √((1 + z²) Φ(-z) - z φ(z)), with z = g/σ.
     """
     gaps = np.diff(masses)
     sdev = gv.sdev(gaps).astype(float) + 1e-300
     z = np.minimum(gv.mean(gaps).astype(float) / sdev, 30)
     variance = sdev**2 * ((1 + z**2) * ndtr(-z) - z * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi))
-    lacking = np.sqrt(np.abs(np.append(variance, 0) + np.append(0, variance)))
-    return np.minimum(lacking, gv.sdev(masses).astype(float))
+    return np.sqrt(np.abs(np.append(variance, 0) + np.append(0, variance)))

@@ -1,5 +1,6 @@
 """The GEVP of a matrix: its times, its operators, and a plateau for each state."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -26,28 +27,37 @@ class Flat:
     mass: float
     gradient: csr_array
     """By the entries of the data."""
+    error: float
     extra_error: float
+    """The part of the error that the GVars of the data do not carry."""
     window: tuple[float, float]
     Q: float
 
 
 def reference_vectors(
     matrices: Matrices, t0: Any, ts: Any, last: float, srcs: tuple[Any, ...]
-) -> tuple[Eigenvectors, list[str]]:
-    """At the user's times or else the chosen ones, and a warning if operators were pruned."""
+) -> Iterator[tuple[Eigenvectors, list[str]]]:
+    """At the user's times, or else at the chosen ones and then at ever earlier ones. Each comes
+    with a warning if operators were pruned."""
     times, clear = matrices.times, clear_times(matrices, last)
-    start = chosen_times(matrices, clear, 1)[0] if t0 is None else _index_of("t0", t0, times[:-1])
-    later = later_time(matrices, start, clear) if t0 is None else start + 1
-    later = later if ts is None else _index_of("ts", ts, times)
-    if later <= start:
-        raise ODEError(f"ts={ts} is not later than t0={times[start]:g}: raise it")
-    kept = matrices.usable(start, tuning.LEAST_PIVOT)
-    fault = f"C(t0) is not positive definite beyond its errors at t0={times[start]:g}"
-    if not kept:
-        raise ODEError(f"{fault}, for any source: lower t0, and check the signs of the diagonal")
-    pruned = [src for i, src in enumerate(srcs) if i not in kept and matrices.mean[start, i, i]]
-    text = f"{fault}, so the sources {pruned} were pruned: lower t0, or take them out of srcs"
-    return Eigenvectors(matrices, kept, start, later), [text] * bool(pruned)
+    latest = chosen_times(matrices, clear, 1)[0] if t0 is None else _index_of("t0", t0, times[:-1])
+    for start in range(latest, (clear[0] if t0 is None else latest) - 1, -1):
+        later = later_time(matrices, start, clear) if t0 is None else start + 1
+        later = later if ts is None else _index_of("ts", ts, times)
+        if later <= start:
+            raise ODEError(f"ts={ts} is not later than t0={times[start]:g}: raise it")
+        kept = matrices.usable(start, tuning.LEAST_PIVOT)
+        fault = f"C(t0) is not positive definite beyond its errors at t0={times[start]:g}"
+        if not kept:
+            raise ODEError(f"{fault}, for any source: lower t0, and check the diagonal's signs")
+        lost = [src for i, src in enumerate(srcs) if i not in kept and matrices.mean[start, i, i]]
+        text = f"{fault}, so the sources {lost} were pruned: lower t0, or take them out of srcs"
+        yield Eigenvectors(matrices, kept, start, later), [text] * bool(lost)
+
+
+def sound_levels(flats: list[Flat]) -> int:
+    """Before the first loose one: at too late a t0, a direction of noise takes a level's place."""
+    return [*(flat.error < tuning.LOOSEST_LEVEL * flat.mass for flat in flats), False].index(False)
 
 
 def _index_of(name: str, time: Any, times: np.ndarray) -> int:
@@ -73,7 +83,7 @@ def plateaus(
     found: list[Flat] = []
     warnings = []
     exact = not principal.matrices.factor.any()
-    for state, last in enumerate(ends):
+    for state, last in enumerate(ends[: len(principal.masses)]):
         flat = _plateau(principal, state, first, last, count, inflation, options.tmin)
         if flat is None or flat.mass <= 0:
             break
@@ -86,12 +96,6 @@ def plateaus(
                 f"the state near mass {flat.mass:.3g} has no plateau (Q = {flat.Q:.1g}), so its "
                 "error was widened to cover the drift: raise tmin or t0, check tp, or add operators"
             )
-    if not found:
-        raise ODEError(
-            "the ground state has too few effective masses above the noise after t0="
-            f"{principal.matrices.times[principal.reference.t0]:g} to form a plateau at a positive "
-            "mass: lower t0, widen the window (tmin, tmax), or gather more samples"
-        )
     # At early times, a light state with much contamination can look heavier than the next.
     return sorted(found, key=lambda flat: flat.mass), warnings[:1]
 
@@ -140,9 +144,9 @@ def _plateau(
         excess = (np.abs(masses[window] - mass) - np.sqrt(np.diag(cov)))[plateau.first :]
         extra += (2 * max(excess.max(), 0)) ** 2
     span = float(times[window[plateau.first]]), float(times[window[-1] + 1])
-    return Flat(
-        state, mass, csr_array(by_value[None]) @ by_entry, float(np.sqrt(extra)), span, plateau.Q
-    )
+    gradient = csr_array(by_value[None]) @ by_entry
+    error = float(np.sqrt(plateau.response @ cov @ plateau.response + extra))
+    return Flat(state, mass, gradient, error, float(np.sqrt(extra)), span, plateau.Q)
 
 
 def _before_the_bend(masses: np.ndarray, cov: np.ndarray) -> int:

@@ -6,16 +6,21 @@ from ..tuning.variational import MIXING_MARGIN
 from .block import Eigenvectors
 
 
-def mixing_errors(vectors: Eigenvectors, states: list[int], masses: list[float]) -> np.ndarray:
+def mixing_errors(
+    vectors: Eigenvectors, states: list[int], masses: list[float], within: float = np.inf
+) -> np.ndarray:
     """The error of each of the rising `masses`, whose eigenvectors are `states`.
 
     States above the basis turn the vectors of close levels into each other, which no single
     correlator shows. Their cross-correlation ρ(t) = H_kl / √(H_kk H_ll) then drifts after ts, at
-    the rate h of a mixing that moves two levels at a distance g by √(g²/4 + h²) - g/2.
+    the rate h of a mixing that moves two levels at a distance g by √(g²/4 + h²) - g/2. Only
+    neighbours `within` this relative gap count.
     """
     matrices, ts = vectors.matrices, vectors.ts
     later, shifts = np.arange(ts + 1, len(matrices.times)), np.zeros(len(states) + 1)
     for lower in range(len(states) - 1 if len(later) else 0):
+        if masses[lower + 1] > (1 + within) * masses[lower]:
+            continue
         first, second = vectors.vectors[states[lower : lower + 2]]
         every = (np.broadcast_to(own, (len(later), len(own))) for own in (first, second))
         cross = matrices.bilinear(later, *every)
@@ -25,7 +30,8 @@ def mixing_errors(vectors: Eigenvectors, states: list[int], masses: list[float])
         lever = np.sqrt(np.abs(own * other)) * elapsed * np.cosh(gap * elapsed / 2) + 1e-300
         rates = np.abs(cross @ matrices.values) / lever
         errors = np.linalg.norm(cross @ matrices.factor, axis=1) / lever
-        best = np.nanargmin(errors)
-        rate = np.sqrt(max(rates[best] ** 2 - errors[best] ** 2, 0))
+        weights = np.nan_to_num((np.nanmin(errors) + 1e-300) / (errors + 1e-300)) ** 2
+        rate, noise = (np.nansum(weights * each) / weights.sum() for each in (rates, errors))
+        rate = np.sqrt(max(rate**2 - noise**2, 0))
         shifts[lower + 1] = MIXING_MARGIN * (np.hypot(gap / 2, rate) - gap / 2)
     return np.hypot(shifts[:-1], shifts[1:])

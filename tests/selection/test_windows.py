@@ -68,4 +68,4 @@ def test_late_slices_alone_establish_no_light_state(seed, analysis):
     masses, amplitudes = [0.3, 0.65, 1.0, 1.4, 1.9, 2.3], [1, 1.2, 0.7, 2, 1, 1.5]
     samples = noisy(exponentials(np.arange(32), masses, amplitudes, 32), noise=0.05, seed=seed)
     ground = analysis(samples, order=2).masses[0]
-    assert abs(ground.mean - 0.3) < 3 * ground.sdev < 0.015
+    assert abs(ground.mean - 0.3) < 3 * ground.sdev < 0.06

@@ -2,6 +2,9 @@ import gvar as gv
 import lsqfit
 import numpy as np
 import pytest
+from closure import TRIALS_PER_SEED
+from closure_families import ensemble
+from result_kinds import quietly
 from synthetic import exponentials, pull
 from synthetic_matrices import ETAB, MASSES, OVERLAPS, exact_matrix, noisy_matrix
 
@@ -196,9 +199,27 @@ def test_agrees_with_the_eigenbasis_of_corrfitter(real_data):
 
 def test_charm_agrees_with_the_reference(real_data):
     data = ode.read(real_data / "charm-matrix.json.gz")
-    with pytest.warns(ode.ODEWarning, match="pruned|too few samples"):
+    with pytest.warns(ode.ODEWarning, match="pruned|too few samples|numbering"):
         result = ode.gevp(data, t0=3, ts=6)
     assert result.tp == 64
     for mass, reference in zip(result.masses[:2], gv.gvar(["0.9825(15)", "1.23(3)"]), strict=True):
         assert pull(mass - reference, 0) < 2
         assert mass.sdev < 2 * reference.sdev
+
+
+@pytest.mark.parametrize(
+    ("trial", "family", "doubt"),
+    [(5, "close_matrix", "numbering of the levels"), (65, "thermal_matrix", "missed a state")],
+)
+def test_a_level_that_the_operators_barely_see_draws_a_warning(trial, family, doubt):
+    drawn = ensemble(family, TRIALS_PER_SEED + trial)
+    result = quietly(ode.gevp, drawn.samples, **drawn.options)
+    assert max(map(pull, result.levels[:3], drawn.masses)) > 4
+    assert any(doubt in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize("trial", [33, 47])
+def test_a_direction_of_noise_takes_no_place_among_the_levels(trial):
+    drawn = ensemble("close_matrix", TRIALS_PER_SEED + trial)
+    levels = quietly(ode.gevp, drawn.samples, **drawn.options).levels[:3]
+    assert max(map(pull, levels, drawn.masses)) < 3.3 and levels[0].sdev < 0.02
