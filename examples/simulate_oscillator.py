@@ -2,11 +2,13 @@
 
 The action on a periodic lattice is Σ (x[t+1] − x[t])²/2 + m² x[t]²/2 + λ x[t]⁴. Both operators,
 L = x and S = x³, are odd in x, so they connect the vacuum to the odd states only.
+The three-point functions have S at both ends, and the current x² between them.
 
-    python examples/simulate_oscillator.py [FILE]
+    python examples/simulate_oscillator.py [--three-point] [FILE]
 """
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +19,8 @@ PERIOD = 64
 # The factor brings S to the size of L.
 OPERATORS = {"L": lambda x: x, "S": lambda x: x**3 / 5}
 DATA_FILE = Path(__file__).with_name("oscillator.data")
+SEPARATIONS = {"T6": 6, "T9": 9, "T12": 12, "T15": 15}
+THREE_POINT_FILE = Path(__file__).with_name("oscillator-3pt.data")
 
 THERMALISATION_SWEEPS = 500
 SWEEPS_PER_MEASUREMENT = 4
@@ -57,17 +61,33 @@ def measure(paths: np.ndarray) -> dict[str, np.ndarray]:
     }
 
 
-def simulate(samples: int = 300, measurements: int = 1000, seed: int = 1) -> dict[str, np.ndarray]:
+def measure_three_point(paths: np.ndarray) -> dict[str, np.ndarray]:
+    """SS, and S(T) x²(t) S(0) for t = 0…T at each separation, averaged over the source's time."""
+    field, current = OPERATORS["S"](paths), np.tile(paths**2, 2)
+    found = {"SS": measure(paths)["SS"]}
+    for key, separation in SEPARATIONS.items():
+        ends = field * np.roll(field, -separation, axis=1)
+        between = np.lib.stride_tricks.sliding_window_view(current, separation + 1, axis=1)
+        found[key] = np.einsum("cs,cst->ct", ends, between[:, :PERIOD]) / PERIOD
+    return found
+
+
+def simulate(
+    samples: int = 300,
+    measurements: int = 1000,
+    seed: int = 1,
+    observe: Callable[[np.ndarray], dict[str, np.ndarray]] = measure,
+) -> dict[str, np.ndarray]:
     """Correlators as sample × time. Each sample averages a Markov chain of its own."""
     rng = np.random.default_rng(seed)
     paths = np.zeros((samples, PERIOD))
     for _ in range(THERMALISATION_SWEEPS):
         sweep(paths, rng)
-    averages = {source + sink: np.zeros_like(paths) for source in OPERATORS for sink in OPERATORS}
+    averages = {key: np.zeros_like(correlator) for key, correlator in observe(paths).items()}
     for _ in range(measurements):
         for _ in range(SWEEPS_PER_MEASUREMENT):
             sweep(paths, rng)
-        for key, correlator in measure(paths).items():
+        for key, correlator in observe(paths).items():
             averages[key] += correlator / measurements
     return averages
 
@@ -126,12 +146,27 @@ def exact_correlators(points: int = 201, extent: float = 15.0) -> dict[str, np.n
     }
 
 
+def exact_matrix_element(
+    *, mass_squared: float = MASS_SQUARED, coupling: float = COUPLING
+) -> float:
+    """⟨1|x²|1⟩ in the lightest odd state: the `Vnn[0, 0]` of the three-point functions."""
+    x, _, vectors = diagonalise_transfer_matrix(mass_squared, coupling, points=201, extent=15.0)
+    return float(x**2 @ vectors[:, 1] ** 2)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description="Simulate the lattice anharmonic oscillator.")
-    parser.add_argument("file", nargs="?", type=Path, default=DATA_FILE, help="where to write")
-    path = parser.parse_args().file
-    write_dataset(simulate(), path)
-    print(f"wrote {path}; exact energies: {exact_spectrum()}")
+    parser.add_argument("file", nargs="?", type=Path, help="where to write")
+    parser.add_argument("--three-point", action="store_true", help="measure those, with SS")
+    arguments = parser.parse_args()
+    if arguments.three_point:
+        path = arguments.file or THREE_POINT_FILE
+        write_dataset(simulate(observe=measure_three_point), path)
+        print(f"wrote {path}; exact matrix element: {exact_matrix_element():.6f}")
+    else:
+        path = arguments.file or DATA_FILE
+        write_dataset(simulate(), path)
+        print(f"wrote {path}; exact energies: {exact_spectrum()}")
 
 
 if __name__ == "__main__":

@@ -82,7 +82,7 @@ def summation(ratios: list[Ratios], margins: Margins, step: float) -> Any:
         inside = np.minimum(own.times - margins[0], own.separation - own.times - margins[1])
         values = own.values[inside > -1e-6 * step]
         expected = int((own.separation - sum(margins)) / step + 1e-6) + 1
-        if len(values) == expected > 0:
+        if len(values) == expected > 1:
             lengths.append(len(values))
             sums.append(values.sum() - (values[0] + values[-1]) / 2)
     if len(set(lengths)) < 2:
