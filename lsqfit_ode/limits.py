@@ -14,4 +14,7 @@ MAX_DIGITS = 2000
 MAX_EVENTS = 1_000_000
 
 MAX_FILE_BYTES = 2**30
-"""Size of a file, before and after unpacking."""
+"""Size of a file, before and after unpacking; for HDF5 and NumPy, of the selected arrays."""
+
+MAX_FILES = 1_000_000
+"""Files in one call of `read`."""

@@ -25,6 +25,7 @@ examples:
   lsqfit-ode mesons.h5 --key Ds --tp 64 --tmin 3 --plot Ds.png
   lsqfit-ode mesons.h5 --key PP,AP --joint --tp PP=64,AP=-64
   lsqfit-ode etab.h5 --srcs l,g,d,e --keyfmt '1s0.{s1}{s2}' --tdata 1:23
+  lsqfit-ode 'run/onlinemeas.*' --key PP          one file for each configuration
   lsqfit-ode many.h5 --key 'pion/*' --jobs 8 --json --output pions.json
 
 exit status: 0 if all went well, 1 for bad input or if any key failed, 2 for a bad command line"""
@@ -42,14 +43,18 @@ class _Parser(argparse.ArgumentParser):
 def make_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog=PROGRAM,
-        usage="%(prog)s FILE [options]",
+        usage="%(prog)s FILE [FILE ...] [options]",
         description=_DESCRIPTION,
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
     parser.add_argument(
-        "file", metavar="FILE", help="text, HDF5, .npy, .npz or pyerrors JSON, also gzipped"
+        "files",
+        metavar="FILE",
+        nargs="+",
+        help="text, HDF5, .npy, .npz, pyerrors JSON, or the output of MILC, Chroma, Hadrons or "
+        "tmLQCD, also gzipped; several files, or a pattern with *, hold a configuration each",
     )
     parser.add_argument("--version", action="version", version=f"{PROGRAM} {__version__}")
     _add_input(parser)
@@ -77,7 +82,7 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     add(
         "--key",
         action="append",
-        help="the correlators to fit, by default all; repeat it, use commas, or a pattern with *",
+        help="the correlators to read, by default all; repeat it, use commas, or a pattern with *",
     )
     add("--list", action="store_true", help="list the keys, and fit nothing")
     add("--layout", choices=LAYOUTS, help="what a row is, where the file leaves a doubt")

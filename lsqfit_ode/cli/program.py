@@ -10,7 +10,7 @@ from typing import Any, TextIO
 from ..exceptions import ODEError
 from ..intake.correlator import is_whole_matrix
 from ..intake.matrix import forms_matrix
-from ..readers import read
+from ..readers.paths import files_by_configuration
 from ..results.tables import printable
 from .analysis import explain, recording
 from .arguments import PROGRAM, UsageError, average_options, library_options, make_parser
@@ -18,9 +18,10 @@ from .batch import Outcome, Request, outcomes
 from .figure import check_figure, figure_bytes
 from .files import check_destination, write_whole
 from .progress import Progress
+from .reading import read_input
 from .records import document
 from .report import listing_text, overview_text
-from .tasks import Task, joint_task, select, separate_tasks
+from .tasks import Task, joint_task, separate_tasks
 
 _MATRIX_HINT = "These keys form a matrix: --matrix fits them together, which resolves more states."
 
@@ -50,18 +51,15 @@ def _run(arguments: argparse.Namespace) -> int:
         average_options(arguments)
     except ODEError as error:
         raise UsageError(str(error)) from None
-    taken = [arguments.file]
+    taken = [file for group in files_by_configuration(arguments.files)[0] for file in group]
     for path in (arguments.output, arguments.plot):
         if path is not None:
             check_destination(path, taken)
             taken.append(path)
     notes: dict[str, str] = {}
-    content = recording(
-        lambda: read(arguments.file, layout=arguments.layout, fields=arguments.fields), notes
-    )
+    data, options = recording(lambda: read_input(arguments, options), notes)
     for note in notes:
         _complain("warning", note)
-    data = select(content, arguments.key)
     if arguments.list:
         _deliver(listing_text(data) + "\n", arguments.output)
         return 0
@@ -94,7 +92,7 @@ def _tasks(
     if (matrix or arguments.joint) and not all(map(is_whole_matrix, data.values())):
         tasks = [joint_task(data, options, matrix)]
     elif arguments.joint and len(data) > 1:
-        raise ODEError("several pyerrors matrices cannot be fitted jointly: leave --joint out")
+        raise ODEError("several matrices cannot be fitted jointly: leave --joint out")
     else:
         tasks = separate_tasks(data, options)
     if _gevp_times(arguments) and not any(task.matrix for task in tasks):

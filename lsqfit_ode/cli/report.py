@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import gvar as gv
 import numpy as np
 
 from ..intake.correlator import is_from_pyerrors, split_times
@@ -81,7 +82,8 @@ def _content(correlator: Any) -> list[str]:
         return [f"pyerrors Corr, {values.N} x {values.N}", f"0 to {values.T - 1}"]
     if times is None:
         times = range(values.shape[-1])
-    kind = "means with errors" if values.dtype == object else "exact numbers"
+    errors = isinstance(values.flat[0], gv.GVar)
+    kind = "means with errors" if errors else "exact numbers, or one configuration"
     if values.ndim > 1:
         kind = f"{len(values)} {'complex ' * np.iscomplexobj(values)}samples"
     if values.ndim == 4:

@@ -73,11 +73,16 @@ def _doubt(array: np.ndarray, name: str, known: dict[int, str]) -> ODEError:
     )
 
 
+def paired_bound(count: int, times: int) -> float:
+    """The errors by which the means of two repeats of one correlator differ at no time."""
+    return -stdtrit(count - 1, tuning.KEYS_FALSE_ALARM / (2 * times))
+
+
 def _all_differ(correlators: np.ndarray) -> bool:
     """Whether no two of correlator × sample × time have one mean: Student's paired test."""
     correlators = correlators[:, : tuning.INSPECTED]
     _, count, times = correlators.shape
-    bound = -stdtrit(count - 1, tuning.KEYS_FALSE_ALARM / (2 * times))
+    bound = paired_bound(count, times)
     with np.errstate(all="ignore"):
         for one, other in combinations(correlators, 2):
             gap = one.astype(complex) - other

@@ -57,7 +57,11 @@ def _from_pandas(table: Any, axes: str | None) -> tuple[np.ndarray | None, np.nd
     if "t" in roles:
         table = table.set_index(table.columns[roles.index("t")])
     elif "config" in roles:
-        table = table.loc[:, [role != "config" for role in roles]]
+        configurations = table.iloc[:, roles.index("config")].to_numpy()
+        table = table.loc[:, [role not in ("config", "repeat") for role in roles]]
+        table = _by_configuration(table, configurations)
+    elif isinstance(table.index.name, str) and role_of_name(table.index.name) == "config":
+        table = _by_configuration(table, table.index.to_numpy())
     if isinstance(table.index.name, str) and role_of_name(table.index.name) == "t":
         if "error" in roles or "imag" in roles:
             raise ODEError(
@@ -66,6 +70,18 @@ def _from_pandas(table: Any, axes: str | None) -> tuple[np.ndarray | None, np.nd
             )
         table = table.T
     return _times(table.columns), table.to_numpy()
+
+
+def _by_configuration(table: Any, configurations: np.ndarray) -> Any:
+    """Rows that share a configuration are sources on it, which are not independent."""
+    if len(set(configurations.tolist())) == len(table):
+        return table
+    groups = table.groupby(configurations, sort=False, dropna=False)
+    try:
+        # pandas would skip a NaN, which must be reported instead.
+        return groups.mean().where(groups.count().eq(groups.size(), axis=0))
+    except TypeError:
+        raise ODEError("the table holds something other than numbers: remove that column") from None
 
 
 def _from_xarray(array: Any, axes: str | None) -> tuple[np.ndarray | None, np.ndarray, str | None]:

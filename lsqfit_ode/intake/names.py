@@ -8,6 +8,7 @@ _ROLES = {
     "t": r"t|time|times|tau|τ|n?_?t|t/a|x_?0|(?:t|time)?[ _-]?slice|tdata",
     "config": r"(?:[in]_?)?(?:cfg|cnfg|conf|config|configuration|traj|trajectory|sample|meas)"
     r"(?:[ _.-]?(?:id|no|nr|num|number|idx|index))?\.?",
+    "repeat": r"(?:[it]_?)?(?:src|source)(?:[ _.-]?(?:id|no|pos|position|time|t))?|hit|repeat",
     "imag": r"(?:im|imag|imaginary)(?:[^a-z].*|c|g|c\(t\))?|.*[ _.](?:im|imag)",
     "error": r"(?:err|errors?|sdev|sd|std|stddev|stdev|stderr|sem|sigma|σ|unc|uncertainty)"
     r"(?:[^a-z].*)?|.*[ _.](?:err|error|sdev|std)|(?:d|δ|delta_?)(?:c|g|corr)(?:\(t\))?",

@@ -1,106 +1,238 @@
 """From the named arrays of a binary file to correlators."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..exceptions import ODEError
-from ..intake.axis_guess import time_axis
+from ..intake.axes import Axes, fitted_axes
+from ..intake.axis_guess import are_alike, time_axis
+from ..intake.correlator import split_times
 from ..intake.names import role_of_name
-from .assembly import assemble, with_times
-from .cells import DECIMAL
+from ..tuning.files import MANY_DATASETS
+from .assembly import assemble
+from .axes import guessed_axes, split_by_axes, stated_axes
+from .families import Family, find_families
+from .numbering import grouped
 from .patterns import are_integers, is_index
 from .request import Request, option
 from .roles import ORIENTATIONS
+from .sizes import check_bytes, check_values
+from .stack import Stack
 from .stacking import even_times
+from .stored import Stored, as_numbers
 from .table import Table
+from .unwritten import unwritten_samples, without_unwritten
 
 
-def from_arrays(arrays: Mapping[str, np.ndarray], request: Request) -> dict[str, Any]:
-    """Convert each array. One that is no correlator is left out, so that the others survive."""
-    labels = {
-        key: role
-        for key, array in arrays.items()
-        if len(arrays) > 1 and array.ndim == 1 and array.dtype.kind in "iuf"
-        if (role := role_of_name(key.rpartition("/")[2])) in ("t", "config") and is_index(array)
-    }
-    times = {key.rpartition("/")[0]: arrays[key] for key in labels if labels[key] == "t"}
+def from_arrays(arrays: Mapping[str, Stored], request: Request) -> dict[str, Any]:
+    """Convert what is selected. An array that is no correlator is left out, so that the others
+    survive."""
+    labels = _labels(arrays)
+    times = {name.rpartition("/")[0]: own for name, (role, own) in labels.items() if role == "t"}
+    arrays = {name: array for name, array in arrays.items() if array.shape and name not in labels}
+    families, alone = _selected(arrays, request)
+    members = [name for family in families.values() for name in family.members]
+    _check_selected([arrays[name] for name in (*members, *alone)], request)
+
+    file = _File(arrays, times)
     found: dict[str, Any] = {}
-    for key, array in arrays.items():
-        if key in labels or array.ndim == 0:
-            continue
+    for key, family in families.items():
         try:
-            shared = times.get(key.rpartition("/")[0], times.get(""))
-            found |= _convert(key, array, shared, request)
+            stacked = _stacked(key, family, file, request)
         except ODEError as error:
-            request.warnings.append(f"{key!r} is left out: {error}")
+            request.leave_out(key, error)
+            continue
+        found |= stacked
+        alone += [] if stacked else family.members
+    _check_same_configurations({k: f for k, f in families.items() if k in found}, request)
+    gaps: dict[str, np.ndarray] = {}
+    for name in alone:
+        try:
+            own, empty = file.correlators(name, name, request)
+            if taken := own.keys() & found.keys() or own.keys() - {name} & arrays.keys():
+                raise ODEError(f"it is split into a key {min(taken)!r} that exists: rename one")
+        except ODEError as error:
+            request.leave_out(name, error)
+            continue
+        found |= own
+        gaps |= dict.fromkeys(own, empty)
+    return without_unwritten(found, gaps, request)
+
+
+def _labels(arrays: Mapping[str, Stored]) -> dict[str, tuple[str, np.ndarray]]:
+    """The arrays that list the times or the configurations of the others."""
+    labels = {}
+    for name, array in arrays.items() if len(arrays) > 1 else ():
+        if len(array.shape) == 1 and array.dtype.kind in "iuf":
+            role = role_of_name(name.rpartition("/")[2])
+            if role == "t" or role == "config":
+                _check_sizes([array])
+                if is_index(values := array.load().values):
+                    labels[name] = role, values
+    return labels
+
+
+def _selected(
+    arrays: Mapping[str, Stored], request: Request
+) -> tuple[dict[str, Family], list[str]]:
+    def wanted(key: str, array: Stored) -> bool:
+        splits = array.rank > 2 or "key" in request.axes or bool(request.fields)
+        return request.keys.wants_part_of(key) if splits else request.keys.wants(key)
+
+    families, alone = {}, dict(arrays)
+    for key, family in find_families(arrays, request).items():
+        first = arrays[next(iter(family.members))]
+        if first.rank > 1 and not request.axes and family.evidence == "word":
+            # They may as well be ensembles or streams, each with samples of its own.
+            if not request.one_configuration and request.keys.wants(key):
+                request.warnings.append(
+                    f"the datasets of {key!r}, of shape {first.shape}, are kept apart. If each is "
+                    f"one configuration, name its axes, as in {option('axes', 'repeat,time')}"
+                )
+        elif wanted(key, first):
+            families[key] = family
+            for name in family.members:
+                del alone[name]
+    return families, [name for name, array in alone.items() if wanted(name, array)]
+
+
+def _check_sizes(arrays: list[Stored]) -> None:
+    check_values(sum(array.size for array in arrays))
+    sizes = (max(array.size, array.chunk) * array.dtype.itemsize for array in arrays)
+    check_bytes(sum(sizes), "the unpacked file")
+
+
+def _check_selected(arrays: list[Stored], request: Request) -> None:
+    _check_sizes(arrays)
+    if request.axes and arrays and not any(fitted_axes(request.axes, a.shape) for a in arrays):
+        shape = max((array.shape for array in arrays), key=len)
+        raise ODEError(
+            f"axes (--axes) names {len(request.axes)} axes, but the data has the shape {shape}: "
+            "name each axis of the array, or leave axes out"
+        )
+
+
+def _stacked(key: str, family: Family, file: "_File", request: Request) -> dict[str, Any]:
+    """Nothing if the datasets turn out to be correlators of their own."""
+    names, guessed = list(family.members), family.evidence == "number"
+    groups = grouped(list(family.members.values()))
+    doubtful = guessed and len(groups) < MANY_DATASETS
+    if doubtful and len({file.arrays[name].shape for name in names}) > 1:
+        return {}
+    own = replace(request, one_configuration=True)
+    stacks: dict[str, Stack] = {}
+    for group in groups:
+        sources = [(names[i], file.one_configuration(names[i], key, own)) for i in group]
+        stacks = stacks or {part: Stack(part, len(groups), request) for part in sources[0][1]}
+        for name, parts in sources:
+            if parts.keys() != stacks.keys():
+                raise ODEError(f"{name} has another shape than {names[groups[0][0]]}: mend it")
+        for part, stack in stacks.items():
+            stack.add([(name, parts[part]) for name, parts in sources])
+    found = {part: stack.finished(family.evidence == "mark") for part, stack in stacks.items()}
+    if doubtful:
+        samples = split_times(next(iter(found.values())))[1]
+        if not are_alike(_doubles(samples).reshape(len(groups), -1).T):
+            return {}
+        request.warnings.append(
+            f"{names[0]!r} … {names[-1]!r} are read as configurations of {key!r}: if they are "
+            f"different correlators, give {option('layout', 'dataset')}"
+        )
     return found
 
 
-def _convert(
-    key: str, array: np.ndarray, times: np.ndarray | None, request: Request
-) -> dict[str, Any]:
-    values = np.atleast_1d(np.squeeze(_as_numbers(array)))
-    if values.ndim > 2 or values.size < 2:
-        raise ODEError(
-            f"its shape is {array.shape}: save each correlator as an array sample × time"
-        )
-    if values.ndim == 2 and values.dtype.kind != "c":
-        numbers = values.astype(float, copy=False)
-        indexed = is_index(numbers[:, 0]) and not are_integers(numbers)
-        if request.fields or (indexed and request.layout in ("rows", "columns", "stacked")):
-            if not np.isfinite(numbers).all():
-                raise ODEError("the table holds NaN or infinity: remove those rows")
-            rows = np.arange(1, len(values) + 1)
-            return assemble(Table(numbers, values, rows, unit="row"), key, request)
-        if indexed and request.layout is None:
-            raise ODEError(
-                f"is its first column the time, or the configuration? {ORIENTATIONS}; "
-                f"{option('layout', 'stacked')} if times repeat"
+def _check_same_configurations(families: dict[str, Family], request: Request) -> None:
+    present = {key: set(family.members.values()) for key, family in families.items()}
+    examples = {c: name for family in families.values() for name, c in family.members.items()}
+    for key, own in present.items():
+        if lacking := [name for c, name in examples.items() if c not in own]:
+            request.warnings.append(
+                f"{key!r} lacks {len(lacking)} of the configurations that other keys have, such as "
+                f"that of {lacking[0]!r}: its rows do not pair with theirs, so fit it on its own"
             )
-    elif request.fields:
-        raise ODEError("fields (--fields) applies to tables of real numbers only: leave it out")
 
+
+class _File:
+    def __init__(self, arrays: Mapping[str, Stored], times: dict[str, np.ndarray]) -> None:
+        self.arrays, self._times = arrays, times
+
+    def one_configuration(self, name: str, key: str, request: Request) -> dict[str, Any]:
+        try:
+            found, gaps = self.correlators(name, key, request)
+        except ODEError as error:
+            raise ODEError(f"{name}: {error}") from error
+        return without_unwritten(found, dict.fromkeys(found, gaps), request)
+
+    def correlators(
+        self, name: str, key: str, request: Request
+    ) -> tuple[dict[str, Any], np.ndarray]:
+        """Those of one array, and which of its samples were never written."""
+        loaded = self.arrays[name].load()
+        values = as_numbers(loaded.values)
+        if values.size < 2:
+            raise ODEError(f"its shape is {values.shape}: save a correlator as sample × time")
+        axes = stated_axes(values.shape, loaded.labels, request)
+        if axes is None and self.arrays[name].rank <= 2:
+            values = np.squeeze(values)
+            if (table := _as_table(values, request)) is not None:
+                return assemble(table, key, request), np.zeros(1, bool)
+            axes = _plain_axes(key, values, request)
+        axes = axes or guessed_axes(values, request)
+        gaps = unwritten_samples(replace(loaded, values=values), axes)
+        times = self._times_of(name, values.shape[axes.index("time")], request)
+        return split_by_axes(key, times, values, axes, request), gaps
+
+    def _times_of(self, name: str, length: int, request: Request) -> np.ndarray | None:
+        times = self._times.get(name.rpartition("/")[0], self._times.get(""))
+        if times is None:
+            return None
+        if len(times) == length:
+            return even_times(times.astype(float), ["the array of times"] * length)
+        request.warnings.append(
+            f"{name!r} has {length} time slices, but the file lists {len(times)} times, "
+            "so it is read with times 0, 1, 2, …: set tdata (--tdata) if that is wrong"
+        )
+        return None
+
+
+def _as_table(values: np.ndarray, request: Request) -> Table | None:
+    """For an array whose columns are those of a text table."""
+    if values.ndim != 2 or values.dtype.kind == "c":
+        if request.fields:
+            raise ODEError("fields (--fields) applies to tables of real numbers only: leave it out")
+        return None
+    indexed = is_index(_doubles(values[:, 0])) and not are_integers(_doubles(values))
+    if request.fields or (indexed and request.layout in ("rows", "columns", "stacked")):
+        if not np.isfinite(numbers := _doubles(values)).all():
+            raise ODEError("the table holds NaN or infinity: remove those rows")
+        return Table(numbers, values, np.arange(1, len(values) + 1), unit="row")
+    if indexed and request.layout is None:
+        raise ODEError(
+            f"is its first column the time, or the configuration? {ORIENTATIONS}; "
+            f"{option('layout', 'stacked')} if times repeat"
+        )
+    return None
+
+
+def _plain_axes(key: str, values: np.ndarray, request: Request) -> Axes | None:
+    if values.ndim == 1:
+        return ("time",)
     if request.layout == "columns":
-        values = values.T
-    elif request.layout is None and values.ndim == 2 and _seems_transposed(values):
+        return ("time", "sample")
+    if request.one_configuration and "sample" not in request.axes:
+        return None
+    if request.layout is None and time_axis(_doubles(values)) == 0:
         request.warnings.append(
             f"is {key!r} transposed? It is read as sample × time, but its values change more "
             f"down the columns than along the rows. {ORIENTATIONS}"
         )
-    if times is not None and len(times) != values.shape[-1]:
-        request.warnings.append(
-            f"{key!r} has {values.shape[-1]} time slices, but the file lists {len(times)} times, "
-            "so it is read with times 0, 1, 2, …: set tdata (--tdata) if that is wrong"
-        )
-        times = None
-    if times is not None:
-        times = even_times(times.astype(float), ["the array of times"] * len(times))
-    return {key: with_times(times, values)}
+    return ("sample", "time")
 
 
-def _seems_transposed(values: np.ndarray) -> bool:
-    return time_axis(values.astype(float) if values.dtype == object else values) == 0
-
-
-def _as_numbers(array: np.ndarray) -> np.ndarray:
-    parts = array.dtype.names or ()
-    if [part.lower()[:1] for part in parts] == ["r", "i"] and all(
-        array.dtype[part].kind == "f" for part in parts
-    ):
-        values = array[parts[0]].astype(complex)
-        values.imag = array[parts[1]]
-        return values
-    if array.dtype.kind in "iufc":
-        # Whatever is not finite as a double is judged when the data are fitted.
-        with np.errstate(invalid="ignore", over="ignore"):
-            return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
-    if array.dtype.kind in "SUO":
-        cells = [
-            (cell.decode("latin-1") if isinstance(cell, bytes) else str(cell)).strip()
-            for cell in array.flat
-        ]
-        if all(map(DECIMAL.fullmatch, cells)):
-            return np.array(cells, dtype=object).reshape(array.shape)
-    raise ODEError(f"its entries ({array.dtype}) are not numbers: save floats or decimal strings")
+def _doubles(values: np.ndarray) -> np.ndarray:
+    # Whatever is not finite as a double is judged when the data are fitted.
+    with np.errstate(invalid="ignore", over="ignore"):
+        return values if values.dtype.kind == "c" else values.astype(float, copy=False)

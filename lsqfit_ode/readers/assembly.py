@@ -8,10 +8,14 @@ import numpy as np
 from ..exceptions import ODEError
 from ..intake.axis_guess import are_alike, time_axis
 from ..intake.names import times_in_names
+from ..tuning.axes import LONG_AXIS
+from .correlators import with_times
+from .imaginary import require_real_columns
 from .patterns import are_integers, is_index, starts_over
 from .request import Request, option
 from .roles import ORIENTATIONS, assign_roles, columns_are_samples
 from .sizes import check_times
+from .sources import by_configuration
 from .stacking import arrange_rows, even_times, occurrences, serial_numbers
 from .table import Table
 
@@ -45,19 +49,6 @@ def assemble(table: Table, key: str | None, request: Request) -> dict[str, Any]:
     return found
 
 
-def with_times(times: np.ndarray | None, values: np.ndarray) -> Any:
-    """The correlator as `read` returns it."""
-    check_times(values.shape[-1])
-    if values.ndim == 2 and len(values) == 1:
-        values = values[0]
-    if np.iscomplexobj(values) and not values.imag.any():
-        values = values.real
-    values = np.ascontiguousarray(values)
-    if times is None or np.array_equal(times, np.arange(len(times))):
-        return values
-    return times, values
-
-
 def _columns(roles: list[str], role: str) -> list[int]:
     return [column for column, name in enumerate(roles) if name == role]
 
@@ -77,8 +68,14 @@ def _correlators(
 ) -> dict[str, Any]:
     name = key or request.stem
     values = _columns(roles, "value")
-    configs = table.numbers[:, _columns(roles, "config")] if "config" in roles else None
+    labels = _columns(roles, "config") + _columns(roles, "repeat")
+    configs = table.numbers[:, labels] if labels else None
     plain = "imag" not in roles and "error" not in roles
+    if np.iscomplexobj(table.cells) and not plain:
+        raise ODEError(
+            "the values are complex already, so no column is an error or an imaginary part: leave "
+            f"such a column out, as in {option('fields', 't,value,skip')}"
+        )
 
     if "t" in roles:
         times = table.numbers[:, roles.index("t")]
@@ -86,7 +83,8 @@ def _correlators(
         times_above = times_in_names([table.names[i] for i in values]) if table.names else None
         if times_above is not None:
             times_above = even_times(times_above, ["the header"] * len(values))
-        return {name: with_times(times_above, _from_rows(table, roles, key is None, request))}
+        samples = _from_rows(table, roles, key is None, request)
+        return {name: with_times(times_above, _averaged(samples, table, roles, name, request))}
     else:
         if configs is None and len(values) == 1 and plain:
             configs = _blocks(table, values[0], request)
@@ -101,14 +99,45 @@ def _correlators(
             f"{table.place(rows[1, 0])} repeats a time, so columns are not the configurations: "
             f"give {option('layout', 'stacked')}"
         )
-    if len(values) > 1 and len(rows) == 1 and plain and columns_are_samples(table, values, request):
-        return {name: with_times(times, table.cells[rows[0]][:, values].T)}
+    if len(values) > 1 and len(rows) == 1 and "error" not in roles:
+        if plain and request.layout != "stacked" and (not table.names or request.layout):
+            _require_real(table, roles, "configurations", request)
+        if columns_are_samples(table, values, request):
+            return {name: with_times(times, _values(table.take(rows[0]), roles, request).T)}
 
-    keys = _keys(table, values, key, request)
-    return {
-        label: with_times(times, _from_column(table, rows, column, partners, request))
-        for label, column, partners in zip(keys, values, _partners(roles))
-    }
+    found, starts = {}, table.take(rows[:, 0])
+    for label, column, partners in zip(
+        _keys(table, values, key, request), values, _partners(roles)
+    ):
+        samples = _from_column(table, rows, column, partners, request)
+        found[label] = with_times(times, _averaged(samples, starts, roles, label, request))
+    return found
+
+
+def _averaged(
+    samples: np.ndarray, table: Table, roles: list[str], key: str, request: Request
+) -> np.ndarray:
+    """Over the sources on each configuration. `table` has a row for each of the `samples`."""
+    columns = _columns(roles, "config")
+    if samples.ndim == 1 or not (columns or "repeat" in roles):
+        return samples
+    labels = [table.numbers[:, column] for column in columns] or [np.zeros(len(samples))]
+    counts = [len(np.unique(label)) for label in labels]
+    # Sources or streams may come first, but are few; random sources are many, but come later.
+    chosen = next((i for i, n in enumerate(counts) if n >= LONG_AXIS), int(np.argmax(counts)))
+    averaged = by_configuration(samples, labels[chosen].tolist(), key, request)
+    if len(columns) > 1 and len(averaged) < len(samples):
+        request.warnings.append(
+            f"column {columns[chosen] + 1} is read as the configuration, and rows that share it "
+            "are averaged: name a column of sources repeat in fields (--fields), or give "
+            f"{option('axes', 'sample,time')} if all are independent"
+        )
+    return averaged
+
+
+def _require_real(table: Table, roles: list[str], along: str, request: Request) -> None:
+    if not request.fields and not np.iscomplexobj(table.cells):
+        require_real_columns(table.numbers[:, _columns(roles, "value")], roles, along)
 
 
 def _rows_are_samples(table: Table, roles: list[str], key: str | None, request: Request) -> bool:
@@ -126,9 +155,9 @@ def _rows_are_samples(table: Table, roles: list[str], key: str | None, request: 
 
 def _from_rows(table: Table, roles: list[str], doubt: bool, request: Request) -> np.ndarray:
     """Samples from one row each; `doubt` asks whether the table might be transposed."""
-    values, imaginary = _columns(roles, "value"), _columns(roles, "imag")
+    values = _columns(roles, "value")
     numbers = table.numbers[:, values]
-    if doubt and request.layout is None and len(numbers) > 2:
+    if doubt and request.layout is None and not request.axes and len(numbers) > 2:
         if len(values) == 2 and not request.fields:
             raise ODEError(
                 f"what do the two columns hold? Give {option('fields', 'value,error')}, "
@@ -140,6 +169,15 @@ def _from_rows(table: Table, roles: list[str], doubt: bool, request: Request) ->
                 "is the table transposed? Its values change more down the columns than along "
                 f"the rows. {ORIENTATIONS}"
             )
+    # A header or a row of times says what the columns are; one configuration shows too little.
+    if doubt and "imag" not in roles and not table.names and len(numbers) > 1:
+        _require_real(table, roles, "times", request)
+    return _values(table, roles, request)
+
+
+def _values(table: Table, roles: list[str], request: Request) -> np.ndarray:
+    """The value columns, each with the imaginary part that has its place among those."""
+    values, imaginary = _columns(roles, "value"), _columns(roles, "imag")
     if not imaginary:
         return table.cells[:, values]
     if len(imaginary) != len(values):
@@ -174,8 +212,10 @@ def _keys(table: Table, values: list[int], key: str | None, request: Request) ->
 
 
 def _partners(roles: list[str]) -> list[dict[str, int]]:
-    """For each value column, the imaginary-part or error column that follows it."""
+    """For each value column, its imaginary-part or error column."""
     partners: list[dict[str, int]] = [{} for _ in _columns(roles, "value")]
+    if roles.count("imag") == len(partners) and "error" not in roles:
+        return [{"imag": column} for column in _columns(roles, "imag")]
     for column, role in enumerate(roles):
         if role in ("imag", "error"):
             owner = partners[max(roles[:column].count("value") - 1, 0)]
@@ -232,6 +272,7 @@ def _complex(table: Table, real: np.ndarray, imag: np.ndarray, request: Request)
             "complex values are rounded to doubles: to keep all digits, read the parts as two "
             f"correlators, as with {option('fields', 't,value,value')}"
         )
-    values = real.astype(float).astype(complex)
+    real = real.astype(float) if real.dtype == object else real
+    values = real.astype(np.result_type(real, np.complex64))
     values.imag = imag
     return values

@@ -19,11 +19,43 @@ _FORTRAN_BARE = re.compile(r"(\.[0-9]++)([-+][0-9]{3})(?![0-9.])")
 _COMMA_NUMBER = re.compile(r"[-+]?[0-9]++(?:,[0-9]++)?(?:[eEdD][-+]?[0-9]++)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
 _QUOTED = re.compile(r'"([^"\n]*+)"')
+_UNSIGNED = r"(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eEdD][-+]?[0-9]{1,6})?"
+_COMPLEX = re.compile(rf"[-+]?{_UNSIGNED}[-+]{_UNSIGNED}j")
+_COMPLEX_SPELLINGS = re.compile(
+    rf"""(?<![^\s,;|"\[(])(?:
+        \([ ]*+(?P<re>[-+]?{_UNSIGNED})[ ]*+,[ ]*+(?P<im>[-+]?{_UNSIGNED})[ ]*+\)
+      | (?P<open>\([ ]*+)?(?P<a>[-+]?{_UNSIGNED})
+        (?P<b>(?:[ ][-+][ ]|\+-|[-+]){_UNSIGNED})(?:[jJiI]|im|\*I)(?(open)[ ]*+\))
+      | (?P<alone>[-+]?{_UNSIGNED})j
+    )(?![^\s,;|"\])])""",
+    re.VERBOSE,
+)
 _SHAPES = bytes.maketrans(b"123456789E+", b"000000000e-")
 
 
 def is_number(cell: str) -> bool:
-    return bool(DECIMAL.fullmatch(cell) or DECIMAL.fullmatch(_plain_exponents(cell)))
+    real = DECIMAL.fullmatch(cell) or DECIMAL.fullmatch(_plain_exponents(cell))
+    return bool(real or _COMPLEX.fullmatch(cell))
+
+
+def plain_complex(text: str) -> str:
+    """With `(re,im)`, `(a+bj)`, `a + bi` and the like all spelled `a+bj`, which is one cell."""
+    if not re.search(r"[0-9. ]\)|[0-9.](?:[jJiI]|\*I)", text):
+        return text
+
+    def spelled(match: re.Match[str]) -> str:
+        real, imaginary = match["re"] or match["a"], match["im"] or match["b"] or match["alone"]
+        if match["alone"] or (match["re"] and (real + imaginary).replace("-", "").isdecimal()):
+            # "(0,1)" or "3j" before real numbers is a key.
+            end = text.find("\n", match.end())
+            rest = text[match.end() : end if end >= 0 else None]
+            starts = text[max(match.start() - 1, 0) : match.start()] in ("", "\n")
+            if starts and rest.strip() and not re.search(r"[(j]", rest):
+                return match[0]
+        imaginary = imaginary.replace(" ", "").removeprefix("+")
+        return f"{real or 0}{'' if imaginary.startswith('-') else '+'}{imaginary}j"
+
+    return _COMPLEX_SPELLINGS.sub(spelled, text)
 
 
 def _plain_exponents(text: str) -> str:
@@ -64,6 +96,8 @@ def split_cells(row: str, separator: str | None) -> list[str]:
 def parse_rows(rows: list[str], lines: np.ndarray, separator: str | None) -> Table:
     """Parse rows that should hold equally many numbers."""
     text = "\n".join(rows)
+    if "j" in text:
+        return _parse_complex(_plain_spelling(text, lines, separator), lines, separator)
     numbers = _load(rows, separator)
     if numbers is None:
         text = _plain_spelling(text, lines, separator)
@@ -77,6 +111,18 @@ def parse_rows(rows: list[str], lines: np.ndarray, separator: str | None) -> Tab
     strings = np.array(cells, dtype=object)
     numbers = strings.astype(float)
     return Table(numbers, strings if _exceeds_doubles(strings, numbers) else numbers, lines)
+
+
+def _parse_complex(text: str, lines: np.ndarray, separator: str | None) -> Table:
+    cells = [[cell.strip() for cell in row.split(separator)] for row in text.split("\n")]
+    _check_cells([["0" if _COMPLEX.fullmatch(c) else c for c in row] for row in cells], lines)
+    values = np.array([list(map(complex, row)) for row in cells])
+    if not (finite := np.isfinite(values).all(axis=1)).all():
+        raise ODEError(
+            f"line {lines[finite.argmin()]}: a number is beyond the range of complex doubles: "
+            "correct it, or rescale the data"
+        )
+    return Table(values.real, values, lines)
 
 
 def _load(rows: list[str], separator: str | None) -> np.ndarray | None:

@@ -1,60 +1,85 @@
 """HDF5 files, without following anything that leads to another file."""
 
-import io
 import math
 from collections.abc import Iterator
+from functools import partial
 from types import ModuleType
-from typing import Any
+from typing import IO, Any
+
+import numpy as np
 
 from ..extras import import_extra
 from .arrays import from_arrays
+from .hadrons import hadrons_keys
 from .request import Request
-from .sizes import check_bytes, check_values
+from .stored import Loaded, Stored, as_numbers, as_text
+
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
-def is_hdf5(content: bytes) -> bool:
+def is_hdf5(stream: IO[bytes]) -> bool:
     # A user block, such as MATLAB's, moves the signature to 512 bytes times a power of two.
-    offsets = [0, *(512 << doubling for doubling in range(21))]
-    return any(content.startswith(b"\x89HDF\r\n\x1a\n", offset) for offset in offsets)
+    for offset in (0, *(512 << doubling for doubling in range(21))):
+        stream.seek(offset)
+        if (start := stream.read(len(_SIGNATURE))) in (_SIGNATURE, b""):
+            return bool(start)
+    return False
 
 
-def read_hdf5(content: bytes, request: Request) -> dict[str, Any]:
+def read_hdf5(stream: IO[bytes], request: Request) -> dict[str, Any]:
     h5py = import_extra("h5py", "hdf5")
-    with h5py.File(io.BytesIO(content), "r") as file:
-        datasets = dict(_walk(file, h5py, request))
-        check_values(sum(dataset.size for dataset in datasets.values()))
-        check_bytes(sum(map(_unpacked_bytes, datasets.values())), "the unpacked file")
-        arrays = {key: dataset[...] for key, dataset in datasets.items()}
-    return from_arrays(arrays, request)
+    with h5py.File(stream, "r") as file:
+        arrays = dict(_walk(file, h5py, request))
+        keys = hadrons_keys(file, arrays)
+        return from_arrays({keys.get(name, name): one for name, one in arrays.items()}, request)
 
 
-def _unpacked_bytes(dataset: Any) -> int:
-    # A chunk is unpacked whole, even where it is larger than its dataset.
-    return max(dataset.size, math.prod(dataset.chunks or ())) * dataset.dtype.itemsize
-
-
-def _walk(file: Any, h5py: ModuleType, request: Request) -> Iterator[tuple[str, Any]]:
-    groups, seen = [("", file)], {file["/"].id}
-    for prefix, group in groups:
+def _walk(file: Any, h5py: ModuleType, request: Request) -> Iterator[tuple[str, Stored]]:
+    """No dataset is kept open, since each costs kilobytes."""
+    prefixes, seen = [""], {hash(file["/"].id)}
+    for prefix in prefixes:
+        group = file[prefix or "/"]
         for name in group:
-            key = f"{prefix}{name}"
+            key, fault = f"{prefix}{name}", None
             # Even a soft link can lead through an external one.
             if not isinstance(group.get(name, getlink=True), h5py.HardLink):
-                request.warnings.append(
-                    f"{key!r} is left out: links are not followed. Read their target instead"
-                )
-                continue
-            item = group[name]
-            if isinstance(item, h5py.Group) and item.id not in seen:
-                seen.add(item.id)
-                groups.append((f"{key}/", item))
+                fault = "links are not followed. Read their target instead"
+            elif isinstance(item := group[name], h5py.Group) and hash(item.id) not in seen:
+                seen.add(hash(item.id))
+                prefixes.append(f"{key}/")
             elif isinstance(item, h5py.Dataset):
                 if item.is_virtual or item.external:
-                    request.warnings.append(
-                        f"{key!r} is left out: it is virtual or stored in other files, which are "
-                        "not opened. Copy its values into this file"
+                    fault = (
+                        "it is virtual or stored in other files, which are not opened. Copy its "
+                        "values into this file"
                     )
                 elif item.shape and not item.id.get_storage_size():
-                    request.warnings.append(f"{key!r} is left out: no values were written to it")
+                    fault = "no values were written to it"
                 elif item.shape:
-                    yield key, item
+                    load, chunk = partial(_load, file, key), math.prod(item.chunks or ())
+                    yield key, Stored(item.shape + item.dtype.shape, item.dtype.base, load, chunk)
+            if fault and request.keys.wants_part_of(key):
+                request.leave_out(key, fault)
+
+
+def _load(file: Any, name: str) -> Loaded:
+    dataset = file[name]
+    labels = tuple(map(as_text, np.ravel(dataset.attrs.get("DIMENSION_LABELS", ()))))
+    fill = as_numbers(np.ravel(dataset.fillvalue))[0] if dataset.dtype.kind in "iuf" else 0
+    return Loaded(dataset[...], labels, fill, _absent(dataset))
+
+
+def _absent(dataset: Any) -> np.ndarray | None:
+    """The entries of chunks that were never allocated."""
+    if dataset.chunks is None or dataset.dtype.shape:
+        return None
+    counts = [-(-length // chunk) for length, chunk in zip(dataset.shape, dataset.chunks)]
+    if dataset.id.get_num_chunks() >= math.prod(counts):
+        return None
+    absent = np.ones(dataset.shape, bool)
+
+    def mark(chunk: Any) -> None:
+        absent[tuple(slice(i, i + n) for i, n in zip(chunk.chunk_offset, dataset.chunks))] = False
+
+    dataset.id.chunk_iter(mark)
+    return absent

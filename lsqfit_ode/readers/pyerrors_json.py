@@ -24,26 +24,36 @@ def read_pyerrors(text: str, request: Request) -> dict[str, Any]:
             "this JSON has no 'obsdata', so pyerrors did not write it: save plain arrays as "
             "text, .npz or HDF5"
         )
-    if request.layout or request.fields:
-        raise ODEError("layout (--layout) and fields (--fields) do not apply to pyerrors files")
+    request.forbid("pyerrors files", "layout", "fields", "axes")
     pyerrors = import_extra("pyerrors", "pyerrors")
-    entries = document["obsdata"]
-    check_values(sum(map(_count_values, entries)))
+    entries, description = document["obsdata"], document.get("description")
+    saved = description.get("OBSDICT") if isinstance(description, dict) else None
+    if saved is None and len(entries) > 1 and all(entry["type"] == "Obs" for entry in entries):
+        # pyerrors writes a list at the top as one entry for each of its members.
+        check_times(len(entries))
+        check_values(sum(map(_count_values, entries)))
+        return {request.stem: pyerrors.Corr([_load(pyerrors, entry) for entry in entries])}
+    keys = _keys(saved, description, len(entries), request.stem)
+    chosen = {key: entry for key, entry in zip(keys, entries) if request.keys.wants(key)}
+    check_values(sum(map(_count_values, chosen.values())))
     found = {}
-    for key, entry in zip(_keys(document, request.stem), entries):
+    for key, entry in chosen.items():
         shape = [int(length) for length in entry.get("layout", "1").split(",") if length.strip()]
         if math.prod(shape) != len(entry["value"]):
             raise ODEError(f"the layout of {key!r} does not match its values: write it again")
         if entry["type"] != "Corr" and (len(shape) != 1 or shape[0] < 2):
-            request.warnings.append(f"{key!r} is left out: it is no Corr and no list of Obs")
+            request.leave_out(key, "it is no Corr and no list of Obs")
             continue
         check_times(shape[0])
         # A list is stored like an array, and pyerrors prints nothing while it reads those.
         kind = "Corr" if entry["type"] == "Corr" else "Array"
-        alone = json.dumps({"obsdata": [entry | {"type": kind}]})
-        loaded = pyerrors.input.json.import_json_string(alone, verbose=False)
+        loaded = _load(pyerrors, entry | {"type": kind})
         found[key] = loaded if kind == "Corr" else pyerrors.Corr(list(loaded))
     return found
+
+
+def _load(pyerrors: Any, entry: dict[str, Any]) -> Any:
+    return pyerrors.input.json.import_json_string(json.dumps({"obsdata": [entry]}), verbose=False)
 
 
 def _count_values(entry: dict[str, Any]) -> int:
@@ -51,19 +61,19 @@ def _count_values(entry: dict[str, Any]) -> int:
     return len(entry["value"]) * sum(len(replica["deltas"]) for replica in replicas)
 
 
-def _keys(document: dict[str, Any], stem: str) -> list[str]:
-    count = len(document["obsdata"])
-    description = document.get("description")
-    named = dict(_names(description.get("OBSDICT"), ())) if isinstance(description, dict) else {}
+def _keys(saved: Any, description: Any, count: int, stem: str) -> list[str]:
+    # The word that stands for an entry is the user's choice, and the file's preamble quotes it.
+    word = re.search(r"(\w+)\[0-9\]\+", str(description.get("INFO"))) if saved else None
+    named = dict(_names(saved, (), word[1] if word else "DICTOBS"))
     if len({named.get(index) for index in range(count)} - {None, ""}) == count:
         return [named[index] for index in range(count)]
     return [stem] if count == 1 else [f"{stem}/{index}" for index in range(count)]
 
 
-def _names(node: Any, path: tuple[str, ...]) -> Iterator[tuple[int, str]]:
+def _names(node: Any, path: tuple[str, ...], word: str) -> Iterator[tuple[int, str]]:
     """The entries that a saved dictionary refers to, each with the path of keys to it."""
     if isinstance(node, dict | list):
         for name, child in node.items() if isinstance(node, dict) else enumerate(node):
-            yield from _names(child, (*path, str(name)))
-    elif isinstance(node, str) and (match := re.fullmatch("DICTOBS([0-9]+)", node)):
+            yield from _names(child, (*path, str(name)), word)
+    elif isinstance(node, str) and (match := re.fullmatch(f"{word}([0-9]+)", node)):
         yield int(match[1]), "/".join(path)

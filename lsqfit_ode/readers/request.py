@@ -2,11 +2,15 @@
 
 import re
 from dataclasses import dataclass, field
+from typing import Any
 
+from .. import limits
 from ..exceptions import ODEError
+from ..intake.axes import Axes, parse_axes
+from .selection import Selection
 
 LAYOUTS = ("rows", "columns", "stacked", "dataset")
-FIELDS = ("t", "config", "value", "imag", "error", "key", "skip")
+FIELDS = ("t", "config", "repeat", "value", "imag", "error", "key", "skip")
 
 
 @dataclass
@@ -16,24 +20,49 @@ class Request:
     stem: str
     layout: str | None
     fields: tuple[str, ...]
+    axes: Axes
+    keys: Selection
+    one_configuration: bool = False
+    """Whether the file, or the dataset, is one of many that each hold a configuration."""
+    roles: dict[Any, list[str]] = field(default_factory=dict)
+    """What the columns of the first such file hold, so that all are read alike."""
     warnings: list[str] = field(default_factory=list)
 
+    def leave_out(self, key: str, cause: object) -> None:
+        self.warnings.append(f"{key!r} is left out: {cause}")
 
-def make_request(stem: str, layout: str | None, fields: str | None) -> Request:
+    def forbid(self, kind: str, *names: str) -> None:
+        """Refuse the options that have no meaning for this kind of file."""
+        for name in names:
+            if getattr(self, name):
+                raise ODEError(f"{name} (--{name}) does not apply to {kind}: leave it out")
+
+
+def make_request(stem: str, keys: Any, layout: Any, fields: Any, axes: Any) -> Request:
     """Check the options before any file is opened."""
     if layout is not None and not (isinstance(layout, str) and layout in LAYOUTS):
         raise ODEError(f"layout (--layout) must be one of {', '.join(LAYOUTS)}, not {layout!r}")
+    return Request(stem, layout, _parse_fields(fields), parse_axes(axes), Selection(keys, stem))
+
+
+def _parse_fields(fields: Any) -> tuple[str, ...]:
     if fields is None:
-        return Request(stem, layout, ())
-    names = tuple(re.split(r"[\s,]+", fields.strip())) if isinstance(fields, str) else ()
+        return ()
+    names: list[str] = []
+    for word in re.split(r"[\s,]+", fields.strip()) if isinstance(fields, str) else ():
+        counted = re.fullmatch(r"(\w+(?:\+\w+)?)\*([1-9][0-9]{0,6})", word)
+        names += counted[1].split("+") * int(counted[2]) if counted else [word]
+        if len(names) > 2 * limits.MAX_EVENTS:
+            raise ODEError("fields (--fields) names more columns than a table may have")
     if not names or not set(names) <= set(FIELDS) or names.count("t") > 1:
         raise ODEError(
-            "fields (--fields) must be a string such as 'config,t,value', made of "
-            f"{', '.join(FIELDS)}, with t at most once, not {fields!r}"
+            "fields (--fields) must be a string such as 'config,t,value' or 't,value*8,imag*8', "
+            f"made of {', '.join(FIELDS)}, with t at most once, not {fields!r}"
         )
-    return Request(stem, layout, names)
+    return tuple(names)
 
 
 def option(name: str, value: str) -> str:
     """Spell an option for both the library and the command line."""
-    return f"{name}='{value}' (--{name} {value})"
+    word = f"'{value}'" if "*" in value else value
+    return f"{name}='{value}' (--{name} {word})"

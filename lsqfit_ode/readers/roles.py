@@ -4,7 +4,8 @@ import numpy as np
 
 from ..exceptions import ODEError
 from ..intake.axis_guess import are_alike, time_axis
-from ..intake.names import are_numbered, role_of_name, times_in_names
+from ..intake.names import are_numbered, axis_of_name, role_of_name, times_in_names
+from ..tuning.axes import LONG_AXIS
 from .patterns import (
     are_integers,
     counts_upward,
@@ -24,6 +25,15 @@ ORIENTATIONS = (
 
 def assign_roles(table: Table, request: Request) -> list[str]:
     """One of the `FIELDS` for each column."""
+    if not request.one_configuration:
+        return _roles(table, request)
+    form = table.numbers.shape, table.names
+    if form not in request.roles:
+        request.roles[form] = _roles(table, request)
+    return request.roles[form]
+
+
+def _roles(table: Table, request: Request) -> list[str]:
     width = table.numbers.shape[1]
     if request.fields:
         if len(request.fields) > width:
@@ -38,6 +48,9 @@ def assign_roles(table: Table, request: Request) -> list[str]:
     roles = [role_of_name(name) or "" for name in table.names] or [""] * width
     if table.names[:1] == ("",) and "t" in roles:
         roles[0] = "skip"  # the row numbers of a data frame
+    sinks = any(axis_of_name(name) == "snk" for name in table.names)
+    if sinks or not ("config" in roles or request.one_configuration):
+        roles = ["" if role == "repeat" else role for role in roles]
     indices = _find_indices(table.numbers, roles)
     if indices:
         _name_indices(table, roles, indices, request)
@@ -53,7 +66,7 @@ def _find_indices(numbers: np.ndarray, roles: list[str]) -> list[int]:
     constants, last = [], len(roles) - 1
     for column in range(min(last, 8)):
         entries = numbers[:, column]
-        if roles[column] in ("t", "config", "key", "skip"):
+        if roles[column] in ("t", "config", "repeat", "key", "skip"):
             pass
         elif roles[column]:
             break
@@ -91,8 +104,8 @@ def _name_indices(table: Table, roles: list[str], indices: list[int], request: R
             guess[indices[-1]] = "t"
         raise ODEError(
             f"column {indices[0] + 1} counts something, but is it the time, the configuration "
-            "(config), a label of correlators (key) or of no use (skip)? Name the columns, "
-            f"as in {option('fields', ','.join(guess[:8]))}"
+            "(config), a source on it (repeat), a label of correlators (key) or of no use "
+            f"(skip)? Name the columns, as in {option('fields', ','.join(guess[:8]))}"
         )
     if len(missing) == 1:
         roles[indices[0]] = missing[0]
@@ -153,10 +166,13 @@ def _role_of_only_index(table: Table, roles: list[str], column: int, request: Re
     if axis == 1 and are_integers(index) and not repeats(index) and numbered:
         return "config"
     if repeats(index):
+        if axis == 1 and values.shape[1] >= LONG_AXIS and are_alike(values.T):
+            return "config"  # whole correlators, several on each configuration
         raise ODEError(
             f"column {column + 1} repeats like stacked times, but what are the "
             f"{values.shape[1]} columns beside it? Give {option('layout', 'stacked')} if each is "
-            f"a correlator, or name them, as in {option('fields', 't,value,imag,skip')}"
+            f"a correlator, {option('layout', 'rows')} if it numbers configurations, "
+            f"or name them, as in {option('fields', 't,value,imag,skip')}"
         )
     likely = {0: " (the values suggest time)", 1: " (the values suggest configurations)", None: ""}
     raise ODEError(
@@ -167,13 +183,13 @@ def _role_of_only_index(table: Table, roles: list[str], column: int, request: Re
 
 def _name_values(table: Table, roles: list[str], columns: list[int], request: Request) -> None:
     """Decide whether the second of two unnamed value columns is an error or an imaginary part."""
-    if len(columns) != 2 or "imag" in roles or "error" in roles:
+    if len(columns) != 2 or "imag" in roles or "error" in roles or np.iscomplexobj(table.cells):
         return
     if table.names and table.names[columns[1]] != "?":
         return
     values = table.numbers[:, columns]
     second = values[:, 1]
-    if repeats(table.numbers[:, roles.index("t")]):
+    if request.one_configuration or repeats(table.numbers[:, roles.index("t")]):
         roles[columns[1]] = "imag"
         if (second > 0).all() or are_alike(values):
             spelling = ",".join(role or "value" for role in roles)

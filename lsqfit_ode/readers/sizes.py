@@ -16,7 +16,7 @@ def check_values(count: int) -> None:
     if count > limits.MAX_VALUES:
         raise ODEError(
             f"the file exceeds the limit of {limits.MAX_VALUES:,} numbers: "
-            "bin the configurations, or save fewer correlators in it"
+            "select fewer correlators with keys (--key), or bin the configurations"
         )
 
 

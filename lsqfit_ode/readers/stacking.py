@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..exceptions import ODEError
-from .patterns import STEP_TOLERANCE, are_integers
+from .patterns import STEP_TOLERANCE, are_integers, repeats
 from .request import option
 from .table import Table
 
@@ -25,6 +25,11 @@ def arrange_rows(table: Table, times: np.ndarray, configs: np.ndarray | None) ->
             sample = np.arange(len(times)) // len(distinct)
 
     cell = sample * len(distinct) + slot
+    if configs is not None and repeats(cell):
+        # A configuration that comes again with all of its times has another source.
+        sources = serial_numbers(np.column_stack([sample, occurrences(cell)]))
+        if len(cell) == (sources.max() + 1) * len(distinct):
+            sample, cell = sources, sources * len(distinct) + slot
     order = np.argsort(cell, kind="stable")
     twice = np.flatnonzero(np.diff(cell[order]) == 0)
     if len(twice):

@@ -12,7 +12,7 @@ class Table:
     numbers: np.ndarray
     """Doubles, row × column."""
     cells: np.ndarray
-    """The same as they are handed out: decimal strings where doubles would lose digits."""
+    """The same as they are handed out: complex, or decimal strings where doubles lose digits."""
     lines: np.ndarray
     """The place of each row in the file, counted from 1."""
     names: tuple[str, ...] = ()

@@ -11,27 +11,37 @@ import numpy as np
 from ..exceptions import ODEError
 from ..intake.names import is_header, role_of_name
 from .assembly import assemble
-from .cells import check_last_number, excerpt, find_separator, is_number, parse_rows, split_cells
-from .request import Request, option
+from .cells import (
+    check_last_number,
+    excerpt,
+    find_separator,
+    is_number,
+    parse_rows,
+    plain_complex,
+    split_cells,
+)
+from .datasets import gvar_row, is_key, label_configurations, require_no_numeric_keys
+from .request import Request
 from .sizes import check_values
 from .table import Table
+from .tmlqcd import is_onlinemeas, read_onlinemeas
 
 # A spreadsheet's error values are cells, not comments: their row must not vanish.
 _COMMENT = re.compile(r'(?:^"?|(?<=[\s,;]))(?:#(?!N/A|DIV/0|VALUE!|NUM!|REF!|NAME\?)|[%!]|//|```)')
 _FILLER = ' \t\f\v,;|"'
-_WORD = re.compile(r'[^\s,;|"\[\]]+')
+_WORD = re.compile(r'[^\s,;|"\[\]()]+')
 _NOT_FINITE = re.compile(r"[-+]?(?:nan|inf|infinity|n/?a|null|none|\*+|#.*)", re.IGNORECASE)
 _KEY = re.compile(r'(?:"([^"]*)"|([^\s,;|]*))\s*[,;|]?\s*(.*)')
-_CONFIG_LABEL = re.compile(r"(?:cfg|cnfg|conf|traj|sample)\D{0,20}\d", re.IGNORECASE)
 
 
 def read_text(text: str, request: Request) -> dict[str, Any]:
     """The correlators in a text file."""
     # Splitting multiplies the memory needed, so absurd counts are refused before it.
     check_values(text.count("\n"))
+    text = plain_complex(text)
     all_lines = text.split("\n")
     check_values(max(map(len, all_lines)) // 4)
-    rows, lines = _content(text, all_lines)
+    rows, lines = _content(text, all_lines, request)
     # Rows at the top may be titles, so the form of the data is judged further down.
     typical = [row for row in _spread(rows) if _is_mostly_numbers(row)]
     if not typical:
@@ -59,7 +69,7 @@ def read_text(text: str, request: Request) -> dict[str, Any]:
     else:
         if _states_sizes(rows, separator, width):
             rows, lines = rows[1:], lines[1:]
-        if "[" in text:
+        if "[" in text or "(" in text:
             rows = [_unbracketed(row) for row in rows]
         tables = {None: replace(parse_rows(rows, lines, separator), names=names)}
     if all_lines[-1].lstrip() == rows[-1]:
@@ -67,19 +77,40 @@ def read_text(text: str, request: Request) -> dict[str, Any]:
         alike = [row for row in rows if _split_key(row)[0] == label] if keyed else rows
         if alike[-1][-1].isdigit() or alike[-1][-1] == ".":
             check_last_number(alike, lines[-1], separator, request.warnings)
+    if not (keyed or request.fields or request.layout):
+        if is_onlinemeas(tables[None]):
+            return read_onlinemeas(tables[None])
+        if separator is None and not names:
+            require_no_numeric_keys(tables[None], rows)
     return _assemble_all(tables, request)
 
 
-def _content(text: str, all_lines: list[str]) -> tuple[list[str], np.ndarray]:
+def _content(text: str, all_lines: list[str], request: Request) -> tuple[list[str], np.ndarray]:
     """The lines that hold more than comments and separators, and their numbers."""
     rows = list(map(str.strip, all_lines))
-    for mark in ("#", "%", "!", "//", "```"):
-        if mark in text:
-            rows = [
-                _COMMENT.split(row, maxsplit=1)[0].rstrip() if mark in row else row for row in rows
-            ]
+    marks = [mark for mark in ("#", "%", "!", "//", "```") if mark in text]
+    if marks:
+        keyed = request.layout == "dataset" or _is_dataset(rows)
+        rows = [
+            _uncommented(row, keyed) if any(mark in row for mark in marks) else row for row in rows
+        ]
     filled = list(map(bool, map(str.strip, rows, repeat(_FILLER))))
     return list(compress(rows, filled)), np.flatnonzero(filled) + 1
+
+
+def _is_dataset(rows: list[str]) -> bool:
+    """Whether the rows of numbers start with keys, even such as start like a comment."""
+    typical = _spread([row for row in rows if row and not row.startswith("#")])
+    firsts = [row.split(maxsplit=1)[0] for row in typical if _is_mostly_numbers(row)]
+    return all(is_key(word) for word in firsts if word.strip("%!/"))
+
+
+def _uncommented(row: str, keyed: bool) -> str:
+    """To gvar only # starts a comment, so the other marks may be part of a key."""
+    parts = gvar_row(row) if keyed else None
+    start = len(parts[0]) if parts and parts[0].strip("%!/") and _is_mostly_numbers(row) else 0
+    comment = _COMMENT.search(row, start)
+    return row[: comment.start()].rstrip() if comment else row
 
 
 def _spread(rows: list[str]) -> list[str]:
@@ -96,18 +127,22 @@ def _is_mostly_numbers(row: str) -> bool:
 
 
 def _has_key(row: str) -> bool:
+    if (parts := gvar_row(row[:2000])) and is_key(parts[0]) and not _is_numeric(parts[0]):
+        return True
     words = _WORD.findall(row[:2000])
     return len(words) > 1 and not _is_numeric(words[0])
 
 
 def _split_key(row: str) -> tuple[str, str]:
+    if parts := gvar_row(row):
+        return parts
     match = _KEY.match(row)
     assert match  # every part of the pattern may be empty
     return match[1] or match[2] or "", match[3]
 
 
 def _unbracketed(row: str) -> str:
-    return row[1:-1].strip() if row.startswith("[") and row.endswith("]") else row
+    return row[1:-1].strip() if row[:1] + row[-1:] in ("[]", "()") else row
 
 
 def _is_data(row: str, separator: str | None, width: int, keyed: bool) -> bool:
@@ -186,7 +221,7 @@ def _keyed_tables(
         chosen = [bodies[i] for i in indices]
         return parse_rows(chosen, lines[indices], find_separator(_spread(chosen)))
 
-    if _label_configurations(labels, names, request):
+    if label_configurations(labels, bodies, names, request):
         table = parse(list(range(len(rows))))
         serial = np.array([groups[label][0] for label in labels], dtype=float)
         numbers = np.column_stack([serial, table.numbers])
@@ -195,40 +230,19 @@ def _keyed_tables(
         return {None: Table(numbers, cells, lines, ("config", *others))}
     if request.fields[:1] == ("key",):
         request.fields = request.fields[1:]
-    return {key: replace(parse(indices), names=names[1:]) for key, indices in groups.items()}
-
-
-def _label_configurations(labels: list[str], names: tuple[str, ...], request: Request) -> bool:
-    """Whether the words that start the rows name configurations rather than correlators."""
-    if request.layout == "dataset" or request.fields[:1] == ("key",):
-        return False
-    if request.fields[:1] in (("config",), ("skip",)):
-        return True
-    if names and role_of_name(names[0]) in ("config", "key"):
-        return role_of_name(names[0]) == "config"
-    distinct = set(labels)
-    if len(distinct) > 1 and all(_CONFIG_LABEL.search(label) for label in distinct):
-        return True
-    if len(labels) == 1 or len(distinct) < len(labels):
-        return False
-    if request.layout == "rows":
-        return True
-    if len({re.sub("[0-9]+", "", label) for label in labels}) > 1:
-        return False
-    raise ODEError(
-        f"do {excerpt(labels[0])}, {excerpt(labels[1])}, … name configurations or correlators? "
-        f"Give {option('layout', 'rows')} for configurations, "
-        f"or {option('layout', 'dataset')} for correlators"
-    )
+    return {
+        key: replace(parse(indices), names=names[1:])
+        for key, indices in groups.items()
+        if request.keys.wants_part_of(key, numbered=False)
+    }
 
 
 def _assemble_all(tables: dict[str | None, Table], request: Request) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for key, table in tables.items():
         if key is not None and table.numbers.shape[1] == 1 and len(tables) > 1:
-            request.warnings.append(
-                f"{key!r} is left out: it has one number a row ({table.place(0)}), "
-                "so it is no correlator"
+            request.leave_out(
+                key, f"it has one number a row ({table.place(0)}), so it is no correlator"
             )
         else:
             found |= assemble(table, key, request)

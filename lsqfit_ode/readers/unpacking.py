@@ -4,12 +4,15 @@ import codecs
 import gzip
 import io
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import IO
 
 from ..exceptions import ODEError
 from .sizes import check_bytes
 
-_BLOCK_BYTES = 2**22
+_BLOCK_BYTES = 2**16
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -20,38 +23,60 @@ _MARKS = {
 _LOOKALIKES = {"\ufeff": "", "\u200b": "", "\u2212": "-", "\xa0": " ", "\u202f": " "}
 
 
-def load_bytes(path: Path) -> bytes:
-    """The content of a file, unpacked if it is gzipped."""
+@contextmanager
+def opened(path: Path) -> Iterator[IO[bytes]]:
+    """A stream that can seek: the file itself, or the content of a pipe or of a gzipped file."""
     try:
-        check_bytes(path.stat().st_size, "the file")
-        with path.open("rb") as stream:
-            content = _read_bounded(stream, "the file")
-    except ODEError:
-        raise
+        file = path.open("rb")
     except (OSError, ValueError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise ODEError(f"cannot be opened ({cause}): give the path of a readable file") from error
-    if not content.startswith(b"\x1f\x8b"):
-        return content
+        raise _unreadable(error) from error
+    with file:
+        try:
+            stream = file if path.is_file() else _read_bounded(file, "the file")
+            packed = stream.read(2) == b"\x1f\x8b"
+            stream.seek(0)
+            yield _unpacked(stream) if packed else stream
+        except OSError as error:
+            raise _unreadable(error) from error
+
+
+def check_size(stream: IO[bytes]) -> None:
+    check_bytes(stream.seek(0, io.SEEK_END), "the file")
+    stream.seek(0)
+
+
+def whole(stream: IO[bytes]) -> bytes:
+    check_size(stream)
+    return stream.read()
+
+
+def _unreadable(error: Exception) -> ODEError:
+    cause = getattr(error, "strerror", None) or error
+    return ODEError(f"cannot be opened ({cause}): give the path of a readable file")
+
+
+def _unpacked(stream: IO[bytes]) -> IO[bytes]:
+    check_size(stream)
     try:
-        with gzip.GzipFile(fileobj=io.BytesIO(content)) as packed:
+        with gzip.GzipFile(fileobj=stream) as packed:
             return _read_bounded(packed, "the unpacked file")
     except (OSError, EOFError, zlib.error) as error:
         raise ODEError(f"the gzip data are cut off or damaged ({error}): copy it again") from error
 
 
-def _read_bounded(stream: io.BufferedIOBase, what: str) -> bytes:
+def _read_bounded(stream: io.BufferedIOBase, what: str) -> IO[bytes]:
     # Neither a pipe nor a gzip stream states a size that can be trusted.
     content = io.BytesIO()
     while block := stream.read(_BLOCK_BYTES):
         check_bytes(content.tell() + len(block), what)
         content.write(block)
-    return content.getvalue()
+    content.seek(0)
+    return content
 
 
 def decode(content: bytes) -> str:
     """Text with plain line ends, spaces and minus signs."""
-    encoding = _wide_encoding(content)
+    encoding = wide_encoding(content)
     try:
         text = content.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
@@ -76,7 +101,7 @@ def decode(content: bytes) -> str:
     return text.rstrip("\x1a")  # the end-of-file mark of DOS
 
 
-def _wide_encoding(content: bytes) -> str | None:
+def wide_encoding(content: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
         if content.startswith(mark):
             return encoding

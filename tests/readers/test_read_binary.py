@@ -32,7 +32,9 @@ def corr(pyerrors):
     ("saved", "expected"),
     [
         (np.asfortranarray(SAMPLES.astype(">f8")), SAMPLES),
-        (SAMPLES.astype("f4"), SAMPLES.astype("f4").astype(float)),
+        (SAMPLES.astype("f4"), SAMPLES.astype("f4")),
+        (SAMPLES.astype(np.longdouble) / 3, SAMPLES.astype(np.longdouble) / 3),
+        ((SAMPLES + 1j).astype(">c8"), (SAMPLES + 1j).astype("c8")),
         (SAMPLES + 0j, SAMPLES),
         (SAMPLES + 1j * IMAGINARY, SAMPLES + 1j * IMAGINARY),
         (SAMPLES[:1], SAMPLES[0]),

@@ -1,0 +1,43 @@
+"""From the flags to the correlators, and to the options that are left for the fits."""
+
+import argparse
+from typing import Any
+
+import numpy as np
+
+from ..exceptions import ODEError
+from ..intake.axes import parse_axes
+from ..intake.correlator import split_times
+from ..readers import read
+
+
+def read_input(
+    arguments: argparse.Namespace, options: dict[str, Any]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    left = {name: value for name, value in options.items() if name != "axes"}
+    axes = parse_axes(options.get("axes"))
+    shifted = "repeat" in axes and isinstance(options.get("tsrc"), list)
+    if shifted:
+        if axes.count("repeat") > 1 or {"src", "snk"} & set(axes):
+            raise ODEError(
+                "--tsrc with a time for each source takes one repeat axis and no matrix: pass "
+                "the array to initial_fit in Python"
+            )
+        # The fit shifts the sources before it averages them, so they travel as a matrix's column.
+        axes = tuple("src" if name == "repeat" else name for name in axes)
+    data = read(
+        arguments.files,
+        keys=arguments.key,
+        axes=",".join(axes) or None,
+        layout=arguments.layout,
+        fields=arguments.fields,
+    )
+    if not shifted:
+        return data, left
+    return {key: _column(one) for key, one in data.items()}, left | {"axes": "sample,repeat,time"}
+
+
+def _column(correlator: Any) -> Any:
+    times, values = split_times(correlator)
+    values = values[:, :, 0] if values.ndim == 4 else np.atleast_2d(values)[:, None]
+    return values if times is None else (times, values)

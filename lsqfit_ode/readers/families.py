@@ -1,0 +1,94 @@
+"""One dataset for each configuration: which arrays of a file belong to one correlator."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from .numbering import (
+    MARK,
+    in_order,
+    kind_of,
+    label_of,
+    marked,
+    marks_of,
+    pieces_of,
+    varying,
+    without_numbers,
+)
+from .request import Request
+from .stored import Stored
+
+# Words after which a number names a correlator: momenta, Dirac structures, masses and the like.
+_OF_CORRELATORS = re.compile(r"[pq][xyz]?|[pq]sq|mom\w*|g|gamma|op\w*|mu?|mass|k|kappa|t?sep|sm\w*")
+
+
+@dataclass
+class Family:
+    evidence: str
+    """"mark" if the user has said so, "word" for names such as cfg10, "number" for a guess."""
+    members: dict[str, Any] = field(default_factory=dict)
+    """From the name of each dataset to its configuration."""
+
+
+def find_families(arrays: Mapping[str, Stored], request: Request) -> dict[str, Family]:
+    """By the key that each will have."""
+    if request.layout == "dataset":
+        return {}
+    families: dict[str, Family] = {}
+    for name, template, configuration, evidence in _members(arrays, request):
+        key = without_numbers(template) or request.stem
+        families.setdefault(key, Family(evidence)).members[name] = configuration
+    return {key: family for key, family in families.items() if key not in arrays}
+
+
+def _members(arrays: Mapping[str, Stored], request: Request) -> Iterator[tuple[str, str, Any, str]]:
+    expressions = list(map(marks_of, request.keys.marked))
+    forms = defaultdict(list)
+    for name in arrays:
+        if match := next(filter(None, (e.fullmatch(name) for e in expressions)), None):
+            template = name
+            for group in range(len(match.groups()), 0, -1):
+                template = template[: match.start(group)] + MARK + template[match.end(group) :]
+            yield name, template, in_order(match.groups()), "mark"
+        elif not request.keys.names(name):
+            forms[tuple(pieces_of(name)[::2])].append(name)
+    for names in forms.values():
+        rows = list(map(pieces_of, names))
+        # Arrays that have samples of their own are no configurations.
+        single = all(arrays[name].rank == 1 for name in names) or (
+            bool(request.axes) and "sample" not in request.axes
+        )
+        own, evidence = _configuration_places(rows, single, request)
+        kinds = {at: kind_of(rows[0], at) for at in varying(rows)} if own else {}
+        own = [at for at, kind in kinds.items() if kind == "stream"] + own
+        sources = [at for at, kind in kinds.items() if kind == "source"]
+        sources += _positions(rows, own, [at for at, kind in kinds.items() if kind == "position"])
+        for name, row in zip(names, rows) if own else ():
+            yield name, marked(row, own + sources), in_order([row[at] for at in own]), evidence
+
+
+def _configuration_places(
+    rows: list[list[str]], single: bool, request: Request
+) -> tuple[list[int], str]:
+    places = range(1, len(rows[0]), 2) if request.one_configuration else varying(rows)
+    named = [at for at in places if kind_of(rows[0], at) == "config"]
+    if named or request.one_configuration or not single:
+        return named, "word"
+    counts = {
+        at: len({row[at] for row in rows})
+        for at in places
+        if kind_of(rows[0], at) is None and not _OF_CORRELATORS.fullmatch(label_of(rows[0], at))
+    }
+    return [at for at in sorted(counts, key=counts.__getitem__)[-1:] if counts[at] > 2], "number"
+
+
+def _positions(rows: list[list[str]], own: list[int], places: list[int]) -> list[int]:
+    """A number after t that every configuration has may be a separation, and so stays in the key.
+    Coordinates, and times that move with the configuration, are those of sources."""
+    if len(places) != 1:
+        return places
+    pairs = {(row[places[0]], *(row[at] for at in own)) for row in rows}
+    grid = len({pair[0] for pair in pairs}) * len({pair[1:] for pair in pairs})
+    return places if 2 * len(pairs) <= grid else []

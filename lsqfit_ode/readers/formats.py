@@ -1,0 +1,103 @@
+"""Recognise a file's format by its content, and hand it to its reader."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import IO, Any
+
+from ..exceptions import ODEError
+from ..intake.correlator import split_times
+from .axes import split_by_axes
+from .chroma import is_xml, read_hadspec
+from .hdf5 import is_hdf5, read_hdf5
+from .milc import is_milc, read_milc
+from .numpy_files import read_npy, read_npz
+from .pyerrors_json import read_pyerrors
+from .request import Request, option
+from .text import read_text
+from .unpacking import decode, opened, whole
+
+_PICKLES = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
+_OTHER_PACKINGS = (b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"\x1f\x8b")
+
+
+def read_file(file: str, request: Request) -> dict[str, Any]:
+    """The selected correlators of one file, or a refusal that names it."""
+    try:
+        with opened(Path(file)) as stream:
+            found = request.keys.pick(_read_content(stream, request), request.warnings)
+        if not found:
+            cause = "; ".join(list(dict.fromkeys(request.warnings))[:3])
+            raise ODEError(
+                f"no correlator was read: {cause or 'save each as an array sample × time'}"
+            )
+    except ODEError as error:
+        raise ODEError(f"{file}: {error}") from error.__cause__
+    return found
+
+
+def _read_content(stream: IO[bytes], request: Request) -> dict[str, Any]:
+    start = stream.read(1024)
+    hdf5 = is_hdf5(stream)
+    stream.seek(0)
+    if start.startswith(b"\x93NUMPY"):
+        return _through_library(read_npy, stream, request, ".npy")
+    if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        return _through_library(read_npz, stream, request, ".npz")
+    if hdf5:
+        return _through_library(read_hdf5, stream, request, "HDF5")
+    if start.startswith(_PICKLES):
+        raise ODEError(
+            "this is a pickle, which could run code and is never loaded: if you trust it, load it "
+            "in Python (gvar.load, pickle.load) and pass the data to initial_fit"
+        )
+    if start.startswith(_OTHER_PACKINGS):
+        raise ODEError("this is packed twice, or with something other than gzip: unpack it first")
+    if is_xml(start):
+        return _by_rows(read_hadspec, stream, request)
+    text = decode(whole(stream))
+    if text.lstrip().startswith("{"):
+        return _through_library(read_pyerrors, text, request, "pyerrors JSON")
+    return _by_rows(read_milc if is_milc(text) else read_text, text, request)
+
+
+def _by_rows(
+    reader: Callable[[Any, Request], dict[str, Any]], content: Any, request: Request
+) -> dict[str, Any]:
+    """For formats that give rows × time, where `axes` can only say what the rows are."""
+    if not request.axes:
+        return reader(content, request)
+    if len(request.axes) > 2:
+        raise ODEError(
+            f"axes (--axes) names {len(request.axes)} axes, but text has two: give, for example, "
+            f"{option('axes', 'repeat,time')}, or name the columns with fields (--fields)"
+        )
+    others = tuple(name for name in request.axes if name != "time")
+    layout = request.layout or ("columns" if request.axes[1:] == others != () else None)
+    found = {}
+    for key, correlator in reader(content, replace(request, layout=layout)).items():
+        times, values = split_times(correlator)
+        if values.ndim == 1:
+            found[key] = correlator
+        else:
+            found |= split_by_axes(key, times, values, (*(others or ["sample"]), "time"), request)
+    return found
+
+
+def _through_library(
+    reader: Callable[[Any, Request], dict[str, Any]],
+    content: IO[bytes] | str,
+    request: Request,
+    format_name: str,
+) -> dict[str, Any]:
+    try:
+        return reader(content, request)
+    except (ODEError, MemoryError):
+        raise
+    except Warning:  # one that the caller has turned into an error says nothing about the file
+        raise
+    except Exception as error:  # these libraries raise all kinds, down to a bare Exception
+        cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
+        raise ODEError(
+            f"this {format_name} file is cut off or damaged ({cause}): copy or write it again"
+        ) from error

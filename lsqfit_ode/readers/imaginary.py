@@ -1,0 +1,60 @@
+"""Imaginary parts in columns of their own, which no header names."""
+
+import numpy as np
+
+from ..exceptions import ODEError
+from ..tuning import files as tuning
+from .request import option
+
+_HALVES, _PAIRS = "halves", "pairs"
+
+
+def require_real_columns(numbers: np.ndarray, roles: list[str], along: str) -> None:
+    """Ask where half of the value columns look like imaginary parts. `numbers` are those columns,
+    and `along` is what they would otherwise count: "times" or "configurations"."""
+    count = numbers.shape[1]
+    if count % 2 or count < 4 or not np.isfinite(numbers).all() or not numbers.any():
+        return
+    with np.errstate(all="ignore"):
+        scaled = numbers / abs(numbers).max()
+        form = _among_times(scaled) if along == "times" else _among_samples(scaled)
+    if form is None:
+        return
+    start = "".join(f"{role}," for role in roles[: roles.index("value")])
+    half = count // 2
+    parts = f"value*{half},imag*{half}" if form == _HALVES else f"value+imag*{half}"
+    which = f"the last {half} columns" if form == _HALVES else "the columns by turns real and"
+    raise ODEError(
+        f"are {which} imaginary parts? Give {option('fields', start + parts)} if so, or "
+        f"{option('fields', f'{start}value*{count}')} if all {count} are {along}"
+    )
+
+
+def _among_samples(numbers: np.ndarray) -> str | None:
+    """Where the signal is largest, the two halves are far apart for samples of one correlator."""
+    peak = numbers[np.argmax(abs(numbers).sum(axis=1))]
+    for form, (real, other) in ((_HALVES, np.split(peak, 2)), (_PAIRS, (peak[::2], peak[1::2]))):
+        gap = abs(real.mean() - other.mean())
+        error = np.sqrt((real.var(ddof=1) + other.var(ddof=1)) / len(real))
+        if gap > max(tuning.OTHER_CORRELATOR * abs(real.mean()), tuning.NO_SIGNAL * error):
+            return form
+    return None
+
+
+def _among_times(numbers: np.ndarray) -> str | None:
+    """A correlator neither jumps nor loses all its signal from one slice to the next."""
+    half = numbers.shape[1] // 2
+    if half < 4:
+        return None
+    steps = abs(np.diff(np.log((numbers**2).mean(axis=0) + 1e-300))) / 2
+    near = np.delete(steps[half - 4 : half + 3], 3)
+    if steps[half - 1] > max(tuning.JUMP, tuning.JUMP_OVER_NEIGHBOURS * near.max()):
+        return _HALVES
+    if len(numbers) < 5:
+        return None
+    means, scatter = abs(numbers.mean(axis=0)), numbers.std(axis=0, ddof=1)
+    clear = means > tuning.CLEAR_SIGNAL * scatter
+    none = means <= tuning.NO_SIGNAL * scatter / np.sqrt(len(numbers))
+    if clear[half - 2 : half].all() and (none & ~clear)[half:].all():
+        return _HALVES
+    return _PAIRS if clear[:6:2].all() and (none & ~clear)[1::2].all() else None
