@@ -9,7 +9,7 @@ import numpy as np
 from ..exceptions import ODEError, warn_of
 from ..intake.measurements import describe, nest
 from ..intake.source import load
-from ..options import Options
+from ..options import Options, Period
 
 _KINDS = ("cosh", "log")
 
@@ -23,13 +23,17 @@ def effective_mass(
     resampled: str | None = None,
     binsize: int | None = None,
     nconf: int | None = None,
+    tsrc: Any = None,
+    tp: Period = "auto",
+    axes: str | None = None,
 ) -> tuple[Any, Any]:
     """The mass that a single state would need, time by time.
 
     Parameters
     ----------
-    data, tdata, resampled, binsize, nconf
-        As for `initial_fit`. The data is taken as it is, without folding.
+    data, tdata, resampled, binsize, nconf, tsrc, tp, axes
+        As for `initial_fit`. The data is taken as it is, without folding, and `tp` only
+        serves the shift to `tsrc`.
     kind : {"cosh", "log"}
         arccosh((C(t + dt) + C(t - dt)) / 2 C(t)) / dt, which is exact for one state whether it is
         periodic, antiperiodic or open; or log(C(t) / C(t + dt)) / dt.
@@ -43,9 +47,10 @@ def effective_mass(
     masses : array of GVars
         Correlated with the data. For a mapping, both are dictionaries by key.
     """
+    settings = {k: v for k, v in locals().items() if k not in ("data", "kind", "dt")}
     if not isinstance(kind, str) or kind not in _KINDS:
         raise ODEError(f"kind={kind!r} is not valid: choose from {_KINDS}")
-    source = load(data, Options(tdata=tdata, resampled=resampled, binsize=binsize, nconf=nconf))
+    source = load(data, Options(**settings))
     plain = source.measurements
     stride = _stride(dt, plain.step)
     times, masses = [], []

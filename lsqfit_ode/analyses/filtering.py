@@ -47,6 +47,9 @@ def filter_states(
     nconf: int | None = None,
     srcs: Sequence[Any] | None = None,
     keyfmt: str = "{s1}{s2}",
+    tsrc: Any = None,
+    axes: str | None = None,
+    snks: Sequence[Any] | None = None,
 ) -> Any:
     """The correlator without the given states, whatever their amplitudes.
 
@@ -63,7 +66,7 @@ def filter_states(
         decimal strings and mpmath numbers keep their digits.
     oscillating : number or GVar, or a sequence of them
         The masses of oscillating states.
-    tp, symmetric, tdata, resampled, binsize, nconf, srcs, keyfmt
+    tp, symmetric, tdata, resampled, binsize, nconf, srcs, keyfmt, tsrc, axes, snks
         As for `initial_fit`. The result remembers them.
 
     Returns
@@ -236,5 +239,6 @@ def _implied(plain: Measurements, symmetry: Symmetry, options: Options) -> dict[
         "symmetric": not symmetry.two_sided if any(periods) else None,
         "resampled": options.resampled,
         "srcs": options.srcs,
+        "snks": options.snks,
         "keyfmt": options.keyfmt,
     }

@@ -98,7 +98,10 @@ def _average(average: ModelAverage | None) -> dict[str, Any] | None:
 def _gevp(analysis: Analysis) -> dict[str, Any] | None:
     if analysis.gevp is None:
         return None
-    found = {name: getattr(analysis.gevp, name) for name in ("masses", "windows", "t0", "ts")}
+    found = {
+        name: getattr(analysis.gevp, name)
+        for name in ("masses", "levels", "windows", "t0", "ts", "shift")
+    }
     return found | {"differences": getattr(analysis.comparison, "differences", [])}
 
 

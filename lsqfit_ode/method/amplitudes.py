@@ -1,4 +1,7 @@
-"""Coefficients for known masses, and a polish of both, in any arithmetic."""
+"""Step 3 of arXiv:1907.09926: the amplitudes for known masses, in any arithmetic (eqs. 23-28).
+
+They minimise Σ_k Σ_t [(C^(k)(t) - Σ_i A_i z_i^k e_i(t)) / σ^(k)(t)]², which is linear in the A_i.
+"""
 
 import numpy as np
 

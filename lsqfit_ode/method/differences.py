@@ -1,4 +1,7 @@
-"""The discrete derivatives C^(k) from which the ODE is built."""
+"""The discrete derivatives C^(k) = D^k C from which the ODE is built (arXiv:1907.09926).
+
+Each multiplies a state's amplitude by z^k: eqs. 5-7 for open data, and eqs. 29-39 with t-parity.
+"""
 
 from bisect import bisect_left
 from functools import cached_property

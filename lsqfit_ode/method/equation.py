@@ -1,4 +1,9 @@
-"""The ODE Σ x_k C^(k) = 0: its coefficients under each weighting, and their derivatives."""
+"""Step 1 of arXiv:1907.09926: the coefficients of the ODE Σ_k x_k C^(k)(t) = 0 (eqs. 10, 12).
+
+With x_N = 1 and test functions R^(k) (eqs. 16-18), they solve the linear system (eqs. 13-15)
+
+    Σ_k' M_kk' x_k' = V_k,    M_kk' = Σ_t R^(k) C^(k'),    V_k = -Σ_t R^(k) C^(N).
+"""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,8 @@
-"""What the roots of the ODE's polynomial stand for."""
+"""Step 2 of arXiv:1907.09926: the roots z of P(z) = Σ_k x_k z^k (eqs. 9, 11), and their masses.
+
+With a mirror image z = 2 (cosh M - 1), and an oscillating state has z < -4 (eqs. 46-51). A root of
+multiplicity μ is an exponential times a polynomial of degree μ - 1 (eqs. 52-58).
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -112,6 +112,17 @@ def test_each_sample_and_repeat_may_have_its_own_source(tp):
     assert gv.mean(found.data["a"]) == pytest.approx(rows[:, 0].mean(axis=0))
 
 
+def test_conversion_filter_and_effective_mass_take_the_source_and_the_axes():
+    rows = noisy(exponentials(TIMES, MASSES, AMPLITUDES, -T), 0.01, 100)
+    stored = (np.roll(rows, 7, axis=1) * np.where(TIMES < 7, -1, 1)).T
+    given = {"tsrc": 7, "tp": -T, "axes": "time,sample"}
+    assert gv.mean(ode.to_gvars(stored, **given)) == pytest.approx(rows.mean(axis=0))
+    masses = [gv.mean(ode.effective_mass(*a, **k)[1]) for a, k in (([stored], given), ([rows], {}))]
+    assert masses[0] == pytest.approx(masses[1])
+    filtered = ode.filter_states(stored, 0.2, **given), ode.filter_states(rows, 0.2, tp=-T)
+    assert gv.mean(filtered[0][2:-2]) == pytest.approx(gv.mean(filtered[1][2:-2]))
+
+
 def test_open_data_loses_the_slices_before_its_source():
     data = noisy(exponentials(np.abs(TIMES - 10), MASSES, AMPLITUDES), 0.08, 300)
     assert_pion(ode.initial_fit(data, tsrc=10, tp=None), None)
