@@ -26,6 +26,7 @@ examples:
   lsqfit-ode mesons.h5 --key PP,AP --joint --tp PP=64,AP=-64
   lsqfit-ode etab.h5 --srcs l,g,d,e --keyfmt '1s0.{s1}{s2}' --tdata 1:23
   lsqfit-ode 'run/onlinemeas.*' --key PP          one file for each configuration
+  lsqfit-ode etas-Ds.h5 --source etas --sink Ds --three-point 3ptT15=15,3ptT16=16
   lsqfit-ode many.h5 --key 'pion/*' --jobs 8 --json --output pions.json
 
 exit status: 0 if all went well, 1 for bad input or if any key failed, 2 for a bad command line"""
@@ -59,6 +60,7 @@ def make_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"{PROGRAM} {__version__}")
     _add_input(parser)
     _add_analysis(parser)
+    _add_three_point(parser)
     _add_output(parser)
     _add_library_options(parser)
     return parser
@@ -112,6 +114,20 @@ def _add_analysis(parser: argparse.ArgumentParser) -> None:
     add("--gap", type=_estimate, metavar="X", help="E1 - E0 if you know it, as in 0.25(3)")
     add("--spacing", type=_estimate, metavar="X", help="the typical gap above, if you know it")
     add("--jobs", type=_count, default=1, metavar="N", help="fit N keys at a time")
+
+
+def _add_three_point(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("matrix elements").add_argument
+    add(
+        "--three-point",
+        action="append",
+        type=_separations,
+        metavar="KEY=T,...",
+        help="the three-point keys of a current, and their separations; repeat it for each current",
+    )
+    add("--source", metavar="KEY", help="the two-point function at the source")
+    add("--sink", metavar="KEY", help="that at the sink, if it is another")
+    add("--margin", type=_sources, metavar="T[,T]", help="the least distances from source and sink")
 
 
 def _add_output(parser: argparse.ArgumentParser) -> None:
@@ -220,6 +236,12 @@ def _times(text: str) -> list[float]:
 def _sources(text: str) -> float | list[float]:
     times = [_number(word) for word in _words(text)]
     return times[0] if len(times) == 1 else times
+
+
+def _separations(text: str) -> dict[str, float]:
+    if "=" not in text:
+        raise argparse.ArgumentTypeError(f"{text!r} is not KEY=SEPARATION,KEY=SEPARATION")
+    return _by_key(_number)(text)
 
 
 def _by_key(convert: Callable[[str], Any]) -> Callable[[str], Any]:

@@ -3,6 +3,7 @@
 import io
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from .. import plots
 from ..drawing.canvas import set_title
@@ -23,11 +24,14 @@ def check_figure(path: str, rows: int) -> None:
         raise ODEError(f"--plot draws at most {_MOST_ROWS} keys, not {rows}: choose with --key")
 
 
+def new_figure(width: float, height: float) -> Any:
+    """A bare Figure needs no display, and leaves pyplot's state alone."""
+    module = import_extra("matplotlib.figure", "plot")
+    return module.Figure(figsize=(width, height), layout="constrained")
+
+
 def figure_bytes(analyses: Sequence[Analysis], path: str) -> bytes:
-    # A bare Figure needs no display, and leaves pyplot's state alone.
-    figure = import_extra("matplotlib.figure", "plot").Figure(
-        figsize=(14, 3.8 * len(analyses)), layout="constrained"
-    )
+    figure = new_figure(14, 3.8 * len(analyses))
     for analysis, row in zip(analyses, figure.subplots(len(analyses), 3, squeeze=False)):
         try:
             plots.effective_mass(analysis.refined, ax=row[0])
@@ -44,6 +48,10 @@ def figure_bytes(analyses: Sequence[Analysis], path: str) -> bytes:
         else:
             plots.roots(analysis.ode, ax=row[2])
         set_title(row[0], analysis.task.name)
+    return saved(figure, path)
+
+
+def saved(figure: Any, path: str) -> bytes:
     content = io.BytesIO()
     figure.savefig(content, format=_format(path), dpi=110)
     return content.getvalue()

@@ -17,6 +17,7 @@ from .arguments import PROGRAM, UsageError, average_options, library_options, ma
 from .batch import Outcome, Request, outcomes
 from .figure import check_figure, figure_bytes
 from .files import check_destination, write_whole
+from .matrix_elements import check_three_point_flags, elements_text, matrix_elements, ratio_figure
 from .progress import Progress
 from .reading import read_input
 from .records import document
@@ -51,6 +52,7 @@ def _run(arguments: argparse.Namespace) -> int:
         average_options(arguments)
     except ODEError as error:
         raise UsageError(str(error)) from None
+    check_three_point_flags(arguments)
     taken = [file for group in files_by_configuration(arguments.files)[0] for file in group]
     for path in (arguments.output, arguments.plot):
         if path is not None:
@@ -63,6 +65,8 @@ def _run(arguments: argparse.Namespace) -> int:
     if arguments.list:
         _deliver(listing_text(data) + "\n", arguments.output)
         return 0
+    if arguments.three_point:
+        return _run_three_point(data, options, list(notes), arguments)
     tasks = _tasks(data, options, arguments)
     if arguments.plot:
         check_figure(arguments.plot, len(tasks))
@@ -79,6 +83,19 @@ def _run(arguments: argparse.Namespace) -> int:
         analyses = [outcome.analysis for outcome in good if outcome.analysis is not None]
         write_whole(arguments.plot, figure_bytes(analyses, arguments.plot))
     return int(len(good) < len(finished))
+
+
+def _run_three_point(
+    data: dict[str, Any], options: dict[str, Any], notes: list[str], arguments: argparse.Namespace
+) -> int:
+    results = matrix_elements(data, options, arguments)
+    _deliver(elements_text(results, notes, arguments.json), arguments.output)
+    for name, result in results.items():
+        for text in result.warnings:
+            _complain("warning", f"{name}: {text}")
+    if arguments.plot:
+        write_whole(arguments.plot, ratio_figure(results, arguments.plot))
+    return 0
 
 
 def _tasks(

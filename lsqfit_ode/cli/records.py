@@ -35,12 +35,12 @@ def document(results: dict[str, Any], errors: dict[str, str], warnings: list[str
 
 def record(analysis: Analysis) -> dict[str, Any]:
     ode = analysis.ode
-    return _jsonable(
+    return jsonable(
         {
-            **_fit(analysis.refined),
+            **fit_record(analysis.refined),
             **{name: getattr(ode, name) for name in _SETTINGS},
             "discarded": [vars(root) for root in ode.discarded],
-            "ode": _fit(ode),
+            "ode": fit_record(ode),
             "model_average": _average(analysis.average),
             "gevp": _gevp(analysis),
             "warnings": analysis.warnings,
@@ -67,7 +67,7 @@ def _states(result: Spectrum | ModelAverage) -> list[dict[str, Any]]:
     ]
 
 
-def _fit(spectrum: Spectrum) -> dict[str, Any]:
+def fit_record(spectrum: Spectrum) -> dict[str, Any]:
     states = _states(spectrum)
     if spectrum.precise is not None:
         import mpmath
@@ -105,17 +105,17 @@ def _gevp(analysis: Analysis) -> dict[str, Any] | None:
     return found | {"differences": getattr(analysis.comparison, "differences", [])}
 
 
-def _jsonable(value: Any) -> Any:
+def jsonable(value: Any) -> Any:
     if isinstance(value, Mapping):
-        return {_key(key): _jsonable(member) for key, member in value.items()}
+        return {_key(key): jsonable(member) for key, member in value.items()}
     if isinstance(value, np.ndarray | np.generic):
-        return _jsonable(value.tolist())
+        return jsonable(value.tolist())
     if isinstance(value, list | tuple):
-        return [_jsonable(member) for member in value]
+        return [jsonable(member) for member in value]
     if isinstance(value, gv.GVar):
-        return _jsonable({"mean": value.mean, "sdev": value.sdev})
+        return jsonable({"mean": value.mean, "sdev": value.sdev})
     if isinstance(value, complex):
-        return _jsonable({"real": value.real, "imag": value.imag})
+        return jsonable({"real": value.real, "imag": value.imag})
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 

@@ -1,0 +1,76 @@
+"""The command's work with `--three-point`."""
+
+import argparse
+from typing import Any
+
+from .. import plots
+from ..analyses.three_point import three_point
+from ..analyses.three_point_refinement import BLOCKS
+from ..analyses.three_point_result import ThreePoint
+from ..drawing.canvas import set_title
+from ..exceptions import ODEError
+from ..results.tables import printable
+from .analysis import recording
+from .arguments import UsageError
+from .figure import check_figure, new_figure, saved
+from .records import document, fit_record, jsonable
+
+_RECORDED = (
+    *("matrix_element", "statistical_error", "model_error", *BLOCKS, "ratio", "summation"),
+    *("differences", "separations", "margin", "symmetric", "chi2", "dof", "Q", "warnings"),
+)
+
+
+def check_three_point_flags(arguments: argparse.Namespace) -> None:
+    """Before any file is read."""
+    if not arguments.three_point:
+        for name in ("source", "sink", "margin"):
+            if getattr(arguments, name) is not None:
+                raise UsageError(f"--{name} needs --three-point")
+        return
+    if arguments.source is None:
+        raise UsageError("--three-point needs --source, the key of the two-point function")
+    unused = {f"--{name}": getattr(arguments, name) for name in ("joint", "matrix")}
+    unused |= {f"--{name}": getattr(arguments, name) is not None for name in ("t0", "ts", "shift")}
+    unused |= {"--no-average": not arguments.average, "--method": arguments.method != "towers"}
+    for flag, given in unused.items():
+        if given:
+            raise UsageError(f"--three-point has no use for {flag}: leave it out")
+
+
+def matrix_elements(
+    data: dict[str, Any], options: dict[str, Any], arguments: argparse.Namespace
+) -> dict[str, ThreePoint]:
+    """A current is named by its keys."""
+    currents = {",".join(separations): separations for separations in arguments.three_point}
+    if arguments.plot:
+        check_figure(arguments.plot, len(currents))
+    settings = {name: getattr(arguments, name) for name in ("margin", "gap", "spacing")} | options
+    ends = arguments.source, arguments.sink
+    # The results hold their warnings.
+    return recording(lambda: three_point(data, *ends, currents, **settings), {})
+
+
+def elements_text(results: dict[str, ThreePoint], notes: list[str], as_json: bool) -> str:
+    if as_json:
+        return document({name: _record(result) for name, result in results.items()}, {}, notes)
+    return "\n".join(f"== {printable(name)} ==\n{result}\n" for name, result in results.items())
+
+
+def _record(result: ThreePoint) -> dict[str, Any]:
+    found = {name: getattr(result, name) for name in _RECORDED}
+    for name, spectrum in (("source", result.source), ("sink", result.sink)):
+        window = {setting: getattr(spectrum, setting) for setting in ("tp", "tmin", "tmax")}
+        found[name] = fit_record(spectrum) | window
+    return jsonable(found)
+
+
+def ratio_figure(results: dict[str, ThreePoint], path: str) -> bytes:
+    figure = new_figure(7, 4.5 * len(results))
+    for (name, result), (ax,) in zip(results.items(), figure.subplots(len(results), squeeze=False)):
+        try:
+            plots.ratio(result, ax=ax)
+        except ODEError:
+            ax.text(0.5, 0.5, "this data has no ratio", ha="center")
+        set_title(ax, name)
+    return saved(figure, path)
