@@ -50,7 +50,7 @@ def plain_complex(text: str) -> str:
             end = text.find("\n", match.end())
             rest = text[match.end() : end if end >= 0 else None]
             starts = text[max(match.start() - 1, 0) : match.start()] in ("", "\n")
-            if starts and rest.strip() and not re.search(r"[(j]", rest):
+            if starts and rest.strip() and not _COMPLEX_SPELLINGS.search(rest):
                 return match[0]
         imaginary = imaginary.replace(" ", "").removeprefix("+")
         return f"{real or 0}{'' if imaginary.startswith('-') else '+'}{imaginary}j"

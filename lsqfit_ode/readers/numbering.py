@@ -12,14 +12,21 @@ MARK = "{config}"
 
 _WORDS = {
     "config": "cfg|cnfg|conf|config|configuration|traj|trajectory",
-    "source": "t?_?(?:src|source)|hit",
-    "position": "[xyzt]|ts",
-    "stream": "r|rep|replica|replicum|run|stream|chain",
+    "source": "t?src|t?source|hit",
+    "position": "ts",
+    "stream": "rep|replica|replicum|run|stream|chain",
 }
+_LETTERS = dict.fromkeys("xyzt", "position") | {"r": "stream"}
 _LABEL = re.compile(r"[A-Za-z]*(?=[_.=-]?$)")
-_GAP = re.compile(
-    rf"[_.-]?(?:(?<![A-Za-z])(?:{'|'.join(_WORDS.values())}|[ns])[_.=-]?)?{re.escape(MARK)}", re.I
-)
+# A single letter is a label only where it is not the name itself, as it is in "x.10".
+_LETTER = r"[xyztnrs](?:(?<=[^/].)[_=])?"
+_WORD = rf"(?:t_)?(?:{'|'.join(_WORDS.values())})[_.=-]?"
+_GAP = re.compile(rf"[_.-]?(?:(?<![A-Za-z])(?:{_WORD}|{_LETTER}))?{re.escape(MARK)}", re.I)
+_ENDING = re.compile(r"(?:\.(?:h5|hdf5|[A-Za-z]+))?(?:\.gz)?$", re.IGNORECASE)
+
+
+def without_ending(file: str) -> str:
+    return _ENDING.sub("", file, count=1)
 
 
 def pieces_of(name: str) -> list[str]:
@@ -40,6 +47,9 @@ def kind_of(pieces: Sequence[str], place: int) -> str | None:
     if pieces[place - 1] == "n" and place > 1 and kind_of(pieces, place - 2) == "stream":
         return "config"  # r1n20, as openQCD names configurations
     label = label_of(pieces, place)
+    if label in _LETTERS:
+        before = "0" * (place > 1) + pieces[place - 1]
+        return _LETTERS[label] if re.search(f"{_LETTER}$", before, re.I) else None
     return next((kind for kind, words in _WORDS.items() if re.fullmatch(words, label)), None)
 
 
@@ -83,9 +93,9 @@ def grouped(configurations: Sequence[Any]) -> list[list[int]]:
 
 def configurations_of(names: Sequence[str]) -> list[Hashable]:
     """What tells the configuration of each file. Files that share it are sources on it."""
-    rows = [pieces_of(name) for name in names]
+    rows = [pieces_of(without_ending(name)) for name in names]
     if len(set(map(len, rows))) > 1:
-        rows = [pieces_of(name.rpartition("/")[2]) for name in names]
+        rows = [pieces_of(without_ending(name).rpartition("/")[2]) for name in names]
     usual = Counter(map(len, rows)).most_common(1)[0][0]
     if odd := [name for name, row in zip(names, rows) if len(row) != usual]:
         like = next(name for name, row in zip(names, rows) if len(row) == usual)
@@ -111,14 +121,18 @@ def configurations_of(names: Sequence[str]) -> list[Hashable]:
     count = len(set(found))
     # Two numbers without a word may be one configuration twice, but not one and something else.
     mixed = any(len(set(numbers([*streams, at]))) < count for at in own)
+    # Streams are fewer than their configurations: otherwise "run" may count those.
+    mixed |= bool(own) and own is unknown and len(set(numbers(streams))) > len(set(numbers(own)))
     named = any(kind_of(rows[0], at) == "config" for at in range(1, usual, 2))
     guessed = not (own or streams or named or "source" in kinds.values())
     others = [tuple(row[::2]) + rest for row, rest in zip(rows, numbers(unknown))]
     if mixed or guessed or len(set(zip(found, others))) > count:
+        most = max(own or places, key=lambda at: len(set(numbers([at]))))
+        example = marked(rows[0], [most]) + names[0].removeprefix(without_ending(names[0]))
         raise ODEError(
             f"what tells the configurations apart in {names[0]} … {names[-1]}? Give a pattern with "
             f"{MARK} in place of each such part, as in "
-            f"'{marked(rows[0], (own or places)[-1:])}' with * for what else varies: files that "
+            f"'{example}' with * for what else varies: files that "
             "agree in the marked parts are averaged. Read different correlators separately"
         )
     _require_distinct(names, list(zip(found, numbers(sources))))

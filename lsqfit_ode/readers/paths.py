@@ -20,10 +20,9 @@ from .numbering import (
     marks_of,
     pieces_of,
     varying,
+    without_ending,
     without_numbers,
 )
-
-_ENDING = re.compile(r"(?:\.(?:h5|hdf5|[A-Za-z]+))?(?:\.gz)?$", re.IGNORECASE)
 
 
 def files_by_configuration(path: Any) -> tuple[list[list[str]], bool]:
@@ -52,7 +51,7 @@ def files_by_configuration(path: Any) -> tuple[list[list[str]], bool]:
         raise ODEError(f"{commonest} is given twice: name each file once")
     if marks and len(marks) != len(files):
         raise ODEError(f"only some of the patterns have {MARK}: put it in all of them")
-    labels = marks or configurations_of([_ENDING.sub("", file, count=1) for file in files])
+    labels = marks or configurations_of(files)
     return [[files[index] for index in group] for group in grouped(labels)], bool(marks)
 
 
@@ -84,7 +83,7 @@ def common_stem(files: list[str]) -> str:
     first = Path(files[0])
     if len(files) == 1:
         return Path(first.stem).stem if first.suffix.lower() == ".gz" else first.stem
-    names = [_ENDING.sub("", os.path.basename(file), count=1) for file in files]
+    names = [without_ending(os.path.basename(file)) for file in files]
     rows = list(map(pieces_of, names))
     if len({tuple(row[::2]) for row in rows}) == 1:
         stem = without_numbers(marked(rows[0], varying(rows)))

@@ -26,7 +26,7 @@ from ..selection.sharing import sharing_warnings
 from ..selection.source_time import source_warnings
 from ..selection.symmetry import hypotheses, zero_warnings
 from ..selection.windows import before_rectified_noise, window_sizes, without_tail
-from ..statistics.setup import Setup
+from ..statistics.setup import NO_SIGNAL, Setup
 from ..statistics.solution import Solution
 from ..tuning.selection import SIGNAL
 from .event_solver import condition_numbers
@@ -65,6 +65,9 @@ class Inquiry:
         self._faults = [*(text for text in data.warnings if code_of(text)), *misplaced]
         with self.explained():
             prepared = prepare(data, layout, options)
+        if prepared.assumed_noise is not None:
+            # Without errors, a peak may be noise, and must not hide that errors are missing.
+            misplaced = [str(text) for text in misplaced]
         warnings = (*misplaced, *prepared.warnings)
         self.prepared = replace(prepared, warnings=warnings)
 
@@ -119,11 +122,9 @@ def prepare(data: Measurements, layout: MatrixLayout | None, options: Options) -
             f"errors={options.error_method!r} needs samples, which this data does not have: pass "
             "the configurations, or leave errors out"
         )
-    grouping = group_channels(data, layout)
-    choices, assumed = hypotheses(data, options), None
     if may_be_noise_free(data):
-        alternatives = []
-        for choice in choices:
+        grouping, alternatives = group_channels(data, layout), []
+        for choice in hypotheses(data, options):
             points = fold_points(data, grouping, choice.symmetry, options)
             alternatives.append(without_tail(points, options, noisy=False))
         _require_enough_points(max(alternatives, key=len), options)
@@ -132,9 +133,27 @@ def prepare(data: Measurements, layout: MatrixLayout | None, options: Options) -
         if solution is not None:
             return Prepared(solution, warnings=grouping.warnings)
         if data.exact:
-            assumed = max(level, 1e-10)
-            data = _with_assumed_errors(data, assumed)
-            grouping, choices = group_channels(data, layout), hypotheses(data, options)
+            return _prepare_without_errors(data, layout, options, max(level, 1e-10))
+    return _prepare_noisy(data, layout, options)
+
+
+def _prepare_without_errors(
+    data: Measurements, layout: MatrixLayout | None, options: Options, scatter: float
+) -> Prepared:
+    try:
+        prepared = _prepare_noisy(_with_assumed_errors(data, scatter), layout, options)
+    except ODEError as error:
+        if code_of(error.args[0]) != NO_SIGNAL:
+            raise
+        raise ODEError(
+            "the data has no errors and is no sum of exponentials, so it seems to be one "
+            "configuration alone: pass all configurations, as in read('run/corr.*'), or GVars"
+        ) from None
+    return replace(prepared, assumed_noise=scatter)
+
+
+def _prepare_noisy(data: Measurements, layout: MatrixLayout | None, options: Options) -> Prepared:
+    grouping, choices = group_channels(data, layout), hypotheses(data, options)
     options, lifted = before_rectified_noise(data, options)
     symmetry, doubts = decide_symmetry(data, choices, options)
     points = without_tail(fold_points(data, grouping, symmetry, options), options)
@@ -148,7 +167,7 @@ def prepare(data: Measurements, layout: MatrixLayout | None, options: Options) -
         *doubts,
         *zero_warnings(data, symmetry),
     )
-    return Prepared(None, setup, warnings, assumed, tuple(doubts))
+    return Prepared(None, setup, warnings, None, tuple(doubts))
 
 
 def finish(
@@ -168,7 +187,8 @@ def finish(
         solution = solution.warned(
             "the data has no errors, but is no exact sum of exponentials: it scatters by about "
             f"{prepared.assumed_noise:.0e}, so the ground state is uncertain by at least "
-            f"{error:.0e} although its error is zero; pass samples or GVars"
+            f"{error:.0e} although its error is zero; if this is one configuration alone, pass "
+            "all of them, and otherwise GVars"
         )
         noise = np.zeros((len(solution.values), len(solution.points)))
         solution = replace(solution, noise=noise, point_noise=np.diag(solution.points.sdev))

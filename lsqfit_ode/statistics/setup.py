@@ -6,12 +6,14 @@ import numpy as np
 from scipy.special import chdtrc
 
 from ..core.weights import Weights
-from ..exceptions import ODEError
+from ..exceptions import Doubt, ODEError
 from ..intake.measurements import Measurements
 from ..intake.points import Points
 from ..options import Options
 from ..tuning.statistics import PURE_NOISE
 from .weighting import choose_weights, sample_count
+
+NO_SIGNAL = "no signal"
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,8 @@ class Setup:
         whitened = self.weights.whitener @ self.points.mean
         strongest = np.max(np.abs(self.points.mean) / np.sqrt(np.diag(self.points.floored_cov)))
         if chdtrc(len(whitened), whitened @ whitened) > PURE_NOISE and strongest < 7:
-            raise ODEError(
+            text = (
                 "the data in the window is consistent with pure noise: lower tmin, or gather "
                 "more samples"
             )
+            raise ODEError(Doubt(text, NO_SIGNAL))

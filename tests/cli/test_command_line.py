@@ -63,6 +63,35 @@ def mesons(tmp_path, monkeypatch):
     return "mesons.npz"
 
 
+def test_a_file_for_each_configuration(results, run, tmp_path):
+    for number, row in enumerate(samples(0.2)):
+        np.savez(tmp_path / f"run.{number}.npz", pion=row, junk=np.ones((2, 3, 4)))
+    flags = ("--key", "pion", "--no-average")
+    found = results(tmp_path / "run.*.npz", *flags)
+    assert found == results(*sorted(tmp_path.iterdir()), *flags)
+    np.savez(tmp_path / "all.npz", pion=samples(0.2))
+    assert found == results(tmp_path / "all.npz", *flags)
+    status, _, err = run(tmp_path / "run.*.npz", "--output", tmp_path / "run.7.npz")
+    assert status == 1 and "overwritten" in err
+
+
+def test_axes_go_to_the_reader_and_sources_are_shifted_first(results, tmp_path):
+    sources = np.stack([samples(0.2, seed) for seed in (0, 1)], axis=1)
+    np.savez(tmp_path / "mean.npz", c=sources.mean(axis=1))
+    np.savez(tmp_path / "all.npz", c=sources.T)
+    sources[:, 1] = np.roll(sources[:, 1], 12, axis=-1)
+    np.savez(tmp_path / "moved.npz", c=sources.T)
+    flags = ("--axes", "time,repeat,sample", "--no-average")
+    expected = results(tmp_path / "mean.npz", "--no-average")
+    assert results(tmp_path / "all.npz", *flags) == expected
+    assert results(tmp_path / "moved.npz", *flags, "--tsrc", "0,12") == expected
+
+
+def test_long_exact_numbers_are_listed_as_such(run, tmp_path):
+    (tmp_path / "c.txt").write_text("".join(f"{t} 0.{'3' * 30}e-{t}\n" for t in range(8)))
+    assert "exact numbers" in run(tmp_path / "c.txt", "--list")[1]
+
+
 def test_the_example_needs_no_flags_and_gives_no_warning(run):
     status, out, err = run(OSCILLATOR)
     assert (status, err) == (0, "")

@@ -146,6 +146,14 @@ def test_pyerrors_dictionary(tmp_path, pyerrors, corr):
         assert list(read(tmp_path / "c.json.gz")) == ["light/pion"]
 
 
+def test_pyerrors_list_at_the_top_and_other_placeholders(tmp_path, pyerrors, corr):
+    pyerrors.input.json.dump_to_json([corr[t] for t in range(8)], str(tmp_path / "c"))
+    loaded = read(tmp_path / "c.json.gz")["c"]
+    assert_allclose([loaded[t].value + loaded[t].deltas["A"] for t in range(8)], SAMPLES.T)
+    pyerrors.input.json.dump_dict_to_json({"a": corr, "b": corr}, str(tmp_path / "c"), reps="X")
+    assert list(read(tmp_path / "c.json.gz")) == ["a", "b"]
+
+
 def test_other_json(tmp_path):
     with pytest.raises(ODEError, match="pyerrors did not write"):
         read(save(tmp_path, json.dumps({"c": [1, 2]})))

@@ -1,0 +1,189 @@
+"""The output of MILC, Chroma, Hadrons and tmLQCD."""
+
+import gzip
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+from file_samples import IMAGINARY, SAMPLES, replace_line, save
+from numpy.testing import assert_allclose, assert_array_equal
+
+from lsqfit_ode import ODEError, ODEWarning, limits, read
+
+COMPLEX = SAMPLES + 1j * IMAGINARY
+
+
+def milc(values, job=1, t0=0):
+    text = f"---\nJobID:  {job}\nlattice_size:  4,4,4,8\nquark_source_t0:  {t0}\n...\n"
+    for key, row in (("pion_p000", values), ("rho_p000", 2 * values)):
+        text += f"---\ncorrelator:  {key[:-5]}\ncorrelator_key:  {key}\n...\n"
+        text += "".join(f"{t}\t{v.real:.16e}\t{v.imag:.16e}\n" for t, v in enumerate(row))
+    return text
+
+
+def test_milc_configurations_appended_or_in_files(tmp_path):
+    for number, row in enumerate(COMPLEX):
+        save(tmp_path, milc(row), f"corr.{5 * number}")
+    for path in (tmp_path / "corr.*", save(tmp_path, "".join(map(milc, COMPLEX)))):
+        found = read(path)
+        assert list(found) == ["pion_p000", "rho_p000"]
+        assert_array_equal(found["rho_p000"], 2 * COMPLEX)
+
+
+def test_milc_sources(tmp_path):
+    jobs = [milc(COMPLEX[2 * c], c) + milc(COMPLEX[2 * c + 1], c, t0=4) for c in range(3)]
+    means = COMPLEX.reshape(3, 2, 8).mean(axis=1)
+    for number, job in enumerate(jobs):
+        save(tmp_path, job, f"corr.{number}")
+    assert_allclose(read(tmp_path / "corr.*")["pion_p000"], means)
+    path = save(tmp_path, "".join(jobs))
+    with pytest.warns(ODEWarning, match="6 measurements are read as 3 configurations"):
+        assert_allclose(read(path)["pion_p000"], means)
+    assert_array_equal(read(path, axes="sample,time")["pion_p000"], COMPLEX)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (milc(COMPLEX[0]) * 2, "same values twice"),
+        (milc(COMPLEX[0]) + milc(COMPLEX[1]).rpartition("---")[0], "stopped early"),
+    ],
+    ids=["twice", "short"],
+)
+def test_milc_jobs_that_went_wrong(tmp_path, text, message):
+    with pytest.warns(ODEWarning, match=message):
+        read(save(tmp_path, text))
+
+
+def hadspec(*pairs):
+    """Each pair is its mass, its smearing's width, its source's time, and its correlator."""
+    text = "<?xml version='1.0'?>\n<hadspec><latt_size>4 4 4 8</latt_size>\n"
+    text += "<Wilson_hadron_measurements>"
+    for mass, width, t0, row in pairs:
+        slices = "".join(f"<elem><re>{v.real}</re><im>{v.imag}</im></elem>\n" for v in row)
+        text += f"""<elem><Mass_1>{mass}</Mass_1><Mass_2>{mass}</Mass_2><t0>{t0}</t0>
+        <Forward_prop_headers><t_srce>0 0 0 {t0}</t_srce><wvf_param>{width}</wvf_param>
+        </Forward_prop_headers><Shell_Point_Wilson_Mesons><elem><gamma_value>15</gamma_value>
+        <momenta><elem><sink_mom>-1 0 0</sink_mom><mesprop>{slices}</mesprop></elem></momenta>
+        </elem></Shell_Point_Wilson_Mesons></elem>"""
+    return text + "</Wilson_hadron_measurements></hadspec>"
+
+
+PION = "Shell_Point/gamma_15/p-1_0_0"
+
+
+def test_chroma_files(tmp_path):
+    for number, row in enumerate(COMPLEX):
+        save(tmp_path, gzip.compress(hadspec((0.1, 2, 0, row)).encode()), f"h.{5 * number}.xml.gz")
+    assert_array_equal(read(tmp_path / "h.*")[PION], COMPLEX)
+
+
+def test_chroma_averages_sources_and_nothing_else(tmp_path):
+    settings = [(0.1, 2, 0), (0.1, 2, 4), (0.2, 2, 0), (0.2, 3, 0)]
+    path = save(tmp_path, hadspec(*((*own, row) for own, row in zip(settings, COMPLEX))))
+    found = read(path)
+    assert list(found) == [f"{PION}/m0.1_m0.1", f"{PION}/m0.2_m0.2/0", f"{PION}/m0.2_m0.2/1"]
+    assert_allclose(list(found.values()), [COMPLEX[:2].mean(axis=0), *COMPLEX[2:4]])
+    assert list(read(path, keys="*/m0.2_m0.2/1")) == list(found)[2:]
+
+
+def onlinemeas(row):
+    backward = [0, *row[:4:-1], 0]
+    return "".join(
+        f"{kind}  1  {t}  {kind * row[t]}  {kind * backward[t]}\n"
+        for kind in (1, 2, 6)
+        for t in range(5)
+    )
+
+
+def test_tmlqcd_is_unfolded(tmp_path):
+    for number, row in enumerate(SAMPLES):
+        save(tmp_path, onlinemeas(row), f"onlinemeas.{number:06}")
+    for path in (tmp_path / "onlinemeas.*", save(tmp_path, "".join(map(onlinemeas, SAMPLES)))):
+        found = read(path)
+        assert list(found) == ["PP", "PA", "P4"]
+        assert_array_equal(list(found.values()), [SAMPLES, 2 * SAMPLES, 6 * SAMPLES])
+
+
+MILC, XML, ONLINE = milc(COMPLEX[0]), hadspec((0.1, 2, 0, COMPLEX[0])), onlinemeas(SAMPLES[0])
+ENTITY = "<?xml version='1.0'?>\n<!DOCTYPE a [<!ENTITY b 'c'>]>\n<a>&b;</a>"
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (replace_line(MILC, 12, None), "line 12: 'pion_p000' does not run over t = 0…7"),
+        (replace_line(MILC, 29, None), "line 28: .* cut off"),
+        (replace_line(MILC, 12, "2 nan 0"), "line 12: 'nan'"),
+        (replace_line(MILC, 20, None), "line 18: .* no correlator_key"),
+        (MILC[:-8], "line 29 .* cut off"),
+        (XML[:-30], "cut off"),
+        (replace_line(XML, 8, None), "lacks some of its time slices"),
+        (replace_line(XML, 8, "<elem><re>nan</re><im>0</im></elem>"), "line 8: 'nan'"),
+        (ENTITY, "line 2: .* never expanded"),
+        ("<a><b>1 2 3</b></a>", "no mesons or baryons"),
+        (replace_line(ONLINE, 15, None), "line 14: .* cut off"),
+        (replace_line(ONLINE, 7, None), "line 7: .* damaged"),
+        ("1 1 0 4.1 0\n1 1 1 3.2 3.3\n1 1 2 0.4 0.5\n", "line 3: .* cut off"),
+    ],
+    ids=range(13),
+)
+def test_damage_is_named(tmp_path, text, message):
+    with pytest.raises(ODEError, match=message):
+        read(save(tmp_path, text))
+
+
+@pytest.mark.parametrize("text", [MILC, XML, ONLINE], ids=["MILC", "Chroma", "tmLQCD"])
+@pytest.mark.parametrize("limit", ["MAX_TIMES", "MAX_VALUES", "MAX_FILE_BYTES"])
+def test_limits(tmp_path, monkeypatch, text, limit):
+    monkeypatch.setattr(limits, limit, 7)
+    with pytest.raises(ODEError, match="the limit of 7"):
+        read(save(tmp_path, text))
+
+
+def test_hadrons_agrees_with_pyerrors(tmp_path):
+    h5py, pyerrors = pytest.importorskip("h5py"), pytest.importorskip("pyerrors")
+    gammas = [("Gamma5", "Gamma5"), ("GammaTGamma5", "Gamma5"), ("Gamma5", "GammaTGamma5")]
+    for number, row in enumerate(COMPLEX):
+        with h5py.File(tmp_path / f"pt_ll.{5 * number}.h5", "w") as file:
+            for index, pair in enumerate(gammas):
+                group = file.create_group(f"meson/meson_{index}")
+                group["corr"] = ((1 + index) * row).view([("re", "f8"), ("im", "f8")])
+                for name, gamma in zip(("gamma_snk", "gamma_src"), pair):
+                    group.attrs[name] = np.array([gamma], "S")
+    found = read(tmp_path / "pt_ll.*.h5")
+    assert len(found) == 3
+    for snk, src in gammas:
+        attributes = {"gamma_snk": snk, "gamma_src": src}
+        for part in ("real", "imag"):
+            corr = pyerrors.input.hadrons.read_hd5(
+                str(tmp_path / "pt_ll"), "A", "meson", attributes, part=part
+            )
+            samples = [corr[t].value + corr[t].deltas["A"] for t in range(8)]
+            assert_allclose(getattr(found[f"{snk}_{src}"], part).T, samples)
+
+
+def test_real_milc(real_data):
+    path = real_data / "formats" / "milc-corrfile.txt"
+    rows = np.loadtxt(line for line in path.read_text().splitlines() if line[:1].isdigit())
+    assert_array_equal(list(read(path).values()), (rows[:, 1] + 1j * rows[:, 2]).reshape(12, 8))
+
+
+def test_real_chroma(real_data):
+    path = real_data / "formats" / "chroma-hadspec.xml"
+    found, tree = read(path), ElementTree.parse(path)
+    assert len(found) == 2 * (16 + 17) * 4
+    for key, place in {
+        "Shell_Point/gamma_15/p0_0_0": "Shell_Point_Wilson_Mesons/elem[16]/momenta/elem[1]/mesprop",
+        "Shell_Shell/baryon_2/p1_1_0": "Shell_Shell_Wilson_Baryons/elem[3]/momenta/elem[3]/barprop",
+    }.items():
+        slices = [[float(part.text) for part in one] for one in tree.find(f".//{place}")]
+        assert_array_equal(found[key], [complex(*parts) for parts in slices])
+
+
+def test_real_tmlqcd(real_data):
+    found = read(real_data / "formats" / "tmlqcd" / "onlinemeas.*")
+    rows = np.loadtxt(real_data / "formats" / "tmlqcd" / "onlinemeas.000010")[25:50]
+    assert found["PA"].shape == (10, 48)
+    assert_array_equal(found["PA"][5, :25], rows[:, 3])
+    assert_array_equal(found["PA"][5, :24:-1], rows[1:24, 4])
