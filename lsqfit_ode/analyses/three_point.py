@@ -11,7 +11,7 @@ from ..intake.gvars import linear_gvars, unit_normals
 from ..intake.source import Source
 from ..options import Keywords, Options
 from ..vertices.average import average_vertices
-from ..vertices.diagnostics import vertex_warnings
+from ..vertices.diagnostics import centre_warnings, vertex_warnings
 from ..vertices.insertions import Insertions, Margins
 from ..vertices.resolved import fit_resolved
 from .three_point_checks import Ratios, normalised, plateau, summation
@@ -118,6 +118,8 @@ def _analysed(
     resolved = [end.resolved for end in ends]
     vertices = blocks(results[average.layout], resolved[0].oscillating, resolved[-1].oscillating)
     doubts = [text for end in ends for text in end.warnings]
+    if may_fold and not insertions.folded:
+        doubts += centre_warnings(every.symmetric_about(plain, options))
     doubts += vertex_warnings(average, dict(zip(current.ends, legs)), results[0].sdev)
     findings = Findings(
         current.source,

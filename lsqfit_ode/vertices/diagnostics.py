@@ -46,6 +46,17 @@ def vertex_warnings(
     return found
 
 
+def centre_warnings(shift: float | None) -> list[str]:
+    """`shift` would make the data symmetric in time, which it is not as given."""
+    if shift is None:
+        return []
+    text = (
+        f"the three-point data is symmetric in time only if {shift:+g} is added to the "
+        "separations, which would change the result by a factor: check them, and the times"
+    )
+    return [Doubt(text, "off centre")]
+
+
 def _of_leg(key: Hashable, leg: Leg, average: VertexAverage, error: float) -> list[str]:
     found: list[str] = []
     if not leg.fits:

@@ -74,6 +74,17 @@ class Insertions:
                 return self
         return replace(self, entries=entries, folded=True).take(partner >= np.arange(len(self)))
 
+    def symmetric_about(self, data: Measurements, options: Options) -> float | None:
+        """What must be added to the separations to make the data symmetric, if a step or two do.
+
+        Nothing else shows such a mistake: it multiplies V by exp(E × shift), and leaves χ² alone.
+        """
+        for shift in self.step * np.array([-1, 1, -2, 2]):
+            moved = replace(self, separation=self.separation + shift).within((self.step,) * 2)
+            if moved.symmetrised(data, options).folded:
+                return float(shift)
+        return None
+
 
 def joint_setup(
     data: Measurements, legs: Sequence[Leg], insertions: Insertions, options: Options

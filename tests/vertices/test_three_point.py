@@ -116,6 +116,12 @@ def test_contact_points_and_slices_beyond_the_sink_are_left_out(elastic, elastic
     assert pull(result.matrix_element, elastic.matrix_element.mean) < 0.01
 
 
+def test_wrong_separations_show_in_the_symmetry_of_data_with_times(elastic_data):
+    data = {key: (np.arange(rows.shape[1]), rows) for key, rows in elastic_data.items()}
+    with pytest.warns(ODEWarning, match="only if -1 is added"):
+        three_point(data, "A", "A", {key: T + 1 for key, T in SEPARATIONS.items()})
+
+
 def test_normalisations_and_signs(charge, simulated):
     data = {key: rows * (1e-30 if key == "SS" else -1e-10) for key, rows in simulated.items()}
     before = copy.deepcopy(data)
