@@ -19,33 +19,38 @@ from three_point_families import FAMILIES, Ensemble, ensemble
 
 import lsqfit_ode
 
-TERMS = 4
+TERMS, REPEATS = 4, 5
 
 
 def corrfitter_fit(data, guesses, separations, period, tmin, terms=(TERMS,), svdcut=1e-12):
     """Vnn[0, 0] with priors as in corrfitter's etas-Ds example.
 
-    `guesses` has, by two-point key, the energy and overlap of the ground state, and the energy
-    of its partner or None. Each fit of the rising numbers of `terms` starts from the last.
+    `guesses` has, by two-point key, the energy and overlap of the ground state, the first gap, and
+    the energy of the partner or None. `tmin` is that of the two- and of the three-point functions.
+    Each fit of the rising numbers of `terms` starts from the last.
     """
     keys, models, tags = list(guesses), [], {}
-    for key, (_, _, partner) in guesses.items():
+    for key, (*_, partner) in guesses.items():
         a, dE = ((f"{key}:{x}", partner and f"{key}:o{x}") for x in ("a", "dE"))
         tags[key] = a, dE
-        times = {"tp": period, "tmin": tmin, "tdata": range(data[key].shape[1])}
+        times = {"tp": period, "tmin": tmin[0], "tdata": range(data[key].shape[1])}
         models.append(corrfitter.Corr2(key, a=a, b=a, dE=dE, s=(1, -1), **times))
     (a, dEa), (b, dEb), same = tags[keys[0]], tags[keys[-1]], len(keys) == 1
     names = {"Vnn": "Vnn", "Vno": b[1] and "Vno"}
     for key, length in separations.items():
         ends = {"a": a, "dEa": dEa, "b": b, "dEb": dEb, "sa": (1, -1), "sb": (1, -1)}
-        models.append(corrfitter.Corr3(key, T=length, tmin=3, symmetric_V=same, **ends, **names))
+        models.append(
+            corrfitter.Corr3(key, T=length, tmin=tmin[1], symmetric_V=same, **ends, **names)
+        )
     fitter, averaged, p0 = corrfitter.CorrFitter(models), gv.dataset.avg_data(data), None
     for count in terms:
         prior = gv.BufferDict()
-        for key, (energy, overlap, partner) in guesses.items():
+        for key, (energy, overlap, gap, partner) in guesses.items():
             heads = {"": gv.gvar(energy, 0.1 * energy), "o": partner and gv.gvar(partner, 0.2)}
             for kind in ("", "o")[: 1 + bool(partner)]:
                 gaps = gv.gvar([0.45] * (count - 1), [0.3] * (count - 1))
+                if not kind and count > 1:
+                    gaps[0] = gv.gvar(gap, gap / 2)
                 prior[f"log({key}:{kind}dE)"] = gv.log([heads[kind], *gaps])
                 prior[f"log({key}:{kind}a)"] = gv.log(gv.gvar([overlap] * count, [overlap] * count))
         shape = count * (count + 1) // 2 if same else (count, count)
@@ -57,11 +62,12 @@ def corrfitter_fit(data, guesses, separations, period, tmin, terms=(TERMS,), svd
 
 
 def with_good_priors(case: Ensemble):
-    guesses = {
-        key: (t.energies[0], t.overlaps[0], next(iter(t.energies[t.oscillating]), None))
-        for key, t in case.towers.items()
-    }
-    tmin = 4 if case.period else 2
+    """They are centred on the true ground states, first gaps and partners."""
+    guesses = {}
+    for key, tower in case.towers.items():
+        energies, partner = tower.energies, next(iter(tower.energies[tower.oscillating]), None)
+        guesses[key] = energies[0], tower.overlaps[0], energies[1] - energies[0], partner
+    tmin = (4, 3) if case.period else (2, 2)
     return corrfitter_fit(case.data, guesses, case.separations, case.period, tmin)
 
 
@@ -75,6 +81,9 @@ def trial(case: Ensemble, with_peer: bool) -> dict[str, tuple[float, float, bool
     else:
         seconds = time.process_time() - start
         found["three_point"] = result.matrix_element, bool(result.warnings), seconds
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", lsqfit_ode.ODEWarning)
+            found["refine"] = result.refine().matrix_element, bool(caught), np.nan
         found["plateau"] = result.ratio, False, np.nan
         found["summation"] = result.summation, False, np.nan
     if with_peer:
@@ -109,7 +118,8 @@ def closure(family: str, seed: int, trials: int, peers: int) -> None:
 def real() -> None:
     data = lsqfit_ode.read(Path(os.environ["LSQFIT_ODE_DATA"]) / "etas-Ds.h5")
     separations = {"3ptT15": 15, "3ptT16": 16}
-    peer = data, {"etas": (0.416, 0.3, None), "Ds": (1.2, 0.3, 1.5)}, separations, 64, 5
+    guesses = {"etas": (0.416, 0.3, 0.5, None), "Ds": (1.2, 0.3, 0.5, 1.5)}
+    peer = data, guesses, separations, 64, (5, 5)
     runs = {
         "three_point": lambda: (
             lsqfit_ode.three_point(data, "etas", "Ds", separations).matrix_element
@@ -118,10 +128,16 @@ def real() -> None:
         "corrfitter, 4 terms": lambda: corrfitter_fit(*peer, svdcut=8e-5)[0],
     }
     print("published: 0.76716(85)")
-    for name, run in runs.items():
-        run()  # Imports are not timed.
+    values = {name: run() for name, run in runs.items()}
+    seconds: dict[str, list[float]] = {name: [] for name in runs}
+    for name, run in [*runs.items()] * REPEATS:
+        gv.switch_gvar()
         start = time.process_time()
-        print(f"{name}: {run()} in {time.process_time() - start:.2f} s")
+        run()
+        seconds[name].append(time.process_time() - start)
+        gv.restore_gvar()
+    for name, value in values.items():
+        print(f"{name}: {value} in {np.median(seconds[name]):.2f} s")
 
 
 def main() -> None:

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, fields
 from functools import cached_property
 from typing import Any
 
+import gvar as gv
 import numpy as np
 
 from ..exceptions import ODEError, warn_of
@@ -124,7 +125,7 @@ class ThreePoint(Tabular, Dumpable):
     def to_dict(self) -> dict[str, Any]:
         """Plain values and GVars with a format number, for `gvar.dump`."""
         model, points = self._joint
-        return {
+        stored = {
             "format": FORMAT,
             "kind": _KIND,
             **{name: _plain(value) for name, value in vars(self._findings).items()},
@@ -135,6 +136,11 @@ class ThreePoint(Tabular, Dumpable):
             "joint_model": asdict(model),
             "joint_points": _plain(points),
         }
+        # Where primary GVars are missing, gvar.load rebuilds them from a difference of
+        # covariances, and refuses that if its rounding errors are large in absolute terms.
+        held: list[Any] = []
+        gv.remove_gvars(stored, held)
+        return stored | {"primaries": list(gv.dependencies(held))}
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "ThreePoint":

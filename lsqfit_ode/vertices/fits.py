@@ -172,8 +172,12 @@ class VertexFits:
         # RᵀR is the covariance of the whitened data, with what the unknown vertices add to it.
         triangle = np.linalg.qr(_on_unit_matrix(columns), mode="r")
         inverse = np.linalg.inv(triangle).swapaxes(1, 2)
-        residual = inverse @ (self._target[rows, :, None] - drift @ z[..., None])
-        x = (residual.swapaxes(1, 2) @ (inverse @ columns))[:, 0]
+        target = self._target[rows, :, None] - drift @ z[..., None]
+        residual, solver = inverse @ target, (inverse @ columns).swapaxes(1, 2)
+        first = solver @ residual
+        # One step of iterative refinement, without which precise data loses x to rounding.
+        left = target - columns @ first - inverse.swapaxes(1, 2) @ residual
+        x = (first + solver @ (inverse @ left))[..., 0]
         jacobian = drift + self._whitener @ self._jacobian(sides, x * self.widths[rows])
         gram = gram_of(np.concatenate([residual, inverse @ jacobian], axis=2).swapaxes(1, 2))
         gram[:, 0, 0] += (z**2).sum(axis=1)

@@ -314,6 +314,19 @@ def test_storage_keeps_results_correlations_and_the_joint_fit(transition, as_dic
     )
 
 
+def test_a_matrix_element_in_large_units_loads_again(simulated):
+    data = {key: rows * (1e10 if key == "SS" else 1e22) for key, rows in simulated.items()}
+    result = three_point(data, "SS", "SS", oscillator.SEPARATIONS)
+    assert str(gv.loads(gv.dumps(result))) == str(result)
+
+
+def test_errors_shrink_with_the_noise_of_very_precise_data():
+    data = samples(sink="A", period=None, noise=1e-6, **SYMMETRIC, **{"A:ao": [0.0]})
+    found = three_point(data, "A", "A", SEPARATIONS).matrix_element
+    assert pull(found, 0.8) < 3
+    assert found.sdev < 1e-7
+
+
 def test_the_joint_fit_can_be_dumped(charge):
     fit = charge.refine()
     assert str(gv.loads(gv.dumps(fit)).matrix_element) == str(fit.matrix_element)
