@@ -14,12 +14,14 @@ from ..intake.names import role_of_name
 from ..tuning.files import MANY_DATASETS
 from .assembly import assemble
 from .axes import guessed_axes, split_by_axes, stated_axes
+from .correlators import with_times
 from .families import Family, find_families
-from .numbering import grouped
+from .numbering import MARK, grouped
 from .patterns import are_integers, is_index
 from .request import Request, option
 from .roles import ORIENTATIONS
 from .sizes import check_bytes, check_values
+from .sources import by_configuration
 from .stack import Stack
 from .stacking import even_times
 from .stored import Stored, as_numbers
@@ -31,13 +33,12 @@ def from_arrays(arrays: Mapping[str, Stored], request: Request) -> dict[str, Any
     """Convert what is selected. An array that is no correlator is left out, so that the others
     survive."""
     labels = _labels(arrays)
-    times = {name.rpartition("/")[0]: own for name, (role, own) in labels.items() if role == "t"}
     arrays = {name: array for name, array in arrays.items() if array.shape and name not in labels}
     families, alone = _selected(arrays, request)
     members = [name for family in families.values() for name in family.members]
     _check_selected([arrays[name] for name in (*members, *alone)], request)
 
-    file = _File(arrays, times)
+    file = _File(arrays, labels)
     found: dict[str, Any] = {}
     for key, family in families.items():
         try:
@@ -49,6 +50,7 @@ def from_arrays(arrays: Mapping[str, Stored], request: Request) -> dict[str, Any
         alone += [] if stacked else family.members
     _check_same_configurations({k: f for k, f in families.items() if k in found}, request)
     gaps: dict[str, np.ndarray] = {}
+    origins: dict[str, str] = {}
     for name in alone:
         try:
             own, empty = file.correlators(name, name, request)
@@ -59,7 +61,26 @@ def from_arrays(arrays: Mapping[str, Stored], request: Request) -> dict[str, Any
             continue
         found |= own
         gaps |= dict.fromkeys(own, empty)
-    return without_unwritten(found, gaps, request)
+        origins |= dict.fromkeys(own, name)
+    found, kept = without_unwritten(found, gaps, request)
+    for key, rows in kept.items():
+        try:
+            numbers = file.label(origins[key], "config")
+            found[key] = _by_configuration(key, found[key], numbers, rows, request)
+        except ODEError as error:
+            request.leave_out(key, error)
+            del found[key]
+    return found
+
+
+def _by_configuration(
+    key: str, correlator: Any, numbers: np.ndarray | None, kept: np.ndarray, request: Request
+) -> Any:
+    """Averaged where the file's list of configurations repeats a number."""
+    if numbers is None or len(numbers) != len(kept) or kept.sum() < 2:
+        return correlator
+    times, values = split_times(correlator)
+    return with_times(times, by_configuration(values, numbers[kept].tolist(), key, request))
 
 
 def _labels(arrays: Mapping[str, Stored]) -> dict[str, tuple[str, np.ndarray]]:
@@ -70,7 +91,8 @@ def _labels(arrays: Mapping[str, Stored]) -> dict[str, tuple[str, np.ndarray]]:
             role = role_of_name(name.rpartition("/")[2])
             if role == "t" or role == "config":
                 _check_sizes([array])
-                if is_index(values := array.load().values):
+                values = array.load().values
+                if is_index(values) or (role == "config" and array.dtype.kind != "f"):
                     labels[name] = role, values
     return labels
 
@@ -119,8 +141,8 @@ def _stacked(key: str, family: Family, file: "_File", request: Request) -> dict[
     """Nothing if the datasets turn out to be correlators of their own."""
     names, guessed = list(family.members), family.evidence == "number"
     groups = grouped(list(family.members.values()))
-    doubtful = guessed and len(groups) < MANY_DATASETS
-    if doubtful and len({file.arrays[name].shape for name in names}) > 1:
+    many = len(groups) >= MANY_DATASETS
+    if guessed and not many and len({file.arrays[name].shape for name in names}) > 1:
         return {}
     own = replace(request, one_configuration=True)
     stacks: dict[str, Stack] = {}
@@ -133,10 +155,18 @@ def _stacked(key: str, family: Family, file: "_File", request: Request) -> dict[
         for part, stack in stacks.items():
             stack.add([(name, parts[part]) for name, parts in sources])
     found = {part: stack.finished(family.evidence == "mark") for part, stack in stacks.items()}
-    if doubtful:
-        samples = split_times(next(iter(found.values())))[1]
-        if not are_alike(_doubles(samples).reshape(len(groups), -1).T):
-            return {}
+    # Operators and momenta are counted from 0 or 1 without gaps; trajectories seldom are.
+    if not guessed or (many and max(family.members.values())[-1][0] > len(groups)):
+        return found
+    samples = split_times(next(iter(found.values())))[1]
+    if not are_alike(_doubles(samples).reshape(len(groups), -1).T):
+        if many:
+            request.warnings.append(
+                f"{names[0]!r} … {names[-1]!r} differ much, and are kept apart: if they are "
+                f"configurations, give keys (--key) a pattern with {MARK} in place of the number"
+            )
+        return {}
+    if not (many and any(map(str.isdecimal, names[0].split("/")))):
         request.warnings.append(
             f"{names[0]!r} … {names[-1]!r} are read as configurations of {key!r}: if they are "
             f"different correlators, give {option('layout', 'dataset')}"
@@ -156,15 +186,24 @@ def _check_same_configurations(families: dict[str, Family], request: Request) ->
 
 
 class _File:
-    def __init__(self, arrays: Mapping[str, Stored], times: dict[str, np.ndarray]) -> None:
-        self.arrays, self._times = arrays, times
+    def __init__(
+        self, arrays: Mapping[str, Stored], labels: dict[str, tuple[str, np.ndarray]]
+    ) -> None:
+        self.arrays = arrays
+        self._labels = {
+            (name.rpartition("/")[0], role): own for name, (role, own) in labels.items()
+        }
+
+    def label(self, name: str, role: str) -> np.ndarray | None:
+        """The times or the configurations of an array: from its group, or else from the top."""
+        return self._labels.get((name.rpartition("/")[0], role), self._labels.get(("", role)))
 
     def one_configuration(self, name: str, key: str, request: Request) -> dict[str, Any]:
         try:
             found, gaps = self.correlators(name, key, request)
         except ODEError as error:
             raise ODEError(f"{name}: {error}") from error
-        return without_unwritten(found, dict.fromkeys(found, gaps), request)
+        return without_unwritten(found, dict.fromkeys(found, gaps), request)[0]
 
     def correlators(
         self, name: str, key: str, request: Request
@@ -186,7 +225,7 @@ class _File:
         return split_by_axes(key, times, values, axes, request), gaps
 
     def _times_of(self, name: str, length: int, request: Request) -> np.ndarray | None:
-        times = self._times.get(name.rpartition("/")[0], self._times.get(""))
+        times = self.label(name, "t")
         if times is None:
             return None
         if len(times) == length:

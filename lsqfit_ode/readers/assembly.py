@@ -121,6 +121,8 @@ def _averaged(
     columns = _columns(roles, "config")
     if samples.ndim == 1 or not (columns or "repeat" in roles):
         return samples
+    if len(columns) > 1 and "repeat" not in roles and "sample" in request.axes:
+        return samples
     labels = [table.numbers[:, column] for column in columns] or [np.zeros(len(samples))]
     counts = [len(np.unique(label)) for label in labels]
     # Sources or streams may come first, but are few; random sources are many, but come later.

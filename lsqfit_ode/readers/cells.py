@@ -40,7 +40,9 @@ def is_number(cell: str) -> bool:
 
 def plain_complex(text: str) -> str:
     """With `(re,im)`, `(a+bj)`, `a + bi` and the like all spelled `a+bj`, which is one cell."""
-    if not re.search(r"[0-9. ]\)|[0-9.](?:[jJiI]|\*I)", text):
+    ends = {")": "[0-9. ]"} | dict.fromkeys("jJiI", "[0-9.*]")
+    # A search that starts with a literal is many times faster than one for a set of them.
+    if not any(re.search(rf"{re.escape(end)}(?<={before}.)", text) for end, before in ends.items()):
         return text
 
     def spelled(match: re.Match[str]) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 from ..exceptions import ODEError
 from ..intake.names import are_numbered, role_of_name
 from .cells import excerpt, is_number
+from .numbering import kind_of, marked, pieces_of
 from .patterns import is_index
 from .request import Request, option
 from .table import Table
@@ -54,13 +55,21 @@ def label_configurations(
         return False
     if named or request.layout == "rows":
         return True
-    if not numbered:
+    if not numbered or request.one_configuration:
         return False
     raise ODEError(
         f"do {excerpt(labels[0])}, {excerpt(labels[1])}, … name configurations or correlators? "
         f"Give {option('layout', 'rows')} for configurations, "
         f"or {option('layout', 'dataset')} for correlators"
     )
+
+
+def configuration_of(label: str) -> str:
+    """A label such as cfg10_t16, without the numbers that place the source."""
+    pieces = pieces_of(label)
+    kinds = {at: kind_of(pieces, at) for at in range(1, len(pieces), 2)}
+    sources = [at for at, kind in kinds.items() if kind in ("source", "position")]
+    return marked(pieces, sources) if "config" in kinds.values() else label
 
 
 def _first_cell(body: str) -> str:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
 from typing import IO, Any
 
 from ..exceptions import ODEError
@@ -24,7 +23,7 @@ _OTHER_PACKINGS = (b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"\x1f\x8b")
 def read_file(file: str, request: Request) -> dict[str, Any]:
     """The selected correlators of one file, or a refusal that names it."""
     try:
-        with opened(Path(file)) as stream:
+        with opened(file) as stream:
             found = request.keys.pick(_read_content(stream, request), request.warnings)
         if not found:
             cause = "; ".join(list(dict.fromkeys(request.warnings))[:3])

@@ -74,7 +74,7 @@ def by_configuration(
     groups: dict[Hashable, list[int]] = {}
     for index, configuration in enumerate(configurations):
         groups.setdefault(configuration, []).append(index)
-    if len(groups) == len(rows) or "sample" in request.axes:
+    if len(groups) == len(rows):
         return rows
     check = SourceCheck()
     for group in groups.values():

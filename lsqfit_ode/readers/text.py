@@ -20,7 +20,13 @@ from .cells import (
     plain_complex,
     split_cells,
 )
-from .datasets import gvar_row, is_key, label_configurations, require_no_numeric_keys
+from .datasets import (
+    configuration_of,
+    gvar_row,
+    is_key,
+    label_configurations,
+    require_no_numeric_keys,
+)
 from .request import Request
 from .sizes import check_values
 from .table import Table
@@ -89,11 +95,9 @@ def _content(text: str, all_lines: list[str], request: Request) -> tuple[list[st
     """The lines that hold more than comments and separators, and their numbers."""
     rows = list(map(str.strip, all_lines))
     marks = [mark for mark in ("#", "%", "!", "//", "```") if mark in text]
-    if marks:
-        keyed = request.layout == "dataset" or _is_dataset(rows)
-        rows = [
-            _uncommented(row, keyed) if any(mark in row for mark in marks) else row for row in rows
-        ]
+    keyed = request.layout == "dataset" or (bool(set(marks) - {"#"}) and _is_dataset(rows))
+    for mark in marks:
+        rows = [_uncommented(row, keyed) if mark in row else row for row in rows]
     filled = list(map(bool, map(str.strip, rows, repeat(_FILLER))))
     return list(compress(rows, filled)), np.flatnonzero(filled) + 1
 
@@ -223,7 +227,9 @@ def _keyed_tables(
 
     if label_configurations(labels, bodies, names, request):
         table = parse(list(range(len(rows))))
-        serial = np.array([groups[label][0] for label in labels], dtype=float)
+        first: dict[str, int] = {}
+        numbered = {one: first.setdefault(configuration_of(one), len(first)) for one in groups}
+        serial = np.array([numbered[label] for label in labels], dtype=float)
         numbers = np.column_stack([serial, table.numbers])
         cells = np.column_stack([serial, table.cells])
         others = names[1:] or ("?",) * table.numbers.shape[1]

@@ -3,10 +3,10 @@
 import codecs
 import gzip
 import io
+import os
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import IO
 
 from ..exceptions import ODEError
@@ -24,15 +24,15 @@ _LOOKALIKES = {"\ufeff": "", "\u200b": "", "\u2212": "-", "\xa0": " ", "\u202f":
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[IO[bytes]]:
+def opened(path: str) -> Iterator[IO[bytes]]:
     """A stream that can seek: the file itself, or the content of a pipe or of a gzipped file."""
     try:
-        file = path.open("rb")
+        file = open(path, "rb")  # noqa: SIM115 (closed below, outside this handler)
     except (OSError, ValueError) as error:
         raise _unreadable(error) from error
     with file:
         try:
-            stream = file if path.is_file() else _read_bounded(file, "the file")
+            stream = file if os.path.isfile(path) else _read_bounded(file, "the file")
             packed = stream.read(2) == b"\x1f\x8b"
             stream.seek(0)
             yield _unpacked(stream) if packed else stream

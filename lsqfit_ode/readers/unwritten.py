@@ -37,8 +37,10 @@ def unwritten_samples(loaded: Loaded, axes: Axes) -> np.ndarray:
 
 def without_unwritten(
     found: dict[str, Any], gaps: dict[str, np.ndarray], request: Request
-) -> dict[str, Any]:
-    """A gap in the middle goes from all arrays of its length, so that their rows stay paired."""
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The correlators, and which samples of each are kept. A gap in the middle goes from all arrays
+    of its length, so that their rows stay paired."""
+    kept = {}
     shared: dict[int, np.ndarray] = {}
     for own in gaps.values():
         if (own[:-1] > own[1:]).any():
@@ -47,7 +49,9 @@ def without_unwritten(
         if (dropped := own | shared.get(len(own), False)).all():
             request.leave_out(key, "no sample was written in all arrays: select it with keys")
             del found[key]
-        elif dropped.any():
+            continue
+        kept[key] = ~dropped
+        if dropped.any():
             times, values = split_times(found[key])
             found[key] = with_times(times, values[~dropped])
             where = "" if (dropped == own).all() else ", here or in an array beside it"
@@ -55,4 +59,4 @@ def without_unwritten(
                 f"{key!r}: {dropped.sum()} of {len(own)} samples, the first at index "
                 f"{dropped.argmax()}, were never written{where}, and are dropped"
             )
-    return found
+    return found, kept

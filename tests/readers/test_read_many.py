@@ -171,6 +171,8 @@ def test_datasets_with_bare_numbers(tmp_path):
     many = np.tile(SAMPLES, (4, 1))
     assert_array_equal(read(hdf5(path, {f"c/{n}": r for n, r in enumerate(many)}))["c"], many)
     assert len(read(hdf5(path, {f"c/{n}": r * 3**n for n, r in enumerate(SAMPLES)}))) == 6
+    with pytest.warns(ODEWarning, match="kept apart"):
+        assert len(read(hdf5(path, {f"c_{n}": r * 3**n for n, r in enumerate(many)}))) == 24
     assert len(read(hdf5(path, {f"c/p{n}": row for n, row in enumerate(many)}))) == 24
 
 
@@ -201,6 +203,7 @@ TABLES = {
     "no header": table([c, *row] for c, _, row in BY_SOURCE),
     "sorted": table([c, *row] for c, _, row in sorted(BY_SOURCE)),
     "words": table([f"cfg{c}", *row] for c, _, row in BY_SOURCE),
+    "words with sources": table([f"cfg{c}_t{s}", *row] for c, s, row in BY_SOURCE),
     "column of sources": table([["cfg", "src", "t", "re"], *ONE_BY_ONE]),
     "stacked": table([["cfg", "t", "re"], *((c, t, v) for c, _, t, v in ONE_BY_ONE)]),
 }
@@ -210,7 +213,12 @@ TABLES = {
 def test_rows_of_one_configuration_are_averaged(tmp_path, form):
     path = save(tmp_path, TABLES[form])
     assert_allclose(read(path)["c"], SOURCES.mean(axis=1), rtol=1e-14)
-    assert read(path, axes="sample,time")["c"].shape == (18, 8)
+    assert read(path, axes="sample,time")["c"].shape == (6, 8)
+
+
+def test_a_list_of_configurations_that_repeats(tmp_path):
+    np.savez(tmp_path / "a.npz", cfg=np.repeat(NUMBERS, 3), c=SOURCES.reshape(18, 8))
+    assert_allclose(read(tmp_path / "a.npz")["c"], SOURCES.mean(axis=1), rtol=1e-14)
 
 
 def test_columns_of_sources(tmp_path):
@@ -218,6 +226,7 @@ def test_columns_of_sources(tmp_path):
     assert_allclose(read(path, fields="config,repeat,t")["c"], SOURCES.mean(axis=1), rtol=1e-14)
     with pytest.warns(ODEWarning, match="column 1 is read as the configuration"):
         assert len(read(path, fields="config,config,t")["c"]) == 6
+    assert len(read(path, fields="config,config,t", axes="sample,time")["c"]) == 18
 
 
 def test_a_data_frame_is_averaged_too():
