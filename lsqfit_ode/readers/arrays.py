@@ -251,7 +251,8 @@ def _as_table(values: np.ndarray, request: Request) -> Table | None:
     if indexed and request.layout is None:
         raise ODEError(
             f"is its first column the time, or the configuration? {ORIENTATIONS}; "
-            f"{option('layout', 'stacked')} if times repeat"
+            f"{option('layout', 'stacked')} if times repeat; or name the columns, as in "
+            f"{option('fields', 't,value,imag')}"
         )
     return None
 

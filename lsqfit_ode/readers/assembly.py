@@ -10,7 +10,7 @@ from ..intake.axis_guess import are_alike, time_axis
 from ..intake.names import times_in_names
 from ..tuning.axes import LONG_AXIS
 from .correlators import with_times
-from .imaginary import require_real_columns
+from .imaginary import question_times, require_real_columns
 from .patterns import are_integers, is_index, starts_over
 from .request import Request, option
 from .roles import ORIENTATIONS, assign_roles, columns_are_samples
@@ -84,6 +84,8 @@ def _correlators(
         if times_above is not None:
             times_above = even_times(times_above, ["the header"] * len(values))
         samples = _from_rows(table, roles, key is None, request)
+        if key is not None:
+            question_times(key, samples, request)
         return {name: with_times(times_above, _averaged(samples, table, roles, name, request))}
     else:
         if configs is None and len(values) == 1 and plain:
@@ -147,7 +149,12 @@ def _rows_are_samples(table: Table, roles: list[str], key: str | None, request: 
     count = roles.count("value")
     if request.layout in ("columns", "stacked") or "error" in roles:
         return False
-    if count == 1 and request.layout is None and key is not None and "config" not in roles:
+    if (
+        count == 1
+        and request.layout is None
+        and key is not None
+        and not {"config", "imag"} & {*roles}
+    ):
         raise ODEError(
             f"{key!r} has one number a row ({table.place(0)}), so it is no correlator: put all "
             f"times of a configuration in one row, or give {option('layout', 'columns')}"
@@ -171,8 +178,7 @@ def _from_rows(table: Table, roles: list[str], doubt: bool, request: Request) ->
                 "is the table transposed? Its values change more down the columns than along "
                 f"the rows. {ORIENTATIONS}"
             )
-    # A header or a row of times says what the columns are; one configuration shows too little.
-    if doubt and "imag" not in roles and not table.names and len(numbers) > 1:
+    if doubt and "imag" not in roles and not table.names:
         _require_real(table, roles, "times", request)
     return _values(table, roles, request)
 

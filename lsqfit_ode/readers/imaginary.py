@@ -4,7 +4,8 @@ import numpy as np
 
 from ..exceptions import ODEError
 from ..tuning import files as tuning
-from .request import option
+from ..tuning.axes import INSPECTED, LONG_AXIS
+from .request import Request, option
 
 _HALVES, _PAIRS = "halves", "pairs"
 
@@ -12,12 +13,7 @@ _HALVES, _PAIRS = "halves", "pairs"
 def require_real_columns(numbers: np.ndarray, roles: list[str], along: str) -> None:
     """Ask where half of the value columns look like imaginary parts. `numbers` are those columns,
     and `along` is what they would otherwise count: "times" or "configurations"."""
-    count = numbers.shape[1]
-    if count % 2 or count < 4 or not np.isfinite(numbers).all() or not numbers.any():
-        return
-    with np.errstate(all="ignore"):
-        scaled = numbers / abs(numbers).max()
-        form = _among_times(scaled) if along == "times" else _among_samples(scaled)
+    form, count = _form(numbers, along), numbers.shape[1]
     if form is None:
         return
     start = "".join(f"{role}," for role in roles[: roles.index("value")])
@@ -30,13 +26,36 @@ def require_real_columns(numbers: np.ndarray, roles: list[str], along: str) -> N
     )
 
 
+def question_times(key: str, samples: np.ndarray, request: Request) -> None:
+    """Only a warning, for rows whose format leaves no doubt about what they are meant to be."""
+    if request.fields or samples.dtype.kind != "f" or samples.ndim != 2:
+        return
+    if _form(samples, "times") is not None:
+        request.warnings.append(
+            f"half of the {samples.shape[1]} time slices of {key!r} look like imaginary parts: "
+            "if they are, name the columns with fields (--fields), as in 'value*8,imag*8'"
+        )
+
+
+def _form(numbers: np.ndarray, along: str) -> str | None:
+    numbers, count = numbers[:INSPECTED], numbers.shape[1]
+    if count % 2 or count < 4 or not np.isfinite(numbers).all() or not numbers.any():
+        return None
+    with np.errstate(all="ignore"):
+        scaled = numbers / abs(numbers).max()
+        return _among_times(scaled) if along == "times" else _among_samples(scaled)
+
+
 def _among_samples(numbers: np.ndarray) -> str | None:
     """Where the signal is largest, the two halves are far apart for samples of one correlator."""
     peak = numbers[np.argmax(abs(numbers).sum(axis=1))]
     for form, (real, other) in ((_HALVES, np.split(peak, 2)), (_PAIRS, (peak[::2], peak[1::2]))):
         gap = abs(real.mean() - other.mean())
-        error = np.sqrt((real.var(ddof=1) + other.var(ddof=1)) / len(real))
-        if gap > max(tuning.OTHER_CORRELATOR * abs(real.mean()), tuning.NO_SIGNAL * error):
+        scatter = np.sqrt(real.var(ddof=1) + other.var(ddof=1))
+        large = tuning.OTHER_CORRELATOR * abs(real.mean())
+        if len(real) >= LONG_AXIS:  # enough to know their scatter
+            large = min(large, tuning.CLEAR_SIGNAL * scatter)
+        if gap > max(large, tuning.NO_SIGNAL * scatter / np.sqrt(len(real))):
             return form
     return None
 
@@ -44,13 +63,13 @@ def _among_samples(numbers: np.ndarray) -> str | None:
 def _among_times(numbers: np.ndarray) -> str | None:
     """A correlator neither jumps nor loses all its signal from one slice to the next."""
     half = numbers.shape[1] // 2
-    if half < 4:
+    if half < 4 or len(numbers) < 2:
         return None
     steps = abs(np.diff(np.log((numbers**2).mean(axis=0) + 1e-300))) / 2
     near = np.delete(steps[half - 4 : half + 3], 3)
     if steps[half - 1] > max(tuning.JUMP, tuning.JUMP_OVER_NEIGHBOURS * near.max()):
         return _HALVES
-    if len(numbers) < 5:
+    if len(numbers) < LONG_AXIS:
         return None
     means, scatter = abs(numbers.mean(axis=0)), numbers.std(axis=0, ddof=1)
     clear = means > tuning.CLEAR_SIGNAL * scatter

@@ -113,6 +113,8 @@ def configurations_of(names: Sequence[str]) -> list[Hashable]:
     unknown = [at for at in places if kinds[at] is None]
     own = [at for at in places if kinds[at] == "config"] or unknown
     sources = [at for at in places if kinds[at] in ("source", "position")]
+    if len(places) == 1 and label_of(rows[0], places[0]) in ("x", "y", "z"):
+        own, sources = places, []  # a lone coordinate is sooner the name of the files
 
     def numbers(chosen: Sequence[int]) -> list[Any]:
         return [tuple(int(row[at]) for at in chosen) for row in rows]

@@ -6,6 +6,7 @@ from ..exceptions import ODEError
 from ..intake.axis_guess import are_alike, time_axis
 from ..intake.names import are_numbered, axis_of_name, role_of_name, times_in_names
 from ..tuning.axes import LONG_AXIS
+from ..tuning.files import MANY_DATASETS
 from .patterns import (
     are_integers,
     counts_upward,
@@ -166,13 +167,16 @@ def _role_of_only_index(table: Table, roles: list[str], column: int, request: Re
     if axis == 1 and are_integers(index) and not repeats(index) and numbered:
         return "config"
     if repeats(index):
-        if axis == 1 and values.shape[1] >= LONG_AXIS and are_alike(values.T):
+        # The keys of a dataset are few, and come many times each.
+        many = len(np.unique(index)) ** 2 >= min(len(index), MANY_DATASETS**2)
+        if axis == 1 and many and values.shape[1] >= LONG_AXIS and are_alike(values.T):
             return "config"  # whole correlators, several on each configuration
         raise ODEError(
             f"column {column + 1} repeats like stacked times, but what are the "
             f"{values.shape[1]} columns beside it? Give {option('layout', 'stacked')} if each is "
             f"a correlator, {option('layout', 'rows')} if it numbers configurations, "
-            f"or name them, as in {option('fields', 't,value,imag,skip')}"
+            f"{option('layout', 'dataset')} if it holds keys, or name them, as in "
+            f"{option('fields', 't,value,imag,skip')}"
         )
     likely = {0: " (the values suggest time)", 1: " (the values suggest configurations)", None: ""}
     raise ODEError(

@@ -11,6 +11,7 @@ from .. import limits
 from ..exceptions import ODEError
 from ..intake.correlator import split_times
 from .formats import read_file
+from .imaginary import question_times
 from .request import Request
 from .stack import Stack
 
@@ -32,6 +33,8 @@ def read_series(groups: list[list[str]], request: Request, declared: bool) -> di
             found[key] = stack.finished(declared)
         except ODEError as error:
             request.leave_out(key, error)
+    if request.stem in found:  # one configuration alone shows too little for this
+        question_times(request.stem, split_times(found[request.stem])[1], request)
     if not found:
         raise ODEError(f"{groups[0][0]}, …: no correlator was read: {request.warnings[-1]}")
     return found

@@ -217,6 +217,11 @@ def _keyed_tables(
                 f"line {lines[index]} is not a key followed by numbers, as the other rows are: "
                 "complete it, or put # before the line to leave it out"
             )
+        if body.startswith(("[[", "([", "[(", "((")) and request.keys.wants(label):
+            raise ODEError(
+                f"line {lines[index]}: a sample of {label!r} has several axes: give each "
+                "correlator a key of its own, or save the array as .npz or HDF5"
+            )
         labels.append(label)
         bodies.append(_unbracketed(body))
         groups[label].append(index)

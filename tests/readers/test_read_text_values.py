@@ -6,7 +6,7 @@ import pytest
 from file_samples import IMAGINARY, SAMPLES, TIMES, save, table
 from numpy.testing import assert_array_equal
 
-from lsqfit_ode import ODEError, read
+from lsqfit_ode import ODEError, ODEWarning, read
 
 COMPLEX = SAMPLES + 1j * IMAGINARY
 ROW_FORMS = [lambda row: " ".join(map(str, row)), str, lambda row: str(tuple(row))]
@@ -40,7 +40,7 @@ def test_dataset_is_read_as_gvar_reads_it(tmp_path, keys, spelled):
     assert_array_equal(list(found.values()), list(expected.values()))
 
 
-@pytest.mark.parametrize("keys", [["1"], ["0.005"], ["0.1", "0.2"]])
+@pytest.mark.parametrize("keys", [["1"], ["0.005"], ["0.1", "0.2"], ["1", "2"]])
 def test_a_number_that_may_be_a_key_is_asked_about(tmp_path, keys):
     path = save(tmp_path, table([key, *row] for row in SAMPLES for key in keys))
     with pytest.raises(ODEError, match="--layout dataset"):
@@ -92,6 +92,26 @@ def test_unnamed_imaginary_columns_are_asked_about(tmp_path, rows, layout, field
         read(path, layout=layout)
     assert f"fields='{fields}'" in str(refusal.value)
     assert_array_equal(read(path, layout=layout, fields=fields)["c"], COMPLEX)
+
+
+def test_halves_are_questioned_where_the_format_is_clear(tmp_path):
+    rows = np.hstack([SAMPLES, IMAGINARY])
+    for number, row in enumerate(rows):
+        save(tmp_path, table([row]), f"c.{number}")
+    for path in (tmp_path / "c.[0-9]", save(tmp_path, table(["c", *row] for row in rows))):
+        with pytest.warns(ODEWarning, match="look like imaginary parts"):
+            read(path)
+        assert_array_equal(read(path, fields="value*8,imag*8")["c"], COMPLEX)
+
+
+def test_a_phase_is_not_taken_for_more_samples(tmp_path):
+    with pytest.raises(ODEError, match="imaginary parts"):
+        read(save(tmp_path, table(zip(TIMES, *SAMPLES, *(0.8 * SAMPLES)))), layout="columns")
+
+
+def test_nested_rows_are_refused(tmp_path):
+    with pytest.raises(ODEError, match=r"line 1: .* several axes"):
+        read(save(tmp_path, table(["c", row.reshape(2, 4).tolist()] for row in SAMPLES)))
 
 
 def test_named_imaginary_columns(tmp_path):
