@@ -130,6 +130,12 @@ def structure_warnings(solution: Solution) -> list[str]:
             "a complex pair decays more slowly than the lightest of `masses`: see `states`, and "
             "check the data and tp"
         )
+    span = np.ptp(solution.points.axis.time)
+    if terms[ground].multiplicity > 1 and solution.sdev[ground] * span > tuning.LOOSE_POLE:
+        found.append(
+            "the ground state is a loose multiple pole, which states of opposite sign imitate: if "
+            "you expect none, its mass is too high by far more than its error; add other operators"
+        )
     if terms[ground : ground + 2] == (Term(), Term()):
         column = sum(term.width for term in terms[:ground])
         own, above = np.abs(solution.coefficients(solution.start)[:, column : column + 2]).T

@@ -22,6 +22,10 @@ OUTSHONE = 4.0
 THERMAL = 100.0
 """The amplitude of the next state over that of the lightest. Local operators reach 30."""
 
+LOOSE_POLE = 0.005
+"""Error of a multiple pole's mass × span of times. The splitting that the data allows goes as its
+square root, and from here on it is that of ordinary close states."""
+
 CANCELLING_ROOM = 5
 """Spare points within which states of opposite sign can hide another."""
 

@@ -5,6 +5,8 @@ import warnings
 import gvar as gv
 import numpy as np
 import pytest
+from closure import TRIALS_PER_SEED
+from closure_families import ensemble
 from scipy.signal import lfilter
 from synthetic import exponentials, noisy, pull
 
@@ -101,3 +103,10 @@ def test_states_that_cancel_in_a_short_window():
     mean = exponentials(range(9), [0.26, 0.6, 0.92, 1.54], [1, 2.8, -1, -2.5], -16)
     samples = noisy(mean, 0.05, size=exponentials(range(9), [0.3], [1.0]))
     assert "too few time slices" in messages(samples, tp=-16)
+
+
+@pytest.mark.parametrize("trial", [56, 134])
+def test_cancelling_states_that_pass_for_a_pole_draw_a_warning(trial):
+    drawn = ensemble("both_signs", 2 * TRIALS_PER_SEED + trial)
+    with pytest.warns(ode.ODEWarning, match="loose multiple pole"):
+        ode.model_average(drawn.samples)
