@@ -121,8 +121,9 @@ def gevp_of(problem: Problem, t0: Any, ts: Any, shift: Any, tmin: Any) -> GEVP:
         # An effective mass alone cannot tell a thermal bend from its approach to a plateau.
         ends = [min(float(level.solution.points.axis.time.max()), last) for level in levels]
         ends = ends * (options.tmax is None and tmin is None) + [last] * matrices.size
-        tried = []
-        for vectors, pruning in reference_vectors(matrices, t0, ts, last, layout.srcs):
+        gaps = np.diff(sorted(level.mass for level in levels))
+        tried, gap = [], gaps.min() if len(gaps) else 0.0
+        for vectors, pruning in reference_vectors(matrices, t0, ts, last, layout.srcs, gap):
             principal = Principal(vectors)
             # A late t0 keeps close levels apart, and the plateaus need not wait for it.
             first = matrices.times[vectors.t0] / (2 if t0 is None else 1) if tmin is None else tmin

@@ -24,6 +24,9 @@ WAY_TO_NOISE = (0.6, 0.33)
 """For each order: t0 lies this share of the way to where noise swallows the first direction of
 the matrix. The second order removes more states by itself, and is noisier."""
 
+LEVELS_APART = 1.0
+"""The least gap × t0 of the GEVP, from which a later t0 only adds noise."""
+
 LATE_START = 2.0
 """In units of ts. An optimised correlator that fits only from a later time has a fault before."""
 

@@ -35,12 +35,14 @@ class Flat:
 
 
 def reference_vectors(
-    matrices: Matrices, t0: Any, ts: Any, last: float, srcs: tuple[Any, ...]
+    matrices: Matrices, t0: Any, ts: Any, last: float, srcs: tuple[Any, ...], gap: float
 ) -> Iterator[tuple[Eigenvectors, list[str]]]:
     """At the user's times, or else at the chosen ones and then at ever earlier ones. Each comes
-    with a warning if operators were pruned."""
+    with a warning if operators were pruned. `gap` is the least between two levels, or zero."""
     times, clear = matrices.times, clear_times(matrices, last)
     latest = chosen_times(matrices, clear, 1)[0] if t0 is None else _index_of("t0", t0, times[:-1])
+    if t0 is None:
+        latest = clear[times[clear] * gap >= tuning.LEVELS_APART].min(initial=latest)
     for start in range(latest, (clear[0] if t0 is None else latest) - 1, -1):
         later = later_time(matrices, start, clear) if t0 is None else start + 1
         later = later if ts is None else _index_of("ts", ts, times)
