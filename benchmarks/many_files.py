@@ -2,15 +2,14 @@
 
 python benchmarks/many_files.py
 
-Memory is the rise of the process's peak resident size, and the peak of what Python and NumPy have
-allocated, both over the size of the arrays that are returned. Each reading runs in a new process.
+Memory is the rise of the process's peak resident size, over the size of the arrays that are
+returned. Each reading runs in a new process.
 """
 
 import multiprocessing
 import resource
 import tempfile
 import time
-import tracemalloc
 from pathlib import Path
 
 import h5py
@@ -48,35 +47,31 @@ def plain_loop(paths: list[Path], keys: list[str] | None) -> dict[str, np.ndarra
     return {key: np.array(own) for key, own in rows.items()}
 
 
-def measure(folder: Path, suffix: str, keys: list[str] | None, ours: bool, traced: bool) -> tuple:
+def measure(folder: Path, suffix: str, keys: list[str] | None, ours: bool) -> tuple:
     paths = [folder / f"run.{number}{suffix}" for number in range(FILES)]
 
     def work(files: list[Path]) -> dict[str, np.ndarray]:
         return read(files, keys=keys) if ours else plain_loop(files, keys)
 
     work(paths[:3])  # imports are not counted
-    if traced:
-        tracemalloc.start()
     before, start = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.process_time()
     size = sum(array.nbytes for array in work(paths).values())
     seconds = time.process_time() - start
     resident = 1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)
-    return size, (tracemalloc.get_traced_memory()[1] if traced else resident) / size, seconds
+    return size, resident / size, seconds
 
 
 def main() -> None:
     context = multiprocessing.get_context("spawn")
     with tempfile.TemporaryDirectory() as name, context.Pool(1, maxtasksperchild=1) as pool:
         pool.apply(write, (Path(name),))
-        print("format  keys  returned  reader      resident  allocated  seconds")
+        print("format  keys  returned  reader        memory  seconds")
         for suffix, keys in ((".h5", None), (".h5", ["ca"]), (".npz", None), (".txt", None)):
             for ours in (True, False):
-                case = Path(name), suffix, keys, ours
-                size, resident, seconds = pool.apply(measure, (*case, False))
-                allocated = pool.apply(measure, (*case, True))[1]
+                size, resident, seconds = pool.apply(measure, (Path(name), suffix, keys, ours))
                 print(
                     f"{suffix:6}  {len(keys or range(KEYS)):4}  {size / 1e6:5.1f} MB  "
-                    f"{'read' if ours else 'plain loop':10}  {resident:8.2f}  {allocated:9.2f}  "
+                    f"{'read' if ours else 'plain loop':10}  {resident:8.2f}  "
                     f"{seconds:7.1f}",
                     flush=True,
                 )
