@@ -1,6 +1,6 @@
 """Closure test of `three_point`, beside the plateau, the summation method and corrfitter.
 
-python benchmarks/three_point.py [--trials 300] [--seed 2] [--corrfitter 300] [FAMILY ...]
+python benchmarks/three_point.py [--trials 300] [--seed 3] [--corrfitter 300] [FAMILY ...]
 python benchmarks/three_point.py --real      # etas-Ds.h5, from LSQFIT_ODE_DATA
 """
 
@@ -144,7 +144,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("families", nargs="*", metavar="FAMILY", help=", ".join(FAMILIES))
     parser.add_argument("--trials", type=int, default=300)
-    parser.add_argument("--seed", type=int, default=2)
+    parser.add_argument("--seed", type=int, default=3)
     parser.add_argument("--corrfitter", type=int, default=300, help="run it in so many trials")
     parser.add_argument("--real", action="store_true", help="time the real data instead")
     arguments = parser.parse_args()
