@@ -170,12 +170,14 @@ class _Tower:
 
 
 def _first_gap(fit: Solution, term: Term) -> Estimate:
-    """Without an excited state, that of the normal tower; or else the mass, or a gap that has
+    """Without a measured gap, that of the normal tower; or else the mass, or a gap that has
     died out when the window starts."""
     for kind in (term, Term(NORMAL)):
         if fit.terms.count(kind) > 1:
             head = fit.terms.index(kind)
-            return float(fit.start[head + 1] - fit.start[head]), float(fit.sdev[head + 1])
+            gap, error = float(fit.start[head + 1] - fit.start[head]), float(fit.sdev[head + 1])
+            if error < gap:
+                return gap, error
     axis, mass = fit.points.axis, float(fit.start[fit.terms.index(term)])
     gap = max(mass, FAINT / (abs(axis.time.min()) + FAINT * axis.step))
     return gap, gap

@@ -26,6 +26,10 @@ _NOT_CONVERGED = (
     "the average over towers has not converged: the data is far from what it assumes, and one "
     "tower decides it; give gap or spacing, raise tmin, or compare with method='windows'"
 )
+_NO_EXCITED_STATE = (
+    "too few time slices: they resolve no excited state, so the error rests on what is assumed of "
+    "those, and the mass may lie high; give gap, or add other operators"
+)
 
 
 @dataclass(frozen=True)
@@ -133,6 +137,8 @@ def _summarised(
         digits=None,
     )
     doubts = [_NOT_CONVERGED] * (whole.effective_count < tuning.CONVERGED)
+    if FEW_SLICES in map(code_of, fit.warnings) and fit.terms.count(fit.terms[fit.ground]) == 1:
+        doubts.append(_NO_EXCITED_STATE)
     sdev = np.linalg.norm(whole.scatter[:, shown], axis=2)
     mixture = np.stack(np.broadcast_arrays(whole.weights, whole.results[:, shown].T, sdev.T))
     solution = solution.warned(*doubts, *average_warnings(solution))

@@ -92,6 +92,12 @@ def test_few_slices_get_no_period_and_an_error_that_covers(slices):
     assert any("too few time slices" in text for text in single.warnings)
 
 
+def test_an_average_of_few_slices_without_an_excited_state_says_so():
+    data = noisy(exponentials(TIMES[1:7], [1.1], [0.8]), 0.004, 500, length=2.0, size=np.ones(6))
+    with pytest.warns(ode.ODEWarning, match="resolve no excited state"):
+        ode.model_average(data, tdata=TIMES[1:7])
+
+
 @pytest.mark.parametrize("tsrc", [1, 5, 30, 47])
 def test_a_misplaced_source_is_named_and_can_be_given(tsrc):
     data = np.roll(PION, tsrc, axis=1)
