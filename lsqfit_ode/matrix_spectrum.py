@@ -16,6 +16,7 @@ from .refinement.joined import Joined
 from .refinement.parametrisation import evaluate
 from .refinement.priors import NAMES, Place, spelt
 from .results.description import Description
+from .results.dumping import with_primaries
 from .results.ordering import order_errors
 from .results.states import Decomposition
 from .results.storage import Contents, spectrum_from_plain, spectrum_to_plain
@@ -146,7 +147,7 @@ class MatrixSpectrum(Spectrum):
             "fits": [fit.to_dict() for fit in self._fits],
             "terms": list(self._terms),
         }
-        return stored
+        return with_primaries(stored)
 
     @classmethod
     def from_block(cls, stored: Mapping[str, Any]) -> "MatrixSpectrum":

@@ -6,11 +6,10 @@ from dataclasses import asdict, dataclass, fields
 from functools import cached_property
 from typing import Any
 
-import gvar as gv
 import numpy as np
 
 from ..exceptions import ODEError, warn_of
-from ..results.dumping import Dumpable
+from ..results.dumping import Dumpable, with_primaries
 from ..results.tables import Table, Tabular, number, two_digits
 from ..spectrum import Spectrum
 from .three_point_checks import Ratios
@@ -136,11 +135,7 @@ class ThreePoint(Tabular, Dumpable):
             "joint_model": asdict(model),
             "joint_points": _plain(points),
         }
-        # Where primary GVars are missing, gvar.load rebuilds them from a difference of
-        # covariances, and refuses that if its rounding errors are large in absolute terms.
-        held: list[Any] = []
-        gv.remove_gvars(stored, held)
-        return stored | {"primaries": list(gv.dependencies(held))}
+        return with_primaries(stored)
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "ThreePoint":

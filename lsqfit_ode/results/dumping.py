@@ -8,6 +8,17 @@ import gvar as gv
 from ..exceptions import ODEError
 
 
+def with_primaries(stored: dict[str, Any]) -> dict[str, Any]:
+    """With the primary GVars that it depends on and lacks.
+
+    `gvar.load` rebuilds missing ones from a difference of covariances, and fails if the rounding
+    errors of that are large in absolute terms, as they are for data in large units.
+    """
+    held: list[Any] = []
+    gv.remove_gvars(stored | {"primaries": []}, held)
+    return stored | {"primaries": list(gv.dependencies(held))}
+
+
 class Dumpable:
     """`gvar.dump` writes the stored form inside an empty instance, so no internals get out."""
 

@@ -20,6 +20,7 @@ from ..method.roots import Discarded
 from .averaging import Averaging
 from .curve import Curve
 from .description import Description, member_at
+from .dumping import with_primaries
 from .filtered import Filter
 from .fits import Fit, Fits
 from .matrix_form import MatrixForm
@@ -72,7 +73,7 @@ def spectrum_to_plain(
     for name in ("precise", "precise_events"):
         if getattr(contents, name) is not None:
             _attach(stored, description, name, hexadecimal(getattr(contents, name)))
-    return stored
+    return with_primaries(stored)
 
 
 def spectrum_from_plain(stored: Any) -> tuple[Description, Contents, np.ndarray, Any]:
@@ -121,7 +122,7 @@ def average_to_plain(
     stored["mixture"] = None if averaging.mixture is None else averaging.mixture.tolist()
     if curve is not None:
         stored["curve"] = {"times": curve.times.tolist(), "values": curve.values.tolist()}
-    return stored
+    return with_primaries(stored)
 
 
 def average_from_plain(

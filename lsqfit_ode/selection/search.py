@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..statistics.setup import Setup
-from ..tuning.selection import EXOTIC_MARGIN, HIGHEST_ORDER, HIGHEST_ROUGH_ORDER
+from ..tuning.selection import EXOTIC_MARGIN, HIGHEST_ORDER, HIGHEST_ROUGH_ORDER, IMITATED_SLICES
 from .candidates import Candidate, best_of
 from .exotics import settle_exotics
 from .ledger import Ledger
@@ -39,14 +41,25 @@ def search(setup: Setup, exhaustive: bool = False) -> Survey:
     if setup.options.oscillating:
         found = oscillating if best_of(oscillating) else found
     elif not setup.options.order:
-        _require_evidence(oscillating, [c for c in found if c not in oscillating])
+        _require_evidence(
+            oscillating, [c for c in found if c not in oscillating], setup.points.depth
+        )
     return Survey(found, free, factorises)
 
 
-def _require_evidence(oscillating: list[Candidate], plain: list[Candidate]) -> None:
-    """A heavy oscillating root can take up any excess on the first slice, and so hide a state."""
-    with_tower, without = best_of(oscillating), best_of(plain)
-    if with_tower and without and with_tower.score > without.score - EXOTIC_MARGIN:
+def _require_evidence(
+    oscillating: list[Candidate], plain: list[Candidate], depth: np.ndarray
+) -> None:
+    """A heavy oscillating root can take up any excess on the first slices, and so hide a state.
+
+    A fit that starts much later is no rival: it only shows that the tower has died out by then.
+    """
+    with_tower = best_of(oscillating)
+    if with_tower is None:
+        return
+    latest = depth[with_tower.size - 1] + IMITATED_SLICES
+    without = best_of(c for c in plain if depth[c.size - 1] <= latest)
+    if without and with_tower.score > without.score - EXOTIC_MARGIN:
         for candidate in oscillating:
             candidate.objection = candidate.objection or NEEDLESS
 

@@ -48,6 +48,9 @@ EXOTIC_MARGIN = 8.0
 """In the information criterion: by how much a constant, a multiple pole, a complex pair or an
 oscillating tower must beat ordinary states, which are far commoner. That is odds of 50 to 1."""
 
+IMITATED_SLICES = 6
+"""For so many slices at most, an oscillating root passes for a heavy normal state."""
+
 FACTORISATION_MARGIN = 12.0
 """In the information criterion: by how much free amplitudes must beat overlaps, for odds of 400."""
 

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from result_kinds import KINDS, MASSES, OVERLAPS, analysed, flat, numbers_of, quietly, samples
+from simulate_oscillator import DATA_FILE
 from synthetic import exponentials, pull
 
 import lsqfit_ode as ode
@@ -211,3 +212,15 @@ def test_a_file_of_format_1_stays_readable():
     assert pull(average.masses[0], MASSES[0]) < 3
     assert 0 < average.model_errors.masses[0] < average.masses[0].sdev
     assert average.weights.sum() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("unit", [1e-20, 1e12, 1e30])
+@pytest.mark.parametrize("analysis", [ode.initial_fit, ode.model_average])
+def test_results_in_any_unit_load_with_their_covariance(analysis, unit):
+    result = analysis({key: rows * unit for key, rows in ode.read(DATA_FILE).items()})
+    own, loaded = (
+        np.array([*one.masses, *one.amplitudes["SS"], *one.data["SS"][:5]])
+        for one in (result, through_a_file(result))
+    )
+    assert_allclose(gv.sdev(loaded), gv.sdev(own), rtol=1e-6)
+    assert_allclose(gv.evalcorr(loaded), gv.evalcorr(own), atol=1e-6)

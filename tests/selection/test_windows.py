@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+import three_point_families
+from result_kinds import quietly
 from synthetic import exponentials, noisy, pull
 
 import lsqfit_ode as ode
@@ -69,3 +71,11 @@ def test_late_slices_alone_establish_no_light_state(seed, analysis):
     samples = noisy(exponentials(np.arange(32), masses, amplitudes, 32), noise=0.05, seed=seed)
     ground = analysis(samples, order=2).masses[0]
     assert abs(ground.mean - 0.3) < 3 * ground.sdev < 0.06
+
+
+@pytest.mark.parametrize("trial", [30, 33, 55])
+def test_a_late_plateau_does_not_displace_an_evident_oscillating_tower(trial):
+    drawn = three_point_families.ensemble("staggered", 1, trial)
+    spectrum, truth = quietly(ode.initial_fit, drawn.data["meson"]), drawn.towers["meson"]
+    assert spectrum.tmin < 6
+    assert pull(spectrum.oscillating.levels[0], truth.energies[truth.oscillating][0]) < 3
