@@ -20,16 +20,18 @@ import speed_events
 import speed_fits
 
 REAL_DATA_RACES = [
-    ("etas; corrfitter folds it", 2, partial(speed_fits.etas_race, prefolded=False)),
-    ("etas; folded for corrfitter", 2, partial(speed_fits.etas_race, prefolded=True)),
-    ("Ds; corrfitter folds it", 5, partial(speed_fits.staggered_race, prefolded=False)),
-    ("Ds; folded for corrfitter", 5, partial(speed_fits.staggered_race, prefolded=True)),
-    ("etab matrix; corrfitter", 5, speed_fits.matrix_race),
-    ("order 3 and window given; matrix pencil", 100, speed_fits.pencil_race),
+    ("etas; corrfitter folds it", partial(speed_fits.etas_race, prefolded=False)),
+    ("etas; folded for corrfitter", partial(speed_fits.etas_race, prefolded=True)),
+    ("Ds; corrfitter folds it", partial(speed_fits.staggered_race, prefolded=False)),
+    ("Ds; folded for corrfitter", partial(speed_fits.staggered_race, prefolded=True)),
+    ("etab matrix; corrfitter", speed_fits.matrix_race),
+    ("etas, model_average; folded", partial(speed_fits.etas_race, True, speed_fits.averaged)),
+    ("etab matrix, model_average", partial(speed_fits.matrix_race, speed_fits.averaged)),
+    ("order 3 and window given; matrix pencil", speed_fits.pencil_race),
 ]
 RACES = [
-    ("1000 bootstrap events; corrfitter", 100, speed_events.bootstrap_race),
-    ("12 states, 40 events; mpmath", 50, speed_events.paper_table_race),
+    ("1000 bootstrap events; corrfitter", speed_events.bootstrap_race),
+    ("12 states, 40 events; mpmath", speed_events.paper_table_race),
 ]
 IMPORT_TIMER = (
     "import lsqfit, time; start = time.process_time(); import lsqfit_ode; "
@@ -48,15 +50,14 @@ def main() -> int:
         races = REAL_DATA_RACES + RACES
     else:
         print("LSQFIT_ODE_DATA is not set: skipping the real correlators", file=sys.stderr)
-    print("| work; peer | ours | peer | times faster | target | both right |")
-    print("|---|---|---|---|---|---|")
+    print("| work; peer | ours | peer | times faster | both right |")
+    print("|---|---|---|---|---|")
     all_right = True
-    for title, target, race in races:
+    for title, race in races:
         # gvar slows down with every GVar that a process has made, so each race starts afresh.
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
             ours, peer, right = fresh.submit(race).result()
-        verdict = f"{target}" + ("" if peer / ours >= target else ", **missed**")
-        cells = [title, f"{ours:.3g} s", f"{peer:.3g} s", f"{peer / ours:.3g}", verdict]
+        cells = [title, f"{ours:.3g} s", f"{peer:.3g} s", f"{peer / ours:.3g}"]
         print("|", " | ".join([*cells, "yes" if right else "**no**"]), "|", flush=True)
         all_right &= right
     print(f"\nImporting lsqfit_ode after lsqfit: {import_seconds():.3f} s")

@@ -45,6 +45,14 @@ def race(name: str, ours: Callable, peer: Callable) -> Race:
     return seconds[0], seconds[1], right
 
 
+def refined(data: object, **options: object) -> gv.GVar:
+    return lsqfit_ode.initial_fit(data, **options).refine().spectrum.levels[0]
+
+
+def averaged(data: object, **options: object) -> gv.GVar:
+    return lsqfit_ode.model_average(data, **options).levels[0]
+
+
 def _in_sequence(models: list, data: dict, prior: Callable, states: range, **options) -> gv.GVar:
     fitter, p0 = corrfitter.CorrFitter(models), None
     for count in states:
@@ -68,7 +76,7 @@ def _tower(count: int, first: str, rest: str):
     return gv.log(gv.gvar([first] + [rest] * (count - 1)))
 
 
-def etas_race(prefolded: bool) -> Race:
+def etas_race(prefolded: bool, ours: Callable = refined) -> Race:
     data = gv.dataset.avg_data(samples("etas.data"))
     model = corrfitter.Corr2("etas", **_window(prefolded), a="a", b="a", dE="dE")
 
@@ -78,7 +86,7 @@ def etas_race(prefolded: bool) -> Race:
 
     return race(
         "etas",
-        lambda: lsqfit_ode.initial_fit(data["etas"]).refine().spectrum.masses[0],
+        lambda: ours(data["etas"]),
         lambda: _in_sequence([model], _for_peer(data, prefolded), prior, range(1, 5)),
     )
 
@@ -102,12 +110,12 @@ def staggered_race(prefolded: bool) -> Race:
 
     return race(
         "Ds",
-        lambda: lsqfit_ode.initial_fit(data["Ds"]).refine().spectrum.masses[0],
+        lambda: refined(data["Ds"]),
         lambda: _in_sequence([model], _for_peer(data, prefolded), prior, range(1, 5)),
     )
 
 
-def matrix_race() -> Race:
+def matrix_race(ours: Callable = refined) -> Race:
     data = gv.dataset.avg_data(samples("etab.h5"))
     sources, key, times = ETAB["srcs"], ETAB["keyfmt"].format, ETAB["tdata"]
 
@@ -133,9 +141,7 @@ def matrix_race() -> Race:
         symmetric = {one: (data[one] + data[other]) / 2 for one, other in pairs}
         return _in_sequence(models, symmetric, prior, range(1, 8), svdcut=0.007)
 
-    return race(
-        "etab", lambda: lsqfit_ode.initial_fit(data, **ETAB).refine().spectrum.masses[0], peer
-    )
+    return race("etab", lambda: ours(data, **ETAB), peer)
 
 
 def pencil_race() -> Race:
