@@ -13,5 +13,6 @@ def import_extra(module: str, extra: str) -> ModuleType:
     except ImportError as error:
         raise ODEError(
             f"this needs {module.partition('.')[0]}, which cannot be imported: install the "
-            f"'{extra}' extra, with pip install '.[{extra}]' in a checkout of lsqfit_ode"
+            f"'{extra}' extra, with pip install '.[{extra}]' in a checkout of lsqfit_ode, or "
+            f"pip install {module.partition('.')[0]}"
         ) from error

@@ -99,6 +99,7 @@ NO_WARNINGS = (
     "if a row is the time",
     "are scaled by their starting values",
     "condition numbers",
+    "the GVars are uncorrelated",
     "consistent with pure noise",
 )
 """Texts of the form "cause: advice" that are remarks, or parts of a refusal or another warning."""

@@ -16,6 +16,7 @@ from .three_point_checks import Ratios
 from .three_point_refinement import BLOCKS, JointFit, JointModel, run_joint_fit
 
 FORMAT = 1
+_CROSS_CHECKS = "ratio and summation ignore excited states, and so may lie many errors away"
 _KIND = "three-point"
 
 
@@ -187,6 +188,7 @@ class ThreePoint(Tabular, Dumpable):
         below = [
             f"error of the matrix element: {two_digits(self.statistical_error)} statistical, "
             f"{two_digits(self.model_error)} from states that the data does not resolve",
+            *[_CROSS_CHECKS] * bool(self.differences),
             *(f"warning: {text}" for text in self.warnings),
         ]
         return Table(("method", "Vnn[0, 0]", "difference"), rows, above, below)

@@ -68,7 +68,7 @@ class Canvas:
             self.ax.locator_params(axis="x", integer=True)
         handles, names = self.ax.get_legend_handles_labels()
         if handles:
-            legend = self.ax.legend(fontsize="small", ncols=1 + len(handles) // 6, framealpha=0.9)
+            legend = self.ax.legend(fontsize="small", ncols=1 + len(handles) // 8, framealpha=0.9)
             for text, name in zip(legend.get_texts(), names):
                 if name.startswith(_PLAIN):
                     text.set(text=name[1:].replace(r"\$", "$"), parse_math=False, usetex=False)

@@ -51,6 +51,8 @@ def _without_idle_parts(source: Source) -> Source:
     part = "real" if idle[0][-1] == "real" else "imaginary"
     more = f", as are {len(idle) - 1} more parts" * (len(idle) > 1)
     note = f"the {part} part of {describe(idle[0][:-1])} is only noise, and is left out{more}"
+    if not any(isinstance(path[0], tuple) for path in idle):
+        note += f"; amplitudes stay under {'imag' if part == 'real' else 'real'!r}"
     reduced.measurements, reduced.srcs = replace(reduced.measurements, notes=(note,)), source.srcs
     return reduced
 

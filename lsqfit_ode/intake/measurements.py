@@ -117,9 +117,9 @@ class Measurements:
 def require_dense(points: int) -> None:
     if points > MAX_POINTS:
         raise ODEError(
-            f"a joint fit of more than {MAX_POINTS} points is beyond the limit, which only a whole "
-            "Hermitian matrix of samples may pass, without order or settings by key: use fit_many "
-            "for independent correlators"
+            f"the covariance of more than {MAX_POINTS} points is beyond the limit: pass a whole "
+            "Hermitian matrix as samples, without to_gvars, order or settings by key, and use "
+            "fit_many for independent correlators"
         )
 
 

@@ -26,6 +26,10 @@ from .observables import from_observables
 from .samples import from_configurations, from_events
 from .shifting import in_standard_form
 
+_UNCORRELATED = (
+    "the GVars are uncorrelated: if they come from the same configurations, these errors are too "
+    "small, so pass the samples"
+)
 _LARGEST, _SMALLEST = 1e120, 1e-120
 
 
@@ -333,7 +337,10 @@ def _converted(series: list[Series], options: Options) -> Source:
             cov = gv.evalcov(gvars)
         if not np.isfinite(cov).all():
             raise ODEError("the data has a NaN or infinite error: mend that entry, or rescale it")
-        return Source(Measurements(channels, gv.mean(gvars), cov, options.nconf), gvars)
+        unrelated = cov.any() and np.count_nonzero(cov) == np.count_nonzero(np.diag(cov))
+        notes = (_UNCORRELATED,) * bool(unrelated)
+        plain = Measurements(channels, gv.mean(gvars), cov, options.nconf, notes=notes)
+        return Source(plain, gvars)
     if kind == "pyerrors Obs":
         measurements, errors = from_observables(channels, values, options.binsize)
         return Source(measurements, shown_errors=errors)

@@ -48,9 +48,22 @@ def effective_mass(
         result = spectrum_of(result)
     if keys is None and (parts := getattr(result, "_fits", None)):
         # The optimised correlators of a whole matrix.
-        for part in parts[:_MOST_LEVELS]:
-            ax = effective_mass(part, ax, kind=kind, dt=dt)
+        by_mass = sorted(zip(parts, result._terms), key=lambda one: one[0]._results[one[1]].mean)
+        for rank, ((part, _), mass) in enumerate(zip(by_mass, result.levels[:_MOST_LEVELS])):
+            ax = _draw_masses(part, ax, None, kind, dt, {f"E{rank}": mass}, f"optimised {rank}")
         return ax
+    return _draw_masses(result, ax, keys, kind, dt, _ground_states(result), "data")
+
+
+def _draw_masses(
+    result: Any,
+    ax: Any,
+    keys: Any,
+    kind: str | None,
+    dt: float | None,
+    grounds: dict[str, Any],
+    unnamed: str,
+) -> Any:
     description = result._description
     axis, terms, pairs = description.axis, description.terms, description.pairs
     channels = chosen_channels(description, keys)
@@ -69,10 +82,9 @@ def effective_mass(
         reach = (times - dt * (kind == "cosh"), times + dt)
         inside = (reach[0] > window[0] - axis.step / 2) & (reach[1] < window[-1] + axis.step / 2)
         style, name = canvas.style(index), label(description.channel_paths[channel])
-        canvas.points(times + shift, masses, style, name or "data", inside)
+        canvas.points(times + shift, masses, style, name or unnamed, inside)
         fitted += list(masses[inside])
         _draw_model(canvas.ax, result, channel, kind, dt, shift, style["color"])
-    grounds = _ground_states(result)
     for (name, mass), color in zip(grounds.items(), ("0.35", "C3")):
         canvas.band(mass, f"{name} = {number(mass)}", color)
     canvas.show_range(*range_around(list(grounds.values()), fitted))

@@ -57,5 +57,7 @@ def ratio(result: Any, ax: Any = None) -> Any:
             canvas.ax.fill_between(
                 x, mean - sdev, mean + sdev, color=style["color"], alpha=0.2, lw=0
             )
-    canvas.show_range(*range_around([result.matrix_element], fitted_points))
+    low, high = range_around([result.matrix_element], fitted_points)
+    means, margin = gv.mean(fitted_points), (high - low) / 20
+    canvas.show_range(np.min(means - margin, initial=low), np.max(means + margin, initial=high))
     return canvas.finish("t - T/2", "ratio")

@@ -52,7 +52,8 @@ def whole(stream: IO[bytes]) -> bytes:
 
 def _unreadable(error: Exception) -> ODEError:
     cause = getattr(error, "strerror", None) or error
-    return ODEError(f"cannot be opened ({cause}): give the path of a readable file")
+    pattern = ", or a pattern such as folder/*" * isinstance(error, IsADirectoryError)
+    return ODEError(f"cannot be opened ({cause}): give the path of a readable file{pattern}")
 
 
 def _unpacked(stream: IO[bytes]) -> IO[bytes]:

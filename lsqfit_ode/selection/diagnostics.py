@@ -139,12 +139,13 @@ def structure_warnings(solution: Solution) -> list[str]:
     if terms[ground : ground + 2] == (Term(), Term()):
         column = sum(term.width for term in terms[:ground])
         own, above = np.abs(solution.coefficients(solution.start)[:, column : column + 2]).T
-        error = solution.coefficients(solution.sdev)[:, column + 1]
-        if (tuning.THERMAL * own < above - error).all():
+        own_error, error = solution.coefficients(solution.sdev)[:, column : column + 2].T
+        if (tuning.THERMAL * np.maximum(own - own_error, own / 2) < above - error).all():
             found.append(
                 f"the lightest state may be thermal: its amplitude is {(own / above).max():.0e} of "
                 f"that at mass {solution.values[ground + 1]:.4g}, as for a particle that wraps "
-                "round the lattice; if so, levels[1] is your ground state, or lower tmax"
+                "round the lattice or noise that was made positive; if so, levels[1] is your "
+                "ground state, or lower tmax"
             )
     return found
 

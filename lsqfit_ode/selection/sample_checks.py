@@ -77,6 +77,7 @@ def events_as_configurations(data: Measurements, candidates: Iterable[Candidate]
         return []
     text = (
         f"the mean is {np.sqrt(lowest):.0f} times rougher than its errors allow, in every window: "
-        "if the rows are events and not configurations, pass resampled='jackknife' or 'bootstrap'"
+        "if the rows are events and not configurations, pass resampled='jackknife' or "
+        "'bootstrap'; otherwise check tp"
     )
     return [Doubt(text, ROOT_CAUSE)]

@@ -224,3 +224,16 @@ def test_the_error_holds_a_slow_mode_of_the_mass():
     naive = quietly(ode.initial_fit, data, order=1, tmin=1, binsize=1).masses[0].sdev
     assert np.std(gv.mean(found)) > 2 * naive
     assert np.median(gv.sdev(found)) == pytest.approx(np.std(gv.mean(found)), rel=0.4)
+
+
+def test_gvars_without_correlations_are_said_to_be_that():
+    whole = gv.dataset.avg_data(PION)
+    bare = gv.gvar(gv.mean(whole), gv.sdev(whole))
+    assert "GVars are uncorrelated" in str(quietly(ode.initial_fit, bare))
+    assert "GVars are uncorrelated" not in str(ode.initial_fit(whole))
+
+
+def test_noise_that_was_made_positive_draws_a_warning_in_gvars_too(real_data):
+    (samples,) = ode.read(real_data / "omega-128.dat.gz").values()
+    average = quietly(ode.model_average, gv.dataset.avg_data(samples))
+    assert any("noise that was made positive" in text for text in average.warnings)

@@ -4,6 +4,7 @@ import gvar as gv
 import h5py
 import numpy as np
 import pytest
+from closure_families import ensemble
 from numpy.testing import assert_allclose
 from result_kinds import quietly
 from synthetic import pull
@@ -159,6 +160,13 @@ def test_the_plot_of_overlaps_shows_each_share():
     shares = np.array([bar.get_width() ** 2 for bar in ax.patches]).reshape(3, 3) / 0.81
     assert_allclose(shares.T, REAL[:, :3] ** 2 / (REAL[:, :3] ** 2).sum(axis=1)[:, None], atol=0.05)
     assert not ax.get_xticklabels()[0].get_parse_math()
+
+
+def test_the_plot_of_optimised_correlators_names_each_level():
+    drawn = ensemble("close_matrix", 3)
+    spectrum = quietly(ode.initial_fit, drawn.samples, **drawn.options)
+    legend = [text.get_text() for text in ode.plots.effective_mass(spectrum).get_legend().texts]
+    assert {f"E{rank} = {mass}" for rank, mass in enumerate(spectrum.levels[:3])} <= set(legend)
 
 
 @pytest.mark.parametrize("analysis", [ode.gevp, ode.model_average])
