@@ -3,7 +3,7 @@
 from collections import Counter
 
 from ..exceptions import ODEError
-from ..tuning.selection import FITS_WELL, REACH, SHARP, STATE_FALSE_ALARM
+from ..tuning.selection import CREDIT_WITHHELD, FITS_WELL, REACH, SHARP, STATE_FALSE_ALARM
 from .candidates import Candidate, best_of
 
 
@@ -27,7 +27,7 @@ def choose(candidates: list[Candidate], order: int | None = None) -> Candidate:
     complete = [c for c in near if c.resolution > SHARP and c.Q > FITS_WELL]
     if complete:
         return min(complete, key=lambda c: (-c.size, c.score))
-    return min(near, key=lambda c: c.score + c.size)
+    return min(near, key=lambda c: c.score + CREDIT_WITHHELD * c.size)
 
 
 def _best(candidates: list[Candidate]) -> Candidate:

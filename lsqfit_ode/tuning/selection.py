@@ -57,6 +57,10 @@ FACTORISATION_MARGIN = 12.0
 REACH = 12.0
 """In the information criterion: a fit further behind the best has less than 1/400 of its weight."""
 
+CREDIT_WITHHELD = 1.7
+"""Of the 2 that the information criterion credits for each point, when one fit is chosen. With
+less, an early window wins in which a missing state shifts the others; with more, errors grow."""
+
 TWINS = 0.02
 """The relative gap within which two unresolved states are one."""
 

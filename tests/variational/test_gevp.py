@@ -209,7 +209,7 @@ def test_charm_agrees_with_the_reference(real_data):
 
 @pytest.mark.parametrize(
     ("trial", "family", "doubt"),
-    [(5, "close_matrix", "numbering of the levels"), (65, "thermal_matrix", "missed a state")],
+    [(23, "thermal_matrix", "numbering of the levels"), (12, "close_matrix", "missed a state")],
 )
 def test_a_level_that_the_operators_barely_see_draws_a_warning(trial, family, doubt):
     drawn = ensemble(family, TRIALS_PER_SEED + trial)
@@ -218,7 +218,7 @@ def test_a_level_that_the_operators_barely_see_draws_a_warning(trial, family, do
     assert any(doubt in warning for warning in result.warnings)
 
 
-@pytest.mark.parametrize("trial", [33, 47])
+@pytest.mark.parametrize("trial", [5, 33, 47])
 def test_a_direction_of_noise_takes_no_place_among_the_levels(trial):
     drawn = ensemble("close_matrix", TRIALS_PER_SEED + trial)
     levels = quietly(ode.gevp, drawn.samples, **drawn.options).levels[:3]

@@ -131,13 +131,16 @@ def test_normalisations_and_signs(charge, simulated):
     np.testing.assert_equal(data, before)
 
 
-def test_events_and_gvars_give_what_samples_give(charge, simulated):
+def test_events_and_gvars_give_what_samples_give(simulated):
+    charge = three_point(simulated, "SS", "SS", oscillator.SEPARATIONS, tmin=2)
     events = {key: (rows.sum(axis=0) - rows) / (len(rows) - 1) for key, rows in simulated.items()}
     for data, options in (
         (events, {"resampled": "jackknife"}),
         (gv.dataset.avg_data(simulated), {}),
     ):
-        found = three_point(data, "SS", "SS", oscillator.SEPARATIONS, **options).matrix_element
+        found = three_point(
+            data, "SS", "SS", oscillator.SEPARATIONS, tmin=2, **options
+        ).matrix_element
         assert pull(found, charge.matrix_element.mean) < 0.5
         assert found.sdev == pytest.approx(charge.matrix_element.sdev, rel=0.3)
 
