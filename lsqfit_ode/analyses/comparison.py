@@ -7,8 +7,8 @@ import gvar as gv
 import numpy as np
 
 from ..exceptions import ODEError, warn_of
+from ..intake.loading import load
 from ..intake.relinking import Estimate, independent, may_share_samples, relinked
-from ..intake.source import load
 from ..options import Options
 from ..results.pairing import level_overlaps, paired_levels
 from ..results.tables import Table, Tabular, number

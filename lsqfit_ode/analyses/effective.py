@@ -7,8 +7,8 @@ import gvar as gv
 import numpy as np
 
 from ..exceptions import ODEError, warn_of
+from ..intake.loading import load
 from ..intake.measurements import describe, nest
-from ..intake.source import load
 from ..options import Options, Period
 
 _KINDS = ("cosh", "log")

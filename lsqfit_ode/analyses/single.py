@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..exceptions import warn_of
-from ..intake.source import load
+from ..intake.loading import load
 from ..options import Options, Period, Time
 from ..spectrum import Spectrum, spectrum_from
 from .problem import Problem

@@ -10,9 +10,10 @@ import numpy as np
 from ..averaging.tower_prior import Knowledge
 from ..exceptions import ODEError
 from ..intake.correlator import split_times
+from ..intake.loading import load
 from ..intake.measurements import Channel
 from ..intake.shifting import in_standard_form
-from ..intake.source import Source, load
+from ..intake.source import Source
 from ..options import PER_CORRELATOR, Options
 from ..vertices.insertions import Margins
 from .averaged import knowledge

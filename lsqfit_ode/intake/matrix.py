@@ -7,9 +7,10 @@ from typing import Any
 
 from ..exceptions import ODEError
 from ..options import Options
+from .loading import load
 from .measurements import describe
 from .noise_parts import idle_parts
-from .source import Source, load
+from .source import Source
 
 _LOCAL_AND_SMEARED = ("L", "S")
 
