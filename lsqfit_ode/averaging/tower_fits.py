@@ -1,12 +1,8 @@
 """The posterior of whole towers, by Laplace's method in each component of their prior.
 
-In unit normals u (masses and sizes) and x (amplitudes), a component has
-
-    χ² = |W (C - f(u, x))|² + |u|² + |x|²,
-
-and the weight exp(-χ²/2) / √det(JᵀJ + 1) at its minimum, where J is the Jacobian of W f. A
-component is narrow, so it is nearly Gaussian even where the whole posterior is not. Since f is
-linear in x, that is solved for at every u by a QR factorisation.
+The unit normals u are those of masses and sizes, and x those of the amplitudes, which a QR
+factorisation solves for at every u. A component is narrow, so it is nearly Gaussian even where the
+whole posterior is not.
 """
 
 from typing import NamedTuple
@@ -14,21 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.axis import Axis
-from ..core.linalg import finite, gram_of, solve_gram
+from ..core.linalg import finite
 from ..tuning.towers import LONGEST_STEP, NEGLIGIBLE_COMPONENT, ROUNDS, TOLERANCE
+from .laplace import Solved, minima, on_unit_matrix
 from .posterior import Posterior
 from .tower_prior import TowerPrior
 
 _LARGEST_EXPONENT = 600
-
-
-class _Solved(NamedTuple):
-    u: np.ndarray
-    x: np.ndarray
-    gram: np.ndarray
-    """Of the residual and the Jacobian by u, with x projected out; so it starts with χ²."""
-    log_det: np.ndarray
-    """The part of x."""
 
 
 class _Towers(NamedTuple):
@@ -55,32 +43,16 @@ class TowerFits:
 
     def posterior(self) -> Posterior | None:
         """None if no component has a finite χ²."""
-        found = self._minima()
-        cost = found.gram[:, 0, 0] + found.log_det + np.linalg.slogdet(found.gram[:, 1:, 1:])[1]
-        cost = np.where(np.isfinite(cost), cost, np.inf)
-        weights = np.exp((cost.min() - cost) / 2)
-        rows = np.flatnonzero(weights > NEGLIGIBLE_COMPONENT)
-        if not len(rows):
-            return None
-        return self._expanded(rows, found.u[rows], found.x[rows], weights[rows])
-
-    def _minima(self) -> _Solved:
-        active = np.arange(len(self._prior.centre))
-        found, damping = self._solved(active, self._prior.start.copy()), np.ones(len(active))
-        for _ in range(ROUNDS):
-            gram = found.gram[active]
-            step = solve_gram(gram[:, 1:, 1:], gram[:, 1:, :1], damping[active, None])[..., 0]
-            promise = (step * gram[:, 1:, 0]).sum(axis=1)
-            active, step = active[promise > TOLERANCE], step[promise > TOLERANCE]
-            if not len(active):
-                break
-            step /= np.maximum(np.linalg.norm(step, axis=1, keepdims=True) / LONGEST_STEP, 1)
-            trial = self._solved(active, found.u[active] + step)
-            better = trial.gram[:, 0, 0] < found.gram[active, 0, 0]
-            for array, new in zip(found, trial):
-                array[active[better]] = new[better]
-            damping[active] = np.where(better, damping[active] / 4, damping[active] * 6 + 1)
-        return found
+        found = minima(
+            self._solved,
+            self._prior.start,
+            first_damping=1.0,
+            rounds=ROUNDS,
+            tolerance=TOLERANCE,
+            longest_step=LONGEST_STEP,
+        )
+        rows, weights = found.weighty(NEGLIGIBLE_COMPONENT)
+        return self._expanded(rows, found.u[rows], found.x[rows], weights) if len(rows) else None
 
     def _towers(self, rows: np.ndarray, u: np.ndarray) -> _Towers:
         prior, states = self._prior, len(self._prior.terms)
@@ -108,22 +80,17 @@ class TowerFits:
         by_mass = (towers.slopes * amplitudes).reshape(len(x), -1, *self._sign.shape[2:])
         return self._by_u(towers, by_mass.sum(axis=1), towers.columns * amplitudes)
 
-    def _solved(self, rows: np.ndarray, u: np.ndarray) -> _Solved:
+    def _solved(self, rows: np.ndarray, u: np.ndarray) -> Solved:
         towers = self._towers(rows, u)
         batch, count, points = towers.columns.shape
-        along, triangle = _factorised(towers.columns * towers.widths[..., None])
+        along, triangle = np.linalg.qr(on_unit_matrix(towers.columns * towers.widths[..., None]))
         residual = finite(self._target - towers.centres[:, None] @ towers.columns)
         # The lower part of Q is R⁻¹.
         x = (along[:, points:] @ (residual @ along[:, :points]).swapaxes(1, 2))[..., 0]
         rest = np.zeros((batch, 1 + u.shape[1], points + count))
         rest[:, :1, :points], rest[:, 1:, :points] = residual, self._jacobian(towers, x)
         rest -= (rest @ along) @ along.swapaxes(1, 2)
-        gram = gram_of(rest)
-        gram[:, 0, 0] += (u**2).sum(axis=1)
-        gram[:, 1:, 0] -= u
-        gram[:, 1:, 1:] += np.eye(u.shape[1])
-        gram[~np.isfinite(gram).all(axis=(1, 2))] = np.diag([np.inf] + [1.0] * u.shape[1])
-        return _Solved(u, x, gram, 2 * np.log(np.abs(np.einsum("bkk->bk", triangle))).sum(axis=1))
+        return Solved.of(u, x, rest, triangle)
 
     def _expanded(
         self, rows: np.ndarray, u: np.ndarray, x: np.ndarray, weights: np.ndarray
@@ -131,7 +98,8 @@ class TowerFits:
         towers, weights = self._towers(rows, u), weights / weights.sum()
         amplitudes, states = towers.centres + towers.widths * x, towers.masses.shape[1]
         by_x, points = towers.columns * towers.widths[..., None], len(self._target)
-        along = _factorised(np.concatenate([self._jacobian(towers, x), by_x], axis=1))[0]
+        jacobian = np.concatenate([self._jacobian(towers, x), by_x], axis=1)
+        along = np.linalg.qr(on_unit_matrix(jacobian))[0]
         unit = np.eye(states + x.shape[1])
         by_u = self._by_u(towers, unit[:states], unit[states:] * amplitudes[..., None])
         tangent = np.concatenate([by_u, unit[states:] * towers.widths[..., None]], axis=1)
@@ -144,10 +112,3 @@ class TowerFits:
             along[:, :points],
             float(weights @ ((self._target - curves) ** 2).sum(axis=1)),
         )
-
-
-def _factorised(jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Q and R of Jᵀ stacked on the unit matrix of the prior."""
-    batch, count, _ = jacobian.shape
-    unit = np.broadcast_to(np.eye(count), (batch, count, count))
-    return np.linalg.qr(finite(np.concatenate([jacobian, unit], axis=2)).swapaxes(1, 2))

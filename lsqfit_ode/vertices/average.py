@@ -15,7 +15,7 @@ from ..statistics.setup import Setup
 from ..statistics.weighting import chi2_scale, overconfidence
 from ..tuning import vertices as tuning
 from ..tuning.selection import POOR_FIT
-from .fits import Solved, VertexFits, elements, largest_ratio
+from .fits import VertexFits, elements, largest_ratio
 from .insertions import Insertions, Margins, joint_setup
 from .legs import Leg
 from .prior import draw
@@ -55,17 +55,14 @@ class _Window:
         errors = tuning.SIGNIFICANT * points.sdev[own]
         scale = largest_ratio(legs, insertions, points.mean[own], errors)
         self.fits = VertexFits(legs, insertions, points.mean, self.whitener, scale * widths)
-        self.found: Solved = self.fits.minima()
-        cost = self.found.cost
-        if not np.isfinite(cost).any():
+        self.found = self.fits.minima()
+        self.rows, weights = self.found.weighty(tuning.NEGLIGIBLE_COMPONENT)
+        if not len(self.rows):
             raise ODEError(
                 "the three-point data cannot be fitted with the states of the two-point data: "
                 "check source, sink and separations"
             )
-        cost = np.where(np.isfinite(cost), cost, np.inf)
-        shares = np.exp((cost.min() - cost) / 2)
-        self.rows = np.flatnonzero(shares > tuning.NEGLIGIBLE_COMPONENT)
-        self.shares = shares[self.rows] / shares[self.rows].sum()
+        self.shares = weights / weights.sum()
         self.chi2 = float(self.shares @ self.found.chi2[self.rows])
         self.dof = len(insertions) - 1
         self.Q = float(chdtrc(self.dof, self.chi2))
@@ -94,7 +91,7 @@ def _summarised(legs: Sequence[Leg], window: _Window, margins: Margins) -> Verte
     of the posterior's covariance is the model error."""
     setup, rows, shares, found = window.setup, window.rows, window.shares, window.found
     shown, layout = _between_resolved(legs, window.insertions.folded)
-    centres, scatter = window.fits.expanded(rows, found.z[rows], found.x[rows], shown)
+    centres, scatter = window.fits.expanded(rows, found.u[rows], found.x[rows], shown)
     mean, size = shares @ centres, len(window.insertions)
     kept = np.r_[: len(shown), len(mean) - size : len(mean)]
     scatter = np.concatenate([scatter, (centres - mean)[..., None]], axis=2)

@@ -18,30 +18,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.linalg import finite, gram_of, solve_gram
+from ..averaging.laplace import Solved, minima, on_unit_matrix
 from ..tuning.vertices import HOPELESS, LONGEST_STEP, ROUNDS, TOLERANCE
 from .insertions import Insertions
 from .legs import Leg
 
 _LARGEST_SHIFT = 5.0
-
-
-class Solved(NamedTuple):
-    z: np.ndarray
-    x: np.ndarray
-    gram: np.ndarray
-    """Of the residual and the Jacobian by z, with x projected out; so it starts with χ²."""
-    log_det: np.ndarray
-    """The part of x."""
-
-    @property
-    def chi2(self) -> np.ndarray:
-        return self.gram[:, 0, 0]
-
-    @property
-    def cost(self) -> np.ndarray:
-        """-2 log of the weight."""
-        return self.chi2 + self.log_det + np.linalg.slogdet(self.gram[:, 1:, 1:])[1]
 
 
 class _Side(NamedTuple):
@@ -110,25 +92,16 @@ class VertexFits:
         self._drift = whitener[:, :start] @ self.slopes
 
     def minima(self) -> Solved:
-        """By Levenberg and Marquardt's steps, from the minima of the two-point functions."""
-        active = np.arange(len(self.widths))
-        found = self._solved(active, np.zeros((len(active), self.slopes.shape[2])))
-        damping = np.zeros(len(active))
-        for _ in range(ROUNDS):
-            gram = found.gram[active]
-            step = solve_gram(gram[:, 1:, 1:], gram[:, 1:, :1], damping[active, None])[..., 0]
-            promise = (step * gram[:, 1:, 0]).sum(axis=1)
-            going = (promise > TOLERANCE) & (gram[:, 0, 0] - promise < found.chi2.min() + HOPELESS)
-            active, step = active[going], step[going]
-            if not len(active):
-                break
-            step /= np.maximum(np.linalg.norm(step, axis=1, keepdims=True) / LONGEST_STEP, 1)
-            trial = self._solved(active, found.z[active] + step)
-            better = trial.chi2 < found.chi2[active]
-            for array, new in zip(found, trial):
-                array[active[better]] = new[better]
-            damping[active] = np.where(better, damping[active] / 4, damping[active] * 6 + 1)
-        return found
+        """From the minima of the two-point functions. Their z is the u of `Solved`."""
+        return minima(
+            self._solved,
+            np.zeros((len(self.widths), self.slopes.shape[2])),
+            first_damping=0.0,
+            rounds=ROUNDS,
+            tolerance=TOLERANCE,
+            longest_step=LONGEST_STEP,
+            hopeless=HOPELESS,
+        )
 
     def states(self, side: int, rows: np.ndarray, z: np.ndarray) -> list[np.ndarray]:
         """The steps between the energies of a leg's forward states, and their overlaps."""
@@ -170,7 +143,7 @@ class VertexFits:
         sides = [self._side(side, rows, z) for side in (0, 1)]
         columns, drift = self._whitener @ self._columns(sides, rows), self._drift[rows]
         # RᵀR is the covariance of the whitened data, with what the unknown vertices add to it.
-        triangle = np.linalg.qr(_on_unit_matrix(columns), mode="r")
+        triangle = np.asarray(np.linalg.qr(on_unit_matrix(columns), mode="r"))
         inverse = np.linalg.inv(triangle).swapaxes(1, 2)
         target = self._target[rows, :, None] - drift @ z[..., None]
         residual, solver = inverse @ target, (inverse @ columns).swapaxes(1, 2)
@@ -179,12 +152,8 @@ class VertexFits:
         left = target - columns @ first - inverse.swapaxes(1, 2) @ residual
         x = (first + solver @ (inverse @ left))[..., 0]
         jacobian = drift + self._whitener @ self._jacobian(sides, x * self.widths[rows])
-        gram = gram_of(np.concatenate([residual, inverse @ jacobian], axis=2).swapaxes(1, 2))
-        gram[:, 0, 0] += (z**2).sum(axis=1)
-        gram[:, 1:, 0] -= z
-        gram[:, 1:, 1:] += np.eye(z.shape[1])
-        gram[~np.isfinite(gram).all(axis=(1, 2))] = np.diag([np.inf] + [1.0] * z.shape[1])
-        return Solved(z, x, gram, 2 * np.log(np.abs(np.einsum("bkk->bk", triangle))).sum(axis=1))
+        rest = np.concatenate([residual, inverse @ jacobian], axis=2).swapaxes(1, 2)
+        return Solved.of(z, x, rest, triangle)
 
     def expanded(
         self, rows: np.ndarray, z: np.ndarray, x: np.ndarray, shown: np.ndarray
@@ -195,7 +164,7 @@ class VertexFits:
         three = np.concatenate([self._jacobian(sides, x * widths), columns], axis=2)
         whitened, size, before = self._whitener @ three, z.shape[1], self.curves.shape[1]
         whitened[..., :size] += self._drift[rows]
-        along = np.linalg.qr(_on_unit_matrix(whitened))[0]
+        along = np.linalg.qr(on_unit_matrix(whitened))[0]
         tangent = np.zeros((len(rows), len(shown) + before + three.shape[1], along.shape[1]))
         tangent[:, np.arange(len(shown)), size + shown] = widths[:, shown]
         tangent[:, len(shown) : len(shown) + before, :size] = self.slopes[rows]
@@ -204,9 +173,3 @@ class VertexFits:
         centres = np.hstack([(x * widths)[:, shown], two, (columns @ x[..., None])[..., 0]])
         # (JᵀJ + 1)⁻¹ is the leading block of the projector 1 - QQᵀ.
         return centres, tangent - (tangent @ along) @ along.swapaxes(1, 2)
-
-
-def _on_unit_matrix(jacobian: np.ndarray) -> np.ndarray:
-    batch, points, _ = jacobian.shape
-    unit = np.broadcast_to(np.eye(points), (batch, points, points))
-    return finite(np.concatenate([jacobian, unit], axis=2)).swapaxes(1, 2)

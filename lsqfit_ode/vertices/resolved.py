@@ -72,7 +72,7 @@ def _stepwise(legs: Sequence[Leg], insertions: Insertions, setup: Setup) -> Reso
         fits = VertexFits(copies, insertions, points.mean, whitener, widths)
         found = fits.minima()
         best = found.chi2.argmin(axis=0, keepdims=True)
-        z, x = found.z[best], found.x[best]
+        z, x = found.u[best], found.x[best]
         values, scatter = (
             a[0, : len(pairs)] for a in fits.expanded(best, z, x, np.arange(len(pairs)))
         )
