@@ -158,9 +158,9 @@ def gevp_of(problem: Problem, t0: Any, ts: Any, shift: Any, tmin: Any) -> GEVP:
     extra = np.hypot(mixing, [flat.extra_error for flat in flats])
     masses = masses + unit_normals(len(flats), masses) * extra
     # A far looser neighbour draws a warning, and does not spoil a level's own error.
-    lacking = np.minimum(order_errors(masses), gv.sdev(masses))
-    result.masses = masses + unit_normals(len(flats), masses) * lacking
-    found += _uncertain_numbering(masses)
+    lacking, own = order_errors(masses), gv.sdev(masses)
+    result.masses = masses + unit_normals(len(flats), masses) * np.minimum(lacking, own)
+    found += _uncertain_numbering(np.diff(masses), lacking > own)
     found += _missed_levels(result.masses, levels)
     result.warnings = list(map(str, [*doubts, *found, *few_samples(plain, count)]))
     return result
@@ -173,8 +173,7 @@ def _block_levels(problem: Problem) -> list[Level]:
         return []
 
 
-def _uncertain_numbering(masses: np.ndarray) -> list[str]:
-    gaps, spoilt = np.diff(masses), order_errors(masses) > gv.sdev(masses)
+def _uncertain_numbering(gaps: np.ndarray, spoilt: np.ndarray) -> list[str]:
     swapping = (gv.mean(gaps) < UNSEEN * gv.sdev(gaps)) & (spoilt[1:] | spoilt[:-1])
     return [
         f"the numbering of the levels is uncertain from E{level} on, since a neighbour is loose "

@@ -10,12 +10,12 @@ import numpy as np
 
 from ..exceptions import ODEError, warn_of
 from ..results.dumping import Dumpable, with_primaries
+from ..results.storage import FORMAT
 from ..results.tables import Table, Tabular, number, two_digits
 from ..spectrum import Spectrum
 from .three_point_checks import Ratios
 from .three_point_refinement import BLOCKS, JointFit, JointModel, run_joint_fit
 
-FORMAT = 1
 _CROSS_CHECKS = "ratio and summation ignore excited states, and so may lie many errors away"
 _KIND = "three-point"
 
