@@ -49,7 +49,8 @@ EXOTIC_MARGIN = 8.0
 oscillating tower must beat ordinary states, which are far commoner. That is odds of 50 to 1."""
 
 IMITATED_SLICES = 6
-"""For so many slices at most, an oscillating root passes for a heavy normal state."""
+"""For so many slices at most, an oscillating root passes for a heavy normal state. An estimate:
+the staggered closure families check it, but no benchmark has set it."""
 
 FACTORISATION_MARGIN = 12.0
 """In the information criterion: by how much free amplitudes must beat overlaps, for odds of 400."""

@@ -25,7 +25,8 @@ WAY_TO_NOISE = (0.6, 0.33)
 the matrix. The second order removes more states by itself, and is noisier."""
 
 LEVELS_APART = 1.0
-"""The least gap × t0 of the GEVP, from which a later t0 only adds noise."""
+"""The least gap × t0 of the GEVP, from which a later t0 only adds noise. An estimate from the
+example data: the benchmark checks it, but has not set it."""
 
 LATE_START = 2.0
 """In units of ts. An optimised correlator that fits only from a later time has a fault before."""

@@ -24,7 +24,8 @@ THERMAL = 100.0
 
 LOOSE_POLE = 0.005
 """Error of a multiple pole's mass × span of times. The splitting that the data allows goes as its
-square root, and from here on it is that of ordinary close states."""
+square root, and from here on it is that of ordinary close states. An estimate: four times below
+the two false poles of the closure family `both_signs` on seed 2."""
 
 CANCELLING_ROOM = 5
 """Spare points within which states of opposite sign can hide another."""
