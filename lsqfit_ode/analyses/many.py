@@ -36,6 +36,10 @@ class Spectra(Tabular, Mapping[Any, Any]):
         # gvar.dump and gvar.load rebuild a mapping from its items.
         self._outcomes = dict(outcomes)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The first release dumped a list of pairs in place of the dictionary."""
+        self._outcomes = dict(state["_outcomes"])
+
     @property
     def failures(self) -> dict[Any, ODEError]:
         return {key: one for key, one in self._outcomes.items() if isinstance(one, ODEError)}

@@ -31,6 +31,7 @@ def results():
         "average": average,
         "gevp": ode.gevp(matrix),
         "comparison": ode.compare(spectrum, average),
+        "many": ode.fit_many({"good": single, "bad": np.zeros((10, 8))}),
         "parts": {
             "states": spectrum.states,
             "discarded": spectrum.discarded,
