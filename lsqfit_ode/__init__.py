@@ -9,22 +9,23 @@ from .version import __version__
 
 if TYPE_CHECKING:
     from . import plots
-    from .adapters.seeding import corrfitter_p0
-    from .analyses.averaged import ModelAverage, model_average
-    from .analyses.comparison import Comparison, compare
-    from .analyses.effective import effective_mass
-    from .analyses.eigenvalue_problem import GEVP
-    from .analyses.filtering import filter_states
-    from .analyses.many import fit_many
-    from .analyses.plateaus import gevp
-    from .analyses.scans import Scan
-    from .analyses.single import initial_fit, to_gvars
-    from .analyses.stability import scan
-    from .analyses.three_point import three_point
-    from .analyses.three_point_result import ThreePoint
+    from .average.model_average import ModelAverage, model_average
+    from .average.scan import scan
+    from .average.scan_result import Scan
+    from .comparison import Comparison, compare
+    from .data.ensemble import to_gvars
+    from .effective import effective_mass
+    from .filtering import filter_states
+    from .fit.spectrum import Spectrum
+    from .fit.states import State
+    from .many import fit_many
+    from .matrix.gevp import gevp
+    from .matrix.result import GEVP
     from .readers import read
-    from .results.states import State
-    from .spectrum import Spectrum
+    from .seeding.corrfitter_p0 import corrfitter_p0
+    from .single_fit import initial_fit
+    from .threepoint.result import ThreePoint
+    from .threepoint.three_point import three_point
 
 __all__ = [
     "GEVP",
@@ -56,25 +57,26 @@ former_names.register()
 
 # Loaded at first use: they need scipy, which lsqfit too loads only for its first fit.
 _HOMES = {
-    "Comparison": ".analyses.comparison",
-    "GEVP": ".analyses.eigenvalue_problem",
-    "ModelAverage": ".analyses.averaged",
-    "Scan": ".analyses.scans",
-    "State": ".results.states",
-    "Spectrum": ".spectrum",
-    "ThreePoint": ".analyses.three_point_result",
-    "compare": ".analyses.comparison",
-    "corrfitter_p0": ".adapters.seeding",
-    "effective_mass": ".analyses.effective",
-    "filter_states": ".analyses.filtering",
-    "fit_many": ".analyses.many",
-    "gevp": ".analyses.plateaus",
-    "initial_fit": ".analyses.single",
-    "model_average": ".analyses.averaged",
+    "Comparison": ".comparison",
+    "GEVP": ".matrix.result",
+    "ModelAverage": ".average.model_average",
+    "Scan": ".average.scan_result",
+    "State": ".fit.states",
+    # Through the subclass for matrices, so that `from_dict` can read those too.
+    "Spectrum": ".matrix.spectrum",
+    "ThreePoint": ".threepoint.result",
+    "compare": ".comparison",
+    "corrfitter_p0": ".seeding.corrfitter_p0",
+    "effective_mass": ".effective",
+    "filter_states": ".filtering",
+    "fit_many": ".many",
+    "gevp": ".matrix.gevp",
+    "initial_fit": ".single_fit",
+    "model_average": ".average.model_average",
     "read": ".readers",
-    "scan": ".analyses.stability",
-    "three_point": ".analyses.three_point",
-    "to_gvars": ".analyses.single",
+    "scan": ".average.scan",
+    "three_point": ".threepoint.three_point",
+    "to_gvars": ".data.ensemble",
 }
 
 if not TYPE_CHECKING:

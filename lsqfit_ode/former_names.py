@@ -7,17 +7,47 @@ from types import ModuleType
 from typing import Any
 
 _MOVED = {
-    "choice.points": "intake.points",
+    "analyses.average": "average.result",
+    "analyses.averaged": "average.result",
+    "analyses.comparison": "comparison",
+    "analyses.eigenvalue_problem": "matrix.result",
+    "analyses.many": "many",
+    "analyses.three_point_refinement": "threepoint.refinement",
+    "analyses.three_point_result": "threepoint.result",
+    "choice.points": "data.points",
     "choice.principal": None,
+    "core.axis": "ode.axis",
+    "core.basis": "ode.basis",
     "core.eigenvectors": None,
-    "core.roots": "method.roots",
+    "core.model": "ode.model",
+    "core.roots": "ode.roots",
+    "intake.matrix": "data.layout",
+    "intake.measurements": "data.measurements",
+    "intake.source": "data.source",
+    "matrix_spectrum": "matrix.spectrum",
+    "method.annihilator": "ode.annihilator",
+    "method.roots": "ode.roots",
+    "refinement.fit": "fit.refinement",
+    "refinement.joined": "fit.parametrisation",
+    "refinement.parametrisation": "fit.parametrisation",
+    "refinement.priors": "fit.priors",
+    "results.description": "fit.description",
+    "results.error_parts": "average.error_parts",
+    "results.filtered": "fit.filtered",
+    "results.fits": "average.fit_table",
+    "results.matrix_form": "fit.matrix_form",
+    "results.states": "fit.states",
+    "spectrum": "fit.spectrum",
 }
+"""Each former module, and where its classes are now. None if they are gone."""
 
 
 def register() -> None:
     """Each stand-in imports its successor only when a class is asked of it."""
-    sys.modules[f"{__package__}.choice"] = package = ModuleType(f"{__package__}.choice")
-    package.__path__ = []
+    for folder in {former.rpartition(".")[0] for former in _MOVED} - {""}:
+        package = ModuleType(f"{__package__}.{folder}")
+        package.__path__ = []
+        sys.modules[package.__name__] = package
     for former, present in _MOVED.items():
         stand_in = ModuleType(f"{__package__}.{former}")
         vars(stand_in)["__getattr__"] = partial(_class_of, present)

@@ -13,8 +13,8 @@ import lsqfit_ode
 def test_every_export_is_there():
     names = [name for name in lsqfit_ode.__all__ if name != "__version__"]
     assert [getattr(lsqfit_ode, name).__name__.split(".")[-1] for name in names] == names
-    with pytest.raises(AttributeError, match="no attribute 'fit'"):
-        lsqfit_ode.fit  # noqa: B018
+    with pytest.raises(AttributeError, match="no attribute 'fitter'"):
+        lsqfit_ode.fitter  # noqa: B018
 
 
 def test_a_fit_loads_no_optional_package_and_changes_no_global_state():
@@ -37,29 +37,27 @@ FLOW = [
     "limits",
     "undocumented",
     "former_names",
-    "tuning",
     "options",
-    "core",
-    "method",
-    "intake",
+    "ode",
+    "data",
     "readers",
-    "statistics",
-    "selection",
-    "solving",
-    "averaging",
-    "variational",
-    "vertices",
-    "results",
-    "drawing",
-    "refinement",
-    "spectrum",
-    "matrix_spectrum",
-    "analyses",
-    "adapters",
+    "fit",
+    "matrix",
+    "average",
+    "threepoint",
+    "single_fit",
+    "comparison",
+    "effective",
+    "filtering",
+    "pool",
+    "many",
+    "seeding",
     "plots",
     "cli",
     "__main__",
 ]
+WHEN_CALLED = {(("average", "scan_result"), ("plots", "windows"))}
+"""`Scan.plot` imports its picture when it is called. That module does not import the scan."""
 
 
 def imports_by_module():
@@ -86,8 +84,14 @@ def test_imports_point_backwards_along_the_flow_and_form_no_circle():
         for other in others
         if FLOW.index(other[0]) > FLOW.index(module[0])
     ]
-    assert forward == []
+    assert set(forward) == WHEN_CALLED
     assert set(TopologicalSorter(imports).static_order()) == set(imports)
+
+
+def test_no_import_is_hidden_in_a_text():
+    root = Path(lsqfit_ode.__file__).parent
+    hiding = {path.name for path in root.rglob("*.py") if "import_module" in path.read_text()}
+    assert hiding == {"__init__.py", "extras.py", "former_names.py"}
 
 
 @pytest.mark.parametrize("name", ["model_average", "scan", "fit_many"])

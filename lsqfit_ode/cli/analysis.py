@@ -5,15 +5,16 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..analyses.averaged import ModelAverage, average_of, knowledge
-from ..analyses.comparison import Comparison, compare
-from ..analyses.eigenvalue_problem import GEVP
-from ..analyses.plateaus import gevp_of
-from ..analyses.problem import Problem
-from ..analyses.single import fit_of
+from ..average.model_average import ModelAverage, average_of
+from ..average.tower_prior import knowledge
+from ..comparison import Comparison, compare
 from ..exceptions import ODEError, ODEWarning
+from ..fit.spectrum import Spectrum
+from ..matrix.gevp import gevp_of
+from ..matrix.problem import Problem
+from ..matrix.result import GEVP
 from ..options import Options
-from ..spectrum import Spectrum
+from ..single_fit import fit_of
 from .tasks import Task
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import fields
 from typing import Any, NoReturn
 
-from ..analyses.averaged import METHODS, knowledge
+from ..average.tower_prior import METHODS, knowledge
 from ..limits import MAX_TIMES
 from ..options import RESAMPLINGS, WEIGHTS, Options
 from ..readers.request import FIELDS, LAYOUTS

@@ -10,7 +10,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..analyses.pool import submitted
+from ..pool import submitted
 from .analysis import Analysis, analyse, explain
 from .records import record
 from .report import comparison_text, headline

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from .. import plots
-from ..drawing.canvas import set_title
 from ..exceptions import ODEError
 from ..extras import import_extra
+from ..plots.canvas import set_title
 from .analysis import Analysis
 
 _FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg")

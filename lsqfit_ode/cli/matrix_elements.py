@@ -4,12 +4,12 @@ import argparse
 from typing import Any
 
 from .. import plots
-from ..analyses.three_point import three_point
-from ..analyses.three_point_refinement import BLOCKS
-from ..analyses.three_point_result import ThreePoint
-from ..drawing.canvas import set_title
 from ..exceptions import ODEError
-from ..results.tables import printable
+from ..fit.tables import printable
+from ..plots.canvas import set_title
+from ..threepoint.refinement import BLOCKS
+from ..threepoint.result import ThreePoint
+from ..threepoint.three_point import three_point
 from .analysis import recording
 from .arguments import UsageError
 from .figure import check_figure, new_figure, saved

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from contextlib import closing
 from typing import Any, TextIO
 
+from ..data.correlator import is_whole_matrix
+from ..data.layout import forms_matrix
 from ..exceptions import ODEError
-from ..intake.correlator import is_whole_matrix
-from ..intake.matrix import forms_matrix
+from ..fit.tables import printable
 from ..readers.paths import files_by_configuration
-from ..results.tables import printable
 from .analysis import explain, recording
 from .arguments import PROGRAM, UsageError, average_options, library_options, make_parser
 from .batch import Outcome, Request, outcomes

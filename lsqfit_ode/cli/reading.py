@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ..data.axes import parse_axes
+from ..data.correlator import split_times
 from ..exceptions import ODEError
-from ..intake.axes import parse_axes
-from ..intake.correlator import split_times
 from ..readers import read
 
 

@@ -8,9 +8,9 @@ from typing import Any
 import gvar as gv
 import numpy as np
 
-from ..analyses.averaged import ModelAverage
-from ..results.summary import state_names
-from ..spectrum import Spectrum
+from ..average.model_average import ModelAverage
+from ..fit.spectrum import Spectrum
+from ..fit.summary import state_names
 from ..version import __version__
 from .analysis import Analysis
 

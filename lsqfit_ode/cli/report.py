@@ -7,10 +7,10 @@ from typing import Any
 import gvar as gv
 import numpy as np
 
-from ..intake.correlator import is_from_pyerrors, split_times
-from ..results.error_parts import errors_of
-from ..results.summary import choice_lines, quality_text, quantities
-from ..results.tables import Table, number, two_digits
+from ..average.error_parts import errors_of
+from ..data.correlator import is_from_pyerrors, split_times
+from ..fit.summary import choice_lines, quality_text, quantities
+from ..fit.tables import Table, number, two_digits
 from .analysis import Analysis
 
 

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from ..data.correlator import is_whole_matrix
+from ..data.layout import forms_matrix
 from ..exceptions import ODEError
-from ..intake.correlator import is_whole_matrix
-from ..intake.matrix import forms_matrix
 from ..options import PER_CORRELATOR
 from ..readers.selection import some, suggestion
 

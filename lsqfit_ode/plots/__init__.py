@@ -3,13 +3,13 @@
 matplotlib is imported when the first picture is drawn.
 """
 
-from ..drawing.stability import stability
 from .against_time import effective_mass, residuals
 from .complex_plane import roots
 from .distributions import levels
 from .insertions import ratio
 from .operators import overlaps
 from .two_methods import comparison
+from .windows import stability
 
 __all__ = [
     "comparison",

@@ -5,12 +5,12 @@ from typing import Any
 import gvar as gv
 import numpy as np
 
-from ..analyses.averaged import ModelAverage
-from ..analyses.effective import effective_mass as effective_masses
-from ..drawing.canvas import Canvas, offsets, range_around
+from ..average.model_average import ModelAverage
+from ..effective import effective_mass as effective_masses
 from ..exceptions import ODEError
-from ..results.summary import quality_text, state_names
-from ..results.tables import label, number
+from ..fit.summary import quality_text, state_names
+from ..fit.tables import label, number
+from .canvas import Canvas, offsets, range_around
 from .subjects import chosen_channels, folded, spectrum_of, unwrapped
 
 _MOST_LEVELS = 3

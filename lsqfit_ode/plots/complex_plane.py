@@ -5,9 +5,9 @@ from typing import Any
 import gvar as gv
 import numpy as np
 
-from ..drawing.canvas import Canvas
-from ..method.roots import roots_of
-from ..results.summary import state_names
+from ..fit.summary import state_names
+from ..ode.roots import roots_of
+from .canvas import Canvas
 from .subjects import spectrum_of
 
 

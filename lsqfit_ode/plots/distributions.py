@@ -5,11 +5,11 @@ from typing import Any
 import gvar as gv
 import numpy as np
 
-from ..analyses.averaged import ModelAverage
-from ..drawing.canvas import Canvas
+from ..average.model_average import ModelAverage
 from ..exceptions import ODEError
-from ..results.summary import state_names
-from ..results.tables import number
+from ..fit.summary import state_names
+from ..fit.tables import number
+from .canvas import Canvas
 
 _POINTS = 400
 

@@ -5,10 +5,10 @@ from typing import Any
 import gvar as gv
 import numpy as np
 
-from ..analyses.three_point_result import ThreePoint
-from ..drawing.canvas import Canvas, offsets, range_around
 from ..exceptions import ODEError
-from ..results.tables import number
+from ..fit.tables import number
+from ..threepoint.result import ThreePoint
+from .canvas import Canvas, offsets, range_around
 
 
 def ratio(result: Any, ax: Any = None) -> Any:

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ..drawing.canvas import Canvas
+from ..comparison import level_overlaps
 from ..exceptions import ODEError
-from ..results.pairing import level_overlaps
-from ..results.tables import number, printable
+from ..fit.tables import number, printable
+from .canvas import Canvas
 from .subjects import unwrapped
 
 

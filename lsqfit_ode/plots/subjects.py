@@ -5,10 +5,10 @@ from typing import Any
 import gvar as gv
 import numpy as np
 
-from ..core.axis import mirrors_onto_grid
 from ..exceptions import ODEError
-from ..results.description import Description, member_at
-from ..spectrum import Spectrum
+from ..fit.description import Description, member_at
+from ..fit.spectrum import Spectrum
+from ..ode.axis import mirrors_onto_grid
 
 
 def unwrapped(result: Any) -> Any:

@@ -5,11 +5,11 @@ from typing import Any
 import gvar as gv
 import numpy as np
 
-from ..analyses.eigenvalue_problem import GEVP
-from ..drawing.canvas import Canvas, offsets
 from ..exceptions import ODEError
-from ..results.states import Decomposition
-from ..results.tables import number
+from ..fit.states import Decomposition
+from ..fit.tables import number
+from ..matrix.result import GEVP
+from .canvas import Canvas, offsets
 from .subjects import unwrapped
 
 _LOOSEST = 0.3

@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ..data.axes import Axes, fitted_axes
+from ..data.axis_guess import are_alike, time_axis
+from ..data.correlator import split_times
+from ..data.names import role_of_name
 from ..exceptions import ODEError
-from ..intake.axes import Axes, fitted_axes
-from ..intake.axis_guess import are_alike, time_axis
-from ..intake.correlator import split_times
-from ..intake.names import role_of_name
-from ..tuning.files import MANY_DATASETS
 from .assembly import assemble
 from .axes import guessed_axes, split_by_axes, stated_axes
 from .correlators import with_times
@@ -19,7 +18,7 @@ from .families import Family, find_families
 from .numbering import MARK, grouped
 from .patterns import are_integers, is_index
 from .request import Request, option
-from .roles import ORIENTATIONS
+from .roles import MANY_DATASETS, ORIENTATIONS
 from .sizes import check_bytes, check_values
 from .sources import by_configuration
 from .stack import Stack

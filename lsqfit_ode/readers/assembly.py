@@ -5,10 +5,9 @@ from typing import Any
 import gvar
 import numpy as np
 
+from ..data.axis_guess import LONG_AXIS, are_alike, time_axis
+from ..data.names import times_in_names
 from ..exceptions import ODEError
-from ..intake.axis_guess import are_alike, time_axis
-from ..intake.names import times_in_names
-from ..tuning.axes import LONG_AXIS
 from .correlators import with_times
 from .imaginary import question_times, require_real_columns
 from .patterns import are_integers, is_index, starts_over

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from ..data.axes import Axes, arrange, fitted_axes, indexed_key
+from ..data.axis_guess import MATRIX, infer_axes
+from ..data.names import axis_of_name
 from ..exceptions import ODEError
-from ..intake.axes import Axes, arrange, fitted_axes, indexed_key
-from ..intake.axis_guess import MATRIX, infer_axes
-from ..intake.names import axis_of_name
 from .correlators import with_times
 from .request import Request, option
 from .sources import SourceCheck

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..data.names import are_numbered, role_of_name
 from ..exceptions import ODEError
-from ..intake.names import are_numbered, role_of_name
 from .cells import excerpt, is_number
 from .numbering import kind_of, marked, pieces_of
 from .patterns import is_index

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import IO, Any
 
+from ..data.correlator import split_times
 from ..exceptions import ODEError
-from ..intake.correlator import split_times
 from .axes import split_by_axes
 from .chroma import is_xml, read_hadspec
 from .hdf5 import is_hdf5, read_hdf5

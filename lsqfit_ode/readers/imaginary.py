@@ -2,10 +2,21 @@
 
 import numpy as np
 
+from ..data.axis_guess import INSPECTED, LONG_AXIS
 from ..exceptions import ODEError
-from ..tuning import files as tuning
-from ..tuning.axes import INSPECTED, LONG_AXIS
 from .request import Request, option
+
+OTHER_CORRELATOR = 0.5
+"""Relative difference of two means, significant too, beyond which they are not of one correlator.
+Approximate solves differ from exact ones by far less."""
+
+JUMP, JUMP_OVER_NEIGHBOURS = 1.0, 2.0
+"""A step in log |C| in the middle of a row, and its ratio to the largest step near it, from which
+the second half is no continuation of the first."""
+
+CLEAR_SIGNAL, NO_SIGNAL = 3.0, 5.0
+"""A column has a clear signal if its mean exceeds the first of these times the scatter of its
+entries, and none if the mean is within the second of these times its own error."""
 
 _HALVES, _PAIRS = "halves", "pairs"
 
@@ -52,10 +63,10 @@ def _among_samples(numbers: np.ndarray) -> str | None:
     for form, (real, other) in ((_HALVES, np.split(peak, 2)), (_PAIRS, (peak[::2], peak[1::2]))):
         gap = abs(real.mean() - other.mean())
         scatter = np.sqrt(real.var(ddof=1) + other.var(ddof=1))
-        large = tuning.OTHER_CORRELATOR * abs(real.mean())
+        large = OTHER_CORRELATOR * abs(real.mean())
         if len(real) >= LONG_AXIS:  # enough to know their scatter
-            large = min(large, tuning.CLEAR_SIGNAL * scatter)
-        if gap > max(large, tuning.NO_SIGNAL * scatter / np.sqrt(len(real))):
+            large = min(large, CLEAR_SIGNAL * scatter)
+        if gap > max(large, NO_SIGNAL * scatter / np.sqrt(len(real))):
             return form
     return None
 
@@ -67,13 +78,13 @@ def _among_times(numbers: np.ndarray) -> str | None:
         return None
     steps = abs(np.diff(np.log((numbers**2).mean(axis=0) + 1e-300))) / 2
     near = np.delete(steps[half - 4 : half + 3], 3)
-    if steps[half - 1] > max(tuning.JUMP, tuning.JUMP_OVER_NEIGHBOURS * near.max()):
+    if steps[half - 1] > max(JUMP, JUMP_OVER_NEIGHBOURS * near.max()):
         return _HALVES
     if len(numbers) < LONG_AXIS:
         return None
     means, scatter = abs(numbers.mean(axis=0)), numbers.std(axis=0, ddof=1)
-    clear = means > tuning.CLEAR_SIGNAL * scatter
-    none = means <= tuning.NO_SIGNAL * scatter / np.sqrt(len(numbers))
+    clear = means > CLEAR_SIGNAL * scatter
+    none = means <= NO_SIGNAL * scatter / np.sqrt(len(numbers))
     if clear[half - 2 : half].all() and (none & ~clear)[half:].all():
         return _HALVES
     return _PAIRS if clear[:6:2].all() and (none & ~clear)[1::2].all() else None

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from .. import limits
+from ..data.axes import Axes, parse_axes
 from ..exceptions import ODEError
-from ..intake.axes import Axes, parse_axes
 from .selection import Selection
 
 LAYOUTS = ("rows", "columns", "stacked", "dataset")

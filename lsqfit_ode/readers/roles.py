@@ -2,21 +2,15 @@
 
 import numpy as np
 
+from ..data.axis_guess import LONG_AXIS, are_alike, time_axis
+from ..data.names import are_numbered, axis_of_name, role_of_name, times_in_names
 from ..exceptions import ODEError
-from ..intake.axis_guess import are_alike, time_axis
-from ..intake.names import are_numbered, axis_of_name, role_of_name, times_in_names
-from ..tuning.axes import LONG_AXIS
-from ..tuning.files import MANY_DATASETS
-from .patterns import (
-    are_integers,
-    counts_upward,
-    is_constant,
-    is_index,
-    repeats,
-    starts_with_index,
-)
+from .patterns import are_integers, counts_upward, is_constant, is_index, repeats, starts_with_index
 from .request import Request, option
 from .table import Table
+
+MANY_DATASETS = 20
+"""Numbered 1-d datasets from which the number counts configurations, not momenta or operators."""
 
 ORIENTATIONS = (
     f"Give {option('layout', 'rows')} if each row is a configuration, "

@@ -8,8 +8,8 @@ from typing import Any
 from tqdm import tqdm
 
 from .. import limits
+from ..data.correlator import split_times
 from ..exceptions import ODEError
-from ..intake.correlator import split_times
 from .formats import read_file
 from .imaginary import question_times
 from .request import Request

@@ -4,11 +4,19 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
+from ..data.axes import average
+from ..data.axis_guess import paired_bound
 from ..exceptions import ODEError
-from ..intake.axes import average
-from ..intake.axis_guess import paired_bound
-from ..tuning import files as tuning
+from .imaginary import OTHER_CORRELATOR
 from .request import Request
+
+LOCALISED = 0.7
+"""Modulus of the first Fourier mode of |C|², over the zeroth, above which a correlator shows where
+its source is. One state has 0.72 at mT = 5, and flat noise about 1/√T."""
+
+SOURCE_GAP = 0.08
+"""Distance, as a share of T, from which two sources do not sit at one time. Noise moves a peak by
+about one slice, so at least one and a half are asked for."""
 
 
 class SourceCheck:
@@ -33,9 +41,9 @@ class SourceCheck:
         length = values.shape[-1]
         weights = abs(values / abs(values).max(axis=-1, keepdims=True)) ** 2
         centres = weights @ np.exp(2j * np.pi * np.arange(length) / length) / weights.sum(axis=-1)
-        clear = abs(centres) > tuning.LOCALISED
+        clear = abs(centres) > LOCALISED
         gaps = abs(np.angle(centres / centres[0])) / (2 * np.pi)
-        apart = clear & clear[0] & (gaps > max(tuning.SOURCE_GAP, 1.5 / length))
+        apart = clear & clear[0] & (gaps > max(SOURCE_GAP, 1.5 / length))
         self._apart += int(apart.any(axis=0).sum())
         self._count += values.shape[1]
         gap, size = values[0] - values[-1], np.maximum(abs(values[0]), abs(values[-1]))
@@ -55,7 +63,7 @@ class SourceCheck:
         with np.errstate(all="ignore"):
             error = np.sqrt(np.maximum(square - gap**2, 0) / (self._count - 1))
             differ = gap > paired_bound(self._count, len(gap)) * error + 1e-6 * size
-        if not declared and (gap > tuning.OTHER_CORRELATOR * size)[differ].any():
+        if not declared and (gap > OTHER_CORRELATOR * size)[differ].any():
             raise ODEError(
                 "what repeats on each configuration differs too much to be sources of one "
                 "correlator: read the correlators separately, or give each a key"

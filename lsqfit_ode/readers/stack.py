@@ -6,9 +6,9 @@ from typing import Any
 import gvar
 import numpy as np
 
+from ..data.axes import average
+from ..data.correlator import split_times
 from ..exceptions import ODEError
-from ..intake.axes import average
-from ..intake.correlator import split_times
 from .correlators import with_times
 from .request import Request, option
 from .sources import SourceCheck

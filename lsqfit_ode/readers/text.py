@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from ..data.names import is_header, role_of_name
 from ..exceptions import ODEError
-from ..intake.names import is_header, role_of_name
 from .assembly import assemble
 from .cells import (
     check_last_number,

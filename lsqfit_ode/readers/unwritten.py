@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from ..data.axes import Axes
+from ..data.correlator import split_times
 from ..exceptions import ODEError
-from ..intake.axes import Axes
-from ..intake.correlator import split_times
 from .correlators import with_times
 from .request import Request
 from .stored import Loaded

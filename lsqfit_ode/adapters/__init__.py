@@ -1,1 +1,0 @@
-"""Starting values for other fitting packages."""

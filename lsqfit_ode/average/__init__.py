@@ -1,0 +1,1 @@
+"""`model_average` and `scan`, with their results."""

@@ -1,0 +1,75 @@
+"""One part of the errors of a result, under the names of its values."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import gvar as gv
+
+from ..fit.states import State
+
+
+class TowerErrors:
+    """The errors of `whole`, less the fluctuations of `without`, which is arranged alike."""
+
+    def __init__(self, whole: Any, without: Any = None) -> None:
+        self._whole, self._without = whole, without
+
+    def _errors(self, name: str) -> Any:
+        return errors_of(getattr(self._whole, name), getattr(self._without, name, None))
+
+    @property
+    def masses(self) -> Any:
+        return self._errors("masses")
+
+    @property
+    def levels(self) -> Any:
+        return self._errors("levels")
+
+    @property
+    def amplitudes(self) -> Any:
+        return self._errors("amplitudes")
+
+    @property
+    def overlaps(self) -> Any:
+        return self._errors("overlaps")
+
+    def __repr__(self) -> str:
+        return f"masses {self.masses}\namplitudes {self.amplitudes}"
+
+
+class Errors(TowerErrors):
+    """The same for every state of a `Decomposition`."""
+
+    @property
+    def constant(self) -> Any:
+        return None if self._whole.constant is None else self._errors("constant")
+
+    @property
+    def oscillating(self) -> TowerErrors:
+        return TowerErrors(self._whole.oscillating, getattr(self._without, "oscillating", None))
+
+    @property
+    def backward(self) -> TowerErrors:
+        return TowerErrors(self._whole.backward, getattr(self._without, "backward", None))
+
+    @property
+    def states(self) -> list[State]:
+        states = self._whole.states
+        others = [None] * len(states) if self._without is None else self._without.states
+        return [
+            replace(
+                state,
+                **{
+                    name: errors_of(getattr(state, name), getattr(other, name, None))
+                    for name in ("mass", "frequency", "coefficients")
+                },
+            )
+            for state, other in zip(states, others)
+        ]
+
+
+def errors_of(whole: Any, without: Any = None) -> Any:
+    if isinstance(whole, Mapping):
+        return {key: errors_of(whole[key], without and without[key]) for key in whole}
+    return gv.sdev(whole if without is None else whole - without)

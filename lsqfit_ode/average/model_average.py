@@ -1,0 +1,181 @@
+"""The number to quote: the average over towers of states, or over windows and orders."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Unpack
+
+import gvar as gv
+import numpy as np
+
+from ..data.gvars import linear_gvars, unit_normals
+from ..exceptions import ODEError, warn_of
+from ..fit.parametrisation import evaluate
+from ..fit.solution import Solution
+from ..fit.spectrum import spectrum_from, tied_to_data
+from ..matrix.block import Block
+from ..matrix.block_ode import LOOSEST_LEVEL
+from ..matrix.levels import Level
+from ..matrix.problem import Problem
+from ..options import Keywords, Options
+from .block_scan import BlockScan
+from .curve import Curve
+from .models import Models, likely_models
+from .result import ModelAverage
+from .scan_result import Scan
+from .storage import Averaging
+from .tower_prior import Knowledge, knowledge
+from .towers import TowerAverage, average_towers, obstacle, whole_lattice
+from .windows import average
+
+
+def model_average(
+    data: Any,
+    *,
+    method: str = "towers",
+    gap: Any = None,
+    spacing: Any = None,
+    **options: Unpack[Keywords],
+) -> ModelAverage:
+    """Masses and amplitudes whose errors allow for the unresolved states: the numbers to quote.
+
+    Parameters
+    ----------
+    data, **options
+        As for `initial_fit`. What is set is not varied. Errors are propagated linearly and the
+        weights are those of χ², whatever `errors` and `weights` say.
+    method : {"towers", "windows"}
+        The average over whole towers of states, or that over fits of arXiv:2008.01069. The second
+        also serves where towers make no sense; the result's `method` says which was used.
+    gap, spacing : GVar, str or number, optional
+        What you know of the ground state's tower: E1 - E0, such as the gap to Nπ, and the typical
+        gap above. A number counts as known to 10%. A GVar's correlations are not kept.
+
+    Returns
+    -------
+    ModelAverage
+    """
+    known = knowledge(method, gap, spacing)
+    result = average_of(Problem(data, Options.from_keywords(options)), method, known)
+    warn_of(result.warnings)
+    return result
+
+
+def average_of(problem: Problem, method: str, known: Knowledge) -> ModelAverage:
+    with np.errstate(all="ignore"):
+        block = problem.block_for(towers=method == "towers")
+        return _of_one(problem, method, known) if block is None else _of_block(block, method, known)
+
+
+def _of_block(block: Block, method: str, known: Knowledge) -> ModelAverage:
+    """Each level is averaged in its own optimised correlator."""
+    if known.gap is not None:
+        raise ODEError("the levels of this matrix are measured one by one: leave gap out")
+    parts: list[ModelAverage] = []
+    terms = []
+    for level in block.levels:
+        part = _of_one(level, method, known)
+        masses = part._results[: len(part._description.terms)]
+        term = int(np.abs(gv.mean(masses) - level.mass).argmin())
+        if parts and masses[term].sdev > LOOSEST_LEVEL * masses[term].mean:
+            break
+        parts.append(part)
+        terms.append(term)
+    description, results = block.assembly.assembled(parts, terms)
+    causes = np.concatenate([block.unknown, *(part._model_causes for part in parts)])
+    model_part = linear_gvars(gv.mean(results), gv.deriv(results, causes), causes)
+    levels = sorted(zip(parts, terms), key=lambda pair: pair[0]._results[pair[1]].mean)
+    constants = len(description.terms) - len(levels)
+    averaging = Averaging.of_levels([(part._averaging, term) for part, term in levels], constants)
+    models = BlockScan([block], 0)
+    return ModelAverage(
+        description, results, model_part, models, block.source, averaging, lambda: None
+    )
+
+
+def _of_one(problem: Problem | Level, method: str, known: Knowledge) -> ModelAverage:
+    inquiry = problem.inquiry
+    with inquiry.explained():
+        fits = likely_models(inquiry)
+        if method == "windows":
+            return _over_windows(problem, fits, [])
+        reason = obstacle(fits.chosen, problem.options.order)
+        if inquiry.prepared.assumed_noise is not None:
+            reason = "the data has no errors"
+        if reason is None:
+            assert inquiry.prepared.setup is not None
+            towers = average_towers(inquiry.prepared.setup, fits.chosen, known)
+            if towers is not None:
+                return _over_towers(problem, fits, towers, known)
+            text = (
+                "no tower of states describes the data as well as the best fit, so this is the "
+                "average over windows, whose excited states may be off by more than their errors: "
+                "raise tmin, or check gap and spacing"
+            )
+            return _over_windows(problem, replace(fits, warnings=(*fits.warnings, text)), [])
+        return _over_windows(problem, fits, [f"averaged over windows, since {reason}"])
+
+
+def _over_towers(
+    problem: Problem | Level, fits: Models, towers: TowerAverage, known: Knowledge
+) -> ModelAverage:
+    whole, grid = towers.solution, towers.grid
+    normals = unit_normals(whole.noise.shape[1], problem.source.carriers)
+    states, table = whole.part(slice(-len(grid))), whole.part(slice(-len(grid), None))
+
+    def curve() -> Curve:
+        values = tied_to_data(table, problem.source, normals)
+        return Curve(grid.time[grid.members[0]], values.reshape(grid.channels, -1))
+
+    first = "" if known.gap is None else f"  a first gap of {gv.gvar(*known.gap)}"
+    assumed = (
+        "assumed of the states that the data does not resolve (options gap and spacing):",
+        *filter(None, [first]),
+        f"  gaps of about {towers.spacing:.2g}, within a factor of 2",
+        "  amplitudes like the resolved ones within a factor of 4, or of a few per cent",
+    )
+    averaging = Averaging("towers", assumed, towers.mixture)
+    of_models = normals[len(normals) - towers.model_columns :]
+    return _tied(problem, fits, states, normals, of_models, averaging, curve)
+
+
+def _over_windows(problem: Problem | Level, fits: Models, remarks: list[str]) -> ModelAverage:
+    solution = average(fits)
+    normals = unit_normals(solution.noise.shape[1], problem.source.carriers)
+    of_models = normals[-len(fits.solutions) :]
+
+    def curve() -> Curve:
+        last = max(channel.times[-1] for channel in problem.source.measurements.channels)
+        grid = whole_lattice(solution.points.axis, last)
+        times = grid.time[grid.members[0]]
+        spectra = [spectrum_from(one, problem.source, problem.options) for one in fits.linear]
+        each = np.array([evaluate(s._description, s._contents.fitted, times) for s in spectra])
+        mean = np.tensordot(fits.weights, each, 1)
+        spread = (gv.mean(each) - gv.mean(mean)) * np.sqrt(fits.weights)[:, None, None]
+        return Curve(times, mean + np.tensordot(of_models, spread, 1))
+
+    averaging = Averaging("windows", tuple(remarks))
+    return _tied(problem, fits, solution, normals, of_models, averaging, curve)
+
+
+def _tied(
+    problem: Problem | Level,
+    fits: Models,
+    solution: Solution,
+    normals: np.ndarray,
+    of_models: np.ndarray,
+    averaging: Averaging,
+    curve: Callable[[], Curve],
+) -> ModelAverage:
+    source, used = problem.source, problem.options
+    if not solution.noise_free:
+        used = replace(used, weights="residual")
+    linear = used if solution.noise_free else replace(used, errors="linear")
+    spectrum = spectrum_from(solution, source, linear, normals)
+    results = spectrum._results
+    model_part = linear_gvars(gv.mean(results), gv.deriv(results, of_models), of_models)
+    models = Scan(fits, source, used)
+    found = ModelAverage(
+        spectrum._description, results, model_part, models, source, averaging, curve
+    )
+    found._model_causes = of_models
+    return found

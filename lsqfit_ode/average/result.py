@@ -1,0 +1,134 @@
+"""The result of a model average."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import gvar as gv
+import numpy as np
+
+from ..data.source import Source, storable
+from ..fit.description import Description
+from ..fit.parametrisation import evaluate
+from ..fit.result import Dumpable
+from ..fit.spectrum import as_times
+from ..fit.states import Decomposition
+from ..fit.summary import sampling_text, spectrum_table, symmetry_text
+from ..fit.tables import Table, Tabular, two_digits
+from .curve import Curve
+from .error_parts import Errors
+from .fit_table import Fits
+from .storage import Averaging, average_from_plain, average_to_plain
+
+
+class ModelAverage(Decomposition, Tabular, Dumpable):
+    """The states that the data determines, with what it leaves open in their errors.
+
+    Made by `model_average` and by `from_dict`, not by calling the class. `average(t)` is the model
+    at the times `t`, with the states that are not reported.
+
+    Attributes
+    ----------
+    masses, levels, constant, amplitudes, overlaps, oscillating, backward, states, data, tp,
+    warnings
+        As in `Spectrum`.
+    statistical_errors, model_errors
+        The two parts of each error, which add in quadrature, as floats under the same names:
+        `model_errors.masses`, `model_errors.overlaps`, ….
+    method : {"towers", "windows"}
+        The one that was used.
+    assumptions : list of str
+        What it assumed, or why it was used.
+    models : Scan
+        The fits over windows and orders, best first; it prints as a table. A stored average keeps
+        their `fits`, `weights` and `masses`, but not their `spectra`.
+    weights : array
+        Their weights in the average over windows, which add up to one.
+    """
+
+    def __init__(
+        self,
+        description: Description,
+        results: np.ndarray,
+        model_part: np.ndarray,
+        models: Fits,
+        data: Any,
+        averaging: Averaging,
+        curve: Callable[[], Curve | None],
+    ) -> None:
+        """`model_part` is `results` with only the fluctuations that stand for the model error."""
+        super().__init__(description, results)
+        self._model_part = Decomposition(description, model_part)
+        self.statistical_errors = Errors(
+            Decomposition(description, results), without=self._model_part
+        )
+        self.model_errors = Errors(self._model_part)
+        self.models, self.weights = models, models.weights
+        self._source = data if isinstance(data, Source) else None
+        self._data = data if self._source is None else None
+        self.tp, self.warnings = description.tp, list(map(str, description.warnings))
+        self.method, self.assumptions = averaging.method, list(averaging.assumptions)
+        self._averaging, self._make_curve = averaging, curve
+
+    _model_causes: np.ndarray
+
+    @property
+    def data(self) -> Any:
+        return self._data if self._source is None else self._source.data
+
+    @cached_property
+    def _curve(self) -> Curve | None:
+        return self._make_curve()
+
+    def _evaluated(self, times: np.ndarray) -> np.ndarray:
+        description = self._description
+        with np.errstate(all="ignore"):
+            if self._curve is None:
+                return evaluate(description, self._results, times)
+            lightest = min(self._results[: len(description.terms)], key=gv.mean)
+            return self._curve.at(times, description.axis, lightest)
+
+    def __call__(self, t: Any) -> Any:
+        """The model at the times `t`, as GVars arranged like the data."""
+        times = as_times(t)
+        values = self._evaluated(times.ravel())
+        return self._description.by_member([row.reshape(times.shape)[()] for row in values])
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values and GVars with a format number, for `gvar.dump`."""
+        parts = self._description, self._results, self._model_part._results, self.models
+        return average_to_plain(
+            *parts, storable(self._source, self._data), self._averaging, self._curve
+        )
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> "ModelAverage":
+        """The average that `to_dict` describes, in this release or an earlier one."""
+        parts = average_from_plain(stored)
+        return cls(*parts[:6], lambda: parts[6])
+
+    def _table(self) -> Table:
+        parts = {"stat.": self.statistical_errors, "model": self.model_errors}
+        beside = {title: [two_digits(s.mass) for s in part.states] for title, part in parts.items()}
+        description, times = self._description, self._description.axis.time
+        best, count = self.models.fits[int(self.weights.argmax())], len(self.weights)
+        title = (
+            f"Model average over towers from t = {times.min():g}; "
+            if self.method == "towers"
+            else f"Model average of {count} {'fits' if count > 1 else 'fit'} over windows; "
+        )
+        above = [
+            f"{title}best fit: weight {self.weights.max():.2f}, order = {best.order}, "
+            f"tmin = {best.tmin:g}, Q = {best.Q:.2g}",
+            symmetry_text(description),
+            sampling_text(description),
+        ]
+        table = spectrum_table(description, self._results, beside)
+        return replace(table, above=above, below=[*self._remarks(), *table.below])
+
+    def _remarks(self) -> list[str]:
+        """The lines under the table, but for the warnings."""
+        blurred = self._description.srcs is None and len(self.levels) > 1
+        several = "an excited state of a single correlator may stand for several close ones"
+        return [*self.assumptions, *[several] * blurred]

@@ -1,0 +1,66 @@
+"""How the states change with the window and the order."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, Unpack
+
+import numpy as np
+
+from ..exceptions import ODEError, warn_of
+from ..matrix.problem import Problem
+from ..options import Keywords, Options
+from .block_scan import scanned_blocks
+from .models import scanned_models
+from .scan_result import Scan
+
+
+def scan(
+    data: Any,
+    *,
+    tmins: Iterable[float] | None = None,
+    orders: Iterable[int] | None = None,
+    **options: Unpack[Keywords],
+) -> Scan:
+    """The solutions over orders and windows, with their states matched.
+
+    Parameters
+    ----------
+    data, **options
+        As for `initial_fit`.
+    tmins, orders : sequence, optional
+        By default up to twenty windows, and in each the orders that add something.
+
+    Returns
+    -------
+    Scan
+        It prints as a table, and has a `plot`.
+    """
+    settings = Options.from_keywords(options)
+    windows, counts = _values_of("tmin", tmins, settings), _values_of("order", orders, settings)
+    problem = Problem(data, settings)
+    settings, source = problem.options, problem.source
+    counts = [settings.order] if settings.order else counts
+    with np.errstate(all="ignore"):
+        block = None if counts else problem.block_for(towers=False)
+        if block is not None:
+            result: Scan = scanned_blocks(block, windows)
+        else:
+            plain = source.measurements.dense()
+            result = Scan(
+                scanned_models(plain, problem.layout, settings, windows, counts), source, settings
+            )
+    warn_of(result.warnings)
+    return result
+
+
+def _values_of(name: str, given: Any, settings: Options) -> list[Any] | None:
+    if given is None:
+        return None
+    values = list(given) if isinstance(given, Iterable) else []
+    if not values or None in values or getattr(settings, name) is not None:
+        raise ODEError(
+            f"{name}s={given!r} is not valid: give a list of values, and leave {name} out"
+        )
+    for value in values:
+        replace(settings, **{name: value})
+    return sorted(set(values))

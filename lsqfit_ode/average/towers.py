@@ -1,0 +1,186 @@
+"""The average over whole towers of states, most of which the data does not resolve."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.special import chdtrc
+
+from ..data.points import Points
+from ..data.weighting import Setup, chi2_scale, overconfidence
+from ..exceptions import code_of
+from ..fit.candidates import POOR_FIT
+from ..fit.diagnostics import FEW_SLICES, average_warnings
+from ..fit.propagation import added_noise
+from ..fit.solution import Solution
+from ..ode.axis import Axis
+from ..ode.linalg import square_root
+from .tower_fits import Posterior, TowerFits
+from .tower_prior import Knowledge, TowerPrior, amplitude_count, tower_prior
+
+FEWEST_COMPONENTS, MOST_COMPONENTS, WORK = 128, 512, 3e7
+"""Between these, as many as fit into components × parameters² × (points + parameters)."""
+
+MOST_AMPLITUDES = 72
+"""Of all towers and correlators. With more, too few components carry weight."""
+
+EARLIER_WINDOWS = 1
+"""Towers start so many windows nearer to the source than the ODE's fit, if they fit there. Nearer
+still, lattice artefacts that no tower holds would bend the result unnoticed."""
+
+CONVERGED = 1.5
+"""The effective number of components, (Σw)²/Σw², below which one alone decides the result."""
+
+DETERMINED = 0.6
+"""Error over what the assumptions alone would give, up to which a state is reported."""
+
+DISTINCT = 3.0
+"""Gap over error, from which a state above the first excited one is reported."""
+
+_NOT_CONVERGED = (
+    "the average over towers has not converged: the data is far from what it assumes, and one "
+    "tower decides it; give gap or spacing, raise tmin, or compare with method='windows'"
+)
+_NO_EXCITED_STATE = (
+    "too few time slices: they resolve no excited state, so the error rests on what is assumed of "
+    "those, and the mass may lie high; give gap, or add other operators"
+)
+
+
+@dataclass(frozen=True)
+class TowerAverage:
+    solution: Solution
+    """Its results are followed by the model at the points of `grid`."""
+    grid: Axis
+    model_columns: int
+    """So many last columns of the noise stand for the model error."""
+    mixture: np.ndarray
+    """Weight, mass and error × state × component."""
+    spacing: float
+
+
+def obstacle(fit: Solution, order: int | None) -> str | None:
+    """Why towers make no sense for this fit."""
+    if fit.noise_free:
+        return "the data has no noise"
+    if order:
+        return "the order is given"
+    if any(term.width > 1 for term in fit.terms) or not any(term.simple for term in fit.terms):
+        return "the data holds a multiple pole or a complex pair, or only a constant"
+    if amplitude_count(fit) > MOST_AMPLITUDES:
+        return "there are too many correlators for towers"
+    return None
+
+
+def average_towers(
+    setup: Setup, fit: Solution, known: Knowledge, scramble: int = 0
+) -> TowerAverage | None:
+    """From the ODE's `fit`. None if that describes the data and no tower does."""
+    parameters = 3 * amplitude_count(fit)
+    work = parameters**2 * (len(fit.points) + parameters)
+    count = np.clip(WORK / work, FEWEST_COMPONENTS, MOST_COMPONENTS)
+    prior = tower_prior(fit, 2 ** int(np.log2(count)), known, scramble)
+    for points, posterior, weight, fits in tower_windows(setup, fit, prior):
+        if fits:
+            return _summarised(setup, points, fit, prior, posterior, weight)
+    return None
+
+
+def tower_windows(
+    setup: Setup, fit: Solution, prior: TowerPrior
+) -> Iterator[tuple[Points, Posterior, float, bool]]:
+    """Widest first: the points, the posterior, the factor on χ², and whether the towers fit."""
+    own = setup.sizes.index(len(fit.points))
+    scale = chi2_scale(setup.weights, setup.count)
+    caution = overconfidence(setup.points, setup.weights)
+    for window in dict.fromkeys([max(own - EARLIER_WINDOWS, 0), own]):
+        size = setup.sizes[window]
+        points = setup.points.take(slice(size))
+        whitener = setup.weights.whitener[:size, :size] * np.sqrt(scale / caution)
+        posterior = TowerFits(prior, points.axis, points.mean, whitener).posterior()
+        if posterior is None:
+            continue
+        # The ODE's fit sets the standard: the towers must add no more χ² than they add points.
+        excess = posterior.chi2 * caution - fit.chi2 * scale
+        fits = bool(chdtrc(size - fit.dof, max(excess, 0)) > POOR_FIT)
+        yield points, posterior, scale / caution, fits
+
+
+def _summarised(
+    setup: Setup,
+    points: Points,
+    fit: Solution,
+    prior: TowerPrior,
+    whole: Posterior,
+    weight: float,
+) -> TowerAverage:
+    shown, states = _determined(prior, whole), len(prior.terms)
+    amplitudes = states * np.arange(1, 1 + points.axis.channels)[:, None] + shown
+    grid = whole_lattice(points.axis, max(channel.times[-1] for channel in setup.data.channels))
+    families = [term.family for term in prior.terms]
+    posterior = whole.of(np.append(shown, amplitudes), families, grid)
+    response, size = posterior.response, len(points)
+    # As a fit would, whose model moves with the data as the posterior's does.
+    tangent = solve_triangular(setup.weights.whitener[:size, :size], response.T, lower=True).T
+    jacobian = setup.weights.held_out_score(tangent * np.sqrt(weight))
+    assumed = _factor(posterior.cov - response @ response.T)
+    terms = tuple(prior.terms[index] for index in shown)
+    ground = jacobian[[term.simple for term in terms].index(True)]
+    noise = np.column_stack([jacobian @ added_noise(setup, points, setup.weights, ground), assumed])
+
+    def laid_out(rows: np.ndarray) -> np.ndarray:
+        """With the frequencies, which are zero."""
+        return np.insert(rows, [len(shown)] * len(shown), 0.0, axis=0)
+
+    values, noise = laid_out(posterior.mean), laid_out(noise)
+    for index in [i for i, term in enumerate(terms) if term.constant]:
+        # The mass of a constant keeps the error that the fit gave it.
+        column = np.zeros((len(values), 1))
+        column[index] = fit.sdev[fit.terms.index(terms[index])]
+        noise = np.column_stack([column, noise])
+    solution = replace(
+        fit,
+        points=points,
+        terms=terms,
+        values=values,
+        start=values,
+        jacobian=laid_out(jacobian),
+        noise=noise,
+        warnings=tuple(text for text in fit.warnings if code_of(text) != FEW_SLICES),
+        events=None,
+        precise=None,
+        digits=None,
+    )
+    doubts = [_NOT_CONVERGED] * (whole.effective_count < CONVERGED)
+    if FEW_SLICES in map(code_of, fit.warnings) and fit.terms.count(fit.terms[fit.ground]) == 1:
+        doubts.append(_NO_EXCITED_STATE)
+    sdev = np.linalg.norm(whole.scatter[:, shown], axis=2)
+    mixture = np.stack(np.broadcast_arrays(whole.weights, whole.results[:, shown].T, sdev.T))
+    solution = solution.warned(*doubts, *average_warnings(solution))
+    return TowerAverage(solution, grid, assumed.shape[1], mixture, prior.spacing)
+
+
+def whole_lattice(axis: Axis, last: float) -> Axis:
+    """Every time of the data's grid from the source to the period, or else to the `last`."""
+    first, end = axis.time.min() % axis.step, max(np.abs(axis.period).max(), last)
+    times = first + axis.step * np.arange(int((end - first) / axis.step + 1e-6) + 1)
+    channels = np.repeat(np.arange(axis.channels), len(times))
+    return replace(axis, channel=channels, time=np.tile(times, axis.channels))
+
+
+def _determined(prior: TowerPrior, posterior: Posterior) -> np.ndarray:
+    """The lowest states of each tower that the data, and not the assumptions, determines."""
+    states = len(prior.terms)
+    masses, errors = posterior.mean[:states], np.sqrt(np.diag(posterior.cov)[:states])
+    known = prior.resolved & (errors <= DETERMINED * prior.mass_errors)
+    known &= (prior.rank < 2) | (np.diff(masses, prepend=0) > DISTINCT * errors)
+    known[next(i for i, term in enumerate(prior.terms) if term.simple)] = True
+    return np.array([i for i, rank in enumerate(prior.rank) if known[i - rank : i + 1].all()])
+
+
+def _factor(cov: np.ndarray) -> np.ndarray:
+    """Without the columns that add nothing."""
+    factor = square_root(cov)
+    relative = factor / (np.linalg.norm(factor, axis=1, keepdims=True) + 1e-300)
+    return factor[:, np.abs(relative).max(axis=0) > 1e-6]

@@ -1,0 +1,103 @@
+"""The weighted average of the states that the models agree on (arXiv:2008.01069)."""
+
+from collections import defaultdict
+from dataclasses import replace
+
+import numpy as np
+
+from ..fit.diagnostics import average_warnings
+from ..fit.resampling import result_slots
+from ..fit.solution import Solution
+from ..ode.basis import Term
+from ..ode.linalg import square_root
+from .models import Models
+
+QUORUM, LOOSEST, IDLE = 0.7, 0.25, 15.0
+"""The average over windows reports an excited state if fits with this share of the weight hold it,
+and up to this relative error. A fit with `IDLE` times the typical error knows nothing of it."""
+
+_Tower = tuple[bool, int]
+"""Whether its states are complex pairs, and their family."""
+
+
+def average(fits: Models) -> Solution:
+    """Its noise ends with a column for each model: that model's distance from the average."""
+    solutions = fits.linear
+    widest = max(solutions, key=lambda solution: len(solution.points)).points
+    states = _agreed_states(fits)
+    terms = tuple(term for term, _ in states)
+    slots = result_slots(terms, widest.axis.channels)
+    size = sum(map(len, slots))
+    shares, values, errors = np.zeros((3, len(solutions), size))
+    jacobian = np.zeros((size, len(widest)))
+    for model, (solution, weight) in enumerate(zip(solutions, fits.weights)):
+        own, sdev = result_slots(solution.terms, widest.axis.channels), solution.sdev
+        for target, (_, holders) in zip(slots, states):
+            if model in holders:
+                source = own[holders[model]]
+                shares[model, target] = share = weight / fits.weights[list(holders)].sum()
+                values[model, target], errors[model, target] = solution.values[source], sdev[source]
+                jacobian[target, : len(solution.points)] += share * solution.jacobian[source]
+    mean = (shares * values).sum(axis=0)
+    spread = np.sqrt(shares) * (values - mean)
+    statistical = np.sqrt((shares * errors**2).sum(axis=0))
+    # The averaged Jacobian carries a little less than the average variance of the models.
+    through_data = jacobian @ widest.cov @ jacobian.T
+    carried = np.sqrt(np.maximum(np.diag(through_data), 0))
+    rest = np.sqrt(np.maximum(statistical**2 - carried**2, 0))
+    like_data = square_root(through_data) * (rest / np.where(carried > 0, carried, np.inf))[:, None]
+    noise = np.column_stack([like_data, np.diag(rest)[:, (carried == 0) & (rest > 0)], spread.T])
+    averaged = replace(
+        solutions[int(fits.weights.argmax())],
+        points=widest,
+        terms=terms,
+        values=mean,
+        start=mean,
+        jacobian=jacobian,
+        noise=noise,
+        warnings=fits.warnings,
+    )
+    return averaged if averaged.noise_free else averaged.warned(*average_warnings(averaged))
+
+
+def _agreed_states(fits: Models) -> list[tuple[Term, dict[int, int]]]:
+    """Each with its index in every model that holds it. States are matched by rank in a tower."""
+    holders: dict[tuple[_Tower, int], dict[Term, dict[int, int]]] = defaultdict(dict)
+    for model, solution in enumerate(fits.linear):
+        ranks: dict[_Tower, int] = defaultdict(int)
+        for index, term in enumerate(solution.terms):
+            tower = (term.pair, term.family)
+            holders[tower, ranks[tower]].setdefault(term, {})[model] = index
+            ranks[tower] += 1
+    states: list[tuple[Term, dict[int, int]]] = []
+    closed = set()
+    for (tower, _), kinds in sorted(holders.items()):
+        term, models = max(kinds.items(), key=lambda kind: fits.weights[list(kind[1])].sum())
+        share = fits.weights[list(models)].sum()
+        models = _informative(fits, models) if states else models
+        if states and (tower in closed or share < QUORUM or not _agreed(fits, models)):
+            closed.add(tower)
+        else:
+            states.append((term, models))
+    return sorted(states, key=lambda state: (state[0].family, _mass(fits, state[1])))
+
+
+def _informative(fits: Models, models: dict[int, int]) -> dict[int, int]:
+    """Without those whose window begins after the state has died out."""
+    errors = np.array([fits.linear[m].sdev[i] for m, i in models.items()]) + 1e-300
+    typical = 1 / np.average(1 / errors, weights=fits.weights[list(models)])
+    return {m: i for (m, i), error in zip(models.items(), errors) if error <= IDLE * typical}
+
+
+def _mass(fits: Models, models: dict[int, int]) -> float:
+    masses = [fits.linear[model].values[index] for model, index in models.items()]
+    return float(np.average(masses, weights=fits.weights[list(models)]))
+
+
+def _agreed(fits: Models, models: dict[int, int]) -> bool:
+    weights = fits.weights[list(models)]
+    masses = np.array([fits.linear[m].values[i] for m, i in models.items()])
+    errors = np.array([fits.linear[m].sdev[i] for m, i in models.items()])
+    mean = _mass(fits, models)
+    variance = np.average(errors**2 + (masses - mean) ** 2, weights=weights)
+    return bool(variance <= (LOOSEST * mean) ** 2)

@@ -1,1 +1,0 @@
-"""Averages over models, whose errors include the choice of model."""

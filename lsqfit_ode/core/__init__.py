@@ -1,1 +1,0 @@
-"""The model of a correlator, and the arithmetic behind it. Plain arrays only."""

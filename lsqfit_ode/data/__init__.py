@@ -1,0 +1,1 @@
+"""From any input to an ensemble, the points that a fit sees, and their weights."""

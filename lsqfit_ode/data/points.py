@@ -1,0 +1,254 @@
+"""The data folded, averaged and windowed: the points that a fit sees."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..exceptions import ODEError
+from ..ode.axis import Axis, mirrors_onto_grid
+from ..ode.overlaps import can_factorise
+from ..options import Options
+from .layout import MatrixLayout
+from .measurements import Channel, Measurements, Path, describe
+
+FIXED_DEPTH = 2.0**24
+"""Added to the depth of a member whose tmin the user has set, so that no window cuts it."""
+
+
+@dataclass(frozen=True)
+class Symmetry:
+    periods: tuple[float, ...]
+    """Of each input channel, as in `Axis`."""
+    two_sided: bool = False
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """Which input channels are fitted as one: an element of a matrix with its transpose."""
+
+    paths: tuple[Path, ...]
+    channel_of: tuple[int, ...]
+    shares: tuple[float, ...]
+    """The weight of each input channel in its average."""
+    srcs: tuple[Any, ...] | None = None
+    pairs: np.ndarray | None = None
+    """Source and sink of each fitted channel, if overlaps can follow from them."""
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Points:
+    """Ordered from far to near the source, so that every window is a leading part."""
+
+    axis: Axis
+    grouping: Grouping
+    index: np.ndarray
+    weight: np.ndarray
+    """Point × slot: a point is the sum of `weight` × the input entries at `index`."""
+    depth: np.ndarray
+    """The largest automatic tmin that keeps the point."""
+    mean: np.ndarray
+    cov: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.axis)
+
+    def take(self, kept: np.ndarray | slice) -> "Points":
+        return Points(
+            self.axis.take(kept),
+            self.grouping,
+            self.index[kept],
+            self.weight[kept],
+            self.depth[kept],
+            self.mean[kept],
+            self.cov[kept][:, kept],
+        )
+
+    def fold(self, values: np.ndarray) -> np.ndarray:
+        """From ... × input entry to ... × point."""
+        return _fold(values, self.index, self.weight)
+
+    def unfold(self, jacobian: np.ndarray, entries: int) -> np.ndarray:
+        """From derivatives by the points to derivatives by the input entries."""
+        unfolded = np.zeros((len(jacobian), entries))
+        for index, weight in zip(self.index.T, self.weight.T):
+            used = weight != 0
+            unfolded[:, index[used]] += jacobian[:, used] * weight[used]
+        return unfolded
+
+    @cached_property
+    def sdev(self) -> np.ndarray:
+        return np.sqrt(np.maximum(np.diag(self.cov), 0))
+
+    @cached_property
+    def envelope(self) -> np.ndarray:
+        """The size of the signal, which does not dip where it changes sign."""
+        size = np.abs(self.mean)
+        envelope = size.copy()
+        for member in self.axis.members:
+            own = size[member]
+            if len(own) > 2:
+                around = np.sqrt(own[:-2]) * np.sqrt(own[2:])
+                own = np.maximum(own, np.concatenate([[1e-3 * own[1]], around, [1e-3 * own[-2]]]))
+            envelope[member] = np.where(own > 0, own, own[own > 0].min(initial=1.0))
+        return envelope
+
+    @cached_property
+    def floored_cov(self) -> np.ndarray:
+        return self.cov + np.diag(np.where(self.sdev > 0, 0, self.error_floor**2))
+
+    @cached_property
+    def error_floor(self) -> np.ndarray:
+        """An error for points without one, far below that of the others."""
+        if self.sdev.all():
+            return self.sdev
+        relative = (self.sdev / self.envelope)[self.sdev > 0]
+        return self.envelope * (max(1e-3 * relative.min(), 1e-13) if len(relative) else 1.0)
+
+
+def group_channels(data: Measurements, layout: MatrixLayout | None) -> Grouping:
+    paths = tuple(channel.path for channel in data.channels)
+    separate = Grouping(paths, tuple(range(len(paths))), (1.0,) * len(paths))
+    if layout is None or any(path[1:] == ("imag",) for path in paths):
+        return separate
+    elements = [tuple(sorted(layout.positions[path[0]])) for path in paths]
+    distinct = list(dict.fromkeys(elements))
+    shares = [1.0] * len(paths)
+    for element in distinct:
+        twins = [i for i, other in enumerate(elements) if other == element]
+        if len(twins) == 2:
+            first, second = (data.channels[i] for i in twins)
+            share = _share_of_first(data, first, second)
+            if share is None:
+                message = (
+                    f"the amplitudes do not factorise: {describe(first.path)} differs from its "
+                    "transpose, so the members were fitted with shared masses only; check their "
+                    "normalisation and sign"
+                )
+                return replace(separate, warnings=(message,))
+            shares[twins[0]], shares[twins[1]] = share, 1 - share
+    pairs = np.array(distinct)
+    grouping = Grouping(paths, tuple(distinct.index(e) for e in elements), tuple(shares))
+    if can_factorise(pairs):
+        return replace(grouping, srcs=layout.srcs, pairs=pairs)
+    return grouping
+
+
+def _share_of_first(data: Measurements, first: Channel, second: Channel) -> float | None:
+    """The weight with the least variance, or None if the two disagree.
+
+    It is one for all times: noise in weights by time slice would spoil their correlations.
+    """
+    _, a, b = np.intersect1d(first.times, second.times, return_indices=True)
+    a, b = a + first.start, b + second.start
+    shared = data.cov[a, b]
+    variance = data.cov[a, a] + data.cov[b, b] - 2 * shared
+    tolerance = max(1e-9, 100 * data.rounding) * (np.abs(data.mean[a]) + np.abs(data.mean[b]))
+    noise = variance * data.inflation + tolerance**2 + 1e-300
+    if len(a) and np.mean((data.mean[a] - data.mean[b]) ** 2 / noise) > 25:
+        return None
+    differ = variance > 1e-10 * data.cov[a, a]
+    if not differ.any():
+        return 0.5
+    share = np.median((data.cov[b, b] - shared)[differ] / variance[differ])
+    # Two shares in 64ths add up to one exactly, in any precision.
+    return float(np.clip(np.round(share * 64), 1, 63) / 64)
+
+
+def fold_points(
+    data: Measurements, grouping: Grouping, symmetry: Symmetry, options: Options
+) -> Points:
+    """All points within the limits that the user has set."""
+    entries, times, weights, depths, channels = [], [], [], [], []
+    period = np.zeros(max(grouping.channel_of) + 1)
+    for i, channel in enumerate(data.channels):
+        period[grouping.channel_of[i]] = symmetry.periods[i]
+        kept, time, sign, depth = _window(channel, symmetry.periods[i], symmetry, options)
+        entries.append(channel.start + np.flatnonzero(kept))
+        times.append(time[kept])
+        weights.append(sign[kept] * grouping.shares[i])
+        depths.append(depth[kept])
+        channels.append(np.full(kept.sum(), grouping.channel_of[i]))
+    entry, time, weight, depth, member = map(
+        np.concatenate, (entries, times, weights, depths, channels)
+    )
+    tick = np.rint(time / data.step * 1024).astype(np.int64)
+    order = np.lexsort((member, -tick, -depth))
+    first = np.ones(len(order), bool)
+    first[1:] = (np.diff(member[order]) != 0) | (np.diff(tick[order]) != 0)
+    point = np.cumsum(first) - 1
+    slot = np.arange(len(order)) - np.flatnonzero(first)[point]
+    index = np.zeros((first.sum(), slot.max() + 1), int)
+    matrix = np.zeros(index.shape)
+    index[point, slot], matrix[point, slot] = entry[order], weight[order]
+    matrix /= np.abs(matrix).sum(axis=1, keepdims=True)
+    leaders = order[first]
+    may_oscillate = options.oscillating is None or bool(options.oscillating)
+    axis = Axis(
+        member[leaders], time[leaders], period, data.step, symmetry.two_sided, may_oscillate
+    )
+    cov = _fold(_fold(data.cov, index, matrix).T, index, matrix)
+    mean = _fold(data.mean, index, matrix)
+    return Points(axis, grouping, index, matrix, depth[leaders], mean, (cov + cov.T) / 2)
+
+
+def _window(
+    channel: Channel, period: float, symmetry: Symmetry, options: Options
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """For each entry: whether it is kept, its time and sign after folding, and its depth."""
+    tmin, tmax = (options.for_member(name, channel.path) for name in ("tmin", "tmax"))
+    times, length = channel.times, abs(period)
+    step = times[1] - times[0]
+    slack = 1e-6 * step
+    mirror = length - times
+
+    def within(t: np.ndarray) -> np.ndarray:
+        low, high = (-np.inf if tmin is None else tmin), (np.inf if tmax is None else tmax)
+        return (t >= low - slack) & (t <= high + slack)
+
+    kept, time, sign = within(times), times, np.ones(len(times))
+    nearest = np.minimum(times, mirror) if period else times
+    if period and not symmetry.two_sided:
+        if tmin is not None and tmin > length / 2 + slack:
+            if tmax is None:
+                raise ODEError(
+                    f"the window from tmin={tmin} to T - tmin = {length - tmin:g} is empty: with "
+                    f"tp={period:g}, choose tmin below {length / 2:g}, or give tmax too"
+                )
+            kept = within(length - nearest) & kept.any()
+        else:
+            kept = within(nearest)
+        # A sinh vanishes at T/2 whatever its parameters.
+        kept &= (period > 0) | (np.abs(times - mirror) > slack)
+        if mirrors_onto_grid(times[0], step, period):
+            time, sign = nearest, np.where(times > mirror + slack, np.sign(period), 1.0)
+    elif period and tmax is not None:
+        nearest = times
+    elif period and tmin is not None:
+        kept &= mirror >= tmin - slack
+    if not kept.any():
+        raise ODEError(
+            f"the window tmin={tmin}, tmax={tmax} is empty: {describe(channel.path)} has "
+            f"t = {times[0]:g}…{times[-1]:g}, so choose tmin ≤ tmax within that range"
+        )
+    return kept, time, sign, np.round(nearest / step, 6) + FIXED_DEPTH * (tmin is not None)
+
+
+def _fold(values: np.ndarray, index: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    folded = values[..., index[:, 0]] * weight[:, 0]
+    for slot in range(1, index.shape[1]):
+        folded += values[..., index[:, slot]] * weight[:, slot]
+    return folded
+
+
+def window_limits(points: Points, options: Options) -> tuple[list[float], list[float]]:
+    """tmin and tmax of each input channel: the user's, or else the chosen ones."""
+    limits: tuple[list[float], list[float]] = [], []
+    for path, channel in zip(points.grouping.paths, points.grouping.channel_of):
+        times = points.axis.time[points.axis.members[channel]]
+        for found, name, chosen in zip(limits, ("tmin", "tmax"), (times[0], times[-1])):
+            given = options.for_member(name, path)
+            found.append(float(chosen if given is None else given))
+    return limits

@@ -1,1 +1,0 @@
-"""What results need in order to draw themselves. `plots` is the public face."""

@@ -1,0 +1,92 @@
+"""Effective masses of a correlator."""
+
+from numbers import Real
+from typing import Any
+
+import gvar as gv
+import numpy as np
+
+from .data.loading import load
+from .data.measurements import describe, nest
+from .exceptions import ODEError, warn_of
+from .options import Options, Period
+
+_KINDS = ("cosh", "log")
+
+
+def effective_mass(
+    data: Any,
+    kind: str = "cosh",
+    *,
+    dt: float | None = None,
+    tdata: Any = None,
+    resampled: str | None = None,
+    binsize: int | None = None,
+    nconf: int | None = None,
+    tsrc: Any = None,
+    tp: Period = "auto",
+    axes: str | None = None,
+) -> tuple[Any, Any]:
+    """The mass that a single state would need, time by time.
+
+    Parameters
+    ----------
+    data, tdata, resampled, binsize, nconf, tsrc, tp, axes
+        As for `initial_fit`. The data is taken as it is, without folding, and `tp` only
+        serves the shift to `tsrc`.
+    kind : {"cosh", "log"}
+        arccosh((C(t + dt) + C(t - dt)) / 2 C(t)) / dt, which is exact for one state whether it is
+        periodic, antiperiodic or open; or log(C(t) / C(t + dt)) / dt.
+    dt : number, optional
+        One time step by default. Two steps remove the zigzag of a staggered correlator.
+
+    Returns
+    -------
+    times : array
+        Those at which the effective mass exists; noise can rule some out.
+    masses : array of GVars
+        Correlated with the data. For a mapping, both are dictionaries by key.
+    """
+    settings = {k: v for k, v in locals().items() if k not in ("data", "kind", "dt")}
+    if not isinstance(kind, str) or kind not in _KINDS:
+        raise ODEError(f"kind={kind!r} is not valid: choose from {_KINDS}")
+    source = load(data, Options(**settings))
+    plain = source.measurements
+    stride = _stride(dt, plain.step)
+    times, masses = [], []
+    for channel in plain.channels:
+        index, values = _local_masses(source.carriers[channel.span], kind, stride)
+        times.append(channel.times[index])
+        masses.append(values / (stride * plain.step))
+    if not any(map(len, times)):
+        raise ODEError(
+            f"{describe(plain.channels[0].path)} has no {kind} effective mass at any time: it is "
+            "too short, constant or changes sign; for a staggered correlator give dt=2"
+        )
+    warn_of(plain.warnings)
+    paths = [channel.path for channel in plain.channels]
+    return nest(paths, times), nest(paths, masses)
+
+
+def _stride(dt: Any, step: float) -> int:
+    if dt is None:
+        return 1
+    steps = float(dt) / step if isinstance(dt, Real) else 0.0
+    if not (0.5 < steps < 1e9 and abs(steps - round(steps)) < 1e-6):
+        raise ODEError(f"dt={dt!r} is not valid: give a positive multiple of the step {step:g}")
+    return round(steps)
+
+
+def _local_masses(values: np.ndarray, kind: str, stride: int) -> tuple[np.ndarray, np.ndarray]:
+    """The slices that have an effective mass, and that mass in units of the stride."""
+    index = np.arange(stride if kind == "cosh" else 0, len(values) - stride)
+    here, ahead = values[index], values[index + stride]
+    above, below = ((ahead + values[index - stride]) / 2, here) if kind == "cosh" else (here, ahead)
+    with np.errstate(all="ignore"):
+        centre = np.asarray(gv.mean(above), float) / np.asarray(gv.mean(below), float)
+    exists = np.isfinite(centre) & (centre > (1 + 1e-15 if kind == "cosh" else 0))
+    # GVar division squares the denominator, which underflows in a far tail.
+    unit = np.abs(gv.mean(below[exists]))
+    ratio = (above[exists] / unit) / (below[exists] / unit)
+    function = gv.arccosh if kind == "cosh" else gv.log
+    return index[exists], np.array([function(value) for value in ratio], dtype=object)

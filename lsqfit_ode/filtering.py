@@ -1,0 +1,244 @@
+"""Remove states of known mass from a correlator (the appendix of arXiv:1907.09926)."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import gvar as gv
+import numpy as np
+
+from .data.layout import load_with_layout
+from .data.measurements import Channel, Measurements, describe, nest
+from .data.points import Symmetry
+from .data.relinking import Estimate, independent, may_share_samples, relinked
+from .data.source import Source
+from .exceptions import ODEError, warn_of
+from .fit.filtered import Filter, centre
+from .fit.fitter import settle_symmetry
+from .fit.states import State
+from .ode.annihilator import KnownState, applied
+from .ode.precision import arithmetic_with
+from .options import Options, Period
+
+_FEWEST_SLICES = 3
+_HEAVIEST = 50.0
+
+_WORST_ROUNDING = 1e-11
+"""Relative. Beyond it, what a filter leaves of exact data is no longer taken for exact."""
+
+_UNLINKED = (
+    "the masses may have been fitted to these samples, but their GVars are uncorrelated with the "
+    "data, so the errors cannot be trusted: convert the samples once with to_gvars, and both fit "
+    "and filter those GVars"
+)
+
+
+def filter_states(
+    data: Any,
+    masses: Any = (),
+    *,
+    oscillating: Any = (),
+    tp: Period = "auto",
+    symmetric: bool | None = None,
+    tdata: Any = None,
+    resampled: str | None = None,
+    binsize: int | None = None,
+    nconf: int | None = None,
+    srcs: Sequence[Any] | None = None,
+    keyfmt: str = "{s1}{s2}",
+    tsrc: Any = None,
+    axes: str | None = None,
+    snks: Sequence[Any] | None = None,
+) -> Any:
+    """The correlator without the given states, whatever their amplitudes.
+
+    Each mass M replaces C(t) by C(t + 1) + C(t - 1) - 2 cosh(M) C(t), which removes its forward
+    and its backward signal, and costs one time slice at each end.
+
+    Parameters
+    ----------
+    data
+        As for `initial_fit`. All members of a mapping get the same filter.
+    masses : number, GVar or State, or a sequence of them
+        Repeat a mass for a multiple pole. A member of `Spectrum.states` brings its multiplicity,
+        frequency and oscillation. Errors are carried into the result, with their correlations;
+        decimal strings and mpmath numbers keep their digits.
+    oscillating : number or GVar, or a sequence of them
+        The masses of oscillating states.
+    tp, symmetric, tdata, resampled, binsize, nconf, srcs, keyfmt, tsrc, axes, snks
+        As for `initial_fit`. The result remembers them.
+
+    Returns
+    -------
+    array of GVars, or a dict of them
+        Indexed like `data`, with NaN for the slices that were lost. `initial_fit`, `refine`,
+        `scan` and `model_average` report the amplitudes of the original data for it. A slice or
+        a copy is a plain correlator, with amplitudes that the filter has rescaled.
+    """
+    settings = {k: v for k, v in locals().items() if k not in ("data", "masses", "oscillating")}
+    options = Options(**settings)
+    states = [*_known_states(masses, False), *_known_states(oscillating, True)]
+    source, layout = load_with_layout(data, options)
+    options, plain = source.completed(options), source.measurements
+    _check(states, plain)
+    symmetry, doubts = settle_symmetry(plain, layout, options)
+    states, unlinked = _linked(states, source)
+    digits = int(-math.log10(plain.rounding)) + 20
+    removal = Filter(tuple(states), plain.step, digits)
+    filtered = _filtered(source, removal)
+    earlier = source.restore.states if isinstance(source.restore, Filter) else ()
+    filtered.restore, filtered.parent = replace(removal, states=(*earlier, *states)), source
+    filtered.implied |= _implied(filtered.measurements, symmetry, options)
+    warn_of([*doubts, *unlinked])
+    return filtered.data
+
+
+def _known_states(given: Any, oscillating: bool) -> list[KnownState]:
+    if hasattr(given, "masses"):
+        raise ODEError(
+            "masses is a whole result: choose the states to remove, such as spectrum.masses[1:] "
+            "or spectrum.states[:1]"
+        )
+    states = []
+    for item in np.asarray(given, dtype=object).ravel():
+        if not isinstance(item, State):
+            states.append(KnownState(_checked_mass(item), oscillating))
+            continue
+        frequency = item.frequency if gv.mean(item.frequency) else None
+        state = KnownState(_checked_mass(item.mass), item.oscillating, frequency)
+        states += [state] * item.multiplicity
+    return states
+
+
+def _checked_mass(mass: Any) -> Any:
+    try:
+        value, error = float(centre(mass)), mass.sdev if isinstance(mass, gv.GVar) else 0.0
+    except (TypeError, ValueError):
+        value = error = math.nan
+    # A fitted zero mass may come out slightly negative.
+    if not (math.isfinite(value + error) and value >= -3 * error - 1e-9):
+        raise ODEError(f"{mass!r:.40} is no mass: give a number or a GVar, zero or above")
+    return value if isinstance(mass, int | float | np.number) else mass
+
+
+def _check(states: list[KnownState], plain: Measurements) -> None:
+    if not states:
+        raise ODEError("there is no state to remove: give masses or oscillating")
+    if sum(float(centre(state.mass)) for state in states) * plain.step > _HEAVIEST:
+        raise ODEError("the masses are too heavy to filter: give them in the inverse unit of time")
+    reach = sum(1 if state.frequency is None else 2 for state in states)
+    for channel in plain.channels:
+        if len(channel.times) - 2 * reach < _FEWEST_SLICES:
+            raise ODEError(
+                f"the filter takes {2 * reach} time slices, and {describe(channel.path)} has only "
+                f"{len(channel.times)}: remove fewer states"
+            )
+        if any(state.oscillating for state in states) and (channel.times % 1).any():
+            raise ODEError("an oscillating state needs whole times: give tdata in lattice units")
+
+
+def _linked(states: list[KnownState], source: Source) -> tuple[list[KnownState], list[str]]:
+    """Masses that were fitted to another conversion of these samples get tied to this one."""
+    numbers = np.array([[state.mass, state.frequency] for state in states], dtype=object)
+    uncertain = np.frompyfunc(lambda x: isinstance(x, gv.GVar), 1, 1)(numbers).astype(bool)
+    if not uncertain.any() or source.measurements.exact:
+        return states, []
+    # The most precise entries stand for the data: all of them would make a large covariance.
+    plain, fitted = source.measurements, Estimate(numbers[uncertain])
+    best = np.argsort(-np.abs(plain.mean) / np.where(plain.sdev > 0, plain.sdev, np.inf))[:8]
+    data = Estimate(source.carriers[best], source)
+    if not independent(fitted.values, data.values):
+        return states, []
+    values = relinked(fitted, source)
+    if values is None:
+        return states, [_UNLINKED] * may_share_samples(fitted, data)
+    numbers[uncertain] = values
+    return [KnownState(m, s.oscillating, omega) for s, (m, omega) in zip(states, numbers)], []
+
+
+def _filtered(source: Source, removal: Filter) -> Source:
+    """The errors of the masses are in the GVars, and so in all results, but not in the weights.
+
+    A fit that could move the filter could trade any state for a removed one, and would get lost.
+    """
+    plain, stencil, uncertain = source.measurements, removal.stencil(), removal.uncertain_stencil()
+
+    def through(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+        parts = [applied(weights, values[..., channel.span]) for channel in plain.channels]
+        return np.concatenate(parts, axis=-1)
+
+    mean, precise = through(stencil, plain.mean), None
+    rows = through(stencil, plain.rows) if plain.rows is not None else None
+    if plain.precise is not None:
+        with arithmetic_with(removal.digits) as arithmetic:
+            exact = through(removal.precise_stencil(arithmetic), arithmetic.convert(plain.precise))
+            mean, precise = (exact.sum(axis=0) / len(exact)).astype(float), arithmetic.export(exact)
+            rows = exact.astype(float) if plain.resampled else rows
+    carriers = through(uncertain, source.carriers)
+    carriers = carriers - gv.mean(carriers) + mean
+    cov = through(stencil, through(stencil, plain.cov).T)
+    measurements = replace(
+        plain,
+        channels=_shortened(plain.channels, len(stencil) // 2),
+        mean=mean,
+        cov=(cov + cov.T) / 2,
+        rows=rows,
+        chain=through(stencil, plain.chain) if plain.chain is not None else None,
+        precise=precise,
+        partial_cov=plain.partial_cov or bool(np.any(gv.sdev(uncertain))),
+    )
+    rounding = plain.rounding
+    if precise is None or any(isinstance(state.mass, float | gv.GVar) for state in removal.states):
+        rounding = max(rounding, 2.0**-53)
+    noise = rounding * through(np.abs(stencil), np.abs(plain.mean))
+    measurements, implied = _above_rounding(measurements, noise)
+    filtered = Source(measurements, carriers, srcs=source.srcs)
+    filtered.implied = implied
+    return filtered
+
+
+def _shortened(channels: tuple[Channel, ...], reach: int) -> tuple[Channel, ...]:
+    return tuple(
+        replace(
+            channel,
+            times=channel.times[reach:-reach],
+            start=channel.start - 2 * reach * position,
+            padding=(channel.padding[0] + reach, channel.padding[1] + reach),
+        )
+        for position, channel in enumerate(channels)
+    )
+
+
+def _above_rounding(plain: Measurements, noise: np.ndarray) -> tuple[Measurements, dict[str, Any]]:
+    """The terms of the filter cancel, but their rounding errors do not.
+
+    Without a light state, the tail of exact data can be nothing else; a tmax keeps it out.
+    """
+    if not (np.abs(plain.mean) > 100 * noise).any():
+        raise ODEError("nothing is left of the data without these states: remove fewer")
+    worst, limits = plain.rounding, []
+    for channel in plain.channels:
+        size = np.abs(plain.mean[channel.span])
+        relative = noise[channel.span] / (np.maximum(size, np.append(size[1:], 0)) + 1e-300)
+        sound = np.logical_and.accumulate(relative < max(_WORST_ROUNDING, 1e3 * relative.min()))
+        worst = max(worst, np.median(relative[sound]) if sound.any() else 0)
+        limits.append(None if sound.all() or not sound.any() else channel.times[sound][-1].item())
+    if not plain.exact and plain.precise is None:
+        return plain, {}
+    implied = {"tmax": nest([c.path for c in plain.channels], limits)} if any(limits) else {}
+    return replace(plain, rounding=float(worst)), implied
+
+
+def _implied(plain: Measurements, symmetry: Symmetry, options: Options) -> dict[str, Any]:
+    """Without its ends, and without its lightest state, the data no longer shows its period."""
+    periods = [period or None for period in symmetry.periods]
+    by_member = nest([channel.path for channel in plain.channels], periods)
+    return {
+        "tp": periods[0] if len(set(periods)) == 1 else by_member,
+        "symmetric": not symmetry.two_sided if any(periods) else None,
+        "resampled": options.resampled,
+        "srcs": options.srcs,
+        "snks": options.snks,
+        "keyfmt": options.keyfmt,
+    }

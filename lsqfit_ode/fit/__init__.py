@@ -1,0 +1,1 @@
+"""One fit: the search over windows and orders, its errors, and the `Spectrum`."""

@@ -1,0 +1,174 @@
+"""Fitted models that compete for the result."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+from scipy.special import chdtrc
+
+from ..exceptions import ODEError
+from ..ode.axis import NORMAL, Axis
+from ..ode.basis import Basis, Term
+from ..ode.model import Factorisation, Model
+
+POOR_FIT = 1e-3
+"""The false-alarm rate of χ² itself."""
+
+STATE_FALSE_ALARM = 0.03
+"""Of a state above others. A false one only widens their errors, so the test is lenient."""
+
+FAINT, CLEAR = 3.0, 5.0
+"""In errors, with all else free: an amplitude that needs further evidence, and one that is sure."""
+
+REACH = 12.0
+"""In the information criterion: a fit further behind the best has less than 1/400 of its weight."""
+
+CREDIT_WITHHELD = 1.7
+"""Of the 2 that the information criterion credits for each point, when one fit is chosen. With
+less, an early window wins in which a missing state shifts the others; with more, errors grow."""
+
+SHARP, FITS_WELL = 100.0, 0.02
+"""Gap over error of every state, and Q, from which the widest window is taken. In the closure
+families, whose towers have no end, fits that lack a state reach a ratio of 60."""
+
+
+@dataclass(eq=False)
+class Seed:
+    """A start for a fit to the leading `size` points."""
+
+    size: int
+    terms: tuple[Term, ...]
+    parameters: np.ndarray
+    """The nonlinear ones suffice, unless the amplitudes factorise."""
+    signs: np.ndarray | None = None
+    """Of each state, if the amplitudes factorise."""
+
+    @cached_property
+    def order(self) -> int:
+        return sum(term.width for term in self.terms)
+
+    @cached_property
+    def ordinary(self) -> bool:
+        """Without a constant, a multiple pole or a complex pair."""
+        return all(term.simple for term in self.terms)
+
+    def model(self, axis: Axis, pairs: np.ndarray | None) -> Model:
+        """On an axis that holds just the window."""
+        factorisation = None
+        if self.signs is not None and pairs is not None:
+            factorisation = Factorisation(pairs, self.signs[None])
+        return Model(Basis(self.terms, axis), axis, factorisation)
+
+
+@dataclass(kw_only=True, eq=False)
+class Candidate(Seed):
+    """The lists have an entry for each term."""
+
+    chi2: float
+    dof: int
+    score: float
+    """χ² + 2 × parameters + 2 × points cut (arXiv:2008.01069)."""
+    masses: list[float]
+    mass_errors: list[float]
+    frequencies: list[float]
+    frequency_errors: list[float]
+    significance: list[float]
+    """Of the amplitude in the window, with everything else free to vary."""
+    strengths: list[float]
+    """The amplitude at the start of the window, in the most precise channel."""
+    chance: float = 0.0
+    """That noise lowers χ² as far below that of the best lower order in the same window."""
+    objection: str | None = None
+
+    @cached_property
+    def Q(self) -> float:
+        return float(chdtrc(self.dof, self.chi2)) if self.dof > 0 else 1.0
+
+    @property
+    def poor(self) -> bool:
+        return not self.Q > POOR_FIT
+
+    @cached_property
+    def towers(self) -> dict[int, list[int]]:
+        """The terms of each family, lightest first."""
+        towers: dict[int, list[int]] = {}
+        for index in sorted(range(len(self.terms)), key=self.masses.__getitem__):
+            towers.setdefault(self.terms[index].family, []).append(index)
+        return towers
+
+    @cached_property
+    def resolution(self) -> float:
+        """The least ratio of a gap to the errors of the masses that it separates."""
+        ratios = [np.inf]
+        for tower in self.towers.values():
+            ladder = [(0.0, 0.0)] + [
+                (self.masses[i], self.mass_errors[i]) for i in tower if self.terms[i].simple
+            ]
+            ratios += [(b - a) / max(da, db, 1e-300) for (a, da), (b, db) in pairwise(ladder)]
+        return min(ratios)
+
+    @cached_property
+    def ground(self) -> int:
+        """The lightest normal level, or failing that the lightest state of any kind."""
+        levels = [i for i in self.towers.get(NORMAL, ()) if not self.terms[i].constant]
+        return (levels or next(iter(self.towers.values())))[0]
+
+
+def best_of(candidates: Iterable[Candidate]) -> Candidate | None:
+    admissible = [candidate for candidate in candidates if candidate.objection is None]
+    return min(admissible, key=lambda candidate: candidate.score, default=None)
+
+
+def in_standard_order(seed: Seed, model: Model) -> Seed:
+    """The same model with its terms by family, and lightest first."""
+    nonlinear, linear = model.split(seed.parameters)
+    masses, frequencies = model.basis.split(nonlinear)
+    order = np.lexsort((masses, np.array([term.family for term in seed.terms])))
+    terms = tuple(seed.terms[index] for index in order)
+    columns = np.concatenate([np.flatnonzero(model.basis.owner == index) for index in order])
+    parameters = np.concatenate(
+        [
+            masses[order][[not term.constant for term in terms]],
+            frequencies[order][[term.pair for term in terms]],
+            linear[:, columns].ravel(),
+        ]
+    )
+    return Seed(seed.size, terms, parameters, None if seed.signs is None else seed.signs[order])
+
+
+def choose(candidates: list[Candidate], order: int | None = None) -> Candidate:
+    """The highest order that the data establishes, in the window where it fits best.
+
+    The fit with the best score often has too few states and too small an error: each state that
+    a fit lacks shifts those that it has. For the same reason early slices earn no credit for
+    merely fitting, unless the heaviest state is so sharp that a missing one would have shown.
+    """
+    best = _best(candidates)
+    sound = [c for c in candidates if c.objection is None]
+    near = [c for c in sound if c.score < best.score + REACH]
+    if order:
+        # The user's roots cost nothing.
+        near += [c for c in sound if c.size == best.size and not c.poor]
+    else:
+        near = [c for c in near if c.chance < STATE_FALSE_ALARM and c.resolution > 1]
+    highest = max((c.order for c in near), default=best.order)
+    near = [c for c in near if c.order == highest] or [best]
+    complete = [c for c in near if c.resolution > SHARP and c.Q > FITS_WELL]
+    if complete:
+        return min(complete, key=lambda c: (-c.size, c.score))
+    return min(near, key=lambda c: c.score + CREDIT_WITHHELD * c.size)
+
+
+def _best(candidates: list[Candidate]) -> Candidate:
+    best = best_of(candidates)
+    if best is None:
+        reasons = Counter(candidate.objection for candidate in candidates).most_common(1)
+        cause = f"the usual objection to a root: {reasons[0][0]}" if reasons else "too few points"
+        raise ODEError(
+            f"no state could be established ({cause}): check tp and the data, widen the window, "
+            "or gather more samples"
+        )
+    return best

@@ -1,0 +1,121 @@
+"""Fits that hold the ODE's solution to a constraint: merged roots, or factorised amplitudes."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from ..data.points import Points
+from ..ode.basis import Basis
+from ..ode.linalg import finite
+from ..ode.minimise import Objective, minimise
+from ..ode.model import Factorisation, Model
+from ..ode.overlaps import overlaps_of
+from .candidates import REACH, Candidate, Seed, best_of
+from .objections import has_merged_states
+from .scoring import Ledger
+
+SEARCH_TOLERANCE, SEARCH_RELATIVE_TOLERANCE, SEARCH_ROUNDS = 0.1, 0.02, 15
+"""While models are compared, χ² need only be known to well below one, and less well where it is far
+too large. A root that is still moving after these rounds is one that the data does not hold."""
+
+CONSTRAINED_ROUNDS, CONSTRAINED_FINAL_ROUNDS = 30, 500
+"""Overlaps cannot be projected out, and creep along curved valleys."""
+
+FACTORISATION_MARGIN = 12.0
+"""In the information criterion: by how much free amplitudes must beat overlaps, for odds of 400."""
+
+
+def fit_constrained(ledger: Ledger, seeds: list[Seed]) -> list[Candidate]:
+    """A fit for each seed, not yet entered in the ledger."""
+    batches = defaultdict(list)
+    for index, seed in enumerate(seeds):
+        batches[tuple(term[1:] for term in seed.terms), seed.signs is None].append(index)
+    found: dict[int, Candidate] = {}
+    for batch in batches.values():
+        found.update(zip(batch, _fit_alike(ledger, [seeds[index] for index in batch])))
+    return [found[index] for index in range(len(seeds))]
+
+
+def _fit_alike(ledger: Ledger, seeds: list[Seed]) -> list[Candidate]:
+    """The seeds differ only in their windows and in the families of their terms."""
+    points, pairs = ledger.points, ledger.points.grouping.pairs
+    inside = np.arange(len(points)) < np.array([seed.size for seed in seeds])[:, None]
+    families = np.array([[term.family for term in seed.terms] for seed in seeds])
+    basis, factorisation = Basis(seeds[0].terms, points.axis, families, inside), None
+    if seeds[0].signs is not None and pairs is not None:
+        factorisation = Factorisation(pairs, np.array([seed.signs for seed in seeds]))
+    model = Model(basis, points.axis, factorisation)
+    objective = Objective(model, ledger.whitener, inside * ledger.target, inside)
+    length = basis.nonlinear_count if factorisation is None else None
+    start = np.array([seed.parameters[:length] for seed in seeds])
+    parameters, _ = minimise(objective, start, SEARCH_TOLERANCE, steps=CONSTRAINED_ROUNDS)
+    residual, jacobian = objective.linearise(parameters)
+    errors = _errors(jacobian) * np.sqrt(ledger.overconfidence)
+    (nonlinear, linear), (nonlinear_errors, linear_errors) = map(model.split, (parameters, errors))
+    pulls = np.nan_to_num(np.abs(linear) / linear_errors)
+    starts = np.searchsorted(basis.owner, np.arange(len(basis.terms)))
+    significance = np.maximum.reduceat(pulls.max(axis=1), starts, axis=1)
+    strengths = linear[np.arange(len(seeds)), pulls.sum(axis=2).argmax(axis=1)][:, starts]
+    if factorisation is not None:
+        significance, strengths = significance / 2, strengths**2 * factorisation.signs
+    chi2 = np.nan_to_num((residual**2).sum(axis=1), nan=np.inf).tolist()
+    masses, frequencies = basis.split(nonlinear)
+    mass_errors, frequency_errors = basis.split(nonlinear_errors)
+    count = parameters.shape[1]
+    return [
+        Candidate(
+            seed.size,
+            seed.terms,
+            parameters[row],
+            seed.signs,
+            chi2=chi2[row],
+            dof=seed.size - count,
+            score=ledger.score(chi2[row], seed.size, count),
+            masses=masses[row].tolist(),
+            mass_errors=mass_errors[row].tolist(),
+            frequencies=frequencies[row].tolist(),
+            frequency_errors=frequency_errors[row].tolist(),
+            significance=significance[row].tolist(),
+            strengths=strengths[row].tolist(),
+        )
+        for row, seed in enumerate(seeds)
+    ]
+
+
+def _errors(jacobian: np.ndarray) -> np.ndarray:
+    norms = np.linalg.norm(jacobian, axis=2) + 1e-300
+    triangle = np.linalg.qr(finite(jacobian / norms[..., None]).swapaxes(1, 2), mode="r")
+    diagonal = np.einsum("bii->bi", triangle)
+    diagonal[np.abs(diagonal) < 1e-15] = 1e-15
+    return np.linalg.norm(np.linalg.inv(triangle), axis=2) / norms
+
+
+def factorised_fits(ledger: Ledger, exhaustive: bool) -> list[Candidate] | None:
+    """None if the amplitudes do not factorise."""
+    free, points = list(ledger.found), ledger.points
+    starts = [c for c in free if c.ordinary and np.isfinite(c.chi2)]
+    rival = best_of(free)
+    if rival is not None and not rival.poor and not (exhaustive or ledger.options.order):
+        # Were the factorisation true, χ² would rise by one for each parameter that it saves.
+        saved = points.axis.channels - len(points.grouping.srcs or ())
+        bar = rival.score - saved * rival.order + 2 * REACH
+        starts = [c for c in starts if c.score - saved * c.order < bar]
+    found: list[Candidate] = []
+    for order in sorted({c.order for c in starts}):
+        seeds = [_nearest_factorised(c, points) for c in starts if c.order == order]
+        found += map(ledger.enter, fit_constrained(ledger, seeds))
+    best = best_of(found)
+    if best is None or rival is None:
+        return None if best is None else found
+    # One free state near the source stands for several factorised ones, at less cost.
+    margin = FACTORISATION_MARGIN + (rival.size - rival.dof) * (not best.poor)
+    # Two states of one mass mimic one whose amplitudes do not factorise.
+    lowest = min(c.score for c in found if not has_merged_states(c))
+    return found if lowest <= rival.score + margin else None
+
+
+def _nearest_factorised(free: Candidate, points: Points) -> Seed:
+    pairs, count = points.grouping.pairs, len(free.terms)
+    assert pairs is not None
+    overlaps, signs = overlaps_of(free.parameters[count:].reshape(-1, count), pairs)
+    return Seed(free.size, free.terms, np.append(free.parameters[:count], overlaps), signs)

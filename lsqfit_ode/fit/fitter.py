@@ -1,0 +1,298 @@
+"""From measurements to a solution: the order in which the choices are made."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..data.layout import MatrixLayout
+from ..data.measurements import Measurements
+from ..data.points import Points, Symmetry, fold_points, group_channels
+from ..data.weighting import NO_SIGNAL, Setup
+from ..exceptions import Doubt, ODEError, code_of
+from ..ode.differences import highest_order
+from ..ode.model import Model
+from ..ode.roots import Discarded, assign, discard, roots_of
+from ..options import Options
+from . import diagnostics
+from .candidates import Candidate, choose
+from .data_checks import events_as_configurations, sample_warnings, source_warnings
+from .event_solver import condition_numbers
+from .exactness import may_be_noise_free
+from .minimum import minimum_solution
+from .noise_free import solve_noise_free
+from .objections import INSIGNIFICANT, runaway
+from .paper_weights import paper_solution
+from .period import decide_symmetry
+from .search import Survey, search
+from .sharing import sharing_warnings
+from .solution import Solution
+from .symmetry import hypotheses, zero_warnings
+from .windows import SIGNAL, before_rectified_noise, window_sizes, without_tail
+
+NO_FACTORISATION = Doubt(
+    "the amplitudes do not factorise into overlaps, so the members were fitted with shared masses "
+    "only: check srcs, the normalisation of each member, and for nearly degenerate states",
+    "no factorisation",
+)
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """Either a noise-free solution, or noisy data ready for the search."""
+
+    solution: Solution | None = None
+    setup: Setup | None = None
+    warnings: tuple[str, ...] = ()
+    assumed_noise: float | None = None
+    """The relative error given to data that has none, and is not exact either."""
+    symmetry_doubts: tuple[str, ...] = ()
+    """Those among the warnings."""
+
+
+class Inquiry:
+    """What a fit and an average of the same data share."""
+
+    def __init__(self, data: Measurements, layout: MatrixLayout | None, options: Options) -> None:
+        data = data.dense()
+        self.data, self.options = data, options
+        misplaced = source_warnings(data)
+        self._faults = [*(text for text in data.warnings if code_of(text)), *misplaced]
+        with self.explained():
+            prepared = prepare(data, layout, options)
+        if prepared.assumed_noise is not None:
+            # Without errors, a peak may be noise, and must not hide that errors are missing.
+            misplaced = [str(text) for text in misplaced]
+        warnings = (*misplaced, *prepared.warnings)
+        self.prepared = replace(prepared, warnings=warnings)
+
+    @contextmanager
+    def explained(self) -> Iterator[None]:
+        """A refusal names the faults of the data, which are its likely cause."""
+        try:
+            with np.errstate(all="ignore"):
+                yield
+        except ODEError as error:
+            if "survey" in vars(self):
+                self._faults += events_as_configurations(self.data, self.survey.free)
+            if not self._faults:
+                raise
+            raise ODEError(
+                "; ".join([*dict.fromkeys(self._faults), f"as it is, {error}"])
+            ) from None
+
+    @cached_property
+    def survey(self) -> Survey:
+        assert self.prepared.setup is not None
+        return search(self.prepared.setup)
+
+    @cached_property
+    def minimum(self) -> tuple[Candidate, Solution]:
+        """The chosen fit, with linear errors."""
+        assert self.prepared.setup is not None
+        candidates = self.survey.candidates
+        setup = replace(self.prepared.setup, options=replace(self.options, errors="linear"))
+        while True:
+            best = choose(candidates, self.options.order)
+            solution = minimum_solution(setup, best)
+            # The search stops early, and a mass may have been on its way out.
+            objection = runaway(solution.terms, solution.start.tolist(), solution.points.axis)
+            if objection is None or sum(not c.objection for c in candidates) < 2:
+                return best, solution
+            best.objection = objection
+
+    def solution(self) -> Solution:
+        with self.explained():
+            found = self.prepared.solution or _solve_noisy(self)
+            return finish(found, self.prepared, self.data, self.options)
+
+
+def solve(data: Measurements, layout: MatrixLayout | None, options: Options) -> Solution:
+    return Inquiry(data, layout, options).solution()
+
+
+def prepare(data: Measurements, layout: MatrixLayout | None, options: Options) -> Prepared:
+    if options.error_method != "linear" and data.rows is None:
+        raise ODEError(
+            f"errors={options.error_method!r} needs samples, which this data does not have: pass "
+            "the configurations, or leave errors out"
+        )
+    if may_be_noise_free(data):
+        grouping, alternatives = group_channels(data, layout), []
+        for choice in hypotheses(data, options):
+            points = fold_points(data, grouping, choice.symmetry, options)
+            alternatives.append(without_tail(points, options, noisy=False))
+        _require_enough_points(max(alternatives, key=len), options)
+        usable = [p for p in alternatives if highest_order(p.axis, 99) >= (options.order or 1)]
+        solution, level = solve_noise_free(data, usable, options)
+        if solution is not None:
+            return Prepared(solution, warnings=grouping.warnings)
+        if data.exact:
+            return _prepare_without_errors(data, layout, options, max(level, 1e-10))
+    return _prepare_noisy(data, layout, options)
+
+
+def _prepare_without_errors(
+    data: Measurements, layout: MatrixLayout | None, options: Options, scatter: float
+) -> Prepared:
+    try:
+        prepared = _prepare_noisy(_with_assumed_errors(data, scatter), layout, options)
+    except ODEError as error:
+        if code_of(error.args[0]) != NO_SIGNAL:
+            raise
+        raise ODEError(
+            "the data has no errors and is no sum of exponentials, so it seems to be one "
+            "configuration alone: pass all configurations, as in read('run/corr.*'), or GVars"
+        ) from None
+    return replace(prepared, assumed_noise=scatter)
+
+
+def _prepare_noisy(data: Measurements, layout: MatrixLayout | None, options: Options) -> Prepared:
+    grouping, choices = group_channels(data, layout), hypotheses(data, options)
+    options, lifted = before_rectified_noise(data, options)
+    symmetry, doubts = decide_symmetry(data, choices, options)
+    points = without_tail(fold_points(data, grouping, symmetry, options), options)
+    _require_enough_points(points, options)
+    setup = Setup.of(data, points, options, window_sizes(points, options.order))
+    setup.require_signal()
+    warnings = (
+        *data.warnings,
+        *lifted,
+        *grouping.warnings,
+        *doubts,
+        *zero_warnings(data, symmetry),
+    )
+    return Prepared(None, setup, warnings, None, tuple(doubts))
+
+
+def finish(
+    solution: Solution, prepared: Prepared, data: Measurements, options: Options
+) -> Solution:
+    """The checks that every solution passes."""
+    if not (np.isfinite(solution.values).all() and np.isfinite(solution.sdev).all()):
+        raise ODEError(
+            "the amplitudes at t = 0 are beyond the range of doubles: rescale the data, or shift "
+            "tdata towards zero"
+        )
+    if solution.noise_free or options.weights != "residual":
+        solution = _checked_for_factorisation(solution)
+    solution = solution.warned(*prepared.warnings, *sharing_warnings(solution))
+    if prepared.assumed_noise is not None:
+        error = solution.sdev[solution.ground]
+        solution = solution.warned(
+            "the data has no errors, but is no exact sum of exponentials: it scatters by about "
+            f"{prepared.assumed_noise:.0e}, so the ground state is uncertain by at least "
+            f"{error:.0e} although its error is zero; if this is one configuration alone, pass "
+            "all of them, and otherwise GVars"
+        )
+        noise = np.zeros((len(solution.values), len(solution.points)))
+        solution = replace(solution, noise=noise, point_noise=np.diag(solution.points.sdev))
+    if options.condition:
+        model = Model.of(solution.terms, solution.points.axis)
+        masses = model.split(model.parameters(solution.start))[0]
+        numbers = condition_numbers(data, solution.points, solution.order, model, masses, options)
+        solution = replace(solution, condition=numbers)
+    return solution
+
+
+def _checked_for_factorisation(solution: Solution) -> Solution:
+    """For amplitudes that were fitted freely."""
+    pairs = solution.points.grouping.pairs
+    if pairs is None or NO_FACTORISATION.code in map(code_of, solution.warnings):
+        return solution
+    if diagnostics.factorises(solution, pairs):
+        return replace(solution, factorised=True)
+    return solution.warned(NO_FACTORISATION)
+
+
+def noisy_warnings(setup: Setup, survey: Survey, best: Candidate, solution: Solution) -> list[str]:
+    points, options = setup.points, setup.options
+    seen = len(np.unique(points.axis.time[np.abs(points.mean) > SIGNAL * points.sdev]))
+    error = solution.sdev[solution.ground]
+    return [
+        *(source_warnings(setup.data) or events_as_configurations(setup.data, survey.free)),
+        *([NO_FACTORISATION] if survey.factorises is False else []),
+        *diagnostics.search_warnings(
+            best, survey.candidates, error, None if options.order else seen
+        ),
+        *diagnostics.structure_warnings(solution),
+        *sample_warnings(setup, solution),
+    ]
+
+
+def _solve_noisy(inquiry: Inquiry) -> Solution:
+    setup, options = inquiry.prepared.setup, inquiry.options
+    assert setup is not None
+    if options.weights != "residual" and options.order and len(setup.sizes) == 1:
+        solution = paper_solution(setup, setup.sizes[0], options.order, None)
+        return solution.warned(*sample_warnings(setup, solution))
+    survey = inquiry.survey
+    if options.weights != "residual":
+        best = choose(survey.candidates, options.order)
+        solution = paper_solution(setup, best.size, options.order or best.order, best)
+        return solution.warned(*noisy_warnings(setup, survey, best, solution))
+    best, solution = inquiry.minimum
+    if options.error_method != "linear":
+        solution = minimum_solution(setup, best)
+    solution = replace(solution, discarded=_left_out(survey, best, solution))
+    return solution.warned(
+        *diagnostics.fit_warnings(solution), *noisy_warnings(setup, survey, best, solution)
+    )
+
+
+def _left_out(survey: Survey, best: Candidate, solution: Solution) -> tuple[Discarded, ...]:
+    """The roots of the ODE, at the user's order, that the states do not account for."""
+    axis, count = solution.points.axis, len(solution.terms)
+    kept = roots_of(solution.terms, solution.values[:count], solution.values[count:], axis)
+    if len(kept) >= solution.order:
+        return ()
+    full = [c for c in survey.free if (c.size, c.order) == (best.size, solution.order)]
+    if not full:
+        unknown = Discarded(complex("nan"), complex("nan"), "the window has no room for this root")
+        return (unknown,) * (solution.order - len(kept))
+    roots = roots_of(full[0].terms, np.array(full[0].masses), np.array(full[0].frequencies), axis)
+    extra = np.delete(roots, assign(kept, roots, axis))
+    return tuple(discard(root, axis, full[0].objection or INSIGNIFICANT) for root in extra)
+
+
+def _require_enough_points(points: Points, options: Options) -> None:
+    order = options.order or 1
+    shortest = min(len(member) for member in points.axis.members)
+    possible = min(highest_order(points.axis, order), shortest)
+    if possible < order and options.order and possible:
+        raise ODEError(
+            f"order={order} is too high for a window of {len(points)} points, which allows "
+            f"{possible} at most: lower the order or widen the window"
+        )
+    if possible < order or (not options.order and len(points) < points.axis.channels + 2):
+        raise ODEError(
+            f"the window holds only {len(points)} points, too few to fit and check a state: "
+            "widen it (tmin, tmax)"
+        )
+
+
+def _with_assumed_errors(data: Measurements, level: float) -> Measurements:
+    size = np.abs(data.mean)
+    for channel in data.channels:
+        own = size[channel.span]
+        own[1:-1] = np.maximum(own[1:-1], np.sqrt(own[:-2]) * np.sqrt(own[2:]))
+    return replace(data, cov=np.diag((level * size) ** 2), precise=None)
+
+
+def settle_symmetry(
+    data: Measurements, layout: MatrixLayout | None, options: Options
+) -> tuple[Symmetry, list[str]]:
+    """Returns the symmetry, and warnings if it is in doubt."""
+    with np.errstate(all="ignore"):
+        choices = hypotheses(data, options)
+        if len(choices) == 1 or not (data.exact or data.resampled):
+            return decide_symmetry(data, choices, options)
+        # Without noise there is no χ² to decide by: the symmetry comes with the solution.
+        prepared = prepare(data, layout, options)
+    holder = prepared.solution or prepared.setup
+    assert holder is not None
+    axis, channel_of = holder.points.axis, holder.points.grouping.channel_of
+    periods = tuple(float(axis.period[channel]) for channel in channel_of)
+    return Symmetry(periods, axis.two_sided), list(prepared.symmetry_doubts)

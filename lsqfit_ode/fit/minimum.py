@@ -1,0 +1,141 @@
+"""The solution with residual weights, whose fixed point is the minimum of χ² over the masses."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..data.points import Points
+from ..data.weighting import Setup
+from ..data.weights import Weights
+from ..ode.amplitudes import polish
+from ..ode.arithmetic import Arithmetic
+from ..ode.iteration import Iteration
+from ..ode.minimise import Objective, minimise, response_at
+from ..ode.precision import arithmetic_with
+from ..ode.roots import classify, nonlinear_parameters, roots_of
+from .candidates import Seed, in_standard_order
+from .constrained import CONSTRAINED_FINAL_ROUNDS
+from .event_solver import precise_mean
+from .objections import TWINS, mass_range
+from .propagation import propagate
+from .resampling import in_chunks, match_states, resampled_points, result_slots, with_event_errors
+from .solution import Solution
+
+FINAL_TOLERANCE, FINAL_ROUNDS = 1e-4, 200
+"""For a fit that is reported: within 0.01σ of the minimum, from where one Newton step is made."""
+
+
+def minimum_solution(setup: Setup, seed: Seed, reweigh: bool = True) -> Solution:
+    """With `reweigh`, the result is the same as if the user had asked for this window."""
+    seed = _merged_within_tolerances(seed, setup)
+    attempts = [(setup.points.take(slice(seed.size)), setup.weights)]
+    if seed.size < len(setup.points) and (reweigh or setup.options.svdcut != "auto"):
+        attempts.insert(0, setup.window(seed.size))
+    for points, weights in attempts:
+        objective = _objective(seed, points, weights)
+        found = _minimum(seed, objective, points.mean)
+        if found is not None and not _lost(objective, found[None]).any():
+            break
+    found = seed.parameters if found is None else found
+    ordered = in_standard_order(replace(seed, parameters=found), objective.model)
+    objective = _objective(ordered, points, weights)
+    parameters, response = response_at(objective, ordered.parameters)
+    response = response @ objective.whitener
+    solution = propagate(setup, points, weights, objective.model, parameters, response)
+    if setup.options.digits:
+        solution = _with_digits(solution, setup, objective, parameters)
+    if setup.options.error_method == "linear":
+        return solution
+    event_points = resampled_points(setup.data, points, setup.options)
+
+    def solve(events: np.ndarray) -> np.ndarray:
+        start = parameters + (events - points.mean) @ response.T
+        return _event_results(objective, events, start, parameters, solution.values)
+
+    events = in_chunks(solve, event_points, 4 * response.size)
+    resampled = with_event_errors(solution, event_points, events, setup.data, setup.options)
+    return replace(resampled, precise=None) if setup.data.resampled else resampled
+
+
+def _minimum(seed: Seed, objective: Objective, values: np.ndarray) -> np.ndarray | None:
+    """None if the states that the seed has are not those of the minimum."""
+    if seed.signs is not None or not seed.ordinary:
+        tolerance, steps = FINAL_TOLERANCE**2, CONSTRAINED_FINAL_ROUNDS
+        return minimise(objective, seed.parameters[None], tolerance, steps)[0][0]
+    axis, families = objective.model.axis, np.array([term.family for term in seed.terms])
+    iteration = Iteration(axis, values, objective.whitener, [len(values)])
+    roots = iteration.root_of(families, seed.parameters[: len(families)] * axis.step)
+    start = iteration.evaluate(np.zeros(1, int), roots[None])
+    solved = iteration.iterate(start, FINAL_TOLERANCE, 0.0, FINAL_ROUNDS)
+    found, decay = (part[0] for part in iteration.states_of(solved.roots))
+    if decay.dtype == complex or sorted(found) != sorted(families):
+        return None
+    order = np.empty(len(families), int)
+    order[np.argsort(families)] = np.argsort(found)
+    amplitudes = solved.amplitudes[0, 0].reshape(-1, len(order))
+    return np.append(decay[order] / axis.step, amplitudes[:, order])
+
+
+def _objective(seed: Seed, points: Points, weights: Weights) -> Objective:
+    whitener = np.ascontiguousarray(weights.whitener[: len(points), : len(points)])
+    model = seed.model(points.axis, points.grouping.pairs)
+    return Objective(model, whitener, (whitener @ points.mean)[None])
+
+
+def _merged_within_tolerances(seed: Seed, setup: Setup) -> Seed:
+    options, axis = setup.options, setup.points.axis
+    if not (options.delta_r or options.delta_i) or seed.signs is not None:
+        return seed
+    basis = seed.model(axis, None).basis
+    roots = roots_of(seed.terms, *basis.split(seed.parameters[: basis.nonlinear_count]), axis)
+    clusters, _ = classify(roots, axis, delta_r=options.delta_r, delta_i=options.delta_i)
+    start = nonlinear_parameters(roots[None], clusters, axis, Arithmetic())[0]
+    return Seed(seed.size, tuple(cluster.term for cluster in clusters), start)
+
+
+def _lost(objective: Objective, parameters: np.ndarray) -> np.ndarray:
+    """Event × term: whether a mass has run off, or has merged with another."""
+    basis, axis = objective.model.basis, objective.model.axis
+    masses = basis.split(parameters[:, : basis.nonlinear_count])[0]
+    lightest, heaviest = mass_range(axis)
+    lost = ~((lightest < masses) & (masses < heaviest))
+    if objective.model.factorisation is None:
+        alike = np.array([[a == b for a in basis.terms] for b in basis.terms])
+        close = np.abs(masses[:, None] - masses[..., None]) < TWINS / 2 * masses[..., None]
+        lost |= (close & alike).sum(axis=2) > 1
+    return lost & np.array([not term.constant for term in basis.terms])
+
+
+def _event_results(
+    objective: Objective,
+    events: np.ndarray,
+    start: np.ndarray,
+    central: np.ndarray,
+    reference: np.ndarray,
+) -> np.ndarray:
+    model = objective.model
+    count, terms = model.basis.nonlinear_count, model.basis.terms
+    start[:, :count] = np.clip(start[:, :count], central[:count] / 1.5, central[:count] * 1.5)
+    batch = replace(objective, target=events @ objective.whitener.T)
+    # Jackknife events lie close together, and need a tolerance to match.
+    spread = np.mean((batch.target - objective.target) ** 2)
+    parameters, _ = minimise(batch, start, max(1e-5 * spread, 1e-10), steps=40)
+    results = model.results(parameters)
+    for slots, lost in zip(result_slots(terms, model.axis.channels), _lost(batch, parameters).T):
+        results[np.ix_(lost, slots)] = np.nan
+    return match_states(results, terms, reference, terms, model.axis.channels)
+
+
+def _with_digits(
+    solution: Solution, setup: Setup, objective: Objective, parameters: np.ndarray
+) -> Solution:
+    digits = setup.options.digits or 0
+    with arithmetic_with(digits) as arithmetic:
+        values = precise_mean(setup.data, solution.points, arithmetic)
+        start = arithmetic.convert(parameters[None])
+        accuracy = max(10.0 ** (8 - digits), 1e-100)
+        model = objective.model
+        polished, _ = polish(model, start, values, objective.whitener, arithmetic, 60, accuracy)
+        return replace(
+            solution, digits=digits, precise=arithmetic.export(model.results(polished)[0])
+        )

@@ -1,0 +1,303 @@
+"""Data in which each event is a sum of exponentials to its last digit, like the paper's.
+
+Its covariance is singular or zero, and χ² means nothing: rounding errors take the place of noise
+in choosing the order and in telling which roots coincide.
+"""
+
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+from scipy.special import chdtrc
+
+from ..data.measurements import Measurements
+from ..data.points import Points
+from ..exceptions import ODEError
+from ..limits import MAX_ORDER
+from ..ode.arithmetic import Arithmetic
+from ..ode.differences import highest_order
+from ..ode.linalg import finite, pseudo_inverse
+from ..ode.model import Model
+from ..ode.precision import arithmetic_with
+from ..ode.roots import Discarded, assign, discard
+from ..options import Options
+from .event_solver import OdeSolver, precise_events, reference_row
+from .exactness import (
+    Exactness,
+    Reference,
+    exact_reference,
+    looks_exact,
+    measure_exactness,
+    solved_again,
+    truncated,
+)
+from .resampling import (
+    in_mass_order,
+    resampled_means,
+    resampled_points,
+    result_slots,
+    with_event_errors,
+)
+from .solution import Solution
+
+VARYING_MASS = 0.05
+"""The relative gap below which two states may be one with a varying mass."""
+
+_CONFIGURATIONS = "configurations"
+"""In place of a kind of resampling: each configuration is solved like an event."""
+
+
+def solve_noise_free(
+    data: Measurements, alternatives: list[Points], options: Options
+) -> tuple[Solution | None, float]:
+    """Under the time symmetry that needs the fewest roots. Also returns the lowest noise seen."""
+    # The normal equations square a condition number that can reach 1/rounding.
+    ample = max(int(-2 * np.log10(data.rounding)) + 16, options.digits or 0)
+    if not data.exact:
+        doubles = Arithmetic()
+        alternatives = [
+            p for p in alternatives if looks_exact(p, reference_row(data, p, options, doubles))
+        ]
+    if not alternatives:
+        return None, 1.0
+    with arithmetic_with(ample) as arithmetic:
+        exact, found = _simplest(data, alternatives, options, arithmetic)
+        if data.rows is not None and not data.resampled and data.binsize in (None, 1):
+            # If masses vary between configurations, their mean shows each state several times.
+            singly = replace(data, resampled=_CONFIGURATIONS)
+            one, found_in_one = _simplest(singly, alternatives, options, arithmetic)
+            if one is not None and (exact is None or len(one.roots) < len(exact.roots)):
+                data, exact, found = singly, one, found_in_one
+        if exact is None or not (data.exact or data.resampled or _only_parameters_vary(exact)):
+            return None, found.level
+        order = options.order or len(exact.roots)
+        complete = order >= len(exact.roots)
+        reference = exact if complete else truncated(exact, order, options)
+        if reference is None:
+            return None, found.level
+        discarded = _discarded(reference, order, options)
+    with arithmetic_with(options.digits or ample) as arithmetic:
+        if arithmetic.digits != ample:
+            reference = _with_fewer_digits(reference, arithmetic, ample)
+        solution, misfit = _solution(data, reference, complete, options)
+    solution = replace(solution, order=order, discarded=discarded)
+    limits = _limits(solution, reference, found, misfit, options) + _twins(solution, data)
+    return in_mass_order(_judged(solution, misfit)).warned(*limits), found.level
+
+
+def _simplest(
+    data: Measurements, alternatives: list[Points], options: Options, arithmetic: Arithmetic
+) -> tuple[Reference | None, Exactness]:
+    best, best_found = None, Exactness(None, 1.0)
+    events = len(data.rows) if data.resampled and data.rows is not None else 1
+    for points in alternatives:
+        values = reference_row(data, points, options, arithmetic)
+        limit = MAX_ORDER if best is None else len(best.roots) - 1
+        floor = 1e-6 if data.exact else 1e-10
+        found = measure_exactness(
+            points, values, data.rounding, floor, arithmetic, limit, options.order
+        )
+        if best is None:
+            best_found = Exactness(None, min(best_found.level, found.level))
+            if found.order is None and options.order == highest_order(points.axis, MAX_ORDER + 1):
+                # As many unknowns as equations: no residual is left to tell.
+                found = Exactness(options.order, data.rounding)
+        if found.order is not None and found.order <= limit:
+            reference = exact_reference(points, values, found, events, options, arithmetic)
+            if reference is not None:
+                best, best_found = reference, found
+    return best, best_found
+
+
+def _with_fewer_digits(reference: Reference, arithmetic: Arithmetic, ample: int) -> Reference:
+    again = solved_again(reference, arithmetic)
+    before, after = (one.parameters.astype(float) for one in (reference, again))
+    if not np.abs(after - before).max() < 1e-6 * np.abs(before).max():
+        raise ODEError(
+            f"digits={arithmetic.digits} is too few for {len(reference.roots)} roots, which would "
+            f"be lost to rounding: give {ample}, or leave digits out"
+        )
+    return again
+
+
+def _solution(
+    data: Measurements, reference: Reference, complete: bool, options: Options
+) -> tuple[Solution, np.ndarray]:
+    """Also returns what the states leave of the reference row."""
+    solver, model = reference.solver, reference.model
+    points, arithmetic = solver.points, solver.arithmetic
+    row, parameters = reference.values[0].astype(float), reference.parameters[0].astype(float)
+    precise = model.results(reference.parameters)[0]
+    values = precise.astype(float)
+    predicted, tangent = (part[0] for part in model.predict(parameters[None]))
+    if complete:
+        response = pseudo_inverse(tangent / points.envelope)[0] / points.envelope
+    else:
+        response = solver.response(row, reference.roots, reference.clusters, parameters)
+    jacobian = finite(model.results_jacobian(parameters) @ response)
+    solution = Solution(
+        points,
+        model.basis.terms,
+        values,
+        jacobian,
+        np.zeros((len(values), 0)),
+        np.zeros((len(points), 0)),
+        start=values,
+        chi2=0.0,
+        dof=len(points) - len(parameters),
+        Q=1.0,
+        order=len(reference.roots),
+        noise_free=True,
+        digits=arithmetic.digits,
+        precise=arithmetic.export(precise),
+    )
+    if data.resampled or options.error_method != "linear":
+        return _with_events(solution, reference, data, options), row - predicted
+    # A covariance in doubles cannot carry the cancellations of an ill-conditioned solution.
+    blurred = 1e-8 * (np.abs(jacobian) @ points.sdev)
+    unreliable = blurred > 0.01 * solution.sdev
+    return replace(solution, noise=np.diag(blurred)[:, unreliable]), row - predicted
+
+
+def _with_events(
+    solution: Solution, reference: Reference, data: Measurements, options: Options
+) -> Solution:
+    solver, points = reference.solver, solution.points
+    event_points = resampled_points(data, points, options)
+    if not data.resampled:
+        # Events made from configurations are averages, and no longer exact.
+        events = solution.values + (event_points - points.mean) @ solution.jacobian.T
+        return with_event_errors(solution, event_points, events, data, options)
+    events = solver.event_results(
+        precise_events(data, points, options, solver.arithmetic),
+        reference.roots,
+        reference.clusters,
+        solution.values,
+        reference.needs_polish,
+    )
+    if data.resampled == _CONFIGURATIONS:
+        return _from_configurations(
+            solution, event_points, events, data, options, solver.arithmetic
+        )
+    own = replace(options, errors=data.resampled)
+    solution = with_event_errors(solution, event_points, events, data, own, solver.arithmetic)
+    return replace(solution, start=solution.values)
+
+
+def _from_configurations(
+    solution: Solution,
+    rows: np.ndarray,
+    results: np.ndarray,
+    data: Measurements,
+    options: Options,
+    arithmetic: Arithmetic,
+) -> Solution:
+    """The mean of the results of each configuration, and the errors of that mean."""
+    mean = results.sum(axis=0) / len(results)
+    values = mean.astype(float)
+    if not np.isfinite(values).all():
+        raise ODEError(
+            "each configuration is an exact sum of exponentials, but not of the same kinds of "
+            "states: pass one at a time, or say with resampled that the rows are events"
+        )
+    method = replace(options, errors="bootstrap" if options.errors == "bootstrap" else "jackknife")
+    solution = with_event_errors(
+        replace(solution, values=values, start=values, precise=arithmetic.export(mean)),
+        resampled_means(rows, solution.points.mean, method),
+        resampled_means(results.astype(float), values, method),
+        replace(data, resampled=None),
+        method,
+    )
+    return replace(solution, events=None) if options.error_method == "linear" else solution
+
+
+def _judged(solution: Solution, misfit: np.ndarray) -> Solution:
+    """Give the points the small independent errors without which no χ² exists."""
+    points = solution.points
+    scale = np.maximum(1e-4 * points.sdev, 1e-9 * points.envelope)
+    floor = scale * max(3 * np.abs(misfit / scale).max(), 1.0)
+    chi2 = float(((misfit / floor) ** 2).sum())
+    model = Model.of(solution.terms, points.axis)
+    at_start = model.predict(model.parameters(solution.start)[None])[0][0]
+    padding = np.zeros((len(solution.values), len(points)))
+    return replace(
+        solution,
+        noise=np.column_stack([padding, solution.noise]),
+        point_noise=np.diag(floor),
+        offset=points.mean - at_start - misfit,
+        chi2=chi2,
+        Q=float(chdtrc(solution.dof, chi2)) if solution.dof > 0 else 1.0,
+    )
+
+
+def _only_parameters_vary(exact: Reference) -> bool:
+    """Otherwise the mean is exact by construction, and the covariance must set the weights."""
+    points = exact.solver.points
+    tangent = exact.model.predict(exact.parameters.astype(float))[1][0] / points.envelope
+    along = np.linalg.qr(finite(tangent).T)[0]
+    cov = points.cov / np.outer(points.envelope, points.envelope)
+    return bool(np.trace(cov) - np.trace(along.T @ cov @ along) < 1e-8 * np.trace(cov))
+
+
+def _discarded(reference: Reference, order: int, options: Options) -> tuple[Discarded, ...]:
+    points, arithmetic = reference.solver.points, reference.solver.arithmetic
+    left_out = [(reference.roots[index], why) for index, why in reference.rejected.items()]
+    if order > len(reference.roots):
+        roots = OdeSolver.of(points, order, options, arithmetic).roots(reference.values)
+        roots = roots[0].astype(complex)
+        extra = np.delete(roots, assign(reference.roots, roots, points.axis))
+        why = f"noise: {len(reference.roots)} roots already describe the data to its last digit"
+        left_out += [(root, why) for root in extra]
+    return tuple(discard(root, points.axis, why) for root, why in left_out)
+
+
+def _limits(
+    solution: Solution, reference: Reference, found: Exactness, misfit: np.ndarray, options: Options
+) -> list[str]:
+    """Warnings of what the errors do not include."""
+    shifts = reference.rounding_shifts
+    if shifts is None:
+        return [
+            f"the data holds {found.order} roots or more, so with order={solution.order} the "
+            "heavier states are effective ones, off by more than their errors: raise the order "
+            "or tmin"
+        ]
+    misses = np.abs(misfit / solution.points.envelope).max() > 1e4 * max(found.level, 1e-15)
+    if misses and (options.delta_r or options.delta_i):
+        return ["the roots that delta_r and delta_i have merged are distinct: lower the tolerances"]
+    massive = reference.model.basis.massive
+    masses = solution.values[massive]
+    visible = shifts > np.maximum(1e-5 * masses, 0.1 * solution.sdev[massive])
+    if visible.any():
+        return [
+            f"the data has too few digits for {found.order} roots: masses from "
+            f"{masses[visible].min():.3g} upwards may be off by up to "
+            f"{10 * (shifts / masses).max():.0e} of their value or more, which their errors do "
+            "not include; give more digits"
+        ]
+    if found.fades or misses:
+        return [
+            f"the data's digits run out at {found.order} roots, so more states may hide below "
+            "them, and the heaviest ones found may be effective: give more digits, or lower tmin"
+        ]
+    return []
+
+
+def _twins(solution: Solution, data: Measurements) -> list[str]:
+    """An average over samples whose mass varies holds close states that share its amplitude."""
+    if data.resampled == _CONFIGURATIONS:
+        return []
+    values, errors = solution.values, solution.sdev
+    slots = result_slots(solution.terms, solution.points.axis.channels)
+    for i, j in combinations(range(len(slots)), 2):
+        gap, first, second = abs(values[i] - values[j]), values[slots[i][2]], values[slots[j][2]]
+        close = gap < min(VARYING_MASS * values[i], 300 * (errors[i] + errors[j]))
+        shared = abs(first - second) < 0.7 * abs(first + second)
+        # Masses that scatter by more than their gap come from no average.
+        if close and shared and gap > 2 * errors[i] and solution.terms[i] == solution.terms[j]:
+            return [
+                f"the masses {values[i]:.5g} and {values[j]:.5g} nearly coincide: if the data is "
+                "an average over samples whose masses vary, they are one state, and you should "
+                "pass those samples"
+            ]
+    return []

@@ -1,0 +1,174 @@
+"""The ODE solved in every window, order after order, for as long as another root pays."""
+
+import numpy as np
+from scipy.special import chdtrc
+
+from ..ode.axis import BACKWARD, NORMAL, OSCILLATING
+from ..ode.basis import Term
+from ..ode.iteration import FIRST_DAMPING, Iteration, Solutions, by_root
+from ..ode.linalg import finite, solve_gram
+from .candidates import POOR_FIT, STATE_FALSE_ALARM, Candidate
+from .constrained import SEARCH_RELATIVE_TOLERANCE, SEARCH_ROUNDS, SEARCH_TOLERANCE
+from .scoring import Ledger
+
+HEAVIER_BY, PARTNER_BY, LIGHTER_BY = 0.7, 0.5, 0.5
+"""Where a new root starts: above the heaviest of its tower by the first (in inverse steps), above
+the lightest state by the second if it opens a tower, or at the third times the lightest mass."""
+
+WORTH_ANOTHER_ROOT = 0.135
+"""The chance of the last root, below which the next order is solved. Here the information
+criterion breaks even for a single correlator."""
+
+_SEARCH = SEARCH_TOLERANCE, SEARCH_RELATIVE_TOLERANCE, SEARCH_ROUNDS
+
+
+def solve_orders(ledger: Ledger, highest: int) -> None:
+    """Order N starts from the roots of order N - 1 and one more, wherever that promises most."""
+    points, asked = ledger.points, ledger.options.order is not None
+    iteration = Iteration(points.axis, points.mean, ledger.whitener, ledger.sizes)
+    sizes, width = np.array(ledger.sizes), 1 + points.axis.channels
+    spare = 0 if asked else 1
+    windows = np.flatnonzero(sizes >= width + spare)
+    if not len(windows):
+        return
+    start = _plain_solution(ledger, iteration, windows, 1)
+    stalled: set[int] = set()
+    for order in range(1, highest + 1):
+        solved = iteration.iterate(start, *_SEARCH)
+        if order == ledger.options.order:
+            solved.improve(
+                np.arange(len(solved.window)),
+                _plain_solution(ledger, iteration, solved.window, order),
+            )
+        if order > 1:
+            _mend_with_plain_solution(ledger, iteration, solved)
+            _mend_lower_order(ledger, iteration, solved)
+        going = []
+        for row, candidate in enumerate(_candidates(ledger, iteration, solved)):
+            pays = ledger.enter(candidate).chance < WORTH_ANOTHER_ROOT or asked
+            # A complex pair may need both its roots before it gains anything.
+            hopeful = pays or (candidate.poor and candidate.size not in stalled)
+            if not pays:
+                stalled.add(candidate.size)
+            if hopeful and candidate.dof >= width + spare:
+                going.append(row)
+        if not going or order == highest:
+            return
+        start = _with_another_root(ledger, iteration, solved.take(np.array(going)))
+
+
+def _plain_solution(
+    ledger: Ledger, iteration: Iteration, windows: np.ndarray, order: int
+) -> Solutions:
+    sdev = np.hypot(ledger.points.sdev, ledger.points.error_floor)
+    return iteration.evaluate(windows, iteration.plain_roots(windows, order, sdev))
+
+
+def _mend_with_plain_solution(ledger: Ledger, iteration: Iteration, solved: Solutions) -> None:
+    """Where the fit is poor and the new root has not helped, solve this order from scratch."""
+    order, sizes = solved.roots.shape[1], np.array(ledger.sizes)[solved.window]
+    width = 1 + iteration.axis.channels
+    gains = [ledger.lowest_chi2(size, order) for size in sizes] - solved.chi2
+    stuck = chdtrc(width, np.maximum(gains, 0) / ledger.overconfidence) > STATE_FALSE_ALARM
+    rows = np.flatnonzero(stuck & (chdtrc(sizes - order * width, solved.chi2) < POOR_FIT))
+    if len(rows):
+        start = _plain_solution(ledger, iteration, solved.window[rows], order)
+        solved.improve(rows, iteration.iterate(start, *_SEARCH))
+
+
+def _mend_lower_order(ledger: Ledger, iteration: Iteration, solved: Solutions) -> None:
+    """A solution that beats the order below even without one of its roots shows that order to be
+    stuck in a false minimum, as happens on the way to a complex pair."""
+    batch, order = solved.roots.shape
+    worth = (solved.amplitudes[:, 0] ** 2 / solved.variances).reshape(batch, -1, order).sum(axis=1)
+    worth[solved.roots.imag != 0] = np.inf
+    known = [ledger.lowest_chi2(ledger.sizes[window], order) for window in solved.window]
+    rows = np.flatnonzero(solved.chi2 + worth.min(axis=1) + 1 < known)
+    if len(rows):
+        kept = np.arange(order) != worth[rows].argmin(axis=1)[:, None]
+        start = iteration.evaluate(
+            solved.window[rows], solved.roots[rows][kept].reshape(len(rows), -1)
+        )
+        lower = iteration.iterate(start, *_SEARCH)
+        if order > 2:
+            _mend_lower_order(ledger, iteration, lower)
+        for candidate in _candidates(ledger, iteration, lower):
+            ledger.enter(candidate)
+
+
+def _with_another_root(ledger: Ledger, iteration: Iteration, lower: Solutions) -> Solutions:
+    families, decay = iteration.states_of(lower.roots)
+    decay, known = decay.real, iteration.axis.families
+    lightest = decay.min(axis=1, keepdims=True)
+    heaviest = np.where(families[..., None] == known, decay[..., None], -np.inf).max(axis=1)
+    above = np.where(heaviest > 0, heaviest + HEAVIER_BY, lightest + PARTNER_BY)
+    below = [family for family in known if not family & OSCILLATING]
+    places = np.column_stack([above, *[lightest * LIGHTER_BY] * len(below)])
+    kinds = np.array([*known, *below])
+    new, count = iteration.root_of(kinds, places), len(kinds)
+    roots = np.column_stack([np.repeat(lower.roots, count, axis=0), new.ravel()])
+    trials = iteration.evaluate(np.repeat(lower.window, count), roots)
+    expected = np.nan_to_num(trials.chi2 - trials.step(FIRST_DAMPING)[1], nan=np.inf)
+    expected = expected.reshape(-1, count)
+    if ledger.options.oscillating and OSCILLATING in known and families.shape[1] > 1:
+        expected[~(families == OSCILLATING).any(axis=1), known.index(OSCILLATING)] = -np.inf
+    return trials.take(expected.argmin(axis=1) + count * np.arange(len(expected)))
+
+
+def _candidates(ledger: Ledger, iteration: Iteration, solved: Solutions) -> list[Candidate]:
+    axis, (batch, order) = iteration.axis, solved.roots.shape
+    families, decay = iteration.states_of(solved.roots)
+    roots = iteration.root_of(families, decay)
+    unit = np.broadcast_to(np.eye(order), (batch, order, order))
+    cov = solve_gram(solved.gram[:, 1:, 1:], unit) * ledger.overconfidence
+    # Batch × root × d: how each d_i moves the masses.
+    slope = iteration.decay_slope(families, decay, roots) / axis.step
+    moves = (by_root(unit, roots[:, None]) * slope[:, None]).swapaxes(1, 2)
+    errors = [_errors(part, cov) for part in (moves.real, moves.imag)]
+    amplitudes, taken = solved.amplitudes[:, 0], solved.amplitudes[:, 1:].swapaxes(1, 2)
+    sdev = np.sqrt(solved.variances * ledger.overconfidence + _errors(taken, cov) ** 2)
+    pulls = finite(np.abs(amplitudes) / sdev).reshape(batch, -1, order)
+    strengths = amplitudes.reshape(pulls.shape)[np.arange(batch), pulls.sum(axis=2).argmax(axis=1)]
+    masses, frequencies = decay.real / axis.step, np.abs(decay.imag) / axis.step
+    columns = (masses, errors[0], frequencies, errors[1], pulls.max(axis=1), strengths)
+    count, found = order * (1 + axis.channels), []
+    for row, (window, chi2, own, sides, *lists) in enumerate(
+        zip(*(a.tolist() for a in (solved.window, solved.chi2, families, roots.imag, *columns)))
+    ):
+        size, chi2 = ledger.sizes[window], chi2 if chi2 >= 0 else np.inf
+        if any(sides):
+            terms, lists = _with_pairs(own, sides, lists, axis.step)
+            parameters = np.array(lists[0] + [w for term, w in zip(terms, lists[2]) if term.pair])
+        else:
+            terms = tuple(map(_SIMPLE.__getitem__, own))
+            parameters = np.concatenate([masses[row], amplitudes[row]])
+        named = dict(zip(_LISTS, lists))
+        score = ledger.score(chi2, size, count)
+        found.append(
+            Candidate(size, terms, parameters, chi2=chi2, dof=size - count, score=score, **named)
+        )
+    return found
+
+
+_SIMPLE = [Term(family) for family in range(NORMAL, BACKWARD + OSCILLATING + 1)]
+_LISTS = ("masses", "mass_errors", "frequencies", "frequency_errors", "significance", "strengths")
+
+
+def _errors(moves: np.ndarray, cov: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.abs(((moves @ cov) * moves).sum(axis=2)))
+
+
+def _with_pairs(
+    families: list[int], sides: list[float], lists: list[list[float]], step: float
+) -> tuple[tuple[Term, ...], list[list[float]]]:
+    """From entries for each root to entries for each term. A pair's frequency holds its (-1)^t."""
+    frequencies, significance = lists[2], lists[4]
+    terms = []
+    for root, (family, side) in enumerate(zip(families, sides)):
+        if side > 0:
+            significance[root] = max(significance[root : root + 2])
+            if family & OSCILLATING:
+                frequencies[root] = np.pi / step - frequencies[root]
+        if side >= 0:
+            terms.append(Term(family & BACKWARD, pair=True) if side else _SIMPLE[family])
+    return tuple(terms), [[x for x, side in zip(own, sides) if side >= 0] for own in lists]

@@ -1,0 +1,51 @@
+"""The fits that a search has made, each judged against those of lower order in its window."""
+
+from collections import defaultdict
+
+import numpy as np
+from scipy.special import chdtrc
+
+from ..data.weighting import Setup, chi2_scale, overconfidence, scatter_share
+from .candidates import Candidate
+from .objections import objection_to
+
+
+class Ledger:
+    def __init__(self, setup: Setup) -> None:
+        self.points, self.options, self.sizes = setup.points, setup.options, setup.sizes
+        self.whitener = setup.weights.whitener * np.sqrt(chi2_scale(setup.weights, setup.count))
+        self.overconfidence = overconfidence(setup.points, setup.weights)
+        """By how much χ² overstates what the data knows of a parameter."""
+        self.target = self.whitener @ self.points.mean
+        self.found: list[Candidate] = []
+        self._by_size: dict[int, list[Candidate]] = defaultdict(list)
+
+    def score(self, chi2: float, size: int, parameters: int) -> float:
+        return chi2 + 2 * parameters * self.overconfidence + 2 * (len(self.points) - size)
+
+    def chance(self, gain: float, parameters: int) -> float:
+        """That so many idle parameters lower χ² by `gain`."""
+        return float(chdtrc(parameters, max(gain, 0) / self.overconfidence))
+
+    def lowest_chi2(self, size: int, order: int, factorised: bool = False) -> float:
+        """Of the fits below this order."""
+        lower = [c for c in self._by_size[size] if c.order < order]
+        alike = [c for c in lower if (c.signs is not None) == factorised]
+        # Where no factorised fit of the order below was made, the free one is at least as good.
+        nearest = max((c.order for c in alike), default=0)
+        rivals = [c.chi2 for c in lower if c.order > nearest] + [c.chi2 for c in alike]
+        return min(rivals, default=float(self.target[:size] @ self.target[:size]))
+
+    def enter(self, candidate: Candidate) -> Candidate:
+        size, order = candidate.size, candidate.order
+        chi2 = self.lowest_chi2(size, order, candidate.signs is not None)
+        added = -(-(size - candidate.dof) // order)
+        # Roots that the user asks for are judged by the scatter that the data shows.
+        share = scatter_share(candidate.chi2, candidate.dof) if self.options.order else 1.0
+        candidate.chance = self.chance((chi2 - candidate.chi2) / share, added)
+        candidate.objection = objection_to(
+            candidate, self.points.axis, bool(self.options.oscillating)
+        )
+        self.found.append(candidate)
+        self._by_size[size].append(candidate)
+        return candidate

@@ -1,0 +1,77 @@
+"""The search over windows and orders."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..data.weighting import Setup
+from .candidates import Candidate, best_of
+from .constrained import factorised_fits
+from .exotics import EXOTIC_MARGIN, settle_exotics
+from .objections import NEEDLESS, object_to_late_light_states
+from .orders import solve_orders
+from .scoring import Ledger
+
+HIGHEST_ORDER, HIGHEST_ROUGH_ORDER = 14, 5
+"""No data in doubles holds more roots; the second suffices to tell which symmetry fits."""
+
+IMITATED_SLICES = 6
+"""For so many slices at most, an oscillating root passes for a heavy normal state. An estimate:
+the staggered closure families check it, but no benchmark has set it."""
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Every model that was fitted."""
+
+    candidates: list[Candidate]
+    """Those that compete for the result."""
+    free: list[Candidate]
+    """The ODE's own solutions, whose amplitudes need not factorise."""
+    factorises: bool | None = None
+    """None if that was not asked."""
+
+
+def search(setup: Setup, exhaustive: bool = False) -> Survey:
+    """Unless `exhaustive`, constrained fits that have no chance of being chosen are skipped."""
+    ledger = Ledger(setup)
+    solve_orders(ledger, setup.options.order or HIGHEST_ORDER)
+    settle_exotics(ledger)
+    free = found = list(ledger.found)
+    factorises = None
+    if setup.points.grouping.pairs is not None:
+        factorised = factorised_fits(ledger, exhaustive)
+        found, factorises = factorised or found, factorised is not None
+    object_to_late_light_states(found)
+    oscillating = [c for c in found if any(term.oscillating for term in c.terms)]
+    if setup.options.oscillating:
+        found = oscillating if best_of(oscillating) else found
+    elif not setup.options.order:
+        _require_evidence(
+            oscillating, [c for c in found if c not in oscillating], setup.points.depth
+        )
+    return Survey(found, free, factorises)
+
+
+def _require_evidence(
+    oscillating: list[Candidate], plain: list[Candidate], depth: np.ndarray
+) -> None:
+    """A heavy oscillating root can take up any excess on the first slices, and so hide a state.
+
+    A fit that starts much later is no rival: it only shows that the tower has died out by then.
+    """
+    with_tower = best_of(oscillating)
+    if with_tower is None:
+        return
+    latest = depth[with_tower.size - 1] + IMITATED_SLICES
+    without = best_of(c for c in plain if depth[c.size - 1] <= latest)
+    if without and with_tower.score > without.score - EXOTIC_MARGIN:
+        for candidate in oscillating:
+            candidate.objection = candidate.objection or NEEDLESS
+
+
+def rough_search(setup: Setup) -> Survey:
+    """A few roots only: enough to tell whether the data can be described at all."""
+    ledger = Ledger(setup)
+    solve_orders(ledger, HIGHEST_ROUGH_ORDER)
+    return Survey([candidate for candidate in ledger.found if candidate.ordinary], ledger.found)

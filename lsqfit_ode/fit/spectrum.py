@@ -1,0 +1,321 @@
+"""The result type: a spectrum, which can evaluate, refine and store itself."""
+
+from collections.abc import Callable, Mapping
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import gvar as gv
+import numpy as np
+from scipy.special import chdtrc
+
+from ..data.gvars import factory_of, linear_gvars, unit_normals
+from ..data.source import Source
+from ..exceptions import ODEError, code_of, warn_of
+from ..ode.roots import Discarded
+from ..options import Options
+from .description import Description
+from .paper_weights import NOT_AT_MINIMUM
+from .parametrisation import Parametrisation, evaluate
+from .priors import NAMES, Place, entries, with_more_states
+from .propagation import fit_points
+from .refinement import (
+    RefinedFit,
+    checked,
+    refinement_warnings,
+    require_finite,
+    run_fit,
+    unit_warnings,
+)
+from .result import Dumpable
+from .solution import Solution
+from .states import Decomposition
+from .storage import Contents, spectrum_from_plain, spectrum_to_plain
+from .summary import spectrum_table
+from .tables import Table, Tabular
+
+
+class _Setting:
+    """A read-only attribute that the description holds under the same name."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, spectrum: Any, owner: type | None = None) -> Any:
+        return self if spectrum is None else getattr(spectrum._description, self._name)
+
+
+class Spectrum(Decomposition, Tabular, Dumpable):
+    """C(t) = Σ A (±1)^t t^μ exp(-M t), plus its mirror image times the t-parity.
+
+    Made by `initial_fit`, by `refine` and by `from_dict`, not by calling the class.
+
+    Attributes
+    ----------
+    masses, amplitudes : arrays of GVars
+        The forward, non-oscillating states, lightest first. For a mapping, `amplitudes[key]`.
+    levels : array of GVars
+        `masses` without a constant term, which is listed there as mass zero. The first level is
+        the ground state.
+    constant : GVar or None
+        The whole constant that is added to C(t); by key for a mapping.
+    oscillating, backward
+        Each with `masses`, `amplitudes` and `overlaps` of its own.
+    overlaps : dict
+        For a matrix, Z by source, with A = Z[s1] Z[s2].
+    states : list of State
+        Every term, also complex pairs and states that are both backward and oscillating.
+    discarded : list
+        The roots left out, each with its `root`, `mass` and `reason`.
+    data
+        The input as GVars: what the results are correlated with.
+    tp, symmetric, tmin, tmax, order, weights, errors, svdcut, binsize, nconf, digits
+        What was used.
+    chi2, dof, Q, warnings
+        How well it describes the data.
+    events, precise, precise_events
+        With the same `masses`, `amplitudes`, `states`, …: as doubles by resampled event (NaN
+        where a state was lost), as mpmath numbers, and as both. None where there are none.
+    condition_numbers : dict or None
+        Of the "mass" and "amplitude" matrices, with `condition=True`.
+    p0, fcn, fit_data
+        For `lsqfit.nonlinear_fit(data=s.fit_data, fcn=s.fcn, p0=s.p0)`.
+    """
+
+    tp = _Setting()
+    order = _Setting()
+    weights = _Setting()
+    errors = _Setting()
+    svdcut = _Setting()
+    binsize = _Setting()
+    nconf = _Setting()
+    digits = _Setting()
+    chi2 = _Setting()
+    dof = _Setting()
+    Q = _Setting()
+
+    _from_block: ClassVar[Callable[[Mapping[str, Any]], "Spectrum"]]
+    """Reads a stored result of the block ODE. The subclass for those results sets it."""
+
+    def __init__(
+        self,
+        description: Description,
+        contents: Contents,
+        points: Callable[[], np.ndarray],
+        source: Source | None,
+        data: Any = None,
+    ) -> None:
+        super().__init__(description, contents.results)
+        self._contents, self._make_points = contents, points
+        self._source, self._data = source, data
+        self.events, self.precise, self.precise_events = (
+            None if results is None else Decomposition(description, results)
+            for results in (contents.events, contents.precise, contents.precise_events)
+        )
+
+    @property
+    def data(self) -> Any:
+        return self._data if self._source is None else self._source.data
+
+    @property
+    def symmetric(self) -> bool:
+        return not self._description.axis.two_sided
+
+    @property
+    def tmin(self) -> Any:
+        return self._description.common(self._description.tmin)
+
+    @property
+    def tmax(self) -> Any:
+        return self._description.common(self._description.tmax)
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(map(str, self._description.warnings))
+
+    @property
+    def discarded(self) -> list[Discarded]:
+        return list(self._description.discarded)
+
+    @property
+    def condition_numbers(self) -> dict[str, float] | None:
+        numbers = self._description.condition
+        return None if numbers is None else dict(zip(("mass", "amplitude"), numbers))
+
+    def _evaluated(self, times: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return evaluate(self._description, self._contents.fitted, times)
+
+    def __call__(self, t: Any) -> Any:
+        """The model at the times `t`, as GVars arranged like the data."""
+        times = as_times(t)
+        values = self._evaluated(times.ravel())
+        return self._description.by_member([row.reshape(times.shape)[()] for row in values])
+
+    @cached_property
+    def _parametrisation(self) -> Parametrisation:
+        return Parametrisation(self._description)
+
+    @cached_property
+    def _points(self) -> np.ndarray:
+        return self._make_points()
+
+    @property
+    def p0(self) -> gv.BufferDict:
+        return self._parametrisation.p0
+
+    @property
+    def fcn(self) -> Callable[[Any, Mapping[str, Any]], Any]:
+        return self._parametrisation.fcn
+
+    @property
+    def fit_data(self) -> tuple[Any, Any]:
+        arrange = self._parametrisation.arrange
+        return deepcopy(self._parametrisation.times), arrange(self._points.copy())
+
+    def refine(self, **lsqfit_options: Any) -> RefinedFit:
+        """The χ² fit, started from this spectrum. It needs no prior.
+
+        Parameters
+        ----------
+        **lsqfit_options
+            Passed to `lsqfit.nonlinear_fit`. A `prior` may name this spectrum's members, in the
+            data's units: `{"masses": …, "amplitudes": …, "oscillating.masses": …, "overlaps": …}`.
+            A missing name or entry, or None, has no prior, and more entries than states add
+            states. It may also have the keys of `p0`, in their units.
+
+        Returns
+        -------
+        lsqfit.nonlinear_fit
+            With the refined `Spectrum` as its `spectrum`.
+        """
+        options, old = checked(lsqfit_options, self.p0), self._description
+        prior = options.get("prior", {})
+        data = self._parametrisation.times, self.fit_data[1]
+        with factory_of(self._points):
+            starts = self._starts(entries({name: prior[name] for name in prior if name in NAMES}))
+            fits = [(run_fit(start, data, options), start) for start in starts]
+            fit, start = min(fits, key=lambda pair: pair[0].chi2)
+            own_data = not {"data", "udata"} & set(options)
+            # Modes that a negative SVD cut has dropped are still points to lsqfit.
+            fit._dropped = (len(self._points) - self.p0.size - old.dof) * own_data
+            fit.dof -= fit._dropped
+            changes = _quality(fit, old)
+            if {"svdcut", "eps"} & set(options):
+                changes["svdcut"] = fit.svdcut
+            # A fit in doubles cannot improve on a solution that is exact to the data's last digit.
+            keep = old.noise_free and own_data and not prior
+            refined = self._with_fit(None if keep else fit.p, start, changes)
+        require_finite(refined._results)
+        count = len(old.terms) * (not prior)
+        before = None if keep else self._results[:count]
+        new = unit_warnings(prior, self.p0)
+        new += refinement_warnings(fit, refined._description, before, refined._results[:count])
+        refined._description = replace(refined._description, warnings=(*changes["warnings"], *new))
+        fit.spectrum, fit.Q, fit._spectrum_of = refined, refined.Q, _SpectrumOfCopy(self, start)
+        warn_of(new)
+        return fit
+
+    def _starts(self, priors: dict[Place, Any]) -> list[Any]:
+        if self._contents.filter is not None and any("masses" not in p[0] for p in priors):
+            raise ODEError("filtered data takes priors on masses only: leave the others out")
+        starts = with_more_states(self._description, priors)
+        if starts[0] is self._description:
+            return [self._parametrisation]
+        return list(map(Parametrisation, starts))
+
+    def _with_fit(self, p: Any, parametrisation: Any, changes: dict[str, Any]) -> "Spectrum":
+        """With the results of the parameters `p`, or without any its own."""
+        description, contents = parametrisation._description, self._contents
+        if p is not None:
+            with np.errstate(all="ignore"):
+                fitted = parametrisation.results(p)
+                # The mass of a constant is no parameter, and keeps the error that it had.
+                new, old = (
+                    [i for i, term in enumerate(d.terms) if term.constant]
+                    for d in (description, self._description)
+                )
+                fitted[new] = contents.fitted[old]
+                contents = Contents.of(description, fitted, contents.filter)
+        description = replace(description, start=gv.mean(contents.fitted), **changes)
+        return Spectrum(description, contents, self._points.copy, self._source, self._data)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values and GVars with a format number, for `gvar.dump`."""
+        return spectrum_to_plain(self._description, self._contents, self._points, self.data)
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> "Spectrum":
+        """The spectrum that `to_dict` describes, in this release or an earlier one."""
+        if isinstance(stored, Mapping) and "block" in stored:
+            return Spectrum._from_block(stored)
+        description, contents, points, data = spectrum_from_plain(stored)
+        return Spectrum(description, contents, points.copy, None, data)
+
+    def _table(self) -> Table:
+        return spectrum_table(self._description, self._results)
+
+
+def _quality(fit: Any, old: Description) -> dict[str, Any]:
+    """What a fit changes in a description."""
+    # Our Q allows for few samples and lsqfit's does not, so ours stands if χ² does.
+    same = fit.dof == old.dof and abs(fit.chi2 - old.chi2) < 0.01 * max(old.dof, 1)
+    return {
+        "chi2": float(fit.chi2),
+        "dof": int(fit.dof),
+        "Q": old.Q if same else float(chdtrc(fit.dof, fit.chi2)) if fit.dof > 0 else 1.0,
+        "warnings": tuple(w for w in old.warnings if code_of(w) != NOT_AT_MINIMUM),
+        "refined": True,
+    }
+
+
+@dataclass
+class _SpectrumOfCopy:
+    """For the bootstrap copies of a fit. A bound method would hide its GVars from `gvar.dump`."""
+
+    origin: Spectrum
+    parametrisation: Any = None
+
+    def __call__(self, fit: Any) -> Spectrum:
+        start = self.parametrisation or self.origin._parametrisation
+        return self.origin._with_fit(fit.p, start, _quality(fit, self.origin._description))
+
+
+def as_times(t: Any) -> np.ndarray:
+    try:
+        return np.asarray(t, dtype=float)
+    except (TypeError, ValueError):
+        raise ODEError(f"{t!r:.40} is no time: give a number or an array of numbers") from None
+
+
+def tied_to_data(solution: Solution, source: Source, normals: np.ndarray) -> np.ndarray:
+    """The results as GVars."""
+    carriers = source.carriers
+    jacobian = np.column_stack(
+        [solution.points.unfold(solution.jacobian, len(carriers)), solution.noise]
+    )
+    return linear_gvars(solution.values, jacobian, np.concatenate([carriers, normals]))
+
+
+def spectrum_from(
+    solution: Solution, source: Source, options: Options, causes: np.ndarray | None = None
+) -> Spectrum:
+    """Tie a plain solution to the GVars of its data, and its noise to the unit normals `causes`."""
+    description = Description.of(solution, source.measurements, options)
+    carriers = source.carriers
+    normals = unit_normals(solution.noise.shape[1], carriers) if causes is None else causes
+    fitted = tied_to_data(solution, source, normals)
+    contents = Contents.of(description, fitted, source.restore)
+    extras = {name: getattr(solution, name) for name in ("events", "precise", "precise_events")}
+    if source.restore is not None:
+        extras = {
+            name: None if results is None else source.restore(description.terms, results)
+            for name, results in extras.items()
+        }
+    return Spectrum(
+        description,
+        replace(contents, **extras),
+        lambda: fit_points(solution, carriers, normals),
+        source,
+    )

@@ -1,0 +1,153 @@
+"""The states of a spectrum, read from a flat array of results of any number type."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import gvar as gv
+import numpy as np
+
+from ..ode.axis import BACKWARD, NORMAL, OSCILLATING
+from ..ode.overlaps import overlaps_of
+from .description import Description
+
+
+@dataclass(frozen=True)
+class State:
+    """One term Σ_μ coefficients[μ] t^μ (±1)^t exp(-mass t), without its mirror image.
+
+    Attributes
+    ----------
+    mass, frequency
+        `frequency` is the ω of a complex pair, and zero for any other state.
+    coefficients
+        Of t^0, t^1, …; by key for a mapping. For a pair, those of cos(ωt) come first, and then
+        those of sin(ωt)/ω.
+    multiplicity : int
+    oscillating : bool
+    backward : bool
+        If so, t stands for T - t.
+    """
+
+    mass: Any
+    coefficients: Any
+    multiplicity: int
+    oscillating: bool
+    backward: bool
+    frequency: Any
+
+
+class Tower:
+    """The states of one family without its complex pairs, lightest first."""
+
+    def __init__(self, description: Description, results: np.ndarray, family: int) -> None:
+        """`results` is laid out as in `Model`, with events, if any, along its first axis."""
+        self._description, self._results = description, results
+        terms = description.terms
+        self._starts = np.cumsum([0] + [term.width for term in terms])
+        self._own = [i for i, term in enumerate(terms) if term.family == family and not term.pair]
+
+    @property
+    def _coefficients(self) -> np.ndarray:
+        """Channel × ... × column."""
+        flat = self._results[..., 2 * len(self._description.terms) :]
+        return np.moveaxis(flat.reshape(*flat.shape[:-1], -1, self._starts[-1]), -2, 0)
+
+    @property
+    def masses(self) -> np.ndarray:
+        return self._results[..., self._own]
+
+    @property
+    def levels(self) -> np.ndarray:
+        """The masses without a constant term."""
+        terms = self._description.terms
+        return self._results[..., [i for i in self._own if not terms[i].constant]]
+
+    @property
+    def amplitudes(self) -> Any:
+        """The whole coefficient of t^0, sign included; by key for a mapping."""
+        return self._description.by_member(self._coefficients[..., self._starts[self._own]])
+
+    @cached_property
+    def overlaps(self) -> dict[Any, Any]:
+        """Z by source, with A = ±Z Z and the first source's Z positive; empty if not a matrix."""
+        srcs, pairs, form = self._description.srcs, self._description.pairs, self._description.form
+        if srcs is not None and form is not None:
+            return dict(
+                zip(srcs, form.overlaps(self._description.paths, self._coefficients[:, self._own]))
+            )
+        if srcs is None or pairs is None:
+            return {}
+        return dict(zip(srcs, factorise(self._coefficients, pairs)[0][..., self._own]))
+
+    def __len__(self) -> int:
+        return len(self._own)
+
+    def __bool__(self) -> bool:
+        return bool(self._own)
+
+    def __repr__(self) -> str:
+        return f"masses {self.masses}\namplitudes {self.amplitudes}"
+
+
+class Decomposition:
+    """Every state of a spectrum. `masses` and `amplitudes` are the forward, normal ones."""
+
+    def __init__(self, description: Description, results: np.ndarray) -> None:
+        self._description, self._results = description, results
+        self._normal = Tower(description, results, NORMAL)
+        self.oscillating = Tower(description, results, OSCILLATING)
+        self.backward = Tower(description, results, BACKWARD)
+
+    @property
+    def masses(self) -> np.ndarray:
+        return self._normal.masses
+
+    @property
+    def levels(self) -> np.ndarray:
+        """The masses without a constant term: the first is the ground state."""
+        return self._normal.levels
+
+    @property
+    def constant(self) -> Any:
+        """All that is added to C(t) at every time, by key for a mapping; None without one."""
+        description, axis = self._description, self._description.axis
+        flat = [i for i, t in enumerate(description.terms) if t.constant and not t.oscillating]
+        if not flat:
+            return None
+        total = self._normal._coefficients[..., self._normal._starts[flat]].sum(axis=-1)
+        # The mirror image of a constant is the same constant again.
+        images = 1 + np.sign(axis.period).astype(int) * axis.mirrored
+        return description.by_member([own * n for own, n in zip(total, images.tolist())])
+
+    @property
+    def amplitudes(self) -> Any:
+        return self._normal.amplitudes
+
+    @property
+    def overlaps(self) -> dict[Any, Any]:
+        return self._normal.overlaps
+
+    @property
+    def states(self) -> list[State]:
+        terms, starts = self._description.terms, self._normal._starts
+        coefficients, by_result = self._normal._coefficients, np.moveaxis(self._results, -1, 0)
+        return [
+            State(
+                mass=by_result[i],
+                coefficients=self._description.by_member(
+                    coefficients[..., starts[i] : starts[i + 1]].copy()
+                ),
+                multiplicity=term.multiplicity,
+                oscillating=term.oscillating,
+                backward=term.backward,
+                frequency=by_result[len(terms) + i] if term.pair else 0.0,
+            )
+            for i, term in enumerate(terms)
+        ]
+
+
+def factorise(coefficients: np.ndarray, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`overlaps_of` for GVars and mpmath numbers too."""
+    centres = np.vectorize(lambda x: float(gv.mean(x)), otypes=[float])(coefficients)
+    return overlaps_of(coefficients, pairs, centres)

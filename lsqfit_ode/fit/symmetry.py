@@ -1,0 +1,247 @@
+"""The time symmetries that the data allows, as far as they can be read off without a fit."""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from ..data.measurements import Channel, Measurements, describe
+from ..data.points import Symmetry
+from ..exceptions import ODEError
+from ..ode.axis import mirrors_onto_grid
+from ..options import Options
+
+MEAN_PULL_SQUARED, LARGEST_PULL_SQUARED, STUDENT_TAILS = 12.0, 30.0, 25
+"""Of mirror pairs, beyond which they rule a period out: generous, because neighbouring pairs
+fluctuate together. Both grow by the last over the number of samples."""
+
+VANISHES = 4.0
+"""In errors: a value or a rise that may be zero."""
+
+SHORTEST_HALF = 6
+"""The last time, below which no period is guessed: its bend would pass for an excited state."""
+
+FOLDED = 3.0
+"""For data that ends in the middle of the lattice."""
+
+ODD_PERIOD = 3.0
+"""More for a period that is odd, or for folded data no multiple of four."""
+
+CUT_SHORT = 7.0
+"""For data that ends just before the middle."""
+
+TWO_SIDED = 12.0
+"""For backward states with masses of their own."""
+
+
+@dataclass(frozen=True)
+class Hypothesis:
+    symmetry: Symmetry
+    penalty: float = 0.0
+    """The χ² by which it must beat the usual cases."""
+
+
+def hypotheses(data: Measurements, options: Options) -> list[Hypothesis]:
+    """One, unless the data stops at or before the middle of the lattice."""
+    periods: list[float | None] = []
+    two_sided = options.symmetric is not None and not options.symmetric
+    for channel in data.channels:
+        period, lopsided = _own_period(data, channel, options)
+        periods.append(period)
+        two_sided |= lopsided
+    if None in periods and (known := max(abs(period or 0) for period in periods)):
+        periods = [
+            _borrowed_period(data, channel, known) if period is None else period
+            for channel, period in zip(data.channels, periods)
+        ]
+    if None not in periods:
+        settled = tuple(period or 0.0 for period in periods)
+        return [Hypothesis(Symmetry(settled, two_sided and any(settled)))]
+
+    def filled(choice: list[float], two_sided: bool = False) -> Symmetry:
+        return Symmetry(tuple(c if p is None else p for p, c in zip(periods, choice)), two_sided)
+
+    count, last = len(periods), float(max(channel.times[-1] for channel in data.channels))
+    longest = max(data.channels, key=lambda channel: channel.times[-1])
+    found = [] if options.symmetric else [Hypothesis(filled([0.0] * count))]
+    if min(channel.times[0] for channel in data.channels) < 0:
+        return [Hypothesis(filled([0.0] * count))]
+
+    def add(period: float, penalty: float, two_sided: bool = False) -> None:
+        found.append(Hypothesis(filled([period] * count, two_sided), penalty))
+
+    whole = _whole_period(longest)
+    if data.step > 1 and _rise_at_end(data, longest)[0]:
+        # Thinned slices hide where the lattice ends, and may have no mirror pairs.
+        lengths = [longest.extent] if longest.extent else last + np.arange(1, int(data.step) + 1)
+        for length, parity in product(lengths, (1, -1)):
+            if _asymmetry(data, longest, parity * length) <= 1:
+                add(parity * float(length), ODD_PERIOD * (length % 2))
+        add(whole, TWO_SIDED, True)
+        return found
+    if last < SHORTEST_HALF * min(data.step, 1) and not options.symmetric:
+        return found
+    unusual = ODD_PERIOD * (round(2 * last / data.step) % 4 != 0)
+    folded = [_borrowed_period(data, channel, 2 * last) for channel in data.channels]
+    found.append(Hypothesis(filled(folded), FOLDED + unusual))
+    ends = [channel.span.stop - 1 for channel in data.channels]
+    if max(folded) > 0 and (np.abs(data.mean[ends]) < VANISHES * data.sdev[ends]).all():
+        # Noise hides whether the last slice vanishes, as that of a folded sinh does.
+        add(-2 * last, 2 * FOLDED + unusual)
+    for beyond, parity in product((2, 1), (1, -1)):
+        odd = ODD_PERIOD * (beyond == 1 or not unusual)
+        add(parity * (2 * last + beyond * data.step), CUT_SHORT + odd + (parity < 0))
+    if longest.ends_in_zero:
+        # The zero speaks for a folded sinh.
+        found.insert(0, Hypothesis(filled([-2 * (last + data.step)] * count), -FOLDED))
+    if not options.symmetric:
+        add(whole, TWO_SIDED, True)
+    return found
+
+
+def zero_warnings(data: Measurements, symmetry: Symmetry) -> list[str]:
+    """Where a last slice of zero has turned out to be no node of a sinh."""
+    return [
+        f"missing data: {describe(channel.path)} is exactly zero in every sample at t = {end:g}, "
+        "which is left out; cut that slice to confirm it"
+        for channel, period in zip(data.channels, symmetry.periods)
+        if channel.ends_in_zero and period != -2 * (end := channel.times[-1] + data.step)
+    ][:1]
+
+
+def contradictions(data: Measurements, options: Options) -> list[str]:
+    """Warnings where the data is symmetric, but not as the user's `tp` says."""
+    found = []
+    for channel in data.channels:
+        given = options.for_member("tp", channel.path)
+        if given in (None, "auto") or not _own_period(data, channel, options)[1]:
+            continue
+        own, lopsided = _own_period(data, channel, Options())
+        if own and not lopsided:
+            found.append(
+                f"the symmetry is not that of tp={given}, so backward states got masses of their "
+                f"own: {describe(channel.path)} mirrors as for tp={own:g}, so check tp and tdata"
+            )
+    return found
+
+
+def _own_period(
+    data: Measurements, channel: Channel, options: Options
+) -> tuple[float | None, bool]:
+    """None if undecided; and whether the backward signal is no mirror image."""
+    given, times = options.for_member("tp", channel.path), channel.times
+    if given is None:
+        return 0.0, False
+    if given != "auto":
+        if times[-1] > abs(given) * (1 + 1e-9) or times[0] < 0:
+            raise ODEError(
+                f"the period tp={given} is shorter than {describe(channel.path)}, which has "
+                f"t = {times[0]:g}…{times[-1]:g}: give the full time extent of the lattice, and "
+                "times from 0 to T"
+            )
+        broken = options.symmetric is None and _asymmetry(data, channel, given) > 1
+        return float(given), broken
+    whole = _whole_period(channel)
+    if times[0] < 0:
+        return None, False
+    if options.symmetric is not None and not options.symmetric:
+        return whole, True
+    rise, steady = _rise_at_end(data, channel)
+    if not rise:
+        mirrored = [p for p in (whole, -whole) if _visibly_mirrored(data, channel, p)]
+        return (mirrored[0] if mirrored else None), False
+    step, arm = data.step, max(len(times) // 16, 2)
+    lengths = np.arange(2 * arm, 2 * (len(times) - arm) - 1) * step + 2 * times[0]
+    usual = [whole] if mirrors_onto_grid(times[0], step, whole) else []
+    for choices in (
+        usual,
+        lengths[lengths >= times[-1]] if step <= 1 or not channel.extent else [],
+    ):
+        signed = [sign * length for length in choices for sign in (1, -1)]
+        asymmetry = [_asymmetry(data, channel, period) for period in signed]
+        if signed and min(asymmetry) <= 1:
+            return float(signed[int(np.argmin(asymmetry))]), False
+    if step > 1 and not (usual and channel.extent):
+        return None, False
+    if options.symmetric:
+        return min((whole, -whole), key=lambda period: _asymmetry(data, channel, period)), False
+    return (whole, True) if steady else (None, False)
+
+
+def _visibly_mirrored(data: Measurements, channel: Channel, period: float) -> bool:
+    """For data that peaks in the middle, as multiple poles do, and so does not rise at its end."""
+    size, sdev = np.abs(data.mean[channel.span]), data.sdev[channel.span]
+    starts_late = 4 * channel.times[0] > abs(period)
+    if len(size) < 8 or starts_late or not mirrors_onto_grid(channel.times[0], data.step, period):
+        return False
+    middle = len(size) // 2 - 1
+    clear = size[middle] - size[-1] > 10 * (sdev[middle] + sdev[-1]) and size[-1] > 10 * sdev[-1]
+    # Noise cannot fake a symmetry that holds to the last digit.
+    inner = size[1:] if channel.times[0] == 0 else size[:-1]
+    exact = np.allclose(inner, inner[::-1], rtol=1e-10, atol=0)
+    varies = np.ptp(size) > 1e-3 * size.max()
+    return bool((clear or exact) and varies and _asymmetry(data, channel, period) <= 1)
+
+
+def _whole_period(channel: Channel) -> float:
+    """The period if the data covers the lattice: times 0…T-1, 1…T, or with both ends missing."""
+    if channel.extent:
+        return channel.extent
+    step = channel.times[1] - channel.times[0]
+    first = channel.times[0] - channel.padding[0] * step
+    last = channel.times[-1] + channel.padding[1] * step
+    return float(last if first > step / 2 and round(last / step) % 2 == 0 else last + step)
+
+
+def _borrowed_period(data: Measurements, channel: Channel, length: float) -> float:
+    """For a member that does not show its own period, given the lattice's."""
+    if channel.times[-1] > length:
+        return 0.0
+    if 2 * channel.times[-1] > length + 1.5 * data.step:
+        even, odd = (_asymmetry(data, channel, sign * length) for sign in (1, -1))
+        return 0.0 if min(even, odd) > 1 else length if even <= odd else -length
+    size, sdev = np.abs(data.mean[channel.span]), data.sdev[channel.span]
+    if channel.ends_in_zero and np.isclose(2 * (channel.times[-1] + data.step), length):
+        return -length
+    at_middle = np.isclose(2 * channel.times[-1], length)
+    vanishes = size[-1] <= VANISHES * sdev[-1] + 1e-6 * size[-2] < 0.5 * size[-2]
+    return -length if at_middle and vanishes else length
+
+
+def _asymmetry(data: Measurements, channel: Channel, period: float) -> float:
+    """Above 1 if mirror pairs rule out this period and parity."""
+    times = channel.times
+    total = (abs(period) - 2 * times[0]) / data.step
+    first = np.arange(max(round(total) - len(times) + 1, 0), round(total) // 2 + 1)
+    if not mirrors_onto_grid(times[0], data.step, period) or len(first) < 2:
+        return 0.0
+    a, b, parity = channel.start + first, channel.start + round(total) - first, np.sign(period)
+    variance = data.cov[a, a] + data.cov[b, b] - 2 * parity * data.cov[a, b]
+    size = np.abs(data.mean[a]) + np.abs(data.mean[b])
+    size[1:] = np.maximum(size[1:], size[:-1])
+    rounding = max(1e-9, 100 * data.rounding) * size
+    noise = np.abs(variance) * data.inflation + 1e-14 * data.cov[a, a] + rounding**2 + 1e-300
+    pulls = (data.mean[a] - parity * data.mean[b]) ** 2 / noise
+    tails = 1 + STUDENT_TAILS / (data.count or 4 * STUDENT_TAILS)
+    return float(max(pulls.mean() / MEAN_PULL_SQUARED, pulls.max() / LARGEST_PULL_SQUARED) / tails)
+
+
+def _rise_at_end(data: Measurements, channel: Channel) -> tuple[bool, bool]:
+    """Whether the last slices lie above an earlier minimum, and whether they still climb."""
+    mean, cov = data.mean[channel.span], data.cov[channel.span, channel.span]
+    if len(mean) < 5:
+        return False, False
+    size = np.abs(mean)
+
+    def exceeds(high: int, low: int) -> bool:
+        signs = np.sign(mean[high] * mean[low])
+        variance = cov[high, high] + cov[low, low] - 2 * signs * cov[high, low]
+        return bool(size[high] - size[low] > VANISHES * np.sqrt(abs(variance)) + 1e-6 * size[high])
+
+    # Neighbours are taken together, so that an oscillating signal has no false minimum.
+    paired = np.maximum(size[:-1], size[1:]) + np.sqrt(np.abs(np.diag(cov)[1:]))
+    low = int(paired[:-1].argmin())
+    low += int(size[low + 1] > size[low])
+    high = len(size) - 2 + int(size[-1] > size[-2])
+    rise = exceeds(high, low)
+    return rise, rise and exceeds(high, high - 2) and size[high] > 3 * size[low] and low > 1

@@ -1,0 +1,82 @@
+"""The windows in which fits are tried."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..data.measurements import Measurements, describe, nest
+from ..data.points import FIXED_DEPTH, Points
+from ..options import Options
+
+WINDOWS, SCANNED_WINDOWS, ROUGH_WINDOWS = 12, 20, 3
+"""How many values of tmin are tried: for a result, for a scan, and to compare symmetries."""
+
+FEWEST_SLICES = 4
+"""In the narrowest window: two for a state, and two to check it."""
+
+CONTACT_SLICES = 10
+"""With as many slices, that at the source can be spared. It holds contact terms."""
+
+SIGNAL = 3.5
+"""In errors: a point that stands out from the noise. The window ends soon after the last one."""
+
+
+def window_sizes(points: Points, order: int | None, most: int = WINDOWS) -> list[int]:
+    """Automatic windows, widest first: every tmin near the source, and fewer further out."""
+    depths = np.unique(points.depth[points.depth < FIXED_DEPTH / 2])
+    depths = depths[1:] if len(depths) >= CONTACT_SLICES and depths[0] == 0 else depths
+    if not len(depths):
+        return [len(points)]
+    shortest = min(points.depth[m].max() for m in points.axis.members if len(m))
+    last = max(int((depths <= shortest).sum()) - max(FEWEST_SLICES, 2 * (order or 0) + 1), 0)
+    # The work in a window grows with the square of the number of channels.
+    most = int(np.clip(4e5 // (len(points) * points.axis.channels), min(most, 3), most))
+    spread = 3 * (np.geomspace(1, 1 + last / 3, most) - 1)
+    picks = np.unique(np.minimum(np.maximum(np.rint(spread), np.arange(most)), last).astype(int))
+    return [int((points.depth >= depths[pick]).sum()) for pick in picks]
+
+
+def without_tail(points: Points, options: Options, noisy: bool = True) -> Points:
+    """Choose tmax: far into the noise a point adds no information, only non-Gaussian risk.
+
+    Without noise, the tail begins where the squares of the values leave the range of doubles.
+    """
+    if points.axis.two_sided:
+        return points
+    size = np.abs(points.mean)
+    signal = (size > SIGNAL * points.sdev * noisy) & (size > 1e-135)
+    kept = np.ones(len(points), bool)
+    for path, channel in zip(points.grouping.paths, points.grouping.channel_of):
+        member = points.axis.members[channel]
+        if options.for_member("tmax", path) is None:
+            seen = np.flatnonzero(signal[member]).max(initial=-1) + 1
+            # The margin keeps the choice from favouring points that happen to lie high.
+            margin = max(seen // 4, 3) if noisy and points.sdev[member[seen:]].any() else 0
+            kept[member[max(seen + margin, 6, 2 * (options.order or 0) + 4) :]] = False
+    return points if kept.all() else points.take(kept)
+
+
+def before_rectified_noise(data: Measurements, options: Options) -> tuple[Options, list[str]]:
+    """With a tmax where a modulus begins to lift the mean, unless the user has set one."""
+    limits: dict[Any, Any] = {}
+    warnings = []
+    for channel in data.channels:
+        given = limit = options.for_member("tmax", channel.path)
+        if channel.rectified is not None and (given is None or given >= channel.rectified[1]):
+            onset = channel.rectified[0] - data.step
+            limit = onset if given is None else given
+            effect = (
+                f"so the window ends at t = {onset:g}"
+                if given is None
+                else f"so lower tmax to {onset:g}"
+            )
+            warnings.append(
+                f"the noise was made positive: the samples of {describe(channel.path)} pile up at "
+                "zero, as after a modulus on each configuration, which lifts the mean and lowers "
+                f"the masses, {effect}; better, keep each sample's sign"
+            )
+        limits[channel.path] = limit
+    if not warnings:
+        return options, []
+    return replace(options, tmax=nest(list(limits), list(limits.values()))), warnings[:1]

@@ -1,1 +1,0 @@
-"""Intake: every kind of input becomes one `Source`, once."""

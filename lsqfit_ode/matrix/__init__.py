@@ -1,0 +1,1 @@
+"""Whole matrices: the block ODE and the GEVP."""

@@ -1,0 +1,209 @@
+"""From the members of a whole matrix to Hermitian matrices, folded if they are mirrored."""
+
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack
+from scipy.sparse import csr_array, diags_array
+
+from ..data.layout import MatrixLayout
+from ..data.measurements import Measurements
+from ..data.points import Symmetry
+from ..exceptions import ODEError
+from ..fit.fitter import settle_symmetry
+from ..fit.windows import SIGNAL
+from ..ode.axis import mirrors_onto_grid
+from ..options import Options
+from .matrices import Matrices
+
+DISAGREEING_TRANSPOSES = 25.0
+"""Their mean squared pull. Generous, because neighbouring times fluctuate together."""
+
+_INSPECTED_TIMES = 12
+
+
+class NotHermitian(ODEError):
+    """The members can still be fitted jointly."""
+
+
+@dataclass(frozen=True)
+class Hermitian:
+    matrices: Matrices
+    phases: np.ndarray
+    """Of each sink: the data is the matrix times these, column by column."""
+    two_sided: float
+    """The period if the backward signal is no mirror image, or else zero."""
+    excluded: list[int]
+    """Operators that must not enter an eigenvector."""
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+
+    def last_time(self, options: Options) -> float:
+        """Up to which the matrix is that of the forward signal."""
+        given = options.tmax
+        return float(given) if isinstance(given, Real) else self.two_sided / 4 or np.inf
+
+
+def hermitian(data: Measurements, layout: MatrixLayout, options: Options) -> Hermitian:
+    for first, second in layout.missing()[:1]:
+        raise NotHermitian(
+            f"the GEVP needs the whole matrix, but the element of {first!r} and {second!r} is "
+            "missing: add it, or use initial_fit, which can do without"
+        )
+    raw, given = _as_given(data, layout)
+    diagonal = np.einsum("tii->ti", raw.mean)[min(1, len(raw.times) - 1) :][
+        : max(len(raw.times) // 4, 2)
+    ]
+    turns = np.angle((diagonal / (np.abs(diagonal) + 1e-300)).sum(axis=0)) / (np.pi / 2)
+    phases = np.array([1, 1j, -1, -1j])[np.rint(turns).astype(int) % 4]
+    phases = phases if raw.weights.dtype == complex else phases.real
+    turned = _scaled(raw, np.tile(phases.conj(), raw.size))
+    matrices = _with_transposes_averaged(turned, given, layout.srcs)
+    symmetry, doubts = _symmetry(data, layout, options)
+    period = symmetry.periods[0]
+    if symmetry.two_sided or not period:
+        return Hermitian(matrices, phases, abs(period), [], tuple(doubts), ())
+    parity = _time_parities(matrices, period)
+    matrices = _folded(matrices, period, parity)
+    odd = np.flatnonzero(parity < 0).tolist()
+    if not odd:
+        return Hermitian(matrices, phases, 0.0, [], tuple(doubts), ())
+    names = f"the operators {[layout.srcs[i] for i in odd]} are odd under time reversal"
+    middle = max(matrices.independent(len(matrices.times) - 1), key=lambda x: x[1], default=(0, 0))
+    if middle[1] < 2 * SIGNAL:
+        return Hermitian(
+            matrices, phases, 0.0, [], tuple(doubts), (f"{names}, and were folded so",)
+        )
+    text = (
+        f"{names}, so their backward signal cannot be projected with the others' and they were "
+        "left out: give tp=None with a tmax before the backward signal to use them"
+    )
+    return Hermitian(matrices, phases, 0.0, odd, (*doubts, text), ())
+
+
+def _as_given(data: Measurements, layout: MatrixLayout) -> tuple[Matrices, np.ndarray]:
+    """At the times that all members share, and which elements are there."""
+    first, last = (pick(c.times[end] for c in data.channels) for pick, end in ((max, 0), (min, -1)))
+    times = first + data.step * np.arange(round((last - first) / data.step) + 1)
+    offsets = np.array([(first - channel.times[0]) / data.step for channel in data.channels])
+    if len(times) < 2 or not np.allclose(offsets, np.rint(offsets)):
+        raise NotHermitian("the elements share fewer than two time slices: give all the same times")
+    size, ticks = len(layout.srcs), np.arange(len(times))
+    given, rows, columns, units = np.zeros((size, size), bool), [], [], []
+    for channel, offset in zip(data.channels, np.rint(offsets).astype(int)):
+        i, j = layout.positions[channel.path[0]]
+        given[i, j] = True
+        rows.append((ticks * size + i) * size + j)
+        columns.append(channel.start + offset + ticks)
+        units.append(np.full(len(ticks), 1j if channel.path[1:] == ("imag",) else 1.0))
+    place = np.concatenate(rows), np.concatenate(columns)
+    weights = csr_array((np.concatenate(units), place), (len(times) * size**2, len(data.mean)))
+    factor = _factor(data) * np.sqrt(data.inflation) if data.inflation > 1 else _factor(data)
+    return Matrices(
+        times, 0.0, size, weights, data.mean, factor, 8 * max(data.rounding, 1e-16)
+    ), given
+
+
+def _factor(data: Measurements) -> np.ndarray:
+    if data.factor is not None:
+        return data.factor
+    unit = np.where(data.sdev > 0, data.sdev, 1.0)
+    triangle, order, rank, _ = lapack.dpstrf(data.cov / np.outer(unit, unit), lower=True, tol=1e-14)
+    return np.tril(triangle)[np.argsort(order), : max(rank, 1)] * unit[:, None] * (rank > 0)
+
+
+def _scaled(matrices: Matrices, by_element: np.ndarray) -> Matrices:
+    scales = diags_array(np.tile(by_element, len(matrices.times)))
+    return matrices.combined(matrices.times, matrices.size, scales)
+
+
+def _with_transposes_averaged(
+    matrices: Matrices, given: np.ndarray, srcs: tuple[Any, ...]
+) -> Matrices:
+    """With the weight of least variance, which is one for all times so as to keep correlations."""
+    size, shares, pulls = matrices.size, [], []
+    for time in range(min(len(matrices.times), _INSPECTED_TIMES)):
+        own, mean = matrices.noise(time), matrices.mean[time]
+        other = own.conj().swapaxes(1, 2)
+        variance = (np.abs(own - other) ** 2).sum(axis=0)
+        differ = variance > 1e-10 * (np.abs(own) ** 2).sum(axis=0)
+        shares.append(
+            np.where(differ, (other.conj() * (other - own)).real.sum(axis=0) / variance, 0.5)
+        )
+        norms = np.sqrt(np.abs(np.outer(mean.diagonal(), mean.diagonal())))
+        tolerance = max(1e-9, 100 * matrices.rounding) * (norms + np.abs(mean))
+        pulls.append(np.abs(mean - mean.conj().T) ** 2 / (variance + tolerance**2 + 1e-300))
+    # The slice at the source holds contact terms, which need not be Hermitian.
+    misfit = np.mean(pulls[int(matrices.times[0] == 0) :], axis=0) * (given & given.T)
+    if misfit.max() > DISAGREEING_TRANSPOSES:
+        i, j = np.unravel_index(misfit.argmax(), misfit.shape)
+        raise NotHermitian(
+            f"the GEVP needs a symmetric or Hermitian matrix, but the element of {srcs[i]!r} and "
+            f"{srcs[j]!r} differs from its transpose: check their normalisation and sign, or pass "
+            "only one of the two"
+        )
+    share = np.triu(np.clip(np.round(np.median(shares, axis=0) * 64), 1, 63) / 64, 1)
+    share = np.where(given & given.T, share + np.tril(1 - share.T, -1) + np.eye(size) / 2, given)
+    weighted = _scaled(matrices, share.ravel()).weights
+    transposed = np.arange(weighted.shape[0]).reshape(-1, size, size).swapaxes(1, 2).ravel()
+    return replace(matrices, weights=csr_array(weighted + weighted[transposed].conj()))
+
+
+def _symmetry(
+    data: Measurements, layout: MatrixLayout, options: Options
+) -> tuple[Symmetry, list[str]]:
+    """That of the diagonal element whose signal lasts longest."""
+    periods = {options.for_member("tp", channel.path) for channel in data.channels}
+    if len(periods) > 1:
+        raise NotHermitian(
+            "the GEVP needs one time symmetry for all elements: give tp as one value, or use "
+            "initial_fit"
+        )
+    precision = np.abs(data.mean) / (data.sdev + 1e-6 * np.abs(data.mean) + 1e-300)
+    diagonal = [c for c in data.channels if len(set(layout.positions[c.path[0]])) == 1]
+    best = max(diagonal, key=lambda channel: np.log1p(precision[channel.span]).sum())
+    alone = replace(data.subset([replace(best, path=())]).dense(), warnings=())
+    plain = Options(tp=periods.pop(), symmetric=options.symmetric, resampled=options.resampled)
+    return settle_symmetry(alone, None, plain)
+
+
+def _mirror_index(matrices: Matrices, period: float) -> np.ndarray:
+    """Of the image of each time; -1 where the data has none."""
+    times = matrices.times
+    index = np.rint((abs(period) - times - times[0]) / matrices.step).astype(int)
+    on_grid = mirrors_onto_grid(times[0], matrices.step, period)
+    return np.where(on_grid & (index >= 0) & (index < len(times)), index, -1)
+
+
+def _time_parities(matrices: Matrices, period: float) -> np.ndarray:
+    """The signs s with C_ab(T - t) = ± s_a s_b C_ab(t), such that most are positive."""
+    image = _mirror_index(matrices, period)
+    agreement = np.eye(matrices.size)
+    for time in np.flatnonzero(image > np.arange(len(image)))[: _INSPECTED_TIMES // 2]:
+        variance = (np.abs(matrices.noise(time)) ** 2).sum(axis=0)
+        product = (matrices.mean[time] * matrices.mean[image[time]].conj()).real * np.sign(period)
+        agreement += product / (np.abs(product) + SIGNAL**2 * variance + 1e-300)
+    signs = np.where(np.linalg.eigh(agreement)[1][:, -1] < 0, -1, 1)
+    signs *= 1 if signs.sum() + signs[0] / 2 > 0 else -1
+    # An operator that mixes with no other has no parity to be seen.
+    evidence = signs * ((agreement - np.diag(agreement.diagonal())) @ signs)
+    return np.where(evidence > 1, signs, 1)
+
+
+def _folded(matrices: Matrices, period: float, parity: np.ndarray) -> Matrices:
+    image, times, length = _mirror_index(matrices, period), matrices.times, matrices.size**2
+    slack = 1e-6 * matrices.step
+    # A sinh vanishes at T/2 whatever its parameters.
+    kept = np.flatnonzero(times < abs(period) / 2 + np.sign(period) * slack)
+    paired = (image[kept] >= 0)[:, None]
+    own, other = (
+        x[:, None] * length + np.arange(length) for x in (kept, np.maximum(image[kept], 0))
+    )
+    signs = np.sign(period) * np.outer(parity, parity).ravel()
+    values = np.stack(np.broadcast_arrays(np.where(paired, 0.5, 1.0), paired * signs / 2), axis=-1)
+    shape = own.size, matrices.weights.shape[0]
+    place = np.stack([own, other], axis=-1).ravel(), 2 * np.arange(own.size + 1)
+    mixing = csr_array((values.ravel(), *place), shape)
+    return replace(matrices.combined(times[kept], matrices.size, mixing), period=period)

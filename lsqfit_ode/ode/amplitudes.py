@@ -1,0 +1,124 @@
+"""Step 3 of arXiv:1907.09926: the amplitudes for known masses, in any arithmetic (eqs. 23-28).
+
+They minimise Σ_k Σ_t [(C^(k)(t) - Σ_i A_i z_i^k e_i(t)) / σ^(k)(t)]², which is linear in the A_i.
+"""
+
+import numpy as np
+
+from .arithmetic import Arithmetic
+from .axis import Axis
+from .differences import Differences
+from .linalg import finite, pseudo_inverse
+from .minimise import Objective
+from .model import Model
+
+
+def amplitude_weights(axis: Axis, cov: np.ndarray, derivatives: int) -> np.ndarray:
+    """The paper's χ² for the amplitudes, with the terms k = 0…derivatives, as a whitener."""
+    if not derivatives:
+        plain = Differences(axis, 0)
+        weights = np.empty(len(axis))
+        weights[plain.centres] = plain.row_weights
+        return weights / np.sqrt(np.diag(cov))
+    blocks = []
+    for power in range(derivatives + 1):
+        differences = Differences(axis, power)
+        weights = differences.row_weights / differences.errors(cov)[-1]
+        blocks.append(differences.operators[-1] * weights[:, None])
+    # The triangle of a QR decomposition gives the same χ² with far fewer rows.
+    return np.asarray(np.linalg.qr(finite(np.concatenate(blocks)), mode="r"))
+
+
+def amplitude_design(model: Model, nonlinear: np.ndarray) -> np.ndarray:
+    """Event × (channel, column) × point."""
+    columns = _by_recurrence(model, nonlinear) if nonlinear.dtype == object else None
+    if columns is None:
+        columns = model.basis.evaluate(nonlinear)[0]
+    if model.axis.channels == 1:
+        return columns
+    own = model.axis.channel == np.arange(model.axis.channels)[:, None, None]
+    return np.where(own, columns[:, None], 0).reshape(len(columns), -1, len(model.axis))
+
+
+def _by_recurrence(model: Model, masses: np.ndarray) -> np.ndarray | None:
+    """The columns of simple states: with many digits, a product costs a tenth of an exponential."""
+    basis, axis = model.basis, model.axis
+    distance, sign = (table[:, [term.family for term in basis.terms]] for table in axis.images)
+    if not basis.simple:
+        return None
+    steps = (distance - basis.anchors[0, :, None]) * (sign != 0) / axis.step
+    if (steps % 1).any() or steps.min() < 0 or steps.max() > 4 * len(axis):
+        return None
+    powers = np.repeat(np.exp(-axis.step * masses)[..., None], int(steps.max()) + 1, axis=-1)
+    powers[..., 0] = 1
+    powers = np.multiply.accumulate(powers, axis=-1)
+    images = powers[:, np.arange(len(basis.terms))[:, None], steps.astype(int)]
+    return (images if (sign == 1).all() else images * sign).sum(axis=1)
+
+
+def fit_coefficients(
+    model: Model,
+    nonlinear: np.ndarray,
+    values: np.ndarray,
+    whitener: np.ndarray,
+    arithmetic: Arithmetic,
+) -> np.ndarray:
+    """The full parameters of each event."""
+    both = np.concatenate([amplitude_design(model, nonlinear), values[:, None]], axis=1)
+    return np.concatenate([nonlinear, arithmetic.fit(both, whitener)], axis=1)
+
+
+def parameter_jacobian(
+    model: Model,
+    parameters: np.ndarray,
+    values: np.ndarray,
+    whitener: np.ndarray,
+    nonlinear_jacobian: np.ndarray,
+) -> np.ndarray:
+    """The derivative of `fit_coefficients` by the data, given that of the masses."""
+    whitener = np.diag(whitener) if whitener.ndim == 1 else whitener
+    objective = Objective(model, whitener, values[None] @ whitener.T)
+    predicted, jacobian = (part[0] for part in model.predict(parameters[None]))
+    jacobian = jacobian @ whitener.T
+    residual = objective.target[0] - whitener @ predicted
+    count = model.basis.nonlinear_count
+    solver, _ = pseudo_inverse(jacobian[count:])
+    bend = model.curvature(parameters, residual @ whitener)[count:, :count]
+    through_masses = solver @ (solver.T @ bend - jacobian[:count].T)
+    return np.concatenate(
+        [nonlinear_jacobian, solver @ whitener + through_masses @ nonlinear_jacobian]
+    )
+
+
+def polish(
+    model: Model,
+    parameters: np.ndarray,
+    values: np.ndarray,
+    whitener: np.ndarray,
+    arithmetic: Arithmetic,
+    steps: int,
+    accuracy: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Newton steps until they fall below `accuracy`. Also returns the whitened residuals."""
+    parameters = parameters.copy()
+    residuals = np.zeros((len(parameters), len(whitener)))
+    active = np.arange(len(parameters))
+    for _ in range(steps):
+        predicted, jacobian = model.predict(parameters[active])
+        both = np.concatenate([jacobian, (values[active] - predicted)[:, None]], axis=1)
+        both = arithmetic.transform(both, whitener)
+        step = arithmetic.solve(both[:, :-1], both[:, -1])
+        count = model.basis.nonlinear_count
+        change = np.abs(step[:, :count].astype(float) / parameters[active, :count].astype(float))
+        change = change.max(axis=1, initial=0)
+        safe = change < 0.2
+        parameters[active[safe]] = arithmetic.convert(parameters[active[safe]] + step[safe])
+        left = both[:, -1]
+        settled = np.flatnonzero(change <= accuracy)
+        # The square of a last step can still exceed the residual at the minimum, so leave it out.
+        left[settled] -= (step[settled, None] @ both[settled, :-1])[:, 0]
+        residuals[active] = left.astype(float)
+        active = active[safe & (change > accuracy)]
+        if not len(active):
+            break
+    return parameters, residuals

@@ -1,0 +1,221 @@
+"""The ODE for noisy data: its linear solve, repeated on the data that it corrects.
+
+Write the ODE (eqs. 10 and 35 of arXiv:1907.09926) as r = B(x) C = 0. The residuals have the
+covariance S = B Σ Bᵀ, and the nearest data that obeys the ODE is Ĉ = C - Σ Bᵀ S⁻¹ r. One round
+solves the paper's linear problem (eqs. 13-15) for the change of the coefficients:
+
+    δx minimises (r + Σ_k δx_k Ĉ^(k))ᵀ S⁻¹ (r + Σ_k δx_k Ĉ^(k)).
+
+This is the Gauss-Helmert iteration. Its fixed point is the minimum of χ² = rᵀ S⁻¹ r, which is the
+χ² of a fit with as many exponentials as the ODE has roots.
+
+S is never formed, since it squares the condition number of a high derivative. Bᵀ S⁻¹ B is Σ⁻¹
+with the ODE's solutions e_i(t) projected out. With the change of the polynomial (eqs. 9 and 39) in
+partial fractions, δP(w) = -P(w) Σ_i d_i / (w - w_i), and Ĉ = Σ_i A_i e_i, the same problem is
+
+    d minimises |C - Ĉ - Σ_i d_i A_i ∂e_i/∂w_i|² under that projection,
+
+and the roots of P + δP are the eigenvalues of diag(w) + d 1ᵀ. They can meet, leave the real axis as
+a pair, or pass from normal to oscillating states, which a step in the masses cannot.
+
+The variable is w = 2/(z + 2) = ±1/cosh M for mirrored data and w = z + 1 = ±exp(∓M) otherwise, so
+that an infinitely heavy state lies at w = 0, between the normal and the oscillating ones.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .arithmetic import Arithmetic
+from .axis import BACKWARD, OSCILLATING, Axis
+from .differences import Differences
+from .linalg import finite, gram_of, solve_gram
+from .minimise import HEAVIEST
+
+LIGHTEST_ROOT = 1e-4
+"""In inverse time extents. The ODE's roots may come this near to a constant, to stand for one."""
+
+FIRST_DAMPING, DAMPING_FACTOR, LEAST_RETREAT = 0.1, 10.0, 3.0
+"""Marquardt's damping, in units of χ²: at the start, its change in a round, and its least value
+after a step that failed."""
+
+
+class Solutions(NamedTuple):
+    """A batch of one order. A complex pair is two neighbouring roots, the upper one first."""
+
+    window: np.ndarray
+    roots: np.ndarray
+    """Batch × root, in the variable w."""
+    gram: np.ndarray
+    """Of the residual and the columns of the next linear problem, so it starts with χ²."""
+    amplitudes: np.ndarray
+    """Batch × (1 + root) × (channel, root): the amplitudes at the start of the window, and what
+    each d_i takes from them."""
+    variances: np.ndarray
+    """Of the amplitudes, with the roots held."""
+
+    @property
+    def chi2(self) -> np.ndarray:
+        return self.gram[:, 0, 0]
+
+    def take(self, rows: np.ndarray) -> "Solutions":
+        return Solutions(*[array[rows] for array in self])
+
+    def improve(self, rows: np.ndarray, rivals: "Solutions") -> np.ndarray:
+        """Replace those of the rows whose rivals have a lower χ², and say which."""
+        better = rivals.chi2 < self.chi2[rows]
+        improved = rows[better]
+        for array, new in zip(self[1:], rivals[1:]):
+            array[improved] = new[better]
+        return better
+
+    def step(self, damping: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+        """The d of the linear problem, and the fall in χ² that it promises.
+
+        Damping holds back the roots that the data leaves loose.
+        """
+        pull = self.gram[:, 1:, :1]
+        step = solve_gram(self.gram[:, 1:, 1:], pull, (damping * self.chi2)[:, None])
+        return step[..., 0], (step * pull).sum(axis=(1, 2))
+
+
+class Iteration:
+    """For windows that are the leading `sizes` points, and a lower triangular `whitener`."""
+
+    def __init__(
+        self, axis: Axis, values: np.ndarray, whitener: np.ndarray, sizes: list[int]
+    ) -> None:
+        self.axis, self._values, self._sizes = axis, values, np.array(sizes)
+        self._whitener = np.ascontiguousarray(whitener.T)
+        self._by_channel = [(own, self._whitener[own]) for own in axis.members]
+        self._lightest = LIGHTEST_ROOT * axis.step / axis.extent
+        self._inside = 1.0 * (np.arange(len(axis)) < self._sizes[:, None])[:, None]
+        self.target = self._inside * (whitener @ values)
+        distance, sign = axis.images
+        sign = sign[:, None] * self._inside
+        distance = distance[:, None]
+        nearest = np.where(sign != 0, distance, distance.max()).min(axis=(0, 3), keepdims=True)
+        # Image × window × family × point, in steps from where the state is largest.
+        advance = (nearest - distance) / axis.step
+        self._tables = np.stack([np.where(sign != 0, advance, 0.0), sign])
+
+    def plain_roots(self, window: np.ndarray, order: int, sdev: np.ndarray) -> np.ndarray:
+        """Batch × root: the paper's solution (eqs. 13-15) with its diagonal weights (eq. 16)."""
+        differences, doubles = Differences(self.axis, order), Arithmetic()
+        if not len(differences.centres):
+            return np.zeros((len(window), order))
+        inside = differences.in_reach(np.arange(len(sdev))).max(axis=1) < self._sizes[window, None]
+        table = differences.table(self._values) * (inside / sdev[differences.centres])[:, None]
+        columns = table[:, :-1]
+        z = doubles.roots(solve_gram(gram_of(columns), -columns @ table[:, -1, :, None])[..., 0])
+        return finite((2 / (z + 2)).conj() if self.axis.mirrored else z + 1)
+
+    def root_of(self, families: np.ndarray, decay: np.ndarray) -> np.ndarray:
+        """w from the family and from mass × step."""
+        sign = 1 - 2 * (families & OSCILLATING)
+        if self.axis.mirrored:
+            return sign / np.cosh(decay)
+        return sign * np.exp((families & BACKWARD) * decay - decay)
+
+    def states_of(self, roots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The inverse of `root_of`. A root where no state can be is reflected to where one can."""
+        axis, size = self.axis, np.abs(roots) + 1e-300
+        families = (roots.real < 0) * int(OSCILLATING in axis.families)
+        if axis.two_sided:
+            families += BACKWARD * (size > 1)
+        inverse = np.maximum(size, 1 / size)
+        decay = np.arccosh(inverse) if axis.mirrored else np.log(inverse)
+        paired = roots.imag != 0
+        if paired.any():
+            turned = roots[paired] * (1 - 2 * (families[paired] & OSCILLATING))
+            exponent = np.arccosh(1 / turned) if axis.mirrored else -np.log(turned)
+            decay[paired] = np.abs(exponent.real)
+            decay = np.minimum(np.maximum(decay, self._lightest), HEAVIEST).astype(complex)
+            decay.imag[paired] = exponent.imag * (1 - (families[paired] & BACKWARD))
+            return families, decay
+        return families, np.minimum(np.maximum(decay, self._lightest), HEAVIEST)
+
+    def decay_slope(self, families: np.ndarray, decay: np.ndarray, roots: np.ndarray) -> np.ndarray:
+        """The derivative of mass × step by w."""
+        return -1 / (roots * (np.tanh(decay) if self.axis.mirrored else 1 - (families & BACKWARD)))
+
+    def evaluate(self, window: np.ndarray, roots: np.ndarray) -> Solutions:
+        """Correct the data to the ODE with these roots, and set up the linear problem."""
+        axis, order = self.axis, roots.shape[1]
+        families, decay = self.states_of(roots)
+        roots = self.root_of(families, decay)
+        advance, sign = self._tables[:, :, window[:, None], families]
+        images = sign * np.exp(decay[..., None] * advance)
+        columns = _real_basis(images.sum(axis=0), roots)
+        inside, target = self._inside[window], self.target[window]
+        if axis.channels == 1:
+            design = columns @ self._whitener
+        else:
+            design = np.concatenate([columns[..., i] @ part for i, part in self._by_channel], 1)
+        design *= inside
+        solver = solve_gram(gram_of(design), design).swapaxes(1, 2)
+        linear = target @ solver
+        weights = by_root(linear.reshape(-1, axis.channels, order), roots[:, None])
+        weights = (weights * self.decay_slope(families, decay, roots)[:, None]).swapaxes(1, 2)
+        weights = weights if axis.channels == 1 else weights[..., axis.channel]
+        moved = _real_basis((images * advance).sum(axis=0) * weights, roots)
+        rest = np.concatenate([target - linear @ design, moved @ self._whitener * inside], axis=1)
+        amplitudes = rest @ solver
+        rest -= amplitudes @ design
+        amplitudes[:, :1] += linear
+        return Solutions(window, roots + 0j, gram_of(rest), amplitudes, (solver**2).sum(axis=1))
+
+    def iterate(
+        self, start: Solutions, tolerance: float, relative_tolerance: float, rounds: int
+    ) -> Solutions:
+        """Until a round promises less than the tolerance. A step that raises χ² is damped.
+
+        The relative tolerance applies to what χ² has beyond the number of points.
+        """
+        found = Solutions(*[array.copy() for array in start])
+        damping = np.full(len(found.window), FIRST_DAMPING)
+        for _ in range(rounds):
+            step, promise = found.step(damping)
+            excess = np.maximum(found.chi2 - self._sizes[found.window], 0)
+            active = np.flatnonzero(promise > tolerance + relative_tolerance * excess)
+            if not len(active):
+                break
+            trial = self.evaluate(
+                found.window[active], next_roots(found.roots[active], step[active])
+            )
+            better = found.improve(active, trial)
+            improved, failed = active[better], active[~better]
+            damping[improved] /= DAMPING_FACTOR
+            damping[failed] = np.maximum(damping[failed] * DAMPING_FACTOR, LEAST_RETREAT)
+        return found
+
+
+def next_roots(roots: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """The eigenvalues of diag(w) + d 1ᵀ, in a real basis so that pairs are exact."""
+    order = roots.shape[1]
+    if order == 1:
+        return roots.real + step
+    side = np.sign(roots.imag)
+    matrix = step[:, :, None] * (1 + side)[:, None]
+    flat = matrix.reshape(len(roots), -1)
+    flat[:, :: order + 1] += roots.real
+    turn = np.maximum(roots.imag[:, :-1], 0)
+    flat[:, 1 :: order + 1] -= turn
+    flat[:, order :: order + 1] += turn
+    return np.linalg.eigvals(finite(matrix))
+
+
+def by_root(values: np.ndarray, roots: np.ndarray) -> np.ndarray:
+    """From the coefficients (a, b) of a pair's real basis to a ± ib, along the last axis."""
+    if roots.dtype != complex:
+        return values
+    paired = values.astype(complex)
+    paired.imag[..., :-1] = values[..., 1:] * (roots.imag[..., :-1] > 0)
+    paired[..., 1:] = np.where(roots.imag[..., 1:] < 0, paired[..., :-1].conj(), paired[..., 1:])
+    return paired
+
+
+def _real_basis(columns: np.ndarray, roots: np.ndarray) -> np.ndarray:
+    if columns.dtype != complex:
+        return columns
+    return np.where(roots.imag[..., None] < 0, columns.imag, columns.real)

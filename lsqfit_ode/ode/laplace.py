@@ -1,0 +1,96 @@
+"""Laplace's method in each component of a prior, for the towers and for the vertices.
+
+In unit normals u and x, where the model f is linear in x, a component has
+
+    χ² = |W (C - f(u, x))|² + |u|² + |x|²,
+
+and the weight exp(-χ²/2) / √det(JᵀJ + 1) at its minimum, where J is the Jacobian of W f.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .linalg import finite, gram_of, solve_gram
+
+
+class Solved(NamedTuple):
+    """Components at given u, with x solved for."""
+
+    u: np.ndarray
+    x: np.ndarray
+    gram: np.ndarray
+    """Of the residual and the Jacobian by u, with x projected out; so it starts with χ²."""
+    log_det: np.ndarray
+    """The part of x."""
+
+    @classmethod
+    def of(cls, u: np.ndarray, x: np.ndarray, rest: np.ndarray, triangle: np.ndarray) -> "Solved":
+        """`rest` has the rows behind `gram`, before the prior on u; `triangle` is the R of x."""
+        gram = gram_of(rest)
+        gram[:, 0, 0] += (u**2).sum(axis=1)
+        gram[:, 1:, 0] -= u
+        gram[:, 1:, 1:] += np.eye(u.shape[1])
+        gram[~np.isfinite(gram).all(axis=(1, 2))] = np.diag([np.inf] + [1.0] * u.shape[1])
+        return cls(u, x, gram, 2 * np.log(np.abs(np.einsum("bkk->bk", triangle))).sum(axis=1))
+
+    @property
+    def chi2(self) -> np.ndarray:
+        return self.gram[:, 0, 0]
+
+    @property
+    def cost(self) -> np.ndarray:
+        """-2 log of the weight."""
+        return self.chi2 + self.log_det + np.linalg.slogdet(self.gram[:, 1:, 1:])[1]
+
+    def weighty(self, negligible: float) -> tuple[np.ndarray, np.ndarray]:
+        """The components above this share of the largest weight, and their weights relative to
+        it. There are none if no χ² is finite."""
+        cost = self.cost
+        cost = np.where(np.isfinite(cost), cost, np.inf)
+        weights = np.exp((cost.min() - cost) / 2)
+        rows = np.flatnonzero(weights > negligible)
+        return rows, weights[rows]
+
+
+def minima(
+    solved: Callable[[np.ndarray, np.ndarray], Solved],
+    start: np.ndarray,
+    *,
+    first_damping: float,
+    rounds: int,
+    tolerance: float,
+    longest_step: float,
+    hopeless: float | None = None,
+) -> Solved:
+    """By Levenberg and Marquardt's steps in u. `solved` takes the components' indices and their u.
+
+    A component is given up if its next step would leave it `hopeless` above the lowest χ².
+    """
+    active = np.arange(len(start))
+    found, damping = solved(active, start.copy()), np.full(len(start), first_damping)
+    for _ in range(rounds):
+        gram = found.gram[active]
+        step = solve_gram(gram[:, 1:, 1:], gram[:, 1:, :1], damping[active, None])[..., 0]
+        promise = (step * gram[:, 1:, 0]).sum(axis=1)
+        going = promise > tolerance
+        if hopeless is not None:
+            going &= gram[:, 0, 0] - promise < found.chi2.min() + hopeless
+        active, step = active[going], step[going]
+        if not len(active):
+            break
+        step /= np.maximum(np.linalg.norm(step, axis=1, keepdims=True) / longest_step, 1)
+        trial = solved(active, found.u[active] + step)
+        better = trial.chi2 < found.chi2[active]
+        for array, new in zip(found, trial):
+            array[active[better]] = new[better]
+        damping[active] = np.where(better, damping[active] / 4, damping[active] * 6 + 1)
+    return found
+
+
+def on_unit_matrix(jacobian: np.ndarray) -> np.ndarray:
+    """Jᵀ stacked on the unit matrix, whose R has RᵀR = JJᵀ + 1."""
+    batch, count, _ = jacobian.shape
+    unit = np.broadcast_to(np.eye(count), (batch, count, count))
+    return finite(np.concatenate([jacobian, unit], axis=2)).swapaxes(1, 2)

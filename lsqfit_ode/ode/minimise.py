@@ -1,0 +1,165 @@
+"""Minimise χ² where the ODE cannot: under constraints, and for many events at once."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .linalg import finite, gram_of, pseudo_inverse, solve_gram
+from .model import Model
+
+HEAVIEST = 7.0
+"""In inverse time steps. A heavier state falls by 10³ in one step, and touches one point only."""
+
+LIGHTEST = 0.02
+"""In inverse time extents. A lighter state changes by 2% in all, and passes for a constant."""
+
+FLATTEST_CURVATURE = 0.02
+"""Of χ², over that of its linearised model. Below it the minimum is too flat for a derivative."""
+
+
+@dataclass(frozen=True)
+class Objective:
+    """χ² = |mask × whitener × (data - model)|², for a batch that differs in `data` or in `mask`."""
+
+    model: Model
+    whitener: np.ndarray
+    target: np.ndarray
+    """The whitened data, batch × point."""
+    mask: np.ndarray | None = None
+
+    def whiten(self, columns: np.ndarray, rows: Any = slice(None)) -> np.ndarray:
+        """For batch × column × point."""
+        flat = columns.reshape(-1, columns.shape[-1]) @ self.whitener.T
+        return self._masked(flat.reshape(columns.shape), rows)
+
+    def design(self, columns: np.ndarray, rows: Any = slice(None)) -> np.ndarray:
+        """Whitened copies of the columns for each channel in turn."""
+        axis = self.model.axis
+        if axis.channels == 1:
+            return self.whiten(columns, rows)
+        batch, width, points = columns.shape
+        flat = columns.reshape(-1, points)
+        blocks = np.empty((batch, axis.channels, width, points))
+        for channel, member in enumerate(axis.members):
+            blocks[:, channel] = (flat[:, member] @ self.whitener.T[member]).reshape(columns.shape)
+        return self._masked(blocks.reshape(batch, -1, points), rows)
+
+    def _masked(self, columns: np.ndarray, rows: Any) -> np.ndarray:
+        return columns if self.mask is None else columns * self.mask[rows, None, :]
+
+    def linearise(self, parameters: np.ndarray, rows: Any = slice(None)) -> tuple[Any, Any]:
+        """Whitened residuals (batch × point) and Jacobian (batch × parameter × point)."""
+        values, jacobian = self.model.predict(parameters, rows)
+        both = self.whiten(np.concatenate([values[:, None], jacobian], axis=1), rows)
+        return self.target[rows] - both[:, 0], both[:, 1:]
+
+    def project(self, nonlinear: np.ndarray, rows: Any = slice(None)) -> tuple[Any, Any, Any]:
+        """The same with free coefficients projected out, and those coefficients."""
+        basis, axis = self.model.basis, self.model.axis
+        columns, slopes = basis.evaluate(nonlinear, rows)
+        target = self.target[rows, None, :]
+        if axis.channels == 1 and basis.simple:
+            # The slopes can be projected before their coefficients are known: one solve for all.
+            width = columns.shape[1]
+            both = self.whiten(np.concatenate([columns, slopes], axis=1), rows)
+            design, rest = both[:, :width], np.concatenate([target, both[:, width:]], axis=1)
+            fitted = solve_gram(gram_of(design), design @ rest.swapaxes(1, 2))
+            rest -= fitted.swapaxes(1, 2) @ design
+            return rest[:, 0], rest[:, 1:] * fitted[:, :, :1], fitted[:, :, 0]
+        design = self.design(columns, rows)
+        gram = gram_of(design)
+        linear = solve_gram(gram, design @ target.swapaxes(1, 2))[..., 0]
+        at_points = linear.reshape(len(linear), axis.channels, -1)[:, axis.channel].swapaxes(1, 2)
+        jacobian = self.whiten(basis.gradient(slopes, at_points), rows)
+        rest = np.concatenate([target - linear[:, None] @ design, jacobian], axis=1)
+        fitted = solve_gram(gram, design @ rest.swapaxes(1, 2))
+        rest -= fitted.swapaxes(1, 2) @ design
+        return rest[:, 0], rest[:, 1:], linear + fitted[:, :, 0]
+
+
+def minimise(
+    objective: Objective,
+    start: np.ndarray,
+    tolerance: float,
+    steps: int = 60,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Levenberg-Marquardt. Returns the parameters, and which members converged.
+
+    Free coefficients are projected out, and need no start. Damping acts on relative changes, so
+    that it holds back a loosely determined mass and leaves the others their full step.
+    """
+    model = objective.model
+    count, masses = model.basis.nonlinear_count, len(model.basis.massive)
+    projected = model.factorisation is None
+    evaluate = objective.project if projected else objective.linearise
+    bounds = LIGHTEST / model.axis.extent, HEAVIEST / model.axis.step
+
+    def expand(point: np.ndarray, rows: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Gram matrix of residual and relative Jacobian, and the full set of parameters."""
+        residual, jacobian, *linear = evaluate(point, rows)
+        jacobian *= scale_of(point)[..., None]
+        gram = gram_of(np.concatenate([residual[:, None], jacobian], axis=1))
+        return gram, np.concatenate([point, *linear], axis=1)
+
+    def scale_of(point: np.ndarray) -> np.ndarray:
+        if projected:
+            return point
+        overlaps = np.abs(model.split(point)[1])
+        typical = np.broadcast_to(overlaps.max(axis=2, keepdims=True), overlaps.shape)
+        return np.concatenate([point[:, :count], typical.reshape(len(point), -1)], axis=1)
+
+    size = count if projected else start.shape[1]
+    first = start[:, :size].copy()
+    first[:, :masses] = np.clip(first[:, :masses], *bounds)
+    gram, best = expand(first, slice(None))
+    converged = np.ones(len(best), bool)
+    active = np.flatnonzero(np.isfinite(gram).all(axis=(1, 2)) & (size > 0))
+    gram = gram[active]
+    damping = np.full(len(active), 1e-2)
+    identity = np.eye(size)
+    for _ in range(steps):
+        chi2, pull = gram[:, 0, 0], gram[:, 1:, :1]
+        step = solve_gram(gram[:, 1:, 1:] + (damping * chi2)[:, None, None] * identity, pull)
+        going = (step * pull).sum(axis=(1, 2)) > tolerance
+        if not going.all():
+            active, gram, damping, step = active[going], gram[going], damping[going], step[going]
+        if not len(active):
+            break
+        step = step[..., 0] / np.maximum(np.abs(step).max(axis=1), 1)
+        trial = best[active, :size]
+        if not projected:
+            trial[:, count:] += (scale_of(trial) * step)[:, count:]
+        trial[:, :count] *= np.exp(step[:, :count])
+        trial[:, :masses] = np.minimum(np.maximum(trial[:, :masses], bounds[0]), bounds[1])
+        trial_gram, trial = expand(trial, active)
+        gain = gram[:, 0, 0] - trial_gram[:, 0, 0]
+        better = gain > 0
+        best[active[better]], gram[better] = trial[better], trial_gram[better]
+        damping = np.where(better, damping * 0.15, np.maximum(damping * 10, 1e-2))
+        # A step that gains next to nothing has met a bound or a flat valley.
+        damping[better & (gain < 0.3 * tolerance)] = 1e12
+    else:
+        converged[active] = False
+    return best, converged
+
+
+def response_at(objective: Objective, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From near a minimum: its place to second order, and its derivative by the whitened data.
+
+    By the implicit function theorem the derivative is (JᵀJ - Σ_t r_t ∂²f_t)⁻¹ Jᵀ. Gauss-Newton
+    leaves out the second term, which matters for loosely determined states.
+    """
+    residual, jacobian = (part[0] for part in objective.linearise(parameters[None]))
+    response, _ = pseudo_inverse(jacobian)
+    curvature = objective.model.curvature(parameters, residual @ objective.whitener)
+    # In coordinates where the Gauss-Newton matrix is 1, the Hessian is 1 - bend.
+    orthogonal, triangle = np.linalg.qr(finite(response.T))
+    bend = finite(triangle @ curvature @ triangle.T)
+    values, vectors = np.linalg.eigh(np.eye(len(bend)) - (bend + bend.T) / 2)
+    if values[0] < FLATTEST_CURVATURE:
+        return parameters, response
+    response = triangle.T @ (vectors / values) @ vectors.T @ orthogonal.T
+    moved = parameters + finite(response @ residual)
+    left = objective.linearise(moved[None])[0][0]
+    return (moved if left @ left <= residual @ residual + 1e-9 else parameters), response

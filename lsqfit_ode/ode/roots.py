@@ -1,0 +1,199 @@
+"""Step 2 of arXiv:1907.09926: the roots z of P(z) = Σ_k x_k z^k (eqs. 9, 11), and their masses.
+
+With a mirror image z = 2 (cosh M - 1), and an oscillating state has z < -4 (eqs. 46-51). A root of
+multiplicity μ is an exponential times a polynomial of degree μ - 1 (eqs. 52-58).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from .arithmetic import Arithmetic
+from .axis import BACKWARD, OSCILLATING, Axis
+from .basis import Term
+from .graphs import groups
+
+
+@dataclass(frozen=True)
+class Discarded:
+    """A root that is no state.
+
+    Attributes
+    ----------
+    root : complex
+        The eigenvalue z of the difference operator.
+    mass : complex
+        The mass that it would stand for; an imaginary part π means oscillating.
+    reason : str
+    """
+
+    root: complex
+    mass: complex
+    reason: str
+
+    def __str__(self) -> str:
+        return f"root {_short(self.root)} (mass {_short(self.mass)}): {self.reason}"
+
+
+def _short(value: complex) -> str:
+    return f"{value.real:.4g}" + (f"{value.imag:+.3g}i" if value.imag else "")
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """The roots that make up one term; for a pair, those of the upper half plane come first."""
+
+    term: Term
+    roots: tuple[int, ...]
+
+
+def complex_masses(roots: np.ndarray, axis: Axis) -> np.ndarray:
+    """The real part is negative for a signal that grows with time."""
+    roots = np.asarray(roots, complex)
+    if axis.mirrored:
+        return np.arccosh(1 + roots / 2) / axis.step
+    return -np.log(np.where(roots == -1, 1e-300, 1 + roots)) / axis.step
+
+
+def discard(root: complex, axis: Axis, reason: str) -> Discarded:
+    mass = complex(complex_masses(np.array([root]), axis)[0])
+    return Discarded(
+        complex(root), mass if root.imag else complex(mass.real, abs(mass.imag)), reason
+    )
+
+
+def roots_of(
+    terms: Sequence[Term], masses: np.ndarray, frequencies: np.ndarray, axis: Axis
+) -> np.ndarray:
+    roots = []
+    for term, mass, frequency in zip(terms, masses, frequencies):
+        for omega in (frequency, -frequency) if term.pair else (0.0,):
+            decay = np.exp((mass if term.backward else -mass) * axis.step + 1j * omega * axis.step)
+            decay = -decay if term.oscillating else decay
+            roots += [decay + 1 / decay - 2 if axis.mirrored else decay - 1] * term.multiplicity
+    return np.array(roots, complex)
+
+
+def classify(
+    roots: np.ndarray,
+    axis: Axis,
+    blur: np.ndarray | None = None,
+    delta_r: float | None = None,
+    delta_i: float | None = None,
+) -> tuple[list[Cluster], dict[int, str]]:
+    """Group roots into terms, and give the reason for each root that is left over.
+
+    Roots coincide, or vanish, if they do so within their `blur`, or within the paper's
+    tolerances δ_R and δ_I on the real and imaginary parts of the masses, in units of 2/T.
+    """
+    blur = 1e-13 * np.abs(roots) + (0 if blur is None else blur)
+    masses = complex_masses(roots, axis)
+    close_real, close_imag = (2 * (delta or 0) / axis.extent for delta in (delta_r, delta_i))
+    turn = np.abs(masses.imag)
+    from_real_axis = np.minimum(turn, np.abs(turn - np.pi / axis.step))
+    real = (np.abs(roots.imag) <= 1e-13 * np.abs(roots)) | (from_real_axis < close_imag)
+    same_side = roots.imag[:, None] * roots.imag > 0
+    same_turn = np.where(
+        real[:, None] & real,
+        (turn[:, None] * axis.step > np.pi / 2) == (turn * axis.step > np.pi / 2),
+        ~real[:, None] & ~real & same_side & (np.abs(turn[:, None] - turn) < close_real),
+    )
+    linked = np.abs(roots[:, None] - roots) <= np.minimum(blur[:, None], blur)
+    linked |= same_turn & (np.abs(masses.real[:, None] - masses.real) < close_real)
+    partner = np.abs(roots[:, None] - roots.conj()).argmin(axis=1)
+    linked[np.flatnonzero(real), partner[real]] = True
+    clusters: list[Cluster] = []
+    rejected: dict[int, str] = {}
+    for group in (tuple(part.tolist()) for part in groups(linked)):
+        index = list(group)
+        centre, pair = roots[index].mean(), partner[group[0]] not in group
+        if pair and centre.imag < 0:
+            continue
+        undamped = -(4 if axis.mirrored else 2) * (centre.real < -1)
+        zero = abs(centre - undamped) <= blur[index].min() or (
+            real[index].all() and abs(masses[index[0]]) < min(close_real or np.inf, close_imag)
+        )
+        members = group + tuple(partner[index].tolist()) if pair else group
+        term = _term_at(centre if pair else centre.real, len(group), pair, bool(zero), axis)
+        if isinstance(term, str):
+            rejected |= dict.fromkeys(members, term)
+        else:
+            clusters.append(Cluster(term, members))
+    clusters.sort(
+        key=lambda c: (c.term.family, abs(masses[c.roots[0]].real) * (not c.term.constant))
+    )
+    return clusters, rejected
+
+
+def _term_at(root: complex, multiplicity: int, pair: bool, zero: bool, axis: Axis) -> Term | str:
+    if zero and not pair and (root.real > -1 or OSCILLATING in axis.families):
+        if axis.mirrored and (multiplicity > 1 or (axis.period < 0).all()):
+            return "a zero mass that this time symmetry cannot carry"
+        return Term(OSCILLATING * int(root.real < -1), multiplicity, constant=True)
+    if axis.mirrored:
+        if not pair and -4 < root.real < 0:
+            return "an imaginary mass (-4 < z < 0): noise"
+        family = OSCILLATING * (not pair and root.real < 0)
+    else:
+        family = OSCILLATING * (not pair and root.real < -1) + BACKWARD * (abs(1 + root) > 1)
+    if family not in axis.families:
+        return "grows with time" if family & BACKWARD else "alternates, which is ruled out"
+    return Term(int(family), multiplicity, pair)
+
+
+def nonlinear_parameters(
+    roots: np.ndarray, clusters: Sequence[Cluster], axis: Axis, arithmetic: Arithmetic
+) -> np.ndarray:
+    """From event × root to the masses and frequencies of `Basis`.
+
+    Rounding splits a multiple root widely, but leaves the mean of the cluster exact.
+    """
+    masses, frequencies = [], []
+    for cluster in clusters:
+        term = cluster.term
+        if term.constant:
+            continue
+        centre = roots[:, list(cluster.roots[: term.multiplicity])].sum(axis=1) / term.multiplicity
+        decay = 1 + centre / 2 if axis.mirrored else 1 + centre
+        if not term.pair:
+            decay = np.abs(arithmetic.real(decay))
+        if axis.mirrored:
+            decay = decay + np.sqrt(decay * decay - 1)
+        exponent = np.log(decay) / axis.step
+        masses.append(np.abs(arithmetic.real(exponent)))
+        if term.pair:
+            frequencies.append(np.abs(arithmetic.imag(exponent)))
+    return np.array(masses + frequencies, dtype=roots.real.dtype).reshape(-1, len(roots)).T
+
+
+def nonlinear_jacobian(
+    roots: np.ndarray, root_jacobian: np.ndarray, clusters: Sequence[Cluster], axis: Axis
+) -> np.ndarray:
+    """The derivatives of `nonlinear_parameters`, from those of the roots."""
+    masses, frequencies = [], []
+    for cluster in clusters:
+        index = list(cluster.roots[: cluster.term.multiplicity])
+        centre, change = roots[index].mean(), root_jacobian[index].mean(axis=0)
+        if cluster.term.constant:
+            continue
+        exponent = complex_masses(centre if cluster.term.pair else centre.real, axis) * axis.step
+        slope = 2 * np.sinh(exponent) if axis.mirrored else -np.exp(-exponent)
+        change = change / (slope * axis.step)
+        masses.append(np.sign(exponent.real) * change.real)
+        if cluster.term.pair:
+            frequencies.append(np.sign(exponent.imag) * change.imag)
+    return np.array(masses + frequencies).reshape(-1, root_jacobian.shape[1])
+
+
+def assign(reference: np.ndarray, roots: np.ndarray, axis: Axis) -> np.ndarray:
+    """For each reference root, the index of the root that continues it."""
+    # Positions in the unit disc keep a far root from outweighing all the others.
+    start, end = (_disc_position(z, axis) for z in (reference, roots))
+    cost = np.minimum(np.abs(start[:, None] - end) ** 2, 1.0)
+    return linear_sum_assignment(np.nan_to_num(cost, nan=1.0))[1]
+
+
+def _disc_position(roots: np.ndarray, axis: Axis) -> np.ndarray:
+    return roots / (2 + np.abs(roots)) if axis.mirrored else (1 + roots) / (1 + np.abs(1 + roots))

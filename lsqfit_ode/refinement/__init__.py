@@ -1,1 +1,0 @@
-"""The χ² fit with lsqfit that starts from an ODE solution."""

@@ -1,1 +1,0 @@
-"""Solutions as GVars: their states, their tables and their stored form."""

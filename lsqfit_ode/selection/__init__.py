@@ -1,1 +1,0 @@
-"""The automatic choices: symmetry, window and order, and the doubts that remain."""

@@ -1,1 +1,0 @@
-"""From measurements to one solution, for each kind of data and weights."""

@@ -1,1 +1,0 @@
-"""The weights of χ², and the errors of a solution."""

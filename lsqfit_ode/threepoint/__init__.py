@@ -1,0 +1,1 @@
+"""Matrix elements from three-point functions."""

@@ -1,0 +1,135 @@
+"""The vertices averaged over whole towers of states on both sides."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtrc
+
+from ..data.measurements import Measurements
+from ..data.weighting import Setup, chi2_scale, overconfidence
+from ..exceptions import ODEError
+from ..fit.candidates import POOR_FIT
+from ..fit.propagation import added_noise
+from ..ode.linalg import gram_of, square_root
+from ..options import Options
+from .fits import VertexFits, elements, largest_ratio
+from .insertions import ACCEPTED, Insertions, Margins, joint_setup, windows
+from .legs import Leg
+from .prior import draw
+from .resolved import SIGNIFICANT
+
+NEGLIGIBLE_COMPONENT = 1e-3
+"""The weight, relative to the largest, below which a component is left out."""
+
+
+@dataclass(frozen=True)
+class VertexAverage:
+    """The results are the vertices between resolved states, then the model at the insertions.
+
+    They fluctuate as `jacobian` × the data's entries, plus `noise` and `assumed` × unit normals.
+    """
+
+    insertions: Insertions
+    margins: Margins
+    layout: np.ndarray
+    """Resolved state of the source × of the sink: which result is their vertex."""
+    values: np.ndarray
+    jacobian: np.ndarray
+    noise: np.ndarray
+    assumed: np.ndarray
+    """The part that the data leaves open."""
+    chi2: float
+    dof: int
+    Q: float
+    effective_count: float
+
+
+class _Window:
+    def __init__(
+        self, legs: Sequence[Leg], widths: np.ndarray, insertions: Insertions, setup: Setup
+    ) -> None:
+        self.insertions, self.setup, points = insertions, setup, setup.points
+        own, caution = slice(-len(insertions), None), overconfidence(points, setup.weights)
+        self.trust = chi2_scale(setup.weights, setup.count) / caution
+        self.whitener = setup.weights.whitener[own] * np.sqrt(self.trust)
+        errors = SIGNIFICANT * points.sdev[own]
+        scale = largest_ratio(legs, insertions, points.mean[own], errors)
+        self.fits = VertexFits(legs, insertions, points.mean, self.whitener, scale * widths)
+        self.found = self.fits.minima()
+        self.rows, weights = self.found.weighty(NEGLIGIBLE_COMPONENT)
+        if not len(self.rows):
+            raise ODEError(
+                "the three-point data cannot be fitted with the states of the two-point data: "
+                "check source, sink and separations"
+            )
+        self.shares = weights / weights.sum()
+        self.chi2 = float(self.shares @ self.found.chi2[self.rows])
+        self.dof = len(insertions) - 1
+        self.Q = float(chdtrc(self.dof, self.chi2))
+
+
+def average_vertices(
+    data: Measurements,
+    legs: Sequence[Leg],
+    insertions: Insertions,
+    options: Options,
+    given: Margins | None,
+) -> VertexAverage:
+    """In the widest window that the towers describe, or else in the one that they fit best."""
+    drawn, widths = draw(legs, insertions.folded)
+    tried = []
+    for margins, inside in windows(legs, insertions, given):
+        window = _Window(drawn, widths, inside, joint_setup(data, legs, inside, options))
+        tried.append((window, margins))
+        if window.Q > ACCEPTED:
+            break
+    return _summarised(legs, *max(tried, key=lambda pair: pair[0].Q))
+
+
+def _summarised(legs: Sequence[Leg], window: _Window, margins: Margins) -> VertexAverage:
+    """The derivative of a posterior mean by the data is Cov(result, model) WᵀW. What that leaves
+    of the posterior's covariance is the model error."""
+    setup, rows, shares, found = window.setup, window.rows, window.shares, window.found
+    shown, layout = _between_resolved(legs, window.insertions.folded)
+    centres, scatter = window.fits.expanded(rows, found.u[rows], found.x[rows], shown)
+    mean, size = shares @ centres, len(window.insertions)
+    kept = np.r_[: len(shown), len(mean) - size : len(mean)]
+    scatter = np.concatenate([scatter, (centres - mean)[..., None]], axis=2)
+    cov = np.tensordot(shares, scatter[:, kept] @ scatter.swapaxes(1, 2), 1)
+    with_model, score = cov[:, len(shown) :], setup.weights.held_out_score
+    # The insertions' rows of the joint weights, and then each leg with the weights of its own fit.
+    jacobian = score(with_model) * window.trust
+    jacobian[:, :-size] -= score(with_model[:, :-size]) * window.trust
+    explained, start = gram_of(with_model @ window.whitener.T), 0
+    for leg in legs:
+        count = len(leg.points)
+        own = with_model[:, start : start + count]
+        jacobian[:, start : start + count] += leg.weights.held_out_score(own) * leg.trust
+        explained += gram_of(own @ leg.weights.whitener[:count, :count].T) * leg.trust
+        start += count
+    assumed = square_root(cov[:, kept] - explained)
+    if window.Q < POOR_FIT:
+        # As the Particle Data Group does, since something is missing from the model.
+        excess = square_root(cov[:, kept] * (window.chi2 / window.dof - 1))
+        assumed = np.column_stack([assumed, excess])
+    return VertexAverage(
+        *(window.insertions, margins, layout, mean[kept]),
+        setup.points.unfold(jacobian, len(setup.data.mean)),
+        jacobian @ added_noise(setup, setup.points, setup.weights, jacobian[0]),
+        assumed,
+        window.chi2,
+        window.dof,
+        window.Q,
+        float(1 / (shares @ shares)),
+    )
+
+
+def _between_resolved(legs: Sequence[Leg], symmetric: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Those vertices, and their places among them as a matrix."""
+    first, second = elements(legs, symmetric)
+    source, sink = (leg.resolved[leg.forward] for leg in (legs[0], legs[-1]))
+    shown = np.flatnonzero(source[first] & sink[second])
+    layout = np.zeros((len(source), len(sink)), int)
+    layout[first[shown], second[shown]] = np.arange(len(shown))
+    return shown, (np.maximum(layout, layout.T) if symmetric else layout)[np.ix_(source, sink)]

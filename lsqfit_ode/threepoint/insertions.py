@@ -1,0 +1,150 @@
+"""The three-point data that a fit sees, and its weights beside the two-point data."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import chdtrc
+
+from ..data.measurements import Channel, Measurements
+from ..data.points import Grouping, Points
+from ..data.weighting import Setup, sample_count
+from ..data.weights import SMALLEST_SVDCUT, Weights, plain_weights, sampled_weights
+from ..exceptions import ODEError
+from ..ode.axis import Axis
+from ..options import Options
+from .legs import Leg
+
+NEAREST, WIDEST_SHARE = 2, 0.25
+"""The insertion stays so many steps from source and sink, since lattice currents and actions reach
+over one. It starts as far out as the towers do, but within this share of the longest separation."""
+
+WINDOWS, ACCEPTED = 4, 0.01
+"""At most so many margins are tried, from the narrowest, until Q reaches this."""
+
+ASYMMETRIC = 1e-3
+"""The probability of the odd part's χ² below which the data is not symmetric in time."""
+
+Margins = tuple[float, float]
+"""The least distances of the insertion from the source and from the sink."""
+
+
+@dataclass(frozen=True)
+class Insertions:
+    member: np.ndarray
+    """Which three-point function each point belongs to."""
+    separation: np.ndarray
+    time: np.ndarray
+    entries: np.ndarray
+    """Point × 2: it is the average of these entries of the data."""
+    step: float
+    folded: bool = False
+
+    @classmethod
+    def of(
+        cls, channels: Sequence[Channel], separations: Sequence[float], step: float
+    ) -> "Insertions":
+        """All between source and sink: the contact points are left out."""
+        member = np.repeat(np.arange(len(channels)), [len(c.times) for c in channels])
+        time = np.concatenate([channel.times for channel in channels]).astype(float)
+        entry = np.concatenate([np.arange(c.span.start, c.span.stop) for c in channels])
+        whole = cls(member, np.array(separations, float)[member], time, np.c_[entry, entry], step)
+        return whole.within((step / 2, step / 2))
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def take(self, kept: np.ndarray) -> "Insertions":
+        names = ("member", "separation", "time", "entries")
+        return replace(self, **{name: getattr(self, name)[kept] for name in names})
+
+    def within(self, margins: Margins) -> "Insertions":
+        distances = np.array([self.time, self.separation - self.time]).T
+        return self.take((distances > np.array(margins) - 1e-6 * self.step).all(axis=1))
+
+    def symmetrised(self, data: Measurements, options: Options) -> "Insertions":
+        """With t and T - t averaged, if their differences are noise."""
+        mirrors = np.isclose(self.time[:, None] + self.time, self.separation)
+        mirrors &= self.member[:, None] == self.member
+        if not mirrors.any():
+            return self
+        partner = np.where(mirrors.any(axis=1), mirrors.argmax(axis=1), np.arange(len(self)))
+        entries = np.c_[self.entries[:, 0], self.entries[partner, 0]]
+        first, second = entries[entries[:, 0] < entries[:, 1]].T
+        odd, cov = data.mean[first] - data.mean[second], data.cov[first] - data.cov[second]
+        cov = cov[:, first] - cov[:, second]
+        # Data that was symmetrised before differs by rounding errors at most.
+        differs = np.abs(odd) > 1e-3 * data.sdev[first]
+        if differs.any():
+            cov = cov[np.ix_(differs, differs)] * data.inflation
+            floor, count = 1e-3 * data.sdev[first][differs], data.count
+            pulls = _weights(cov, floor, count, replace(options, svdcut="auto")).whitener
+            if chdtrc(differs.sum(), ((pulls @ odd[differs]) ** 2).sum()) < ASYMMETRIC:
+                return self
+        return replace(self, entries=entries, folded=True).take(partner >= np.arange(len(self)))
+
+    def symmetric_about(self, data: Measurements, options: Options) -> float | None:
+        """What must be added to the separations to make the data symmetric, if a step or two do.
+
+        Nothing else shows such a mistake: it multiplies V by exp(E × shift), and leaves χ² alone.
+        """
+        for shift in self.step * np.array([-1, 1, -2, 2]):
+            moved = replace(self, separation=self.separation + shift).within((self.step,) * 2)
+            if moved.symmetrised(data, options).folded:
+                return float(shift)
+        return None
+
+
+def joint_setup(
+    data: Measurements, legs: Sequence[Leg], insertions: Insertions, options: Options
+) -> Setup:
+    """The points of the legs and then the insertions, each of which is weighed given the others.
+
+    The legs' points must index `data`.
+    """
+    sizes = [len(leg.points) for leg in legs]
+    index = np.zeros((sum(sizes) + len(insertions), 2), int)
+    weight = np.zeros(index.shape)
+    for leg, start in zip(legs, np.cumsum([0, *sizes])):
+        own = slice(start, start + len(leg.points)), slice(leg.points.index.shape[1])
+        index[own], weight[own] = leg.points.index, leg.points.weight
+    index[sum(sizes) :], weight[sum(sizes) :] = insertions.entries, 0.5
+    channel = np.append(np.repeat(np.arange(len(legs)), sizes), len(legs) + insertions.member)
+    channel = np.unique(channel, return_inverse=True)[1]
+    time = np.concatenate([*(leg.points.axis.time for leg in legs), insertions.time])
+    axis = Axis(channel, time, np.zeros(channel.max() + 1), data.step)
+    points = Points(axis, Grouping((), (), ()), index, weight, time, data.mean, data.cov)
+    cov = points.fold(points.fold(data.cov).T)
+    points = replace(points, mean=points.fold(data.mean), cov=(cov + cov.T) / 2)
+    count = sample_count(data, points)
+    weights = _weights(points.cov * data.inflation, points.error_floor, count, options)
+    return Setup(data, options, points, count, weights, [len(points)])
+
+
+def _weights(cov: np.ndarray, floor: np.ndarray, count: float | None, options: Options) -> Weights:
+    if options.svdcut != "auto":
+        return plain_weights(cov, floor, float(options.svdcut or 0))
+    if count is None:
+        return plain_weights(cov, floor, SMALLEST_SVDCUT)
+    # An insertion's closest relatives lie in other correlators, so each point picks its own.
+    return sampled_weights(cov, floor, count, np.arange(len(cov)))
+
+
+def windows(
+    legs: Sequence[Leg], insertions: Insertions, given: Margins | None
+) -> Iterator[tuple[Margins, Insertions]]:
+    """The user's, or else ever narrower ones, from where the two-point fits start."""
+    step, longest = insertions.step, insertions.separation.max()
+    widest = max(np.floor(WIDEST_SHARE * longest / step), NEAREST) * step
+    starts = [leg.points.axis.time.min() for leg in (legs[0], legs[-1])]
+    first = np.clip(starts, NEAREST * step, widest) if given is None else np.array(given)
+    for inwards in range(WINDOWS if given is None else 1):
+        margins = float(first[0] + inwards * step), float(first[1] + inwards * step)
+        window = insertions.within(margins)
+        if len(window) > 1:
+            yield margins, window
+        elif not inwards:
+            raise ODEError(
+                f"fewer than two insertions lie {margins[0]:g} from the source and "
+                f"{margins[1]:g} from the sink: give longer separations, or a smaller margin"
+            )

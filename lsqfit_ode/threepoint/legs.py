@@ -1,0 +1,133 @@
+"""A leg of a three-point function: what a two-point function says of the states on one side."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..average.tower_prior import SPACING, Knowledge, amplitude_count, tower_prior
+from ..average.towers import tower_windows
+from ..data.points import Points
+from ..data.weighting import Setup, chi2_scale
+from ..data.weights import Weights
+from ..fit.solution import Solution
+from ..ode.axis import Axis
+from ..ode.basis import Term
+from ..ode.linalg import pseudo_inverse
+
+TOWER_COMPONENTS, FEW_STATES = 128, 8
+"""Of the prior of a two-point function; twice as many up to `FEW_STATES`, where they are cheap."""
+
+FAINT_CHANCE = 0.5
+"""That faint states of two hadrons lie lowest. A mass hardly feels them, but a matrix element does,
+through the square root of their amplitude, so they get even odds. With the quarter that is used for
+masses, 85% of the family `precise` lay within 2σ."""
+
+
+@dataclass(frozen=True)
+class Leg:
+    """A weighted sum of Gaussians. Each moves with unit normals z of its own."""
+
+    points: Points
+    weights: Weights
+    trust: float
+    """The factor on the χ² of `weights`."""
+    terms: tuple[Term, ...]
+    resolved: np.ndarray
+    """For each state, whether the ODE has found as many in its tower."""
+    shares: np.ndarray
+    results: np.ndarray
+    """Component × (masses, amplitudes)."""
+    scatter: np.ndarray
+    """Component × result × z."""
+    gap: float = np.inf
+    """Between the ODE's first two states, or what the user gives or the towers assume for it."""
+    fits: bool = True
+
+    def take(self, rows: np.ndarray) -> "Leg":
+        return replace(
+            self, shares=self.shares[rows], results=self.results[rows], scatter=self.scatter[rows]
+        )
+
+    @cached_property
+    def forward(self) -> np.ndarray:
+        """The states that run from the source to the current, the ground state first."""
+        return np.flatnonzero([term.simple and not term.backward for term in self.terms])
+
+    @cached_property
+    def oscillating(self) -> np.ndarray:
+        return np.array([self.terms[state].oscillating for state in self.forward])
+
+    @cached_property
+    def curves(self) -> tuple[np.ndarray, np.ndarray]:
+        """The two-point model as component × point, and its derivative by z."""
+        values, tangent = two_point(self.terms, self.points.axis, self.results)
+        return values, tangent @ self.scatter
+
+    @cached_property
+    def ladder(self) -> np.ndarray:
+        """State × step: a mass is that of its tower's head plus its own distance from it."""
+        heads = [list(self.oscillating).index(kind) for kind in self.oscillating]
+        unit = np.eye(len(heads))
+        return np.maximum(unit, unit[heads])
+
+    @cached_property
+    def logarithms(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of the steps and then the overlaps √|A| of the forward states, and their derivative by z.
+
+        An amplitude that is lost in its error counts with the size of that.
+        """
+        to_steps, slots = np.linalg.inv(self.ladder), len(self.terms) + self.forward
+        steps = np.maximum(self.results[:, self.forward] @ to_steps.T, 1e-12)
+        by_step = to_steps @ self.scatter[:, self.forward] / steps[..., None]
+        amplitudes, errors = self.results[:, slots], np.linalg.norm(self.scatter[:, slots], axis=2)
+        errors[:, 0] = 0
+        sizes = np.hypot(amplitudes, errors) + 1e-300
+        by_size = self.scatter[:, slots] / sizes[..., None] * (amplitudes / sizes)[..., None]
+        return np.log(np.hstack([steps, np.sqrt(sizes)])), np.hstack([by_step, by_size / 2])
+
+    @property
+    def overlaps(self) -> np.ndarray:
+        return np.exp(self.logarithms[0][:, len(self.forward) :])
+
+
+def two_point(
+    terms: tuple[Term, ...], axis: Axis, results: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """C(t) = Σ A (±1)^t exp(-M t) with its images, and the derivative (… × point × result)."""
+    distance, sign = (table[:, None, [term.family for term in terms]] for table in axis.images)
+    masses, amplitudes = np.split(results[..., None], 2, axis=1)
+    images = sign * np.exp(-masses * distance)
+    columns, slopes = images.sum(axis=0), -(images * distance).sum(axis=0)
+    tangent = np.hstack([slopes * amplitudes, columns]).swapaxes(1, 2)
+    return (columns * amplitudes).sum(axis=1), tangent
+
+
+def tower_leg(setup: Setup, fit: Solution, known: Knowledge) -> Leg | None:
+    """Whole towers, in the window that `average_towers` takes. None if no χ² is finite."""
+    count = TOWER_COMPONENTS * (1 + (amplitude_count(fit) <= FEW_STATES))
+    prior = tower_prior(fit, count, replace(known, faint_chance=FAINT_CHANCE))
+    gap, leg = prior.spacing / SPACING if known.gap is None else known.gap[0], None
+    for points, found, trust, fits in tower_windows(setup, fit, prior):
+        leg = Leg(
+            *(points, setup.weights, trust, prior.terms, prior.resolved),
+            *(found.weights, found.results, found.scatter, gap),
+            fits=fits,
+        )
+        if leg.fits:
+            break
+    return leg
+
+
+def resolved_leg(setup: Setup, fit: Solution) -> Leg:
+    """The ODE's states alone, as one Gaussian."""
+    count, size = len(fit.terms), len(fit.points)
+    results = np.append(fit.start[:count], fit.coefficients(fit.start)[0])[None]
+    trust = chi2_scale(setup.weights, setup.count)
+    whitener = setup.weights.whitener[:size, :size] * np.sqrt(trust)
+    tangent = (whitener @ two_point(fit.terms, fit.points.axis, results)[1][0]).T
+    free = np.append([term.simple for term in fit.terms], [True] * count)
+    scatter = np.zeros((1, 2 * count, free.sum()))
+    scatter[0, free] = np.linalg.qr(pseudo_inverse(tangent[free])[0].T)[1].T
+    resolved = np.ones(count, bool)
+    return Leg(fit.points, setup.weights, trust, fit.terms, resolved, np.ones(1), results, scatter)

@@ -1,0 +1,253 @@
+"""The joint fit of two- and three-point data by lsqfit, without priors."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import gvar as gv
+import lsqfit
+import numpy as np
+
+from ..data.gvars import factory_of, unit_normals
+from ..exceptions import Doubt, ODEError
+from ..fit.candidates import POOR_FIT
+from ..fit.propagation import added_noise, fit_points
+from ..fit.refinement import SINGULAR
+from ..fit.solution import Sandwich, Solution
+from ..fit.tables import number
+from ..ode.axis import BACKWARD, OSCILLATING, Axis
+from ..ode.linalg import pseudo_inverse
+from ..undocumented import jacobian_of
+from .arguments import Current
+from .fits import signs
+from .legs import Leg
+from .resolved import ResolvedFit
+
+OVERCONFIDENT = 2.5
+"""The fit without priors warns if the average over towers, by its distance from that fit and its
+error in quadrature, is more than so many of the fit's errors."""
+
+BLOCKS = ("Vnn", "Vno", "Von", "Voo")
+
+
+def blocks(matrix: np.ndarray, source: np.ndarray, sink: np.ndarray) -> dict[str, np.ndarray]:
+    """corrfitter's four matrices, given which states of source and sink oscillate."""
+    return {
+        name: matrix[np.ix_(source == (name[1] == "o"), sink == (name[2] == "o"))]
+        for name in BLOCKS
+    }
+
+
+@dataclass(frozen=True)
+class JointModel:
+    """lsqfit's `fcn`. It is made of plain values, so that it can be stored as it is.
+
+    lsqfit loses parameters of very different sizes, so an overlap a is in units of its start, and
+    V in units of `scale`.
+    """
+
+    legs: list[dict[str, Any]]
+    separations: list[dict[str, Any]]
+    pairs: list[list[int]]
+    vertices: list[float]
+    scale: float
+    symmetric: bool
+
+    @property
+    def p0(self) -> gv.BufferDict:
+        p0 = gv.BufferDict()
+        for leg in self.legs:
+            for mass_key, overlap_key, own in _towers(leg):
+                if mass_key is not None:
+                    p0[mass_key] = np.array(leg["masses"])[own]
+                p0[overlap_key] = np.ones(len(own))
+        for key, value in zip(self._vertex_keys, self.vertices):
+            p0[key] = value / self.scale
+        return p0
+
+    @cached_property
+    def _vertex_keys(self) -> list[str]:
+        """As in Vno[0, 1]/unit."""
+        source, sink = (
+            [("no"[int(kind)], list(own[:i]).count(kind)) for i, kind in enumerate(own)]
+            for own in (self.oscillating(0), self.oscillating(-1))
+        )
+        return [
+            f"V{source[i][0]}{sink[j][0]}[{source[i][1]}, {sink[j][1]}]/unit" for i, j in self.pairs
+        ]
+
+    def _states(self, leg: dict[str, Any], p: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+        # A constant's mass is a zero of the parameters' own type, float or GVar.
+        masses, overlaps = np.full((2, len(leg["masses"])), 0 * p[self._vertex_keys[0]])
+        for mass_key, overlap_key, own in _towers(leg):
+            if mass_key is not None:
+                masses[own] = p[mass_key]
+            overlaps[own] = p[overlap_key]
+        return masses, np.sqrt(np.abs(leg["amplitudes"])) * overlaps
+
+    def matrix(self, p: Mapping[str, Any]) -> np.ndarray:
+        """V between all forward states."""
+        values = np.array([p[key] for key in self._vertex_keys]) * self.scale
+        matrix = np.full([len(self.legs[side]["forward"]) for side in (0, -1)], 0 * values[0])
+        first, second = np.transpose(self.pairs)
+        matrix[first, second] = values
+        if self.symmetric:
+            matrix[second, first] = values
+        return matrix
+
+    def oscillating(self, side: int) -> np.ndarray:
+        return np.array(self.legs[side]["families"])[self.legs[side]["forward"]] % 2 == 1
+
+    def __call__(self, p: Mapping[str, Any]) -> gv.BufferDict:
+        found = gv.BufferDict()
+        for leg in self.legs:
+            times, (masses, overlaps) = np.array(leg["times"]), self._states(leg, p)
+            period = np.array([leg["period"]])
+            axis = Axis(np.zeros(len(times), int), times, period, 1.0, leg["two_sided"])
+            distance, sign = (table[:, leg["families"]] for table in axis.images)
+            columns = (sign * gv.exp(-masses[:, None] * distance)).sum(axis=0)
+            found[leg["key"]] = (np.sign(leg["amplitudes"]) * overlaps**2) @ columns
+        matrix = self.matrix(p)
+        for own in self.separations:
+            times = np.array(own["times"])
+            source, sink = self._signals(0, p, times), self._signals(-1, p, own["T"] - times)
+            found[own["key"]] = ((source @ matrix) * sink).sum(axis=1)
+        return found
+
+    def _signals(self, side: int, p: Mapping[str, Any], distance: np.ndarray) -> np.ndarray:
+        leg = self.legs[side]
+        masses, overlaps = (values[leg["forward"]] for values in self._states(leg, p))
+        decay = gv.exp(-distance[:, None] * masses)
+        return overlaps * signs(self.oscillating(side), distance) * decay
+
+
+def _towers(leg: dict[str, Any]) -> Iterator[tuple[str | None, str, np.ndarray]]:
+    """The keys of each tower's masses and overlaps, and its states. A constant has no mass."""
+    kinds = [(family, mass == 0) for family, mass in zip(leg["families"], leg["masses"])]
+    for family, constant in dict.fromkeys(kinds):
+        tag = "b" * bool(family & BACKWARD) + "o" * bool(family & OSCILLATING) + "c" * constant
+        own = np.flatnonzero([kind == (family, constant) for kind in kinds])
+        yield None if constant else f"{leg['name']}.E{tag}", f"{leg['name']}.a{tag}/start", own
+
+
+class JointFit(lsqfit.nonlinear_fit):
+    """With `matrix_element`, `Vnn`, `Vno`, `Von` and `Voo`, which its bootstrap copies have too."""
+
+    def _block(self, name: str) -> np.ndarray:
+        model = self.fcn
+        return blocks(model.matrix(self.p), model.oscillating(0), model.oscillating(-1))[name]
+
+    matrix_element = property(lambda self: self._block("Vnn")[0, 0])
+    Vnn = property(lambda self: self._block("Vnn"))
+    Vno = property(lambda self: self._block("Vno"))
+    Von = property(lambda self: self._block("Von"))
+    Voo = property(lambda self: self._block("Voo"))
+
+    def bootstrapped_fit_iter(self, *args: Any, **kwargs: Any) -> Iterator[Any]:
+        return _copies(super().bootstrapped_fit_iter(*args, **kwargs))
+
+    def simulated_fit_iter(self, *args: Any, **kwargs: Any) -> Iterator[Any]:
+        return _copies(super().simulated_fit_iter(*args, **kwargs))
+
+    bootstrap_iter, simulate_iter = bootstrapped_fit_iter, simulated_fit_iter
+
+    def format(self, *args: Any, **kwargs: Any) -> str:
+        return (
+            f"{super().format(*args, **kwargs)}\nmatrix_element = {number(self.matrix_element)}; "
+            f"the unit of V is {self.fcn.scale:.6g}\n"
+        )
+
+
+def _copies(fits: Iterator[Any]) -> Iterator[Any]:
+    for fit in fits:
+        fit.__class__ = JointFit
+        yield fit
+
+
+def joint_model(current: Current, legs: list[Leg], start: ResolvedFit) -> JointModel:
+    described = [
+        {
+            "name": name,
+            "key": key,
+            "times": np.sort(leg.points.axis.time).astype(float).tolist(),
+            "period": float(leg.points.axis.period[0]),
+            "two_sided": bool(leg.points.axis.two_sided),
+            "families": [int(term.family) for term in leg.terms],
+            "forward": leg.forward.tolist(),
+            "masses": results[: len(leg.terms)].tolist(),
+            "amplitudes": results[len(leg.terms) :].tolist(),
+        }
+        for name, key, leg, results in zip(("source", "sink"), current.ends, legs, start.results)
+    ]
+    inside = start.insertions
+    separations = [
+        {"key": key, "T": separation, "times": inside.time[inside.member == member].tolist()}
+        for member, (key, separation) in enumerate(current.separations.items())
+        if member in inside.member
+    ]
+    pairs, vertices = start.pairs.tolist(), start.vertices.tolist()
+    return JointModel(described, separations, pairs, vertices, start.scale, inside.folded)
+
+
+def joint_points(
+    model: JointModel, start: ResolvedFit, template: Solution, data_gvars: np.ndarray
+) -> np.ndarray:
+    """The data in the model's order, such that lsqfit weighs it as we do: see `fit_points`."""
+    setup, p0 = start.setup, model.p0
+    points, weights, sandwich = setup.points, setup.weights, None
+    tangent = np.empty((p0.size, len(points)))
+    values = model(gv.BufferDict(p0, buf=gv.valder(p0.buf))).buf
+    tangent[:, np.concatenate(points.axis.members)] = np.transpose([g.der for g in values])
+    solver = pseudo_inverse(tangent @ weights.whitener.T)[0]
+    plain = solver @ weights.whitener
+    noise = added_noise(setup, points, weights, plain[-len(model.vertices)])
+    if weights.count is not None:
+        moves = solver @ (solver.T @ weights.held_out_score(tangent))
+        sandwich = Sandwich(tangent, plain, weights.whitener, moves)
+        noise = tangent.T @ (moves @ noise)
+    solution = replace(template, points=points, point_noise=noise, sandwich=sandwich, offset=0.0)
+    return fit_points(solution, data_gvars, unit_normals(noise.shape[1], data_gvars))
+
+
+def run_joint_fit(
+    model: JointModel, points: np.ndarray, averaged: Any, options: dict[str, Any]
+) -> tuple[JointFit, list[str]]:
+    """With its warnings. `averaged` is the matrix element that allows for unresolved states."""
+    if taken := sorted({"data", "udata", "fcn"} & set(options)):
+        raise ODEError(f"refine sets {taken[0]} itself: leave it out")
+    data = gv.BufferDict(model(model.p0), buf=points.copy())
+    try:
+        with factory_of(points), np.errstate(all="ignore"):
+            fit = JointFit(**{"data": data, "fcn": model, "p0": model.p0, **options})
+    except (ValueError, LookupError, TypeError, ArithmeticError) as error:
+        raise ODEError(
+            f"lsqfit failed ({error}): check the options of refine; a prior needs all the keys "
+            f"{list(model.p0)}"
+        ) from error
+    return fit, _fit_warnings(fit, averaged)
+
+
+def _fit_warnings(fit: JointFit, averaged: Any) -> list[str]:
+    if not fit.Q > POOR_FIT:
+        text = (
+            f"the joint fit is poor (χ²/dof {fit.chi2:.3g}/{fit.dof}), so its errors cannot be "
+            "trusted: quote matrix_element, which allows for more states, or raise margin"
+        )
+        return [Doubt(text, "poor joint fit")]
+    jacobian = jacobian_of(fit)
+    singular = jacobian is not None and pseudo_inverse(jacobian.T)[1] > SINGULAR
+    if singular or (fit.nit and fit.stopping_criterion == 0):
+        text = (
+            "the data does not determine every parameter of the joint fit, or it did not converge: "
+            "quote matrix_element, or lower the order"
+        )
+        return [Doubt(text, "undetermined joint fit")]
+    own = fit.matrix_element
+    if np.hypot(own.mean - averaged.mean, averaged.sdev) > OVERCONFIDENT * own.sdev:
+        text = (
+            f"the error of the joint fit's {number(own)} is too small, since it leaves out states "
+            f"that the data does not resolve: quote matrix_element, {number(averaged)}"
+        )
+        return [Doubt(text, "overconfident joint fit")]
+    return []

@@ -1,0 +1,214 @@
+"""The result of `three_point`."""
+
+from collections.abc import Callable, Mapping
+from copy import deepcopy
+from dataclasses import asdict, dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..exceptions import ODEError, warn_of
+from ..fit.result import Dumpable, with_primaries
+from ..fit.spectrum import Spectrum
+from ..fit.storage import FORMAT
+from ..fit.tables import Table, Tabular, number, two_digits
+from .cross_checks import Ratios
+from .refinement import BLOCKS, JointFit, JointModel, run_joint_fit
+
+_CROSS_CHECKS = "ratio and summation ignore excited states, and so may lie many errors away"
+_KIND = "three-point"
+
+
+@dataclass(frozen=True)
+class Findings:
+    """Plain values and GVars, under the names that they are stored with."""
+
+    source_key: Any
+    sink_key: Any
+    separations: list[list[Any]]
+    vertices: dict[str, list[list[Any]]]
+    model_error: float
+    ratio: Any
+    summation: Any
+    margin: list[float]
+    symmetric: bool
+    chi2: float
+    dof: int
+    Q: float
+    warnings: list[str]
+
+
+class ThreePoint(Tabular, Dumpable):
+    """C(t, T) = Σ a_i exp(-E_i t) V_ij b_j exp(-E_j (T - t)), as in corrfitter's `Corr3`.
+
+    Made by `three_point` and by `from_dict`, not by calling the class.
+
+    Attributes
+    ----------
+    matrix_element : GVar
+        `Vnn[0, 0]`, for positive overlaps. Its error allows for unresolved states.
+    statistical_error, model_error : float
+        The two parts of that error, which add in quadrature.
+    Vnn, Vno, Von, Voo : arrays of GVars
+        Source state × sink state, for the normal (n) and oscillating (o) states of the spectra.
+    source, sink : Spectrum
+        Of the two-point functions alone.
+    ratio, summation : GVar or None
+        The cross-checks: the middle of the longest separation, and the slope of the summed ratio.
+    differences : dict
+        Each of those minus `matrix_element`, with their correlation.
+    separations, margin, symmetric
+        What was used: the least distances from source and sink, and whether t and T - t were
+        averaged.
+    chi2, dof, Q, warnings
+        How well the three-point data is described, given the two-point data.
+    data : dict
+        The input as GVars: what the results are correlated with.
+    """
+
+    Vnn: np.ndarray
+    Vno: np.ndarray
+    Von: np.ndarray
+    Voo: np.ndarray
+
+    def __init__(
+        self,
+        findings: Findings,
+        spectra: list[Spectrum],
+        ratios: list[Ratios],
+        data: dict[Any, np.ndarray],
+        joint: Callable[[], tuple[JointModel, np.ndarray]],
+    ) -> None:
+        self._findings, self._ratios, self._make_joint = findings, ratios, joint
+        self.source, self.sink, self.data = spectra[0], spectra[-1], data
+        counts = [{"n": len(s.levels), "o": len(s.oscillating.levels)} for s in spectra]
+        for name in BLOCKS:
+            shape = counts[0][name[1]], counts[-1][name[2]]
+            setattr(self, name, np.array(findings.vertices[name], object).reshape(shape))
+        self.matrix_element, self.model_error = self.Vnn[0, 0], findings.model_error
+        self.statistical_error = max(self.matrix_element.var - self.model_error**2, 0) ** 0.5
+        self.ratio, self.summation = findings.ratio, findings.summation
+        checks = {"ratio": self.ratio, "summation": self.summation}
+        self.differences = {
+            name: value - self.matrix_element for name, value in checks.items() if value is not None
+        }
+        self.separations = dict(findings.separations)
+        self.margin, self.symmetric = tuple(findings.margin), findings.symmetric
+        self.chi2, self.dof, self.Q = findings.chi2, findings.dof, findings.Q
+        self.warnings = list(findings.warnings)
+
+    @cached_property
+    def _joint(self) -> tuple[JointModel, np.ndarray]:
+        return self._make_joint()
+
+    def refine(self, **lsqfit_options: Any) -> JointFit:
+        """The joint χ² fit of the two- and three-point data. It needs no prior.
+
+        It has the states of `source` and `sink`, and those vertices that the data determines, so
+        its error leaves out what the data does not resolve.
+
+        Parameters
+        ----------
+        **lsqfit_options
+            Passed to `lsqfit.nonlinear_fit`.
+
+        Returns
+        -------
+        lsqfit.nonlinear_fit
+            With `matrix_element`, `Vnn`, `Vno`, `Von` and `Voo`. A vertex left out is zero.
+        """
+        fit, doubts = run_joint_fit(*self._joint, self.matrix_element, lsqfit_options)
+        warn_of(doubts)
+        return fit
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values and GVars with a format number, for `gvar.dump`."""
+        model, points = self._joint
+        stored = {
+            "format": FORMAT,
+            "kind": _KIND,
+            **{name: _plain(value) for name, value in vars(self._findings).items()},
+            "source": self.source.to_dict(),
+            "sink": None if self.sink is self.source else self.sink.to_dict(),
+            "ratios": [_plain(vars(own)) for own in self._ratios],
+            "data": [[key, _plain(values)] for key, values in self.data.items()],
+            "joint_model": asdict(model),
+            "joint_points": _plain(points),
+        }
+        return with_primaries(stored)
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> "ThreePoint":
+        """The result that `to_dict` describes, in this release or an earlier one."""
+        if not isinstance(stored, Mapping) or stored.get("kind") != _KIND:
+            raise ODEError("this is no stored ThreePoint: pass what its to_dict returned")
+        if stored.get("format") != FORMAT:
+            raise ODEError(
+                f"the stored result has format {stored.get('format')!r:.20}, and this release "
+                f"reads format {FORMAT}: upgrade lsqfit_ode"
+            )
+        try:
+            findings = Findings(**_picked(Findings, stored))
+            ends = [stored["source"], *([] if stored["sink"] is None else [stored["sink"]])]
+            ratios = [
+                Ratios(own["separation"], *(np.array(own[f.name]) for f in fields(Ratios)[1:]))
+                for own in stored["ratios"]
+            ]
+            data = {key: np.array(values, object) for key, values in stored["data"]}
+            model = JointModel(**deepcopy(_picked(JointModel, stored["joint_model"])))
+            joint = model, np.array(stored["joint_points"], object)
+            return cls(findings, list(map(Spectrum.from_dict, ends)), ratios, data, lambda: joint)
+        except ODEError:
+            raise
+        except (LookupError, TypeError, ValueError, AttributeError) as error:
+            raise ODEError(
+                f"the stored result is damaged ({error!r:.80}): store it again with to_dict"
+            ) from error
+
+    def _table(self) -> Table:
+        found = self._findings
+        rows = [["matrix element", number(self.matrix_element), ""]]
+        rows += [
+            [name, number(getattr(self, name)), number(difference)]
+            for name, difference in self.differences.items()
+        ]
+        lengths = ", ".join(f"{T:g}" for T in sorted(set(self.separations.values())))
+        above = [
+            f"Three-point function: chi2/dof = {self.chi2 / self.dof:.3g} [{self.dof}], "
+            f"Q = {self.Q:.2g}",
+            f"T = {lengths}; insertions at t = {self.margin[0]:g}…T - {self.margin[1]:g}"
+            + ", averaged with T - t" * self.symmetric,
+        ]
+        if self.sink is self.source:
+            above.append(_states_text("source and sink", found.source_key, self.source))
+        else:
+            above.append(_states_text("source", found.source_key, self.source))
+            above.append(_states_text("sink", found.sink_key, self.sink))
+        below = [
+            f"error of the matrix element: {two_digits(self.statistical_error)} statistical, "
+            f"{two_digits(self.model_error)} from states that the data does not resolve",
+            *[_CROSS_CHECKS] * bool(self.differences),
+            *(f"warning: {text}" for text in self.warnings),
+        ]
+        return Table(("method", "Vnn[0, 0]", "difference"), rows, above, below)
+
+
+def _states_text(role: str, key: Any, spectrum: Spectrum) -> str:
+    text = f"{role} {key}: E = {', '.join(map(number, spectrum.levels))}"
+    if len(partners := spectrum.oscillating.levels):
+        text += f"; oscillating {', '.join(map(number, partners))}"
+    return text
+
+
+def _picked(kind: Any, stored: Mapping[str, Any]) -> dict[str, Any]:
+    """Entries that a later release has added are passed over."""
+    return {field.name: stored[field.name] for field in fields(kind)}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _plain(member) for name, member in value.items()}
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    return [_plain(member) for member in value] if isinstance(value, list) else value

@@ -1,1 +1,0 @@
-"""Every threshold of the package, with its reason. A file for each job."""

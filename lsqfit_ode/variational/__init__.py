@@ -1,1 +1,0 @@
-"""Matrices of correlators: the generalised eigenvalue problem."""

@@ -1,1 +1,0 @@
-"""Matrix elements from three-point functions, on plain arrays."""

@@ -1,0 +1,167 @@
+"""The average over whole towers, against known spectra and against direct integration."""
+
+import closure
+import gvar as gv
+import h5py
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from result_kinds import quietly
+from simulate_oscillator import DATA_FILE, exact_spectrum
+from synthetic import exponentials, noisy, pull
+
+import lsqfit_ode as ode
+from lsqfit_ode.average.tower_fits import TowerFits
+from lsqfit_ode.average.tower_prior import Knowledge, tower_prior
+from lsqfit_ode.matrix.problem import Problem
+from lsqfit_ode.options import Options
+
+TIMES = np.arange(32)
+MASSES = [0.3, 0.65, 1.0, 1.4, 1.9, 2.3]
+MEAN = exponentials(TIMES, MASSES, [1, 1.2, 0.7, 2, 1, 1.5], 32)
+SAMPLES = noisy(MEAN, noise=0.05, seed=1)
+
+
+def test_excited_states_cover_where_fits_do_not():
+    records = closure.run_trials(
+        16, seed=3, families=["nucleon"], methods=["model_average", "initial_fit"]
+    )
+    average, single = (
+        closure.summarise(records, "nucleon", m, 1) for m in ("model_average", "initial_fit")
+    )
+    assert average.reported > 0.6 and average.within_2_sigma > 0.8 > single.within_2_sigma
+
+
+def test_the_posterior_is_that_of_importance_sampling_from_the_prior():
+    """With data so loose that plain draws from the prior resolve the likelihood."""
+    data = gv.gvar(MEAN[2:10], 0.04 * MEAN[2:10])
+    inquiry = Problem(data, Options(tdata=TIMES[2:10], tp=None, tmin=2)).inquiry
+    with np.errstate(all="ignore"):
+        fit, points = inquiry.minimum[1], inquiry.prepared.setup.points
+        prior = tower_prior(fit, 256, Knowledge())
+        posterior = TowerFits(prior, points.axis, points.mean, np.diag(1 / points.sdev)).posterior()
+    rng, states = np.random.default_rng(0), len(prior.terms)
+    rows = rng.integers(256, size=600_000)
+    shift = rng.standard_normal((len(rows), prior.factor.shape[1])) @ prior.factor.T
+    shift[:, states:] *= prior.signs[rows] != 0
+    steps, sizes = np.split(np.exp(prior.centre[rows] + shift), 2, axis=1)
+    amplitudes = sizes * (prior.signs[rows] + prior.widths[rows] * rng.standard_normal(sizes.shape))
+    masses = np.cumsum(steps, axis=1)
+    model = np.array([(amplitudes * np.exp(-masses * t)).sum(axis=1) for t in points.axis.time])
+    weights = np.exp(-(((model.T - points.mean) / points.sdev) ** 2).sum(axis=1) / 2)
+    mean = np.average(masses[:, 0], weights=weights)
+    sdev = np.sqrt(np.average((masses[:, 0] - mean) ** 2, weights=weights))
+    assert posterior.mean[0] == pytest.approx(mean, abs=0.4 * sdev)
+    assert np.sqrt(posterior.cov[0, 0]) == pytest.approx(sdev, rel=0.35)
+
+
+def test_the_derivative_by_the_data_is_a_finite_difference():
+    data = gv.dataset.avg_data(SAMPLES)
+    options = {"tmin": 2, "tp": 32, "svdcut": 1e-12}
+    mass = ode.model_average(data, **options).masses[0]
+    push = gv.evalcov(data) @ mass.deriv(data)
+    push *= 0.3 / np.sqrt(push @ mass.deriv(data))
+    up, down = (ode.model_average(data + sign * push, **options).masses[0].mean for sign in (1, -1))
+    assert (up - down) / 2 == pytest.approx(mass.deriv(data) @ push, rel=0.1)
+
+
+def test_units_and_seeds_change_nothing():
+    plain = ode.model_average(SAMPLES)
+    scaled = ode.model_average(-1e-20 * SAMPLES, tdata=TIMES / 4, seed=5, oscillating=False)
+    assert (plain.method, scaled.method) == ("towers", "towers")
+    assert_allclose(gv.mean(scaled.masses) / 4, gv.mean(plain.masses), rtol=2e-3)
+    assert_allclose(gv.sdev(scaled.masses) / 4, gv.sdev(plain.masses), rtol=2e-2)
+    assert scaled.amplitudes[0].mean == pytest.approx(-1e-20 * plain.amplitudes[0].mean, rel=1e-3)
+
+
+def test_a_known_gap_is_used_and_printed():
+    mean = exponentials(TIMES[:20], [0.5, 0.68, 1.1, 1.6], [1, 0.12, 1.5, 2])
+    data = noisy(mean, 0.1, size=np.exp(-0.35 * TIMES[:20]))
+    unaided, informed = (
+        quietly(ode.model_average, data, tp=None, gap=gap) for gap in (None, "0.18(1)")
+    )
+    assert "a first gap of 0.180(10)" in str(informed) and "assumed" in str(unaided)
+    assert informed.masses[0].mean < unaided.masses[0].mean and pull(informed.masses[0], 0.5) < 2.5
+    # The assumption, not the data, determines that state.
+    assert len(informed.masses) == 1
+    assert "may stand for several" in str(unaided)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": "mean"},
+        {"gap": -1},
+        {"gap": "x"},
+        {"spacing": "1(2)"},
+        {"method": "windows", "gap": 1},
+    ],
+)
+def test_bad_assumptions_are_refused(options):
+    with pytest.raises(ode.ODEError, match="|".join(options)):
+        ode.model_average(SAMPLES, **options)
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "reason"),
+    [
+        (SAMPLES, {"order": 2}, "the order is given"),
+        (exponentials(TIMES, [0.3, 0.9], [1, 2], 32), {}, "no noise"),
+        (noisy((1 + 0.2 * TIMES) * np.exp(-0.3 * TIMES), 0.002), {"tp": None}, "multiple pole"),
+    ],
+)
+def test_windows_serve_where_towers_make_no_sense(data, options, reason):
+    average = quietly(ode.model_average, data, **options)
+    assert average.method == "windows" and reason in str(average)
+    assert average.masses[0].mean == pytest.approx(0.3, abs=0.01)
+
+
+def test_a_tower_that_ends_keeps_its_precision():
+    average = ode.model_average(noisy(exponentials(TIMES, [0.3, 0.9], [1, 2], 32), 1e-4))
+    assert max(map(pull, average.masses, [0.3, 0.9])) < 3.5 and average.masses[1].sdev < 1e-3
+
+
+@pytest.mark.parametrize("method", ["towers", "windows"])
+def test_an_average_is_a_function_of_time_also_when_stored(method):
+    average = ode.model_average(SAMPLES, method=method)
+    stored = ode.ModelAverage.from_dict(gv.loads(gv.dumps(average.to_dict())))
+    times = [4, 6.5, 16, 27]
+    for result in (average, stored):
+        assert result.method == method
+        assert (
+            max(map(pull, result(times), exponentials(times, MASSES, [1, 1.2, 0.7, 2, 1, 1.5], 32)))
+            < 3
+        )
+        assert 0.4 < result(10).sdev / result.data[10].sdev < 1.1
+        assert gv.corr(result(10), result.data[10]) > 0.5
+    with pytest.raises(ode.ODEError, match="from t = 0 to 32"):
+        average(40)
+
+
+@pytest.mark.parametrize("method", ["towers", "windows"])
+def test_errors_and_weights_are_said_to_be_what_was_used(method, real_data):
+    data = ode.read(real_data / "etas-Ds.h5")["Ds"]
+    linear = ode.model_average(data, method=method)
+    other = quietly(
+        ode.model_average, data, method=method, errors="bootstrap", nboot=50, weights="diagonal"
+    )
+    assert other.masses[0].sdev == pytest.approx(linear.masses[0].sdev, rel=1e-6)
+    assert [other.to_dict()[name] for name in ("weights", "errors")] == ["residual", "linear"]
+    assert (other.models[0].weights, other.models[0].errors) == ("residual", "bootstrap")
+
+
+@pytest.mark.parametrize("key", ["SS", None])
+def test_the_example_gives_its_exact_gaps(key):
+    data = ode.read(DATA_FILE)
+    masses = ode.model_average(data[key] if key else data).masses
+    assert len(masses) == 2 and max(map(pull, masses, exact_spectrum())) < 2
+
+
+@pytest.mark.parametrize("sink", [0, 1])
+def test_each_sink_of_the_proton_agrees_with_the_reference(real_data, sink):
+    with h5py.File(real_data / "proton-callat.h5") as file:
+        average = quietly(ode.model_average, file["spec/proton"][:, :, sink, 0])
+    for mass, reference in zip(
+        average.levels[:2], gv.gvar(["0.6115(41)", "1.005(71)"]), strict=True
+    ):
+        assert pull(mass - reference, 0) < 2
