@@ -11,6 +11,7 @@ from .data.loading import load
 from .data.relinking import Estimate, independent, may_share_samples, relinked
 from .exceptions import ODEError, warn_of
 from .fit.tables import Table, Tabular, number
+from .ode.tolerances import TINY
 from .options import Options
 
 SAME_LEVEL = 0.7
@@ -60,7 +61,7 @@ class Comparison(Tabular):
         suspect = not self.correlated and may_share_samples(first, second)
         self.warnings = [_UNLINKED] if suspect else []
         # Below this, a difference and its error are both rounding.
-        rounding = 1e-9 * np.maximum(np.abs(gv.mean(a)), np.abs(gv.mean(b))) + 1e-300
+        rounding = 1e-9 * np.maximum(np.abs(gv.mean(a)), np.abs(gv.mean(b))) + TINY
         variance = np.maximum(gv.var(self.differences), 0)
         self.pulls = gv.mean(self.differences) / np.maximum(np.sqrt(variance), rounding)
 
@@ -199,7 +200,7 @@ def paired_levels(
     """Levels whose overlaps are parallel are one. The others go by nearness in mass, so that a
     level that one side has missed does not shift the rest."""
     first, second = gv.mean(a)[:, None], gv.mean(b)
-    cost = np.sqrt(np.abs(first - second) / (np.abs(first) + np.abs(second) + 1e-300))
+    cost = np.sqrt(np.abs(first - second) / (np.abs(first) + np.abs(second) + TINY))
     shared = [src for src in of_a if src in of_b]
     pairs: list[tuple[int, int]] = []
     if len(shared) > 1:
@@ -207,8 +208,7 @@ def paired_levels(
         common = min(len(a), len(b))
         unit = np.linalg.norm(np.hstack([x[:, :common], y[:, :common]]), axis=1, keepdims=True)
         x, y = (
-            z / (np.linalg.norm(z, axis=0) + 1e-300)
-            for z in (x / (unit + 1e-300), y / (unit + 1e-300))
+            z / (np.linalg.norm(z, axis=0) + TINY) for z in (x / (unit + TINY), y / (unit + TINY))
         )
         alike = np.abs(x.conj().T @ y) ** 2
         chosen = zip(*linear_sum_assignment(cost - alike))

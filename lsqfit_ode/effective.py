@@ -55,7 +55,7 @@ def effective_mass(
     stride = _stride(dt, plain.step)
     times, masses = [], []
     for channel in plain.channels:
-        index, values = _local_masses(source.carriers[channel.span], kind, stride)
+        index, values = _local_masses(source.gvars[channel.span], kind, stride)
         times.append(channel.times[index])
         masses.append(values / (stride * plain.step))
     if not any(map(len, times)):

@@ -12,12 +12,12 @@ class ODEWarning(UserWarning):
     """A result that needs a second look. The message says what to try."""
 
 
-class Doubt(str):
+class WarningText(str):
     """The text of a warning, with a code for the steps that must recognise it."""
 
     code: str
 
-    def __new__(cls, text: str, code: str = "") -> "Doubt":
+    def __new__(cls, text: str, code: str = "") -> "WarningText":
         doubt = super().__new__(cls, text)
         doubt.code = code
         return doubt

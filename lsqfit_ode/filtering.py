@@ -19,6 +19,7 @@ from .fit.fitter import settle_symmetry
 from .fit.states import State
 from .ode.annihilator import KnownState, applied
 from .ode.precision import arithmetic_with
+from .ode.tolerances import TINY
 from .options import Options, Period
 
 _FEWEST_SLICES = 3
@@ -82,7 +83,7 @@ def filter_states(
     source, layout = load_with_layout(data, options)
     options, plain = source.completed(options), source.measurements
     _check(states, plain)
-    symmetry, doubts = settle_symmetry(plain, layout, options)
+    symmetry, warning_texts = settle_symmetry(plain, layout, options)
     states, unlinked = _linked(states, source)
     digits = int(-math.log10(plain.rounding)) + 20
     removal = Filter(tuple(states), plain.step, digits)
@@ -90,7 +91,7 @@ def filter_states(
     earlier = source.restore.states if isinstance(source.restore, Filter) else ()
     filtered.restore, filtered.parent = replace(removal, states=(*earlier, *states)), source
     filtered.implied |= _implied(filtered.measurements, symmetry, options)
-    warn_of([*doubts, *unlinked])
+    warn_of([*warning_texts, *unlinked])
     return filtered.data
 
 
@@ -147,7 +148,7 @@ def _linked(states: list[KnownState], source: Source) -> tuple[list[KnownState],
     # The most precise entries stand for the data: all of them would make a large covariance.
     plain, fitted = source.measurements, Estimate(numbers[uncertain])
     best = np.argsort(-np.abs(plain.mean) / np.where(plain.sdev > 0, plain.sdev, np.inf))[:8]
-    data = Estimate(source.carriers[best], source)
+    data = Estimate(source.gvars[best], source)
     if not independent(fitted.values, data.values):
         return states, []
     values = relinked(fitted, source)
@@ -175,8 +176,8 @@ def _filtered(source: Source, removal: Filter) -> Source:
             exact = through(removal.precise_stencil(arithmetic), arithmetic.convert(plain.precise))
             mean, precise = (exact.sum(axis=0) / len(exact)).astype(float), arithmetic.export(exact)
             rows = exact.astype(float) if plain.resampled else rows
-    carriers = through(uncertain, source.carriers)
-    carriers = carriers - gv.mean(carriers) + mean
+    gvars = through(uncertain, source.gvars)
+    gvars = gvars - gv.mean(gvars) + mean
     cov = through(stencil, through(stencil, plain.cov).T)
     measurements = replace(
         plain,
@@ -193,7 +194,7 @@ def _filtered(source: Source, removal: Filter) -> Source:
         rounding = max(rounding, 2.0**-53)
     noise = rounding * through(np.abs(stencil), np.abs(plain.mean))
     measurements, implied = _above_rounding(measurements, noise)
-    filtered = Source(measurements, carriers, srcs=source.srcs)
+    filtered = Source(measurements, gvars, srcs=source.srcs)
     filtered.implied = implied
     return filtered
 
@@ -220,7 +221,7 @@ def _above_rounding(plain: Measurements, noise: np.ndarray) -> tuple[Measurement
     worst, limits = plain.rounding, []
     for channel in plain.channels:
         size = np.abs(plain.mean[channel.span])
-        relative = noise[channel.span] / (np.maximum(size, np.append(size[1:], 0)) + 1e-300)
+        relative = noise[channel.span] / (np.maximum(size, np.append(size[1:], 0)) + TINY)
         sound = np.logical_and.accumulate(relative < max(_WORST_ROUNDING, 1e3 * relative.min()))
         worst = max(worst, np.median(relative[sound]) if sound.any() else 0)
         limits.append(None if sound.all() or not sound.any() else channel.times[sound][-1].item())

@@ -8,9 +8,12 @@ from pathlib import Path
 import gvar as gv
 
 ROOT = Path(__file__).parent.parent
-_WARNINGS = (ROOT / "docs" / "checking.md").read_text().partition("## Warnings")[2]
+_WARNINGS = "".join(
+    page.read_text().partition("\n## Warnings")[2].partition("\n## ")[0]
+    for page in sorted((ROOT / "docs").glob("*.md"))
+)
 WARNING_PHRASES = re.findall(r"`([^`]+)`", " ".join(re.findall(r"^\| (`.*?) \|", _WARNINGS, re.M)))
-"""From the first column of the tables of warnings."""
+"""From the first column of the tables under each page's heading "Warnings"."""
 
 _NUMBER = re.compile(r"([-+]?\d+\.?\d*(?:\(\d+\.?\d*\))?(?:e[-+]?\d+)?)")
 

@@ -9,6 +9,7 @@ from ..fit.spectrum import Spectrum
 from ..fit.summary import state_names
 from ..matrix.block import Block
 from ..matrix.block_ode import WAY_TO_NOISE, clear_times, later_time, solve_block
+from ..ode.tolerances import TIME_TOLERANCE
 from .fit_table import Fit
 from .scan_result import Scan
 
@@ -39,7 +40,7 @@ def scanned_blocks(chosen: Block, tmins: Sequence[float] | None) -> BlockScan:
     starts = np.unique(clear[np.linspace(0, len(clear) - 1, SCANNED_TIMES).astype(int)])
     if tmins is not None:
         starts = np.unique(
-            np.searchsorted(matrices.times[:-2], np.array(tmins) - 1e-6 * matrices.step)
+            np.searchsorted(matrices.times[:-2], np.array(tmins) - TIME_TOLERANCE * matrices.step)
         )
     for order in range(1, len(WAY_TO_NOISE) + 1):
         for t0 in starts.tolist():

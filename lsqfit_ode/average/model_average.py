@@ -23,7 +23,7 @@ from .models import Models, likely_models
 from .result import ModelAverage
 from .scan_result import Scan
 from .storage import Averaging
-from .tower_prior import Knowledge, knowledge
+from .tower_prior import GapPriors, gap_priors
 from .towers import TowerAverage, average_towers, obstacle, whole_lattice
 from .windows import average
 
@@ -54,19 +54,19 @@ def model_average(
     -------
     ModelAverage
     """
-    known = knowledge(method, gap, spacing)
+    known = gap_priors(method, gap, spacing)
     result = average_of(Problem(data, Options.from_keywords(options)), method, known)
     warn_of(result.warnings)
     return result
 
 
-def average_of(problem: Problem, method: str, known: Knowledge) -> ModelAverage:
+def average_of(problem: Problem, method: str, known: GapPriors) -> ModelAverage:
     with np.errstate(all="ignore"):
         block = problem.block_for(towers=method == "towers")
         return _of_one(problem, method, known) if block is None else _of_block(block, method, known)
 
 
-def _of_block(block: Block, method: str, known: Knowledge) -> ModelAverage:
+def _of_block(block: Block, method: str, known: GapPriors) -> ModelAverage:
     """Each level is averaged in its own optimised correlator."""
     if known.gap is not None:
         raise ODEError("the levels of this matrix are measured one by one: leave gap out")
@@ -92,18 +92,18 @@ def _of_block(block: Block, method: str, known: Knowledge) -> ModelAverage:
     )
 
 
-def _of_one(problem: Problem | Level, method: str, known: Knowledge) -> ModelAverage:
-    inquiry = problem.inquiry
-    with inquiry.explained():
-        fits = likely_models(inquiry)
+def _of_one(problem: Problem | Level, method: str, known: GapPriors) -> ModelAverage:
+    fitter = problem.fitter
+    with fitter.explained():
+        fits = likely_models(fitter)
         if method == "windows":
             return _over_windows(problem, fits, [])
         reason = obstacle(fits.chosen, problem.options.order)
-        if inquiry.prepared.assumed_noise is not None:
+        if fitter.prepared.assumed_noise is not None:
             reason = "the data has no errors"
         if reason is None:
-            assert inquiry.prepared.setup is not None
-            towers = average_towers(inquiry.prepared.setup, fits.chosen, known)
+            assert fitter.prepared.setup is not None
+            towers = average_towers(fitter.prepared.setup, fits.chosen, known)
             if towers is not None:
                 return _over_towers(problem, fits, towers, known)
             text = (
@@ -116,10 +116,10 @@ def _of_one(problem: Problem | Level, method: str, known: Knowledge) -> ModelAve
 
 
 def _over_towers(
-    problem: Problem | Level, fits: Models, towers: TowerAverage, known: Knowledge
+    problem: Problem | Level, fits: Models, towers: TowerAverage, known: GapPriors
 ) -> ModelAverage:
     whole, grid = towers.solution, towers.grid
-    normals = unit_normals(whole.noise.shape[1], problem.source.carriers)
+    normals = unit_normals(whole.noise.shape[1], problem.source.gvars)
     states, table = whole.part(slice(-len(grid))), whole.part(slice(-len(grid), None))
 
     def curve() -> Curve:
@@ -140,7 +140,7 @@ def _over_towers(
 
 def _over_windows(problem: Problem | Level, fits: Models, remarks: list[str]) -> ModelAverage:
     solution = average(fits)
-    normals = unit_normals(solution.noise.shape[1], problem.source.carriers)
+    normals = unit_normals(solution.noise.shape[1], problem.source.gvars)
     of_models = normals[-len(fits.solutions) :]
 
     def curve() -> Curve:

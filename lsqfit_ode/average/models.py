@@ -13,11 +13,12 @@ from ..data.weighting import Setup
 from ..exceptions import ODEError
 from ..fit import diagnostics
 from ..fit.candidates import Candidate, best_of, choose
-from ..fit.fitter import Inquiry, Prepared, finish, noisy_warnings, prepare, solve
+from ..fit.fitter import Fitter, Prepared, finish, noisy_warnings, prepare, solve
 from ..fit.minimum import minimum_solution
-from ..fit.search import Survey, search
+from ..fit.search import SearchResult, search
 from ..fit.solution import Solution
 from ..fit.windows import SCANNED_WINDOWS, window_sizes
+from ..ode.tolerances import TIME_TOLERANCE
 from ..options import Options
 
 NEGLIGIBLE_FIT = 5e-3
@@ -44,20 +45,20 @@ def akaike_weights(scores: Sequence[float]) -> np.ndarray:
     return weights / weights.sum()
 
 
-def likely_models(inquiry: Inquiry) -> Models:
+def likely_models(fitter: Fitter) -> Models:
     """The minima of χ² that carry weight, best first."""
-    prepared, order = inquiry.prepared, inquiry.options.order
+    prepared, order = fitter.prepared, fitter.options.order
     if prepared.setup is None:
-        solution = inquiry.solution()
+        solution = fitter.solution()
         return Models([solution], np.ones(1), solution.warnings, [solution], solution)
-    best, chosen = inquiry.minimum
-    sound = [c for c in inquiry.survey.candidates if c.objection is None]
+    best, chosen = fitter.minimum
+    sound = [c for c in fitter.searched.candidates if c.objection is None]
     sound = [c for c in sound if c.order == order] or sound
     weights = akaike_weights([c.score for c in sound])
     kept = [i for i in np.argsort(-weights) if weights[i] > NEGLIGIBLE_FIT * weights.max()]
-    setup = replace(prepared.setup, options=replace(inquiry.options, weights="residual"))
+    setup = replace(prepared.setup, options=replace(fitter.options, weights="residual"))
     models = _solved(
-        prepared, setup, inquiry.survey, best, [sound[i] for i in kept], weights[kept], chosen
+        prepared, setup, fitter.searched, best, [sound[i] for i in kept], weights[kept], chosen
     )
     return replace(models, chosen=replace(chosen, warnings=models.warnings))
 
@@ -81,11 +82,11 @@ def scanned_models(
             setup = replace(setup, sizes=sizes)
         else:
             setup = replace(setup, sizes=_sizes_for(tmins, setup.points))
-        survey = search(setup, exhaustive=True)
-        wanted = [c for c in survey.candidates if not orders or c.order in orders]
+        searched = search(setup, exhaustive=True)
+        wanted = [c for c in searched.candidates if not orders or c.order in orders]
         if best_of(wanted) is None:
             # As in `initial_fit`, the roots beyond what the data holds are left out.
-            wanted = survey.candidates
+            wanted = searched.candidates
         best = choose(wanted)
         cells: dict[tuple[int, int], Candidate] = {}
         for candidate in sorted(wanted, key=lambda c: (c.objection is None, -c.score)):
@@ -98,7 +99,7 @@ def scanned_models(
             if c.objection is not None
         )
         weights = akaike_weights([c.score for c in sound])
-        models = _solved(prepared, setup, survey, best, sound, weights)
+        models = _solved(prepared, setup, searched, best, sound, weights)
         return replace(models, rejected=rejected)
 
 
@@ -107,14 +108,14 @@ def _sizes_for(tmins: Sequence[float], points: Points) -> list[int]:
     period = np.abs(axis.period[axis.channel])
     reaches_end = (period > 0) & (axis.time.max() > period / 2)
     distance = np.where(reaches_end, np.minimum(axis.time, period - axis.time), axis.time)
-    sizes = {int((distance >= tmin - 1e-6 * axis.step).sum()) for tmin in tmins}
+    sizes = {int((distance >= tmin - TIME_TOLERANCE * axis.step).sum()) for tmin in tmins}
     return sorted(sizes - {0}, reverse=True)
 
 
 def _solved(
     prepared: Prepared,
     setup: Setup,
-    survey: Survey,
+    searched: SearchResult,
     best: Candidate,
     candidates: list[Candidate],
     weights: np.ndarray,
@@ -137,7 +138,7 @@ def _solved(
     warnings = (
         *judged.warnings,
         *diagnostics.fit_warnings(judged),
-        *noisy_warnings(setup, survey, best, chosen),
+        *noisy_warnings(setup, searched, best, chosen),
     )
     solutions, linear = ([each[i] for i in usable] for each in (solutions, linear))
     return Models(solutions, weights[usable] / weights[usable].sum(), warnings, linear, chosen)

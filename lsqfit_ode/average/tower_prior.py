@@ -24,6 +24,7 @@ from ..fit.candidates import FAINT
 from ..fit.solution import Solution
 from ..ode.axis import NORMAL
 from ..ode.basis import Term
+from ..ode.tolerances import TINY
 
 UNRESOLVED_STATES = 4
 """In each tower, above as many as the ODE has found."""
@@ -70,7 +71,7 @@ Estimate = tuple[float, float]
 
 
 @dataclass(frozen=True)
-class Knowledge:
+class GapPriors:
     """What the user knows of the ground state's tower."""
 
     gap: Estimate | None = None
@@ -111,11 +112,11 @@ def amplitude_count(fit: Solution) -> int:
     return (len(fit.terms) + UNRESOLVED_STATES * len(towers)) * fit.points.axis.channels
 
 
-def tower_prior(fit: Solution, count: int, known: Knowledge, scramble: int = 0) -> TowerPrior:
+def tower_prior(fit: Solution, count: int, known: GapPriors, scramble: int = 0) -> TowerPrior:
     """With `count` components, for a fit of simple states and constants in standard order."""
     kinds = list(dict.fromkeys(fit.terms))
     ground = next(term for term in kinds if term.simple)
-    towers = [_Tower(fit, term, known if term == ground else Knowledge()) for term in kinds]
+    towers = [_Tower(fit, term, known if term == ground else GapPriors()) for term in kinds]
 
     def joined(name: str) -> np.ndarray:
         return np.hstack([getattr(tower, name) for tower in towers])
@@ -165,7 +166,7 @@ def tower_prior(fit: Solution, count: int, known: Knowledge, scramble: int = 0) 
 class _Tower:
     """The means and covariances of one tower's logarithms, from the ODE's states in it."""
 
-    def __init__(self, fit: Solution, term: Term, known: Knowledge) -> None:
+    def __init__(self, fit: Solution, term: Term, known: GapPriors) -> None:
         own = [index for index, other in enumerate(fit.terms) if other == term]
         self.term = term
         self.rank = np.arange(len(own) + UNRESOLVED_STATES * term.simple)
@@ -174,7 +175,7 @@ class _Tower:
         self._set_steps(fit.start[own] if term.simple else np.ones(1), _first_gap(fit, term), known)
         self._set_sizes(*(fit.coefficients(x)[:, own] for x in (fit.start, fit.sdev)))
 
-    def _set_steps(self, masses: np.ndarray, first_gap: Estimate, known: Knowledge) -> None:
+    def _set_steps(self, masses: np.ndarray, first_gap: Estimate, known: GapPriors) -> None:
         above = len(self.rank) - 1
         self.spacing = SPACING * first_gap[0]
         width = np.hypot(COMMON_GAP_WIDTH, np.log1p(min(first_gap[1] / first_gap[0], 1)))
@@ -182,7 +183,7 @@ class _Tower:
             self.spacing, width = known.spacing[0], known.spacing[1] / known.spacing[0]
         self.log_steps = np.log([masses[0], *[self.spacing] * above])
         self.fitted_steps = np.full(len(self.rank), np.nan)
-        self.fitted_steps[self.resolved] = np.log(np.diff(masses, prepend=0) + 1e-300)
+        self.fitted_steps[self.resolved] = np.log(np.diff(masses, prepend=0) + TINY)
         gaps = width**2 + OWN_GAP_WIDTH**2 * np.eye(above)
         self.step_cov = block_diag(HEAD_WIDTH**2 * self.term.simple, gaps)
         self.faint_steps = np.log(FAINT_GAP) * (self._faint | np.roll(self._faint, 1))
@@ -198,7 +199,7 @@ class _Tower:
         alike = (np.sign(amplitudes) == sign).all(axis=1, keepdims=True) & seen[:, :1]
         self.signs = np.hstack([sign, np.repeat(sign * alike, above, axis=1)])
         # An amplitude that is lost in its error may be as large as that, up to the largest seen.
-        sizes = np.hypot(amplitudes, errors) + 1e-300
+        sizes = np.hypot(amplitudes, errors) + TINY
         largest = np.maximum((sizes * seen).max(axis=1, keepdims=True), sizes[:, :1])
         sizes = np.minimum(sizes, largest)
         excited = sizes[:, np.minimum(self.rank[1:], sizes.shape[1] - 1)]
@@ -232,13 +233,13 @@ def _sobol(count: int, dimensions: int, scramble: int) -> np.ndarray:
     return qmc.Sobol(dimensions, seed=scramble).random(count).clip(1e-6, 1 - 1e-6)
 
 
-def knowledge(method: Any, gap: Any, spacing: Any) -> Knowledge:
+def gap_priors(method: Any, gap: Any, spacing: Any) -> GapPriors:
     """The options of the average, checked."""
     if not isinstance(method, str) or method not in METHODS:
         raise ODEError(f"method={method!r} is not valid: choose from {METHODS}")
     if method == "windows" and (gap is not None or spacing is not None):
         raise ODEError("the average over windows assumes nothing: leave gap and spacing out")
-    return Knowledge(_estimate("gap", gap), _estimate("spacing", spacing))
+    return GapPriors(_estimate("gap", gap), _estimate("spacing", spacing))
 
 
 def _estimate(name: str, given: Any) -> Estimate | None:

@@ -16,8 +16,9 @@ from ..fit.propagation import added_noise
 from ..fit.solution import Solution
 from ..ode.axis import Axis
 from ..ode.linalg import square_root
+from ..ode.tolerances import TINY
 from .tower_fits import Posterior, TowerFits
-from .tower_prior import Knowledge, TowerPrior, amplitude_count, tower_prior
+from .tower_prior import GapPriors, TowerPrior, amplitude_count, tower_prior
 
 FEWEST_COMPONENTS, MOST_COMPONENTS, WORK = 128, 512, 3e7
 """Between these, as many as fit into components × parameters² × (points + parameters)."""
@@ -74,7 +75,7 @@ def obstacle(fit: Solution, order: int | None) -> str | None:
 
 
 def average_towers(
-    setup: Setup, fit: Solution, known: Knowledge, scramble: int = 0
+    setup: Setup, fit: Solution, known: GapPriors, scramble: int = 0
 ) -> TowerAverage | None:
     """From the ODE's `fit`. None if that describes the data and no tower does."""
     parameters = 3 * amplitude_count(fit)
@@ -93,18 +94,18 @@ def tower_windows(
     """Widest first: the points, the posterior, the factor on χ², and whether the towers fit."""
     own = setup.sizes.index(len(fit.points))
     scale = chi2_scale(setup.weights, setup.count)
-    caution = overconfidence(setup.points, setup.weights)
+    chi2_overstatement = overconfidence(setup.points, setup.weights)
     for window in dict.fromkeys([max(own - EARLIER_WINDOWS, 0), own]):
         size = setup.sizes[window]
         points = setup.points.take(slice(size))
-        whitener = setup.weights.whitener[:size, :size] * np.sqrt(scale / caution)
+        whitener = setup.weights.whitener[:size, :size] * np.sqrt(scale / chi2_overstatement)
         posterior = TowerFits(prior, points.axis, points.mean, whitener).posterior()
         if posterior is None:
             continue
         # The ODE's fit sets the standard: the towers must add no more χ² than they add points.
-        excess = posterior.chi2 * caution - fit.chi2 * scale
+        excess = posterior.chi2 * chi2_overstatement - fit.chi2 * scale
         fits = bool(chdtrc(size - fit.dof, max(excess, 0)) > POOR_FIT)
-        yield points, posterior, scale / caution, fits
+        yield points, posterior, scale / chi2_overstatement, fits
 
 
 def _summarised(
@@ -152,12 +153,12 @@ def _summarised(
         precise=None,
         digits=None,
     )
-    doubts = [_NOT_CONVERGED] * (whole.effective_count < CONVERGED)
+    warning_texts = [_NOT_CONVERGED] * (whole.effective_count < CONVERGED)
     if FEW_SLICES in map(code_of, fit.warnings) and fit.terms.count(fit.terms[fit.ground]) == 1:
-        doubts.append(_NO_EXCITED_STATE)
+        warning_texts.append(_NO_EXCITED_STATE)
     sdev = np.linalg.norm(whole.scatter[:, shown], axis=2)
     mixture = np.stack(np.broadcast_arrays(whole.weights, whole.results[:, shown].T, sdev.T))
-    solution = solution.warned(*doubts, *average_warnings(solution))
+    solution = solution.warned(*warning_texts, *average_warnings(solution))
     return TowerAverage(solution, grid, assumed.shape[1], mixture, prior.spacing)
 
 
@@ -182,5 +183,5 @@ def _determined(prior: TowerPrior, posterior: Posterior) -> np.ndarray:
 def _factor(cov: np.ndarray) -> np.ndarray:
     """Without the columns that add nothing."""
     factor = square_root(cov)
-    relative = factor / (np.linalg.norm(factor, axis=1, keepdims=True) + 1e-300)
+    relative = factor / (np.linalg.norm(factor, axis=1, keepdims=True) + TINY)
     return factor[:, np.abs(relative).max(axis=0) > 1e-6]

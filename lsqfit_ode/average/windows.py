@@ -10,6 +10,7 @@ from ..fit.resampling import result_slots
 from ..fit.solution import Solution
 from ..ode.basis import Term
 from ..ode.linalg import square_root
+from ..ode.tolerances import TINY
 from .models import Models
 
 QUORUM, LOOSEST, IDLE = 0.7, 0.25, 15.0
@@ -84,7 +85,7 @@ def _agreed_states(fits: Models) -> list[tuple[Term, dict[int, int]]]:
 
 def _informative(fits: Models, models: dict[int, int]) -> dict[int, int]:
     """Without those whose window begins after the state has died out."""
-    errors = np.array([fits.linear[m].sdev[i] for m, i in models.items()]) + 1e-300
+    errors = np.array([fits.linear[m].sdev[i] for m, i in models.items()]) + TINY
     typical = 1 / np.average(1 / errors, weights=fits.weights[list(models)])
     return {m: i for (m, i), error in zip(models.items(), errors) if error <= IDLE * typical}
 

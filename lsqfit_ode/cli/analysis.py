@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..average.model_average import ModelAverage, average_of
-from ..average.tower_prior import knowledge
+from ..average.tower_prior import gap_priors
 from ..comparison import Comparison, compare
 from ..exceptions import ODEError, ODEWarning
 from ..fit.spectrum import Spectrum
@@ -45,7 +45,7 @@ def analyse(task: Task, average: dict[str, Any] | None, gevp_times: dict[str, An
             return None
 
     if average is not None:
-        known = knowledge(**average)
+        known = gap_priors(**average)
         analysis.average = attempt(
             "model average", lambda: average_of(problem, average["method"], known)
         )

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import fields
 from typing import Any, NoReturn
 
-from ..average.tower_prior import METHODS, knowledge
+from ..average.tower_prior import METHODS, gap_priors
 from ..limits import MAX_TIMES
 from ..options import RESAMPLINGS, WEIGHTS, Options
 from ..readers.request import FIELDS, LAYOUTS
@@ -75,7 +75,7 @@ def library_options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 def average_options(arguments: argparse.Namespace) -> dict[str, Any] | None:
     given = {name: getattr(arguments, name) for name in ("method", "gap", "spacing")}
-    knowledge(**given)
+    gap_priors(**given)
     return given if arguments.average else None
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..exceptions import Doubt, ODEError
+from ..exceptions import ODEError, WarningText
 
 ODD = 0.3
 """The median of |a + b| / (|a| + |b|) over mirror pairs of an odd signal. Noise gives 0.9."""
@@ -54,7 +54,7 @@ def usable_slices(
             f"missing data: {name} is exactly zero in every sample at t = {shown}, so only t = "
             f"{times[first]:g}…{times[last]:g} is used; cut it to those slices to confirm that"
         )
-        warnings.append(Doubt(text, "missing"))
+        warnings.append(WarningText(text, "missing"))
     ends = bool(zero[-1]) and last == len(times) - 2
     return Slices(slice(first, last + 1, stride), padding, extent, tuple(warnings), ends)
 

@@ -9,6 +9,7 @@ import numpy as np
 from ..exceptions import ODEError
 from ..ode.axis import Axis, mirrors_onto_grid
 from ..ode.overlaps import can_factorise
+from ..ode.tolerances import TIME_TOLERANCE, TINY
 from ..options import Options
 from .layout import MatrixLayout
 from .measurements import Channel, Measurements, Path, describe
@@ -146,7 +147,7 @@ def _share_of_first(data: Measurements, first: Channel, second: Channel) -> floa
     shared = data.cov[a, b]
     variance = data.cov[a, a] + data.cov[b, b] - 2 * shared
     tolerance = max(1e-9, 100 * data.rounding) * (np.abs(data.mean[a]) + np.abs(data.mean[b]))
-    noise = variance * data.inflation + tolerance**2 + 1e-300
+    noise = variance * data.inflation + tolerance**2 + TINY
     if len(a) and np.mean((data.mean[a] - data.mean[b]) ** 2 / noise) > 25:
         return None
     differ = variance > 1e-10 * data.cov[a, a]
@@ -201,7 +202,7 @@ def _window(
     tmin, tmax = (options.for_member(name, channel.path) for name in ("tmin", "tmax"))
     times, length = channel.times, abs(period)
     step = times[1] - times[0]
-    slack = 1e-6 * step
+    slack = TIME_TOLERANCE * step
     mirror = length - times
 
     def within(t: np.ndarray) -> np.ndarray:

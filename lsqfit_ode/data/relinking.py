@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import gvar as gv
 import numpy as np
 
+from ..ode.tolerances import TINY
 from ..undocumented import weighted_sum
 from .measurements import Measurements
 from .source import Source
@@ -45,7 +46,7 @@ def relinked(estimate: Estimate, target: Source) -> np.ndarray | None:
     else:
         own = unfiltered(estimate.source)
         varying = own.measurements.sdev > 0
-        causes = own.carriers[varying]
+        causes = own.gvars[varying]
         twins = _by_mean(own.measurements, target.measurements)[varying]
         if not len(causes) or not all(cause.is_primary() for cause in causes):
             return None
@@ -53,7 +54,7 @@ def relinked(estimate: Estimate, target: Source) -> np.ndarray | None:
     used = slopes.any(axis=0)
     if not used.any() or (twins[used] < 0).any():
         return None
-    exchanges = target.carriers[twins[used]] - causes[used]
+    exchanges = target.gvars[twins[used]] - causes[used]
     if not gv.sdev(exchanges).any():
         return values
     # Entries that merely have equal means must not be merged.
@@ -141,7 +142,7 @@ def _alike(one: Measurements, other: Measurements) -> bool:
         return True
     if len(one.mean) != len(other.mean):
         return False
-    variance = one.sdev**2 + other.sdev**2 + 1e-300
+    variance = one.sdev**2 + other.sdev**2 + TINY
     return bool(np.mean((one.mean - other.mean) ** 2 / variance) < 0.2**2)
 
 
@@ -151,7 +152,7 @@ def _effects(values: np.ndarray, source: Source) -> tuple[np.ndarray, int] | Non
     if plain.factor is not None:
         return np.array([value.deriv(source.normals) for value in values]).T, plain.binsize or 1
     varying = plain.sdev > 0
-    causes = source.carriers[varying]
+    causes = source.gvars[varying]
     if plain.rows is None or not all(cause.is_primary() for cause in causes):
         return None
     slopes = np.array([value.deriv(causes) for value in values], float)
@@ -170,6 +171,6 @@ def _fluctuate_together(
     totals = np.vstack([np.zeros(fine.shape[1]), np.cumsum(fine, axis=0)])
     edges, own = np.arange(len(coarse) + 1) * size, np.arange(len(totals)) * fine_size
     rebinned = np.diff([np.interp(edges, own, column) for column in totals.T]).T
-    norms = np.linalg.norm(rebinned, axis=0) * np.linalg.norm(coarse, axis=0) + 1e-300
+    norms = np.linalg.norm(rebinned, axis=0) * np.linalg.norm(coarse, axis=0) + TINY
     correlation = np.abs((rebinned * coarse).sum(axis=0) / norms).max()
     return bool(correlation > np.tanh(SHARED_SAMPLES / np.sqrt(len(coarse) - 3)))

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import bdtrc
 
 from ..exceptions import ODEError
+from ..ode.tolerances import TINY
 from .axis_guess import time_axis
 
 SMOOTH, FALL = 0.05, 1.0
@@ -36,7 +37,7 @@ def require_samples_by_time(rows: np.ndarray, name: str) -> None:
             "lsqfit_ode.read"
         )
     if len(rows) > 3 and time_axis(rows) == 0:
-        profile = np.log(np.abs(rows).mean(axis=1) + 1e-300)
+        profile = np.log(np.abs(rows).mean(axis=1) + TINY)
         steps = np.diff(profile, 2)
         if np.median(steps**2) < SMOOTH * profile.var() and np.ptp(profile) > FALL:
             raise ODEError(
@@ -61,7 +62,7 @@ def rectified_from(rows: np.ndarray) -> tuple[int, int] | None:
     if ceiling < max(LEAST_NOISE**2, 2 * noise[lowest]):
         return None
     way = (noise - noise[lowest]) / (ceiling - noise[lowest]) * (np.arange(len(noise)) > lowest)
-    logs = np.log(rows[:, way > ONSET] + 1e-300)
+    logs = np.log(rows[:, way > ONSET] + TINY)
     middle, upper = np.quantile(logs, [0.5, 0.84], axis=0)
     piled = logs < middle - np.maximum(3 * (upper - middle), np.log(NEAR_ZERO))
     chance = bdtrc(piled.any(axis=1).sum() - 1, len(rows), STRAYS)

@@ -16,19 +16,19 @@ from .measurements import Channel, Measurements, nest
 
 
 class Source:
-    """`measurements` for the numerical work, `carriers` for error propagation, `data` for users."""
+    """`measurements` for the numerical work, `gvars` for error propagation, `data` for users."""
 
     def __init__(
         self,
         measurements: Measurements,
-        carriers: np.ndarray | None = None,
+        gvars: np.ndarray | None = None,
         shown_errors: np.ndarray | None = None,
         srcs: tuple[Any, ...] | None = None,
     ) -> None:
         self.measurements = measurements
         self.srcs = srcs
         """The sources of a matrix that came without keys; its members are then keyed (i, j)."""
-        self.from_user_gvars = carriers is not None
+        self.from_user_gvars = gvars is not None
         self.implied: dict[str, Any] = {}
         """Options that the making of this data has settled, such as the period of filtered data."""
         self.restore: Callable[[tuple[Any, ...], np.ndarray], np.ndarray] | None = None
@@ -37,12 +37,16 @@ class Source:
         """For filtered data: the data that it was made of."""
         self._shown_errors = shown_errors
         # GVars are made on demand, perhaps after a switch_gvar or restore_gvar.
-        self._gvar = gv.gvar if carriers is None else gv.gvar_factory(carriers[0].cov)
-        if carriers is not None:
-            self.carriers = carriers
+        self._gvar = gv.gvar if gvars is None else gv.gvar_factory(gvars[0].cov)
+        if gvars is not None:
+            self.gvars = gvars
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Released dumps of a GEVP hold a source whose GVars have another name."""
+        vars(self).update({"gvars" if k == "carriers" else k: v for k, v in state.items()})
 
     @cached_property
-    def carriers(self) -> np.ndarray:
+    def gvars(self) -> np.ndarray:
         """One flat array of GVars with the mean and covariance of the measurements."""
         plain = self.measurements
         if plain.exact:
@@ -63,7 +67,7 @@ class Source:
         if self.measurements.factor is not None:
             return linear_gvars(values, jacobian @ self.measurements.factor, self.normals)
         used = np.unique(np.append(jacobian.indices, 0))
-        return linear_gvars(values, jacobian[:, used].toarray(), self.carriers[used])
+        return linear_gvars(values, jacobian[:, used].toarray(), self.gvars[used])
 
     def derived(self, channel: Channel, weights: csr_array) -> "Source":
         """A correlator whose entries are sums of these, and which keeps their samples."""
@@ -86,7 +90,7 @@ class Source:
     @cached_property
     def data(self) -> Any:
         """The GVars, arranged like the input. A missing slice is NaN, so that indices hold."""
-        plain, shown = self.measurements, self.carriers
+        plain, shown = self.measurements, self.gvars
         if self._shown_errors is not None:
             ratio = self._shown_errors / np.where(plain.sdev > 0, plain.sdev, 1.0)
             shown = plain.mean + (shown - plain.mean) * ratio
@@ -102,10 +106,8 @@ class Source:
         errors = None if self._shown_errors is None else self._shown_errors[index]
         complete = len(channels) == len(self.measurements.channels)
         plain = self.measurements.subset(channels)
-        carriers = (
-            self.carriers[index] if plain.factor is None or "carriers" in vars(self) else None
-        )
-        source = Source(plain, carriers, errors, self.srcs if complete else None)
+        gvars = self.gvars[index] if plain.factor is None or "gvars" in vars(self) else None
+        source = Source(plain, gvars, errors, self.srcs if complete else None)
         if plain.factor is not None:
             source.normals, source._gvar = self.normals, self._gvar
         source.from_user_gvars = self.from_user_gvars

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc, fdtrc, gammaincinv
 
-from ..exceptions import Doubt, ODEError
+from ..exceptions import ODEError, WarningText
 from ..ode.linalg import gram_of, solve_gram
+from ..ode.tolerances import TINY
 from ..options import Options
 from .measurements import Measurements
 from .points import Points
@@ -80,7 +81,7 @@ def _typical_slowness(
     if not len(modes):
         return 1.0
     binned, single = (((modes @ cov) * modes).sum(axis=1) for cov in (points.cov, unbinned))
-    growth = float(np.median(binned / (single + 1e-300)))
+    growth = float(np.median(binned / (single + TINY)))
     # A mode that has not grown with the bins has no autocorrelation left to show.
     left = min(data.inflation, 1 + (data.inflation - 1) * 2 * growth / (data.binsize or 1))
     return max(growth * left, 1.0)
@@ -94,7 +95,7 @@ def overconfidence(points: Points, weights: Weights) -> float:
     if weights.count is None:
         return 1.0
     signals = points.mean * (points.axis.channel == np.arange(points.axis.channels)[:, None])
-    signals /= np.linalg.norm(signals @ weights.whitener.T, axis=1, keepdims=True) + 1e-300
+    signals /= np.linalg.norm(signals @ weights.whitener.T, axis=1, keepdims=True) + TINY
     whitened = signals @ weights.whitener.T
 
     def variance(score: np.ndarray) -> float:
@@ -142,7 +143,7 @@ def goodness(
     across = whitener - along @ (along.T @ whitener)
     left = across @ points.cov @ across.T
     sampling = 0.5 / count if weights.neighbours is not None else 0.0
-    effective = 1 / max((left**2).sum() / (np.trace(left) ** 2 + 1e-300) - sampling, 1 / dof)
+    effective = 1 / max((left**2).sum() / (np.trace(left) ** 2 + TINY) - sampling, 1 / dof)
     effective /= 1 + (dof if weights.neighbours is None else 4) / count
     return float(chdtrc(effective, chi2 * effective / max(dof, np.trace(left))))
 
@@ -179,4 +180,4 @@ class Setup:
                 "the data in the window is consistent with pure noise: lower tmin, or gather "
                 "more samples"
             )
-            raise ODEError(Doubt(text, NO_SIGNAL))
+            raise ODEError(WarningText(text, NO_SIGNAL))

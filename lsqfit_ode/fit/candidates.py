@@ -13,6 +13,7 @@ from ..exceptions import ODEError
 from ..ode.axis import NORMAL, Axis
 from ..ode.basis import Basis, Term
 from ..ode.model import Factorisation, Model
+from ..ode.tolerances import TINY
 
 POOR_FIT = 1e-3
 """The false-alarm rate of χ² itself."""
@@ -107,7 +108,7 @@ class Candidate(Seed):
             ladder = [(0.0, 0.0)] + [
                 (self.masses[i], self.mass_errors[i]) for i in tower if self.terms[i].simple
             ]
-            ratios += [(b - a) / max(da, db, 1e-300) for (a, da), (b, db) in pairwise(ladder)]
+            ratios += [(b - a) / max(da, db, TINY) for (a, da), (b, db) in pairwise(ladder)]
         return min(ratios)
 
     @cached_property

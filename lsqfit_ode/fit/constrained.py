@@ -10,9 +10,10 @@ from ..ode.linalg import finite
 from ..ode.minimise import Objective, minimise
 from ..ode.model import Factorisation, Model
 from ..ode.overlaps import overlaps_of
+from ..ode.tolerances import TINY
 from .candidates import REACH, Candidate, Seed, best_of
 from .objections import has_merged_states
-from .scoring import Ledger
+from .scoring import FitsTried
 
 SEARCH_TOLERANCE, SEARCH_RELATIVE_TOLERANCE, SEARCH_ROUNDS = 0.1, 0.02, 15
 """While models are compared, χ² need only be known to well below one, and less well where it is far
@@ -25,32 +26,32 @@ FACTORISATION_MARGIN = 12.0
 """In the information criterion: by how much free amplitudes must beat overlaps, for odds of 400."""
 
 
-def fit_constrained(ledger: Ledger, seeds: list[Seed]) -> list[Candidate]:
+def fit_constrained(fits_tried: FitsTried, seeds: list[Seed]) -> list[Candidate]:
     """A fit for each seed, not yet entered in the ledger."""
     batches = defaultdict(list)
     for index, seed in enumerate(seeds):
         batches[tuple(term[1:] for term in seed.terms), seed.signs is None].append(index)
     found: dict[int, Candidate] = {}
     for batch in batches.values():
-        found.update(zip(batch, _fit_alike(ledger, [seeds[index] for index in batch])))
+        found.update(zip(batch, _fit_alike(fits_tried, [seeds[index] for index in batch])))
     return [found[index] for index in range(len(seeds))]
 
 
-def _fit_alike(ledger: Ledger, seeds: list[Seed]) -> list[Candidate]:
+def _fit_alike(fits_tried: FitsTried, seeds: list[Seed]) -> list[Candidate]:
     """The seeds differ only in their windows and in the families of their terms."""
-    points, pairs = ledger.points, ledger.points.grouping.pairs
+    points, pairs = fits_tried.points, fits_tried.points.grouping.pairs
     inside = np.arange(len(points)) < np.array([seed.size for seed in seeds])[:, None]
     families = np.array([[term.family for term in seed.terms] for seed in seeds])
     basis, factorisation = Basis(seeds[0].terms, points.axis, families, inside), None
     if seeds[0].signs is not None and pairs is not None:
         factorisation = Factorisation(pairs, np.array([seed.signs for seed in seeds]))
     model = Model(basis, points.axis, factorisation)
-    objective = Objective(model, ledger.whitener, inside * ledger.target, inside)
+    objective = Objective(model, fits_tried.whitener, inside * fits_tried.target, inside)
     length = basis.nonlinear_count if factorisation is None else None
     start = np.array([seed.parameters[:length] for seed in seeds])
     parameters, _ = minimise(objective, start, SEARCH_TOLERANCE, steps=CONSTRAINED_ROUNDS)
     residual, jacobian = objective.linearise(parameters)
-    errors = _errors(jacobian) * np.sqrt(ledger.overconfidence)
+    errors = _errors(jacobian) * np.sqrt(fits_tried.overconfidence)
     (nonlinear, linear), (nonlinear_errors, linear_errors) = map(model.split, (parameters, errors))
     pulls = np.nan_to_num(np.abs(linear) / linear_errors)
     starts = np.searchsorted(basis.owner, np.arange(len(basis.terms)))
@@ -70,7 +71,7 @@ def _fit_alike(ledger: Ledger, seeds: list[Seed]) -> list[Candidate]:
             seed.signs,
             chi2=chi2[row],
             dof=seed.size - count,
-            score=ledger.score(chi2[row], seed.size, count),
+            score=fits_tried.score(chi2[row], seed.size, count),
             masses=masses[row].tolist(),
             mass_errors=mass_errors[row].tolist(),
             frequencies=frequencies[row].tolist(),
@@ -83,19 +84,19 @@ def _fit_alike(ledger: Ledger, seeds: list[Seed]) -> list[Candidate]:
 
 
 def _errors(jacobian: np.ndarray) -> np.ndarray:
-    norms = np.linalg.norm(jacobian, axis=2) + 1e-300
+    norms = np.linalg.norm(jacobian, axis=2) + TINY
     triangle = np.linalg.qr(finite(jacobian / norms[..., None]).swapaxes(1, 2), mode="r")
     diagonal = np.einsum("bii->bi", triangle)
     diagonal[np.abs(diagonal) < 1e-15] = 1e-15
     return np.linalg.norm(np.linalg.inv(triangle), axis=2) / norms
 
 
-def factorised_fits(ledger: Ledger, exhaustive: bool) -> list[Candidate] | None:
+def factorised_fits(fits_tried: FitsTried, exhaustive: bool) -> list[Candidate] | None:
     """None if the amplitudes do not factorise."""
-    free, points = list(ledger.found), ledger.points
+    free, points = list(fits_tried.found), fits_tried.points
     starts = [c for c in free if c.ordinary and np.isfinite(c.chi2)]
     rival = best_of(free)
-    if rival is not None and not rival.poor and not (exhaustive or ledger.options.order):
+    if rival is not None and not rival.poor and not (exhaustive or fits_tried.options.order):
         # Were the factorisation true, χ² would rise by one for each parameter that it saves.
         saved = points.axis.channels - len(points.grouping.srcs or ())
         bar = rival.score - saved * rival.order + 2 * REACH
@@ -103,7 +104,7 @@ def factorised_fits(ledger: Ledger, exhaustive: bool) -> list[Candidate] | None:
     found: list[Candidate] = []
     for order in sorted({c.order for c in starts}):
         seeds = [_nearest_factorised(c, points) for c in starts if c.order == order]
-        found += map(ledger.enter, fit_constrained(ledger, seeds))
+        found += map(fits_tried.enter, fit_constrained(fits_tried, seeds))
     best = best_of(found)
     if best is None or rival is None:
         return None if best is None else found

@@ -7,7 +7,8 @@ import numpy as np
 from ..data.autocorrelation import slowness_of
 from ..data.measurements import Channel, Measurements, describe
 from ..data.weighting import Setup
-from ..exceptions import ROOT_CAUSE, Doubt
+from ..exceptions import ROOT_CAUSE, WarningText
+from ..ode.tolerances import TINY
 from .candidates import Candidate
 from .solution import Solution
 
@@ -62,7 +63,7 @@ def _outlier_warnings(data: Measurements, effects: np.ndarray) -> list[str]:
     assert data.rows is not None
     series = np.column_stack([effects, data.rows[:, data.sdev > 0]])
     squares = (series - series.mean(axis=0)) ** 2
-    shares = squares / (squares.sum(axis=0) + 1e-300)
+    shares = squares / (squares.sum(axis=0) + TINY)
     for share, of_what, least in (
         (shares[:, 0], "the ground state's variance", SHARE_OF_MASS),
         (shares.mean(axis=1), "the data's variance", SHARE_OF_DATA),
@@ -94,7 +95,7 @@ def events_as_configurations(data: Measurements, candidates: Iterable[Candidate]
         "if the rows are events and not configurations, pass resampled='jackknife' or "
         "'bootstrap'; otherwise check tp"
     )
-    return [Doubt(text, ROOT_CAUSE)]
+    return [WarningText(text, ROOT_CAUSE)]
 
 
 def source_warnings(data: Measurements) -> list[str]:
@@ -105,7 +106,7 @@ def source_warnings(data: Measurements) -> list[str]:
                 f"the source is not at t = 0: {describe(channel.path)} peaks at t = {peak:g}, so "
                 f"period and amplitudes are wrong; give tsrc={peak:g}"
             )
-            return [Doubt(text, ROOT_CAUSE)]
+            return [WarningText(text, ROOT_CAUSE)]
     return []
 
 
@@ -130,6 +131,6 @@ def _misplaced_peak(data: Measurements, channel: Channel) -> float | None:
         return None
     # Steps of two slices are blind to oscillating states.
     reach = [(peak + direction * np.arange(0, 5, 2)) for direction in (1, -1)]
-    logs = [np.log(size[side % count] + 1e-300) for side in reach]
+    logs = [np.log(size[side % count] + TINY) for side in reach]
     falls = [(own[0] - own[1], own[1] - own[2]) for own in logs]
     return float(channel.times[peak]) if all(a > 0.9 * b and a > 0 for a, b in falls) else None

@@ -4,10 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..exceptions import Doubt, code_of
+from ..exceptions import WarningText, code_of
 from ..ode.axis import NORMAL
 from ..ode.basis import Term
 from ..ode.overlaps import overlaps_of
+from ..ode.tolerances import TINY
 from .candidates import CLEAR, FAINT, POOR_FIT, SHARP, Candidate, best_of
 from .objections import LIGHTER, NO_DECAY
 from .solution import Solution
@@ -47,8 +48,8 @@ FEW_SLICES = "few slices"
 """The code of a doubt that an average over towers settles."""
 
 
-def _unstable(cause: str) -> Doubt:
-    return Doubt(f"no stable ground state: {cause}", _UNSTABLE)
+def _unstable(cause: str) -> WarningText:
+    return WarningText(f"no stable ground state: {cause}", _UNSTABLE)
 
 
 def fit_warnings(solution: Solution) -> list[str]:
@@ -114,7 +115,7 @@ def _no_room(chosen: Candidate, widest: int, slices: int | None) -> list[str]:
             "have died out, so the masses may lie high; quote model_average(data), which "
             "allows for them"
         )
-        return [Doubt(text, FEW_SLICES)]
+        return [WarningText(text, FEW_SLICES)]
     return []
 
 
@@ -135,7 +136,7 @@ def _instabilities(
             )
     advice = "look at scan(data), and quote model_average(data) at most"
     for c in rivals:
-        apart = abs(c.masses[c.ground] - mass) / max(error, c.mass_errors[c.ground], 1e-300)
+        apart = abs(c.masses[c.ground] - mass) / max(error, c.mass_errors[c.ground], TINY)
         # A fit that lacks a state is expected to lie high.
         explained = c.order < chosen.order and c.masses[c.ground] > mass
         if c.score < bar + RIVAL and apart > DISAGREEMENT and not explained:

@@ -12,10 +12,11 @@ import numpy as np
 from ..ode.axis import BACKWARD, OSCILLATING, Axis
 from ..ode.basis import Term
 from ..ode.graphs import groups
+from ..ode.tolerances import TINY
 from .candidates import Candidate, Seed, best_of
 from .constrained import fit_constrained
 from .objections import INSIGNIFICANT, MERGED, NEEDLESS, NO_DECAY, TOWER_FALSE_ALARM, mass_range
-from .scoring import Ledger
+from .scoring import FitsTried
 
 MERGE_FALSE_ALARM = 2.7e-3
 """The chance that a true constant or multiple pole is taken for distinct roots: 3σ."""
@@ -32,50 +33,50 @@ EXOTIC_MARGIN = 8.0
 oscillating tower must beat ordinary states, which are far commoner. That is odds of 50 to 1."""
 
 
-def settle_exotics(ledger: Ledger) -> None:
+def settle_exotics(fits_tried: FitsTried) -> None:
     """Merge the roots that coincide, and admit what is exotic only where the data demands it."""
-    axis, waiting = ledger.points.axis, list(ledger.found)
+    axis, waiting = fits_tried.points.axis, list(fits_tried.found)
     while waiting:
         # Only a fit that could be chosen is worth another.
-        reach = _best_ordinary_score(ledger) + EXOTIC_MARGIN
+        reach = _best_ordinary_score(fits_tried) + EXOTIC_MARGIN
         tried = [c for c in waiting if c.score < reach or c.objection == NO_DECAY]
         split = [(c, seed) for c in tried if (seed := _with_roots_merged(c, axis)) is not None]
         waiting = [c for c in waiting if c not in tried]
-        merged = fit_constrained(ledger, [seed for _, seed in split])
+        merged = fit_constrained(fits_tried, [seed for _, seed in split])
         for (candidate, _), fit in zip(split, merged):
             saved = fit.dof - candidate.dof
-            if ledger.chance(fit.chi2 - candidate.chi2, saved) > MERGE_FALSE_ALARM:
+            if fits_tried.chance(fit.chi2 - candidate.chi2, saved) > MERGE_FALSE_ALARM:
                 constant = sum(t.constant for t in fit.terms) > sum(
                     t.constant for t in candidate.terms
                 )
                 candidate.objection = NO_DECAY if constant else MERGED
-                waiting.append(ledger.enter(fit))
+                waiting.append(fits_tried.enter(fit))
         if not split:
             break
-    _object_to_imitations(ledger)
-    bar = _best_ordinary_score(ledger) - EXOTIC_MARGIN
-    for candidate in ledger.found:
+    _object_to_imitations(fits_tried)
+    bar = _best_ordinary_score(fits_tried) - EXOTIC_MARGIN
+    for candidate in fits_tried.found:
         if candidate.objection is None and not candidate.ordinary:
             candidate.objection = _objection(candidate, bar, axis)
 
 
-def _object_to_imitations(ledger: Ledger) -> None:
+def _object_to_imitations(fits_tried: FitsTried) -> None:
     """A narrower window no longer shows that roots coincide, which does not make them distinct."""
     merged = best_of(
-        c for c in ledger.found if any(t.constant or t.multiplicity > 1 for t in c.terms)
+        c for c in fits_tried.found if any(t.constant or t.multiplicity > 1 for t in c.terms)
     )
     if merged is None or merged.poor:
         return
     exotic = np.array([not term.simple for term in merged.terms])
-    for c in ledger.found:
+    for c in fits_tried.found:
         if c.ordinary and c.size <= merged.size and c.score > merged.score:
             nearest = np.abs(np.subtract.outer(c.masses, merged.masses)).argmin(axis=1)
-            if exotic[nearest].any() and _may_coincide(c, ledger.points.axis):
+            if exotic[nearest].any() and _may_coincide(c, fits_tried.points.axis):
                 c.objection = c.objection or MERGED
 
 
-def _best_ordinary_score(ledger: Ledger) -> float:
-    best = best_of(c for c in ledger.found if c.ordinary)
+def _best_ordinary_score(fits_tried: FitsTried) -> float:
+    best = best_of(c for c in fits_tried.found if c.ordinary)
     return np.inf if best is None else best.score
 
 
@@ -109,7 +110,7 @@ def _with_roots_merged(candidate: Candidate, axis: Axis) -> Seed | None:
     where, sdev, family, owner = map(np.array, (places, errors, families, owners))
     # A heavier state is seen for a shorter time, in which a wider gap passes for none.
     span, mass = np.ptp(axis.time), np.minimum(where.real[:, None], where.real)
-    seen = span * np.minimum(max(mass.min(), 1 / span) / (mass + 1e-300), 1)
+    seen = span * np.minimum(max(mass.min(), 1 / span) / (mass + TINY), 1)
     linked = _coincide(np.abs(where[:, None] - where), sdev[:, None] + sdev, FLAT / seen)
     # Two states whose amplitudes add up imitate one, and no power of t.
     sign = np.array([s * t.simple for s, t in zip(candidate.strengths, candidate.terms)])[owner]

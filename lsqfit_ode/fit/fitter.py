@@ -11,7 +11,7 @@ from ..data.layout import MatrixLayout
 from ..data.measurements import Measurements
 from ..data.points import Points, Symmetry, fold_points, group_channels
 from ..data.weighting import NO_SIGNAL, Setup
-from ..exceptions import Doubt, ODEError, code_of
+from ..exceptions import ODEError, WarningText, code_of
 from ..ode.differences import highest_order
 from ..ode.model import Model
 from ..ode.roots import Discarded, assign, discard, roots_of
@@ -26,13 +26,13 @@ from .noise_free import solve_noise_free
 from .objections import INSIGNIFICANT, runaway
 from .paper_weights import paper_solution
 from .period import decide_symmetry
-from .search import Survey, search
+from .search import SearchResult, search
 from .sharing import sharing_warnings
 from .solution import Solution
 from .symmetry import hypotheses, zero_warnings
 from .windows import SIGNAL, before_rectified_noise, window_sizes, without_tail
 
-NO_FACTORISATION = Doubt(
+NO_FACTORISATION = WarningText(
     "the amplitudes do not factorise into overlaps, so the members were fitted with shared masses "
     "only: check srcs, the normalisation of each member, and for nearly degenerate states",
     "no factorisation",
@@ -48,11 +48,11 @@ class Prepared:
     warnings: tuple[str, ...] = ()
     assumed_noise: float | None = None
     """The relative error given to data that has none, and is not exact either."""
-    symmetry_doubts: tuple[str, ...] = ()
+    symmetry_warnings: tuple[str, ...] = ()
     """Those among the warnings."""
 
 
-class Inquiry:
+class Fitter:
     """What a fit and an average of the same data share."""
 
     def __init__(self, data: Measurements, layout: MatrixLayout | None, options: Options) -> None:
@@ -75,8 +75,8 @@ class Inquiry:
             with np.errstate(all="ignore"):
                 yield
         except ODEError as error:
-            if "survey" in vars(self):
-                self._faults += events_as_configurations(self.data, self.survey.free)
+            if "searched" in vars(self):
+                self._faults += events_as_configurations(self.data, self.searched.free)
             if not self._faults:
                 raise
             raise ODEError(
@@ -84,7 +84,7 @@ class Inquiry:
             ) from None
 
     @cached_property
-    def survey(self) -> Survey:
+    def searched(self) -> SearchResult:
         assert self.prepared.setup is not None
         return search(self.prepared.setup)
 
@@ -92,7 +92,7 @@ class Inquiry:
     def minimum(self) -> tuple[Candidate, Solution]:
         """The chosen fit, with linear errors."""
         assert self.prepared.setup is not None
-        candidates = self.survey.candidates
+        candidates = self.searched.candidates
         setup = replace(self.prepared.setup, options=replace(self.options, errors="linear"))
         while True:
             best = choose(candidates, self.options.order)
@@ -110,7 +110,7 @@ class Inquiry:
 
 
 def solve(data: Measurements, layout: MatrixLayout | None, options: Options) -> Solution:
-    return Inquiry(data, layout, options).solution()
+    return Fitter(data, layout, options).solution()
 
 
 def prepare(data: Measurements, layout: MatrixLayout | None, options: Options) -> Prepared:
@@ -152,7 +152,7 @@ def _prepare_without_errors(
 def _prepare_noisy(data: Measurements, layout: MatrixLayout | None, options: Options) -> Prepared:
     grouping, choices = group_channels(data, layout), hypotheses(data, options)
     options, lifted = before_rectified_noise(data, options)
-    symmetry, doubts = decide_symmetry(data, choices, options)
+    symmetry, warning_texts = decide_symmetry(data, choices, options)
     points = without_tail(fold_points(data, grouping, symmetry, options), options)
     _require_enough_points(points, options)
     setup = Setup.of(data, points, options, window_sizes(points, options.order))
@@ -161,10 +161,10 @@ def _prepare_noisy(data: Measurements, layout: MatrixLayout | None, options: Opt
         *data.warnings,
         *lifted,
         *grouping.warnings,
-        *doubts,
+        *warning_texts,
         *zero_warnings(data, symmetry),
     )
-    return Prepared(None, setup, warnings, None, tuple(doubts))
+    return Prepared(None, setup, warnings, None, tuple(warning_texts))
 
 
 def finish(
@@ -207,48 +207,50 @@ def _checked_for_factorisation(solution: Solution) -> Solution:
     return solution.warned(NO_FACTORISATION)
 
 
-def noisy_warnings(setup: Setup, survey: Survey, best: Candidate, solution: Solution) -> list[str]:
+def noisy_warnings(
+    setup: Setup, searched: SearchResult, best: Candidate, solution: Solution
+) -> list[str]:
     points, options = setup.points, setup.options
     seen = len(np.unique(points.axis.time[np.abs(points.mean) > SIGNAL * points.sdev]))
     error = solution.sdev[solution.ground]
     return [
-        *(source_warnings(setup.data) or events_as_configurations(setup.data, survey.free)),
-        *([NO_FACTORISATION] if survey.factorises is False else []),
+        *(source_warnings(setup.data) or events_as_configurations(setup.data, searched.free)),
+        *([NO_FACTORISATION] if searched.factorises is False else []),
         *diagnostics.search_warnings(
-            best, survey.candidates, error, None if options.order else seen
+            best, searched.candidates, error, None if options.order else seen
         ),
         *diagnostics.structure_warnings(solution),
         *sample_warnings(setup, solution),
     ]
 
 
-def _solve_noisy(inquiry: Inquiry) -> Solution:
-    setup, options = inquiry.prepared.setup, inquiry.options
+def _solve_noisy(fitter: Fitter) -> Solution:
+    setup, options = fitter.prepared.setup, fitter.options
     assert setup is not None
     if options.weights != "residual" and options.order and len(setup.sizes) == 1:
         solution = paper_solution(setup, setup.sizes[0], options.order, None)
         return solution.warned(*sample_warnings(setup, solution))
-    survey = inquiry.survey
+    searched = fitter.searched
     if options.weights != "residual":
-        best = choose(survey.candidates, options.order)
+        best = choose(searched.candidates, options.order)
         solution = paper_solution(setup, best.size, options.order or best.order, best)
-        return solution.warned(*noisy_warnings(setup, survey, best, solution))
-    best, solution = inquiry.minimum
+        return solution.warned(*noisy_warnings(setup, searched, best, solution))
+    best, solution = fitter.minimum
     if options.error_method != "linear":
         solution = minimum_solution(setup, best)
-    solution = replace(solution, discarded=_left_out(survey, best, solution))
+    solution = replace(solution, discarded=_left_out(searched, best, solution))
     return solution.warned(
-        *diagnostics.fit_warnings(solution), *noisy_warnings(setup, survey, best, solution)
+        *diagnostics.fit_warnings(solution), *noisy_warnings(setup, searched, best, solution)
     )
 
 
-def _left_out(survey: Survey, best: Candidate, solution: Solution) -> tuple[Discarded, ...]:
+def _left_out(searched: SearchResult, best: Candidate, solution: Solution) -> tuple[Discarded, ...]:
     """The roots of the ODE, at the user's order, that the states do not account for."""
     axis, count = solution.points.axis, len(solution.terms)
     kept = roots_of(solution.terms, solution.values[:count], solution.values[count:], axis)
     if len(kept) >= solution.order:
         return ()
-    full = [c for c in survey.free if (c.size, c.order) == (best.size, solution.order)]
+    full = [c for c in searched.free if (c.size, c.order) == (best.size, solution.order)]
     if not full:
         unknown = Discarded(complex("nan"), complex("nan"), "the window has no room for this root")
         return (unknown,) * (solution.order - len(kept))
@@ -295,4 +297,4 @@ def settle_symmetry(
     assert holder is not None
     axis, channel_of = holder.points.axis, holder.points.grouping.channel_of
     periods = tuple(float(axis.period[channel]) for channel in channel_of)
-    return Symmetry(periods, axis.two_sided), list(prepared.symmetry_doubts)
+    return Symmetry(periods, axis.two_sided), list(prepared.symmetry_warnings)

@@ -8,6 +8,7 @@ import gvar as gv
 import numpy as np
 
 from ..data.measurements import Path
+from ..ode.tolerances import TINY
 
 
 @dataclass(frozen=True)
@@ -45,13 +46,13 @@ class MatrixForm:
             parts[part, a, b] = values if sign > 0 else -values
             parts[part, b, a] = -parts[part, a, b] if part else parts[part, a, b]
         diagonal = np.abs(gv.mean(parts[0, range(size), range(size)]).astype(float))
-        prominence = diagonal / (diagonal.sum(axis=1, keepdims=True) + 1e-300)
+        prominence = diagonal / (diagonal.sum(axis=1, keepdims=True) + TINY)
         real, imag = np.zeros((2, size, states), amplitudes.dtype)
         for state, pivot in enumerate(prominence.argmax(axis=0)):
             x, y = parts[:, :, pivot, state]
             first = complex(gv.mean(x[0]), gv.mean(y[0])) or 1
             turn = np.conj(first) / abs(first)
-            norm = (x[pivot] * np.sign(gv.mean(x[pivot])) + 1e-300) ** -0.5
+            norm = (x[pivot] * np.sign(gv.mean(x[pivot])) + TINY) ** -0.5
             real[:, state] = (x * turn.real - y * turn.imag) * norm
             imag[:, state] = (x * turn.imag + y * turn.real) * norm
         return (

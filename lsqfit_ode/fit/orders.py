@@ -9,7 +9,7 @@ from ..ode.iteration import FIRST_DAMPING, Iteration, Solutions, by_root
 from ..ode.linalg import finite, solve_gram
 from .candidates import POOR_FIT, STATE_FALSE_ALARM, Candidate
 from .constrained import SEARCH_RELATIVE_TOLERANCE, SEARCH_ROUNDS, SEARCH_TOLERANCE
-from .scoring import Ledger
+from .scoring import FitsTried
 
 HEAVIER_BY, PARTNER_BY, LIGHTER_BY = 0.7, 0.5, 0.5
 """Where a new root starts: above the heaviest of its tower by the first (in inverse steps), above
@@ -22,30 +22,30 @@ criterion breaks even for a single correlator."""
 _SEARCH = SEARCH_TOLERANCE, SEARCH_RELATIVE_TOLERANCE, SEARCH_ROUNDS
 
 
-def solve_orders(ledger: Ledger, highest: int) -> None:
+def solve_orders(fits_tried: FitsTried, highest: int) -> None:
     """Order N starts from the roots of order N - 1 and one more, wherever that promises most."""
-    points, asked = ledger.points, ledger.options.order is not None
-    iteration = Iteration(points.axis, points.mean, ledger.whitener, ledger.sizes)
-    sizes, width = np.array(ledger.sizes), 1 + points.axis.channels
+    points, asked = fits_tried.points, fits_tried.options.order is not None
+    iteration = Iteration(points.axis, points.mean, fits_tried.whitener, fits_tried.sizes)
+    sizes, width = np.array(fits_tried.sizes), 1 + points.axis.channels
     spare = 0 if asked else 1
     windows = np.flatnonzero(sizes >= width + spare)
     if not len(windows):
         return
-    start = _plain_solution(ledger, iteration, windows, 1)
+    start = _plain_solution(fits_tried, iteration, windows, 1)
     stalled: set[int] = set()
     for order in range(1, highest + 1):
         solved = iteration.iterate(start, *_SEARCH)
-        if order == ledger.options.order:
+        if order == fits_tried.options.order:
             solved.improve(
                 np.arange(len(solved.window)),
-                _plain_solution(ledger, iteration, solved.window, order),
+                _plain_solution(fits_tried, iteration, solved.window, order),
             )
         if order > 1:
-            _mend_with_plain_solution(ledger, iteration, solved)
-            _mend_lower_order(ledger, iteration, solved)
+            _mend_with_plain_solution(fits_tried, iteration, solved)
+            _mend_lower_order(fits_tried, iteration, solved)
         going = []
-        for row, candidate in enumerate(_candidates(ledger, iteration, solved)):
-            pays = ledger.enter(candidate).chance < WORTH_ANOTHER_ROOT or asked
+        for row, candidate in enumerate(_candidates(fits_tried, iteration, solved)):
+            pays = fits_tried.enter(candidate).chance < WORTH_ANOTHER_ROOT or asked
             # A complex pair may need both its roots before it gains anything.
             hopeful = pays or (candidate.poor and candidate.size not in stalled)
             if not pays:
@@ -54,35 +54,37 @@ def solve_orders(ledger: Ledger, highest: int) -> None:
                 going.append(row)
         if not going or order == highest:
             return
-        start = _with_another_root(ledger, iteration, solved.take(np.array(going)))
+        start = _with_another_root(fits_tried, iteration, solved.take(np.array(going)))
 
 
 def _plain_solution(
-    ledger: Ledger, iteration: Iteration, windows: np.ndarray, order: int
+    fits_tried: FitsTried, iteration: Iteration, windows: np.ndarray, order: int
 ) -> Solutions:
-    sdev = np.hypot(ledger.points.sdev, ledger.points.error_floor)
+    sdev = np.hypot(fits_tried.points.sdev, fits_tried.points.error_floor)
     return iteration.evaluate(windows, iteration.plain_roots(windows, order, sdev))
 
 
-def _mend_with_plain_solution(ledger: Ledger, iteration: Iteration, solved: Solutions) -> None:
+def _mend_with_plain_solution(
+    fits_tried: FitsTried, iteration: Iteration, solved: Solutions
+) -> None:
     """Where the fit is poor and the new root has not helped, solve this order from scratch."""
-    order, sizes = solved.roots.shape[1], np.array(ledger.sizes)[solved.window]
+    order, sizes = solved.roots.shape[1], np.array(fits_tried.sizes)[solved.window]
     width = 1 + iteration.axis.channels
-    gains = [ledger.lowest_chi2(size, order) for size in sizes] - solved.chi2
-    stuck = chdtrc(width, np.maximum(gains, 0) / ledger.overconfidence) > STATE_FALSE_ALARM
+    gains = [fits_tried.lowest_chi2(size, order) for size in sizes] - solved.chi2
+    stuck = chdtrc(width, np.maximum(gains, 0) / fits_tried.overconfidence) > STATE_FALSE_ALARM
     rows = np.flatnonzero(stuck & (chdtrc(sizes - order * width, solved.chi2) < POOR_FIT))
     if len(rows):
-        start = _plain_solution(ledger, iteration, solved.window[rows], order)
+        start = _plain_solution(fits_tried, iteration, solved.window[rows], order)
         solved.improve(rows, iteration.iterate(start, *_SEARCH))
 
 
-def _mend_lower_order(ledger: Ledger, iteration: Iteration, solved: Solutions) -> None:
+def _mend_lower_order(fits_tried: FitsTried, iteration: Iteration, solved: Solutions) -> None:
     """A solution that beats the order below even without one of its roots shows that order to be
     stuck in a false minimum, as happens on the way to a complex pair."""
     batch, order = solved.roots.shape
     worth = (solved.amplitudes[:, 0] ** 2 / solved.variances).reshape(batch, -1, order).sum(axis=1)
     worth[solved.roots.imag != 0] = np.inf
-    known = [ledger.lowest_chi2(ledger.sizes[window], order) for window in solved.window]
+    known = [fits_tried.lowest_chi2(fits_tried.sizes[window], order) for window in solved.window]
     rows = np.flatnonzero(solved.chi2 + worth.min(axis=1) + 1 < known)
     if len(rows):
         kept = np.arange(order) != worth[rows].argmin(axis=1)[:, None]
@@ -91,12 +93,12 @@ def _mend_lower_order(ledger: Ledger, iteration: Iteration, solved: Solutions) -
         )
         lower = iteration.iterate(start, *_SEARCH)
         if order > 2:
-            _mend_lower_order(ledger, iteration, lower)
-        for candidate in _candidates(ledger, iteration, lower):
-            ledger.enter(candidate)
+            _mend_lower_order(fits_tried, iteration, lower)
+        for candidate in _candidates(fits_tried, iteration, lower):
+            fits_tried.enter(candidate)
 
 
-def _with_another_root(ledger: Ledger, iteration: Iteration, lower: Solutions) -> Solutions:
+def _with_another_root(fits_tried: FitsTried, iteration: Iteration, lower: Solutions) -> Solutions:
     families, decay = iteration.states_of(lower.roots)
     decay, known = decay.real, iteration.axis.families
     lightest = decay.min(axis=1, keepdims=True)
@@ -110,23 +112,23 @@ def _with_another_root(ledger: Ledger, iteration: Iteration, lower: Solutions) -
     trials = iteration.evaluate(np.repeat(lower.window, count), roots)
     expected = np.nan_to_num(trials.chi2 - trials.step(FIRST_DAMPING)[1], nan=np.inf)
     expected = expected.reshape(-1, count)
-    if ledger.options.oscillating and OSCILLATING in known and families.shape[1] > 1:
+    if fits_tried.options.oscillating and OSCILLATING in known and families.shape[1] > 1:
         expected[~(families == OSCILLATING).any(axis=1), known.index(OSCILLATING)] = -np.inf
     return trials.take(expected.argmin(axis=1) + count * np.arange(len(expected)))
 
 
-def _candidates(ledger: Ledger, iteration: Iteration, solved: Solutions) -> list[Candidate]:
+def _candidates(fits_tried: FitsTried, iteration: Iteration, solved: Solutions) -> list[Candidate]:
     axis, (batch, order) = iteration.axis, solved.roots.shape
     families, decay = iteration.states_of(solved.roots)
     roots = iteration.root_of(families, decay)
     unit = np.broadcast_to(np.eye(order), (batch, order, order))
-    cov = solve_gram(solved.gram[:, 1:, 1:], unit) * ledger.overconfidence
+    cov = solve_gram(solved.gram[:, 1:, 1:], unit) * fits_tried.overconfidence
     # Batch × root × d: how each d_i moves the masses.
     slope = iteration.decay_slope(families, decay, roots) / axis.step
     moves = (by_root(unit, roots[:, None]) * slope[:, None]).swapaxes(1, 2)
     errors = [_errors(part, cov) for part in (moves.real, moves.imag)]
     amplitudes, taken = solved.amplitudes[:, 0], solved.amplitudes[:, 1:].swapaxes(1, 2)
-    sdev = np.sqrt(solved.variances * ledger.overconfidence + _errors(taken, cov) ** 2)
+    sdev = np.sqrt(solved.variances * fits_tried.overconfidence + _errors(taken, cov) ** 2)
     pulls = finite(np.abs(amplitudes) / sdev).reshape(batch, -1, order)
     strengths = amplitudes.reshape(pulls.shape)[np.arange(batch), pulls.sum(axis=2).argmax(axis=1)]
     masses, frequencies = decay.real / axis.step, np.abs(decay.imag) / axis.step
@@ -135,7 +137,7 @@ def _candidates(ledger: Ledger, iteration: Iteration, solved: Solutions) -> list
     for row, (window, chi2, own, sides, *lists) in enumerate(
         zip(*(a.tolist() for a in (solved.window, solved.chi2, families, roots.imag, *columns)))
     ):
-        size, chi2 = ledger.sizes[window], chi2 if chi2 >= 0 else np.inf
+        size, chi2 = fits_tried.sizes[window], chi2 if chi2 >= 0 else np.inf
         if any(sides):
             terms, lists = _with_pairs(own, sides, lists, axis.step)
             parameters = np.array(lists[0] + [w for term, w in zip(terms, lists[2]) if term.pair])
@@ -143,7 +145,7 @@ def _candidates(ledger: Ledger, iteration: Iteration, solved: Solutions) -> list
             terms = tuple(map(_SIMPLE.__getitem__, own))
             parameters = np.concatenate([masses[row], amplitudes[row]])
         named = dict(zip(_LISTS, lists))
-        score = ledger.score(chi2, size, count)
+        score = fits_tried.score(chi2, size, count)
         found.append(
             Candidate(size, terms, parameters, chi2=chi2, dof=size - count, score=score, **named)
         )

@@ -8,7 +8,7 @@ from scipy.special import chdtrc
 from ..data.points import Points
 from ..data.weighting import Setup, scatter_share
 from ..data.weights import Weights
-from ..exceptions import Doubt, ODEError
+from ..exceptions import ODEError, WarningText
 from ..ode.axis import NORMAL
 from ..ode.basis import Term
 from ..ode.differences import highest_order
@@ -136,7 +136,7 @@ def _trial(
             f"{solution.dof}), and its masses may be off by more than their errors: raise tmin or "
             "the order, or use the default weights"
         )
-        notes.append(Doubt(text, NOT_AT_MINIMUM))
+        notes.append(WarningText(text, NOT_AT_MINIMUM))
     return _Trial(solution.warned(*notes), solver, roots, clusters, error / best_error)
 
 

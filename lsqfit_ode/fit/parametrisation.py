@@ -11,6 +11,7 @@ import numpy as np
 from ..data.gvars import linear_gvars
 from ..ode.basis import Basis
 from ..ode.model import Factorisation, Model
+from ..ode.tolerances import TINY
 from .description import Description
 from .states import Decomposition, factorise
 from .summary import FAMILY_SUFFIXES
@@ -70,10 +71,10 @@ class Parametrisation:
         count = self.model.basis.nonlinear_count
         slopes = np.abs(self.model.predict(start[None])[1][0, count:])
         signal = np.abs(start[count:]) @ slopes
-        floor = 1e-3 / ((slopes / (signal + 1e-300)).max(axis=1) + 1e-300)
+        floor = 1e-3 / ((slopes / (signal + TINY)).max(axis=1) + TINY)
         largest = np.abs(start[count:]).max()
         return np.append(
-            np.ones(count), np.maximum(np.abs(start[count:]), np.minimum(floor, largest)) + 1e-300
+            np.ones(count), np.maximum(np.abs(start[count:]), np.minimum(floor, largest)) + TINY
         )
 
     @property

@@ -7,6 +7,7 @@ import numpy as np
 from ..data.measurements import Measurements
 from ..data.points import Symmetry, fold_points, group_channels
 from ..data.weighting import Setup
+from ..ode.tolerances import TINY
 from ..options import Options
 from .candidates import Candidate, best_of
 from .exotics import EXOTIC_MARGIN
@@ -29,7 +30,7 @@ def decide_symmetry(
     if len(choices) == 1:
         return choices[0].symmetry, contradictions(data, options)
     undecided = np.flatnonzero(np.ptp([c.symmetry.periods for c in choices], axis=0)).tolist()
-    precision = np.abs(data.mean) / (data.sdev + 1e-6 * np.abs(data.mean) + 1e-300)
+    precision = np.abs(data.mean) / (data.sdev + 1e-6 * np.abs(data.mean) + TINY)
     best = max(undecided, key=lambda i: np.median(precision[data.channels[i].span][-4:]))
     channel = replace(data.channels[best], path=())
     single = data.subset([channel])
@@ -64,10 +65,10 @@ def decide_symmetry(
         usual = choice.penalty <= FOLDED + ODD_PERIOD
         if found and not found.poor and usual and 2 * found.size > len(whole):
             break
-    return fits[0][1].symmetry, _doubts(fits, best, channel.extent is not None)
+    return fits[0][1].symmetry, _symmetry_warnings(fits, best, channel.extent is not None)
 
 
-def _doubts(fits: list[_Fit], channel: int, known: bool) -> list[str]:
+def _symmetry_warnings(fits: list[_Fit], channel: int, known: bool) -> list[str]:
     score, choice, found = fits[0]
     if choice.symmetry.two_sided:
         return (

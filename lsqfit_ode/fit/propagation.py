@@ -10,6 +10,7 @@ from ..data.weighting import Setup, goodness
 from ..data.weights import Weights
 from ..ode.linalg import finite, gram_of, invert_lower, pseudo_inverse, square_root
 from ..ode.model import Model
+from ..ode.tolerances import TINY
 from .solution import Sandwich, Solution
 
 _SINGULAR = (
@@ -109,7 +110,7 @@ def _excess(wide: np.ndarray, narrow: np.ndarray, cov: np.ndarray, scale: np.nda
     `scale` is their usual covariance, in whose units the positive part is taken.
     """
     unit = square_root(scale)
-    sdev = np.sqrt(np.diag(scale)) + 1e-300
+    sdev = np.sqrt(np.diag(scale)) + TINY
     inverse = pseudo_inverse(unit.T / sdev)[0] / sdev
     wide, narrow = inverse @ wide, inverse @ narrow
     values, vectors = np.linalg.eigh(finite(wide @ cov @ wide.T - narrow @ cov @ narrow.T))
@@ -133,12 +134,12 @@ def _constant_mass_noise(
         )
         change -= (pseudo_inverse(tangent)[0] @ change) @ tangent
         column = np.zeros(2 * len(basis.terms) + own.size)
-        column[index] = (change @ change + 1e-300) ** (-0.25 if axis.mirrored else -0.5)
+        column[index] = (change @ change + TINY) ** (-0.25 if axis.mirrored else -0.5)
         noise.append(column)
     return noise
 
 
-def fit_points(solution: Solution, carriers: np.ndarray, normals: np.ndarray) -> np.ndarray:
+def fit_points(solution: Solution, gvars: np.ndarray, normals: np.ndarray) -> np.ndarray:
     """By channel and then by rising time.
 
     lsqfit takes both weights and errors from one covariance. Where our weights are shrunk, the
@@ -149,14 +150,14 @@ def fit_points(solution: Solution, carriers: np.ndarray, normals: np.ndarray) ->
     points, noise = solution.points, solution.point_noise
     order, sandwich = np.concatenate(points.axis.members), solution.sandwich
     response = np.eye(len(points)) if sandwich is None else sandwich.tangent.T @ sandwich.moves
-    jacobian = np.column_stack([points.unfold(response, len(carriers)), noise])
-    causes = np.concatenate([carriers, normals[: noise.shape[1]]])
+    jacobian = np.column_stack([points.unfold(response, len(gvars)), noise])
+    causes = np.concatenate([gvars, normals[: noise.shape[1]]])
     gvars = linear_gvars((points.mean - solution.offset)[order], jacobian[order], causes)
     if sandwich is None:
         return gvars
     factor = invert_lower(sandwich.whitener)
     own = factor - sandwich.tangent.T @ (sandwich.response @ factor)
     # As one correlated block, since gvar is many times slower with as many independent GVars.
-    return gvars + gv.gvar_factory(carriers[0].cov)(
+    return gvars + gv.gvar_factory(gvars[0].cov)(
         np.zeros(len(points)), gram_of(own[order]), fast=True
     )

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..exceptions import ODEError
 from ..ode.linalg import finite, pseudo_inverse
+from ..ode.tolerances import TINY
 from ..undocumented import jacobian_of
 from .candidates import POOR_FIT
 from .description import Description
@@ -281,7 +282,7 @@ def refinement_warnings(
             "linear: lower the order, or give priors"
         )
     scale = np.abs([gv.var(before), gv.var(after)]).max(axis=0) ** 0.5
-    scale += 1e-9 * np.abs(gv.mean(before)) + 1e-300
+    scale += 1e-9 * np.abs(gv.mean(before)) + TINY
     pulls = np.abs(gv.mean(after) - gv.mean(before)) / scale
     for moved in np.flatnonzero(~(pulls < LARGEST_PULL))[:1]:
         found.append(

@@ -12,6 +12,7 @@ from ..data.samples import variance_factor
 from ..ode.arithmetic import Arithmetic
 from ..ode.basis import Term
 from ..ode.linalg import finite
+from ..ode.tolerances import TINY
 from ..options import Options
 from .solution import Solution
 
@@ -82,7 +83,7 @@ def match_states(
         target = np.array([slot for slot, term in zip(wanted, reference_terms) if term == kind])
         new, old = plain[:, None, source], reference[target][None, :, None]
         if spread is None:
-            change = np.nan_to_num((new - old) / (np.abs(new) + np.abs(old) + 1e-300), nan=1.0) ** 2
+            change = np.nan_to_num((new - old) / (np.abs(new) + np.abs(old) + TINY), nan=1.0) ** 2
             # Amplitudes swing far more than masses, and may only break a near tie.
             cost = change[..., :2].sum(axis=-1) + 0.02 * change[..., 2:].mean(axis=-1)
         else:
@@ -105,7 +106,7 @@ def reassigned(events: np.ndarray, terms: Sequence[Term], channels: int) -> np.n
     if whole.sum() < 10:
         return events
     centre = np.median(plain[whole], axis=0)
-    spread = 1.5 * np.median(np.abs(plain[whole] - centre), axis=0) + 1e-9 * np.abs(centre) + 1e-300
+    spread = 1.5 * np.median(np.abs(plain[whole] - centre), axis=0) + 1e-9 * np.abs(centre) + TINY
 
     def match(part: np.ndarray) -> np.ndarray:
         return match_states(part, terms, centre, terms, channels, spread)

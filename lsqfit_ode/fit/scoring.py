@@ -10,7 +10,7 @@ from .candidates import Candidate
 from .objections import objection_to
 
 
-class Ledger:
+class FitsTried:
     def __init__(self, setup: Setup) -> None:
         self.points, self.options, self.sizes = setup.points, setup.options, setup.sizes
         self.whitener = setup.weights.whitener * np.sqrt(chi2_scale(setup.weights, setup.count))

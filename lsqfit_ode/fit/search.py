@@ -10,7 +10,7 @@ from .constrained import factorised_fits
 from .exotics import EXOTIC_MARGIN, settle_exotics
 from .objections import NEEDLESS, object_to_late_light_states
 from .orders import solve_orders
-from .scoring import Ledger
+from .scoring import FitsTried
 
 HIGHEST_ORDER, HIGHEST_ROUGH_ORDER = 14, 5
 """No data in doubles holds more roots; the second suffices to tell which symmetry fits."""
@@ -21,7 +21,7 @@ the staggered closure families check it, but no benchmark has set it."""
 
 
 @dataclass(frozen=True)
-class Survey:
+class SearchResult:
     """Every model that was fitted."""
 
     candidates: list[Candidate]
@@ -32,15 +32,15 @@ class Survey:
     """None if that was not asked."""
 
 
-def search(setup: Setup, exhaustive: bool = False) -> Survey:
+def search(setup: Setup, exhaustive: bool = False) -> SearchResult:
     """Unless `exhaustive`, constrained fits that have no chance of being chosen are skipped."""
-    ledger = Ledger(setup)
-    solve_orders(ledger, setup.options.order or HIGHEST_ORDER)
-    settle_exotics(ledger)
-    free = found = list(ledger.found)
+    fits_tried = FitsTried(setup)
+    solve_orders(fits_tried, setup.options.order or HIGHEST_ORDER)
+    settle_exotics(fits_tried)
+    free = found = list(fits_tried.found)
     factorises = None
     if setup.points.grouping.pairs is not None:
-        factorised = factorised_fits(ledger, exhaustive)
+        factorised = factorised_fits(fits_tried, exhaustive)
         found, factorises = factorised or found, factorised is not None
     object_to_late_light_states(found)
     oscillating = [c for c in found if any(term.oscillating for term in c.terms)]
@@ -50,7 +50,7 @@ def search(setup: Setup, exhaustive: bool = False) -> Survey:
         _require_evidence(
             oscillating, [c for c in found if c not in oscillating], setup.points.depth
         )
-    return Survey(found, free, factorises)
+    return SearchResult(found, free, factorises)
 
 
 def _require_evidence(
@@ -70,8 +70,10 @@ def _require_evidence(
             candidate.objection = candidate.objection or NEEDLESS
 
 
-def rough_search(setup: Setup) -> Survey:
+def rough_search(setup: Setup) -> SearchResult:
     """A few roots only: enough to tell whether the data can be described at all."""
-    ledger = Ledger(setup)
-    solve_orders(ledger, HIGHEST_ROUGH_ORDER)
-    return Survey([candidate for candidate in ledger.found if candidate.ordinary], ledger.found)
+    fits_tried = FitsTried(setup)
+    solve_orders(fits_tried, HIGHEST_ROUGH_ORDER)
+    return SearchResult(
+        [candidate for candidate in fits_tried.found if candidate.ordinary], fits_tried.found
+    )

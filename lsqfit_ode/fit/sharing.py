@@ -7,6 +7,7 @@ from ..data.weights import SMALLEST_SVDCUT, plain_weights
 from ..ode.graphs import groups
 from ..ode.linalg import invert_lower, pseudo_inverse
 from ..ode.model import Model
+from ..ode.tolerances import TINY
 from .diagnostics import PRESENT
 from .solution import Solution
 
@@ -57,7 +58,7 @@ def _present(solution: Solution) -> np.ndarray:
     nonlinear, linear = model.split(model.parameters(solution.values))
     columns = np.abs(model.basis.evaluate(nonlinear[None])[0][0])
     contribution = np.abs(linear)[axis.channel] * columns.T
-    share = contribution / (contribution.sum(axis=1, keepdims=True) + 1e-300)
+    share = contribution / (contribution.sum(axis=1, keepdims=True) + TINY)
     if solution.noise_free:
         present = np.array([share[member].max(axis=0) > 1e-5 for member in axis.members])
     else:

@@ -291,11 +291,11 @@ def as_times(t: Any) -> np.ndarray:
 
 def tied_to_data(solution: Solution, source: Source, normals: np.ndarray) -> np.ndarray:
     """The results as GVars."""
-    carriers = source.carriers
+    gvars = source.gvars
     jacobian = np.column_stack(
-        [solution.points.unfold(solution.jacobian, len(carriers)), solution.noise]
+        [solution.points.unfold(solution.jacobian, len(gvars)), solution.noise]
     )
-    return linear_gvars(solution.values, jacobian, np.concatenate([carriers, normals]))
+    return linear_gvars(solution.values, jacobian, np.concatenate([gvars, normals]))
 
 
 def spectrum_from(
@@ -303,8 +303,8 @@ def spectrum_from(
 ) -> Spectrum:
     """Tie a plain solution to the GVars of its data, and its noise to the unit normals `causes`."""
     description = Description.of(solution, source.measurements, options)
-    carriers = source.carriers
-    normals = unit_normals(solution.noise.shape[1], carriers) if causes is None else causes
+    gvars = source.gvars
+    normals = unit_normals(solution.noise.shape[1], gvars) if causes is None else causes
     fitted = tied_to_data(solution, source, normals)
     contents = Contents.of(description, fitted, source.restore)
     extras = {name: getattr(solution, name) for name in ("events", "precise", "precise_events")}
@@ -316,6 +316,6 @@ def spectrum_from(
     return Spectrum(
         description,
         replace(contents, **extras),
-        lambda: fit_points(solution, carriers, normals),
+        lambda: fit_points(solution, gvars, normals),
         source,
     )

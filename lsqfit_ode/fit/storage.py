@@ -13,7 +13,7 @@ import gvar as gv
 import numpy as np
 
 from ..data.measurements import nest
-from ..exceptions import Doubt, ODEError, code_of
+from ..exceptions import ODEError, WarningText, code_of
 from ..ode.annihilator import KnownState
 from ..ode.axis import BACKWARD, OSCILLATING, Axis
 from ..ode.basis import Term
@@ -174,7 +174,9 @@ def _from_plain(stored: Mapping[str, Any]) -> tuple[Description, np.ndarray, Any
         start=gv.mean(results) if start is None else start,
         condition=None if condition is None else (condition["mass"], condition["amplitude"]),
         discarded=tuple(Discarded(r["root"], r["mass"], r["reason"]) for r in stored["discarded"]),
-        warnings=tuple(map(Doubt, stored["warnings"], stored.get("warning_codes") or repeat(""))),
+        warnings=tuple(
+            map(WarningText, stored["warnings"], stored.get("warning_codes") or repeat(""))
+        ),
         notes=tuple(stored.get("notes", ())),
         **{name: stored[name] for name in _SCALARS},
     )

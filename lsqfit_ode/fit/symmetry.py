@@ -9,6 +9,7 @@ from ..data.measurements import Channel, Measurements, describe
 from ..data.points import Symmetry
 from ..exceptions import ODEError
 from ..ode.axis import mirrors_onto_grid
+from ..ode.tolerances import TINY
 from ..options import Options
 
 MEAN_PULL_SQUARED, LARGEST_PULL_SQUARED, STUDENT_TAILS = 12.0, 30.0, 25
@@ -220,7 +221,7 @@ def _asymmetry(data: Measurements, channel: Channel, period: float) -> float:
     size = np.abs(data.mean[a]) + np.abs(data.mean[b])
     size[1:] = np.maximum(size[1:], size[:-1])
     rounding = max(1e-9, 100 * data.rounding) * size
-    noise = np.abs(variance) * data.inflation + 1e-14 * data.cov[a, a] + rounding**2 + 1e-300
+    noise = np.abs(variance) * data.inflation + 1e-14 * data.cov[a, a] + rounding**2 + TINY
     pulls = (data.mean[a] - parity * data.mean[b]) ** 2 / noise
     tails = 1 + STUDENT_TAILS / (data.count or 4 * STUDENT_TAILS)
     return float(max(pulls.mean() / MEAN_PULL_SQUARED, pulls.max() / LARGEST_PULL_SQUARED) / tails)

@@ -15,6 +15,7 @@ from ..fit.description import Description, padded_times
 from ..fit.matrix_form import MatrixForm
 from ..fit.spectrum import spectrum_from
 from ..ode.axis import Axis
+from ..ode.tolerances import TIME_TOLERANCE, TINY
 from ..options import Options
 from .block_ode import Eigenvectors, best_block, without
 from .hermitian import Hermitian
@@ -88,12 +89,12 @@ class Block:
 
         How it still drifts with time gives an error for the states above the basis.
         """
-        solved, count, correlator = self.vectors, len(self.layout.srcs), level.source.carriers
+        solved, count, correlator = self.vectors, len(self.layout.srcs), level.source.gvars
         matrices, own = solved.matrices, solved.vectors[level.state]
         ratios = matrices.mean[:, :count] @ own / gv.mean(correlator)[:, None]
-        unit = np.sqrt(np.abs(matrices.mean[solved.t0].diagonal()[:count])) + 1e-300
+        unit = np.sqrt(np.abs(matrices.mean[solved.t0].diagonal()[:count])) + TINY
         last = np.searchsorted(
-            matrices.times, level.solution.points.axis.time.max() - 1e-6 * matrices.step
+            matrices.times, level.solution.points.axis.time.max() - TIME_TOLERANCE * matrices.step
         )
         options = []
         for time in np.unique(
@@ -127,7 +128,7 @@ class Block:
     @cached_property
     def unknown(self) -> np.ndarray:
         """For each state a unit normal for the drift of its overlaps, then one for mixing."""
-        return unit_normals(2 * len(self.vectors.rows), self.levels[0].source.carriers)
+        return unit_normals(2 * len(self.vectors.rows), self.levels[0].source.gvars)
 
     def _elements_at(self, time: float) -> np.ndarray | None:
         """Of each channel, if there is a constant to be found in them."""

@@ -18,6 +18,7 @@ import numpy as np
 from scipy.linalg import eigh
 from scipy.sparse import csr_array, kron
 
+from ..ode.tolerances import TIME_TOLERANCE, TINY
 from .matrices import Matrices
 
 LINEAR_SIGNAL, LEAST_PIVOT = 5.0, 2.0
@@ -113,7 +114,7 @@ class Eigenvectors:
         # A direction of pure noise can have any eigenvalue, and must not lead.
         order = np.lexsort((-values, np.linalg.norm(scatter, axis=0) > 1 / (LEAST_PIVOT + 1)))
         first = (vectors @ self.matrices.mean[self.t0][self.rows[0]])[:, None]
-        phase = np.where(first == 0, 1, first.conj() / (np.abs(first) + 1e-300))
+        phase = np.where(first == 0, 1, first.conj() / (np.abs(first) + TINY))
         return values[order], (vectors * phase)[order]
 
     @property
@@ -164,7 +165,8 @@ def solve_block(matrices: Matrices, order: int, t0: int, ts: int) -> Eigenvector
     early = matrices.times[t0] - (order - 1) * matrices.step * (not matrices.period)
     first = int(
         np.searchsorted(
-            block.times, max(early, matrices.step * (matrices.times[0] == 0)) - 1e-6 * block.step
+            block.times,
+            max(early, matrices.step * (matrices.times[0] == 0)) - TIME_TOLERANCE * block.step,
         )
     )
     if first + ts - t0 >= len(block.times):

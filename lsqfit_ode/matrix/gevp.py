@@ -94,13 +94,13 @@ def gevp_of(problem: Problem, t0: Any, ts: Any, shift: Any, tmin: Any) -> GEVP:
         raise ODEError(f"shift={shift!r} is not valid: give True, False or None")
     whole, layout = problem.whole, problem.layout
     assert layout is not None
-    last, doubts, notes = (
+    last, warning_texts, notes = (
         whole.last_time(options),
         [*plain.warnings, *whole.warnings],
         [*plain.notes, *whole.notes],
     )
     if whole.two_sided and options.tmax is None:
-        doubts.append(
+        warning_texts.append(
             "the backward signal is no mirror image, and the GEVP ignores it: only "
             f"t ≤ {last:g} was used; give tmax to say how far the forward signal is clean"
         )
@@ -160,7 +160,7 @@ def gevp_of(problem: Problem, t0: Any, ts: Any, shift: Any, tmin: Any) -> GEVP:
     result.masses = masses + unit_normals(len(flats), masses) * np.minimum(lacking, own)
     found += _uncertain_numbering(np.diff(masses), lacking > own)
     found += _missed_levels(result.masses, levels)
-    result.warnings = list(map(str, [*doubts, *found, *few_samples(plain, count)]))
+    result.warnings = list(map(str, [*warning_texts, *found, *few_samples(plain, count)]))
     return result
 
 

@@ -15,6 +15,7 @@ from ..exceptions import ODEError
 from ..fit.fitter import settle_symmetry
 from ..fit.windows import SIGNAL
 from ..ode.axis import mirrors_onto_grid
+from ..ode.tolerances import TIME_TOLERANCE, TINY
 from ..options import Options
 from .matrices import Matrices
 
@@ -56,31 +57,31 @@ def hermitian(data: Measurements, layout: MatrixLayout, options: Options) -> Her
     diagonal = np.einsum("tii->ti", raw.mean)[min(1, len(raw.times) - 1) :][
         : max(len(raw.times) // 4, 2)
     ]
-    turns = np.angle((diagonal / (np.abs(diagonal) + 1e-300)).sum(axis=0)) / (np.pi / 2)
+    turns = np.angle((diagonal / (np.abs(diagonal) + TINY)).sum(axis=0)) / (np.pi / 2)
     phases = np.array([1, 1j, -1, -1j])[np.rint(turns).astype(int) % 4]
     phases = phases if raw.weights.dtype == complex else phases.real
     turned = _scaled(raw, np.tile(phases.conj(), raw.size))
     matrices = _with_transposes_averaged(turned, given, layout.srcs)
-    symmetry, doubts = _symmetry(data, layout, options)
+    symmetry, warning_texts = _symmetry(data, layout, options)
     period = symmetry.periods[0]
     if symmetry.two_sided or not period:
-        return Hermitian(matrices, phases, abs(period), [], tuple(doubts), ())
+        return Hermitian(matrices, phases, abs(period), [], tuple(warning_texts), ())
     parity = _time_parities(matrices, period)
     matrices = _folded(matrices, period, parity)
     odd = np.flatnonzero(parity < 0).tolist()
     if not odd:
-        return Hermitian(matrices, phases, 0.0, [], tuple(doubts), ())
+        return Hermitian(matrices, phases, 0.0, [], tuple(warning_texts), ())
     names = f"the operators {[layout.srcs[i] for i in odd]} are odd under time reversal"
     middle = max(matrices.independent(len(matrices.times) - 1), key=lambda x: x[1], default=(0, 0))
     if middle[1] < 2 * SIGNAL:
         return Hermitian(
-            matrices, phases, 0.0, [], tuple(doubts), (f"{names}, and were folded so",)
+            matrices, phases, 0.0, [], tuple(warning_texts), (f"{names}, and were folded so",)
         )
     text = (
         f"{names}, so their backward signal cannot be projected with the others' and they were "
         "left out: give tp=None with a tmax before the backward signal to use them"
     )
-    return Hermitian(matrices, phases, 0.0, odd, (*doubts, text), ())
+    return Hermitian(matrices, phases, 0.0, odd, (*warning_texts, text), ())
 
 
 def _as_given(data: Measurements, layout: MatrixLayout) -> tuple[Matrices, np.ndarray]:
@@ -134,7 +135,7 @@ def _with_transposes_averaged(
         )
         norms = np.sqrt(np.abs(np.outer(mean.diagonal(), mean.diagonal())))
         tolerance = max(1e-9, 100 * matrices.rounding) * (norms + np.abs(mean))
-        pulls.append(np.abs(mean - mean.conj().T) ** 2 / (variance + tolerance**2 + 1e-300))
+        pulls.append(np.abs(mean - mean.conj().T) ** 2 / (variance + tolerance**2 + TINY))
     # The slice at the source holds contact terms, which need not be Hermitian.
     misfit = np.mean(pulls[int(matrices.times[0] == 0) :], axis=0) * (given & given.T)
     if misfit.max() > DISAGREEING_TRANSPOSES:
@@ -161,7 +162,7 @@ def _symmetry(
             "the GEVP needs one time symmetry for all elements: give tp as one value, or use "
             "initial_fit"
         )
-    precision = np.abs(data.mean) / (data.sdev + 1e-6 * np.abs(data.mean) + 1e-300)
+    precision = np.abs(data.mean) / (data.sdev + 1e-6 * np.abs(data.mean) + TINY)
     diagonal = [c for c in data.channels if len(set(layout.positions[c.path[0]])) == 1]
     best = max(diagonal, key=lambda channel: np.log1p(precision[channel.span]).sum())
     alone = replace(data.subset([replace(best, path=())]).dense(), warnings=())
@@ -184,7 +185,7 @@ def _time_parities(matrices: Matrices, period: float) -> np.ndarray:
     for time in np.flatnonzero(image > np.arange(len(image)))[: _INSPECTED_TIMES // 2]:
         variance = (np.abs(matrices.noise(time)) ** 2).sum(axis=0)
         product = (matrices.mean[time] * matrices.mean[image[time]].conj()).real * np.sign(period)
-        agreement += product / (np.abs(product) + SIGNAL**2 * variance + 1e-300)
+        agreement += product / (np.abs(product) + SIGNAL**2 * variance + TINY)
     signs = np.where(np.linalg.eigh(agreement)[1][:, -1] < 0, -1, 1)
     signs *= 1 if signs.sum() + signs[0] / 2 > 0 else -1
     # An operator that mixes with no other has no parity to be seen.
@@ -194,7 +195,7 @@ def _time_parities(matrices: Matrices, period: float) -> np.ndarray:
 
 def _folded(matrices: Matrices, period: float, parity: np.ndarray) -> Matrices:
     image, times, length = _mirror_index(matrices, period), matrices.times, matrices.size**2
-    slack = 1e-6 * matrices.step
+    slack = TIME_TOLERANCE * matrices.step
     # A sinh vanishes at T/2 whatever its parameters.
     kept = np.flatnonzero(times < abs(period) / 2 + np.sign(period) * slack)
     paired = (image[kept] >= 0)[:, None]

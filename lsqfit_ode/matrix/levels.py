@@ -12,12 +12,13 @@ from ..exceptions import ODEError
 from ..fit.candidates import POOR_FIT
 from ..fit.diagnostics import RIVAL
 from ..fit.exotics import FLAT
-from ..fit.fitter import Inquiry
+from ..fit.fitter import Fitter
 from ..fit.objections import LIGHTER, NO_DECAY
 from ..fit.solution import Solution
 from ..fit.windows import FEWEST_SLICES
 from ..ode.axis import NORMAL
 from ..ode.model import Model
+from ..ode.tolerances import TINY
 from ..options import Options
 from .block_ode import LOOSEST_LEVEL, Eigenvectors, clear_times
 from .hermitian import Hermitian
@@ -43,14 +44,14 @@ class Level:
     state: int
     """Of the eigenvectors."""
     source: Source
-    inquiry: Inquiry
+    fitter: Fitter
     solution: Solution
     term: int
     """The level among the states of the solution."""
 
     @property
     def options(self) -> Options:
-        return self.inquiry.options
+        return self.fitter.options
 
     @property
     def mass(self) -> float:
@@ -82,13 +83,11 @@ def holds_constant(source: Source, whole: Hermitian, options: Options) -> bool:
     """Whether the trace does, with each operator in units of its size at the last clear time."""
     matrices = whole.matrices
     count, size = len(matrices.times), matrices.size
-    norms = np.abs(matrices.mean[clear_times(matrices)[-1]].diagonal()) + 1e-300
+    norms = np.abs(matrices.mean[clear_times(matrices)[-1]].diagonal()) + TINY
     trace = kron(eye_array(count), np.diag(1 / norms).reshape(1, size**2)) @ matrices.weights
     own = source.derived(Channel((), matrices.times, 0), csr_array(trace.real))
     try:
-        found = Inquiry(
-            own.measurements, None, _options_of_one(whole, matrices, options)
-        ).solution()
+        found = Fitter(own.measurements, None, _options_of_one(whole, matrices, options)).solution()
     except ODEError:
         return False
     masses, span = found.values[: len(found.terms)], np.ptp(found.points.axis.time)
@@ -127,9 +126,9 @@ def _attempts(
     data, given = source.measurements, options.tmax is not None
     for attempt in range(1 + RETREATS * (not given)):
         try:
-            inquiry = Inquiry(data, None, options)
-            solution = inquiry.solution()
-            level = Level(state, source, inquiry, solution, _dominant(solution, ts))
+            fitter = Fitter(data, None, options)
+            solution = fitter.solution()
+            level = Level(state, source, fitter, solution, _dominant(solution, ts))
         except ODEError:
             if not attempt:
                 raise
@@ -162,7 +161,7 @@ def _is_sound(level: Level) -> bool:
     if solution.noise_free:
         return True
     usual = all(term.width == 1 for term in solution.terms) and solution.ground == level.term
-    best, candidates = level.inquiry.minimum[0], level.inquiry.survey.candidates
+    best, candidates = level.fitter.minimum[0], level.fitter.searched.candidates
     hidden = any(
         c.objection in (LIGHTER, NO_DECAY) and c.score < best.score - 2 * RIVAL for c in candidates
     )

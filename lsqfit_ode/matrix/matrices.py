@@ -6,6 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
+from ..ode.tolerances import TINY
+
 LEAST_INDEPENDENCE = 1e-12
 """Of an operator's norm: what is left of it beside the others, above rounding."""
 
@@ -64,7 +66,7 @@ class Matrices:
             scatter = np.linalg.norm(np.einsum("mkk->mk", noise).real, axis=0)
             # Rounding gives exact data a noise level too.
             floor = self.rounding * (np.abs(remainders) @ np.sqrt(norms)) ** 2
-            strength = pivots / (np.hypot(scatter, floor) + 1e-300)
+            strength = pivots / (np.hypot(scatter, floor) + TINY)
             strength[pivots <= LEAST_INDEPENDENCE * norms] = 0
             best = int(strength.argmax())
             if not strength[best] > 1:

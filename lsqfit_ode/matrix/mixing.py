@@ -4,6 +4,7 @@ import gvar as gv
 import numpy as np
 from scipy.special import ndtr
 
+from ..ode.tolerances import TINY
 from .block_ode import Eigenvectors
 
 MIXING_MARGIN = 2.0
@@ -31,10 +32,10 @@ def mixing_errors(
         own, other = ((v.conj() @ matrices.mean[later] @ v).real for v in (first, second))
         gap, elapsed = masses[lower + 1] - masses[lower], matrices.times[later] - matrices.times[ts]
         # The lighter level's share of the heavier correlator grows, and with it ρ.
-        lever = np.sqrt(np.abs(own * other)) * elapsed * np.cosh(gap * elapsed / 2) + 1e-300
+        lever = np.sqrt(np.abs(own * other)) * elapsed * np.cosh(gap * elapsed / 2) + TINY
         rates = np.abs(cross @ matrices.values) / lever
         errors = np.linalg.norm(cross @ matrices.factor, axis=1) / lever
-        weights = np.nan_to_num((np.nanmin(errors) + 1e-300) / (errors + 1e-300)) ** 2
+        weights = np.nan_to_num((np.nanmin(errors) + TINY) / (errors + TINY)) ** 2
         rate, noise = (np.nansum(weights * each) / weights.sum() for each in (rates, errors))
         rate = np.sqrt(max(rate**2 - noise**2, 0))
         shifts[lower + 1] = MIXING_MARGIN * (np.hypot(gap / 2, rate) - gap / 2)
@@ -48,7 +49,7 @@ def order_errors(masses: np.ndarray) -> np.ndarray:
     √⟨D² θ(-D)⟩ = σ √((1 + z²) Φ(-z) - z φ(z)), with z = g/σ.
     """
     gaps = np.diff(masses)
-    sdev = gv.sdev(gaps).astype(float) + 1e-300
+    sdev = gv.sdev(gaps).astype(float) + TINY
     z = np.minimum(gv.mean(gaps).astype(float) / sdev, 30)
     variance = sdev**2 * ((1 + z**2) * ndtr(-z) - z * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi))
     return np.sqrt(np.abs(np.append(variance, 0) + np.append(0, variance)))

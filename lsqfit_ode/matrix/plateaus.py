@@ -11,6 +11,7 @@ from scipy.sparse import csr_array
 from ..exceptions import ODEError
 from ..fit.candidates import FAINT, POOR_FIT
 from ..ode.linalg import gram_of
+from ..ode.tolerances import TIME_TOLERANCE
 from ..options import Options
 from .block_ode import (
     LEAST_PIVOT,
@@ -142,7 +143,7 @@ def _plateau(
     relative = np.nan_to_num(np.hstack([sampled, rounding]) / values[:, None], posinf=1, neginf=1)
     clear = np.linalg.norm(relative, axis=1) < 1 / LINEAR_SIGNAL
     clear &= principal.likeness[state] > LEAST_LIKENESS
-    slack = 1e-6 * principal.matrices.step
+    slack = TIME_TOLERANCE * principal.matrices.step
     inside = np.flatnonzero((times[:-1] >= first - slack) & (times[1:] <= last + slack))
     window = inside[
         np.logical_and.accumulate(clear[inside] & clear[inside + 1] & np.isfinite(masses[inside]))

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..data.layout import load_with_layout
 from ..exceptions import ODEError
-from ..fit.fitter import Inquiry
+from ..fit.fitter import Fitter
 from ..fit.solution import Solution
 from ..options import Options
 from .block import Block
@@ -31,13 +31,13 @@ class Problem:
         self.options = self.source.completed(options)
 
     @cached_property
-    def inquiry(self) -> Inquiry:
+    def fitter(self) -> Fitter:
         """Of all members jointly."""
-        return Inquiry(self.source.measurements, self.layout, self.options)
+        return Fitter(self.source.measurements, self.layout, self.options)
 
     @cached_property
     def solution(self) -> Solution:
-        return self.inquiry.solution()
+        return self.fitter.solution()
 
     @cached_property
     def whole(self) -> Hermitian:

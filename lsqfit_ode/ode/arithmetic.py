@@ -3,6 +3,7 @@
 import numpy as np
 
 from .linalg import finite
+from .tolerances import TINY
 
 
 class Arithmetic:
@@ -35,7 +36,7 @@ class Arithmetic:
         QR on scaled columns avoids the normal equations, which square the condition number.
         """
         columns = finite(columns)
-        norms = np.linalg.norm(columns, axis=-1) + 1e-300
+        norms = np.linalg.norm(columns, axis=-1) + TINY
         scaled = (columns / norms[..., None]).swapaxes(-1, -2)
         span = scaled if instruments is None else finite(instruments).swapaxes(-1, -2)
         projector = np.linalg.qr(span)[0].swapaxes(-1, -2)

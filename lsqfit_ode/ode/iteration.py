@@ -31,6 +31,7 @@ from .axis import BACKWARD, OSCILLATING, Axis
 from .differences import Differences
 from .linalg import finite, gram_of, solve_gram
 from .minimise import HEAVIEST
+from .tolerances import TINY
 
 LIGHTEST_ROOT = 1e-4
 """In inverse time extents. The ODE's roots may come this near to a constant, to stand for one."""
@@ -119,7 +120,7 @@ class Iteration:
 
     def states_of(self, roots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The inverse of `root_of`. A root where no state can be is reflected to where one can."""
-        axis, size = self.axis, np.abs(roots) + 1e-300
+        axis, size = self.axis, np.abs(roots) + TINY
         families = (roots.real < 0) * int(OSCILLATING in axis.families)
         if axis.two_sided:
             families += BACKWARD * (size > 1)

@@ -3,6 +3,8 @@
 import numpy as np
 from scipy.linalg import lapack
 
+from .tolerances import TINY
+
 _RIDGE = 1e-14
 
 
@@ -36,9 +38,9 @@ def gram_of(columns: np.ndarray) -> np.ndarray:
 
 def pseudo_inverse(columns: np.ndarray) -> tuple[np.ndarray, float]:
     """The least-squares solver of column × point, by SVD, and the condition number."""
-    norms = np.linalg.norm(finite(columns), axis=1, keepdims=True) + 1e-300
+    norms = np.linalg.norm(finite(columns), axis=1, keepdims=True) + TINY
     left, values, right = np.linalg.svd(finite(columns) / norms, full_matrices=False)
-    values = np.maximum(values, 1e-16 * values[0] + 1e-300)
+    values = np.maximum(values, 1e-16 * values[0] + TINY)
     return (left / values) @ right / norms, float(values[0] / values[-1])
 
 

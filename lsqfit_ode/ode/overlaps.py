@@ -3,6 +3,7 @@
 import numpy as np
 
 from .graphs import groups, links_of, spread_from
+from .tolerances import TINY
 
 
 def can_factorise(pairs: np.ndarray) -> bool:
@@ -24,7 +25,7 @@ def overlaps_of(
     """
     centres = amplitudes if centres is None else centres
     typical = np.median(np.nan_to_num(centres).reshape(len(pairs), -1, centres.shape[-1]), axis=1)
-    prominence = np.abs(typical) / (np.abs(typical).max(axis=1, keepdims=True) + 1e-300)
+    prominence = np.abs(typical) / (np.abs(typical).max(axis=1, keepdims=True) + TINY)
     diagonal, linked = np.flatnonzero(pairs[:, 0] == pairs[:, 1]), links_of(pairs)
     channel_of = np.zeros(linked.shape, int)
     channel_of[pairs[:, 0], pairs[:, 1]] = channel_of[pairs[:, 1], pairs[:, 0]] = range(len(pairs))
@@ -35,7 +36,7 @@ def overlaps_of(
     for state, (pivot, sign) in enumerate(zip(pivots, signs.tolist())):
         own = np.moveaxis(amplitudes, -1, 0)[state]
         size = own[pivot] * np.where(centres[pivot, ..., state] < 0, -1, 1).tolist()
-        known, turned = {pairs[pivot, 0]: (size + 1e-300) ** 0.5}, {pairs[pivot, 0]: False}
+        known, turned = {pairs[pivot, 0]: (size + TINY) ** 0.5}, {pairs[pivot, 0]: False}
         for source, before in routes[pivot]:
             channel = channel_of[source, before]
             known[source] = sign * own[channel] / known[before]

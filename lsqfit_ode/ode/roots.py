@@ -14,6 +14,7 @@ from .arithmetic import Arithmetic
 from .axis import BACKWARD, OSCILLATING, Axis
 from .basis import Term
 from .graphs import groups
+from .tolerances import TINY
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ def complex_masses(roots: np.ndarray, axis: Axis) -> np.ndarray:
     roots = np.asarray(roots, complex)
     if axis.mirrored:
         return np.arccosh(1 + roots / 2) / axis.step
-    return -np.log(np.where(roots == -1, 1e-300, 1 + roots)) / axis.step
+    return -np.log(np.where(roots == -1, TINY, 1 + roots)) / axis.step
 
 
 def discard(root: complex, axis: Axis, reason: str) -> Discarded:

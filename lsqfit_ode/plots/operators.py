@@ -7,6 +7,7 @@ import numpy as np
 from ..comparison import level_overlaps
 from ..exceptions import ODEError
 from ..fit.tables import number, printable
+from ..ode.tolerances import TINY
 from .canvas import Canvas
 from .subjects import unwrapped
 
@@ -32,7 +33,7 @@ def overlaps(result: Any, ax: Any = None) -> Any:
     if not by_operator:
         raise ODEError("this result has no overlaps: pass one of a source × sink matrix")
     canvas, squares = Canvas(ax), np.abs(list(by_operator.values())) ** 2
-    shares = squares / (squares.sum(axis=1, keepdims=True) + 1e-300)
+    shares = squares / (squares.sum(axis=1, keepdims=True) + TINY)
     for level, own in enumerate(shares.T):
         sides, places = 0.9 * np.sqrt(own), np.arange(len(own))
         canvas.ax.bar(places, sides, sides, level - sides / 2, color=canvas.style(level)["color"])

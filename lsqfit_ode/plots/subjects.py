@@ -9,6 +9,7 @@ from ..exceptions import ODEError
 from ..fit.description import Description, member_at
 from ..fit.spectrum import Spectrum
 from ..ode.axis import mirrors_onto_grid
+from ..ode.tolerances import TIME_TOLERANCE
 
 
 def unwrapped(result: Any) -> Any:
@@ -47,7 +48,7 @@ def folded(description: Description, data: Any, channel: int) -> tuple[np.ndarra
     for path, own, times in zip(description.paths, description.channel_of, description.data_times):
         folds = period != 0 and mirrors_onto_grid(times[0], axis.step, period)
         for time, value in zip(times, member_at(data, path)) if own == channel else ():
-            if folds and time > abs(period) / 2 + 1e-6 * axis.step:
+            if folds and time > abs(period) / 2 + TIME_TOLERANCE * axis.step:
                 time, value = abs(period) - time, np.sign(period) * value
             if np.isfinite(value.mean):
                 entries.setdefault(round(time, 9), []).append(value)

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..data.axis_guess import INSPECTED, LONG_AXIS
 from ..exceptions import ODEError
+from ..ode.tolerances import TINY
 from .request import Request, option
 
 OTHER_CORRELATOR = 0.5
@@ -76,7 +77,7 @@ def _among_times(numbers: np.ndarray) -> str | None:
     half = numbers.shape[1] // 2
     if half < 4 or len(numbers) < 2:
         return None
-    steps = abs(np.diff(np.log((numbers**2).mean(axis=0) + 1e-300))) / 2
+    steps = abs(np.diff(np.log((numbers**2).mean(axis=0) + TINY))) / 2
     near = np.delete(steps[half - 4 : half + 3], 3)
     if steps[half - 1] > max(JUMP, JUMP_OVER_NEIGHBOURS * near.max()):
         return _HALVES

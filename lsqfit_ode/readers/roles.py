@@ -5,6 +5,7 @@ import numpy as np
 from ..data.axis_guess import LONG_AXIS, are_alike, time_axis
 from ..data.names import are_numbered, axis_of_name, role_of_name, times_in_names
 from ..exceptions import ODEError
+from ..ode.tolerances import TINY
 from .patterns import are_integers, counts_upward, is_constant, is_index, repeats, starts_with_index
 from .request import Request, option
 from .table import Table
@@ -121,7 +122,7 @@ def _value_columns(table: Table, roles: list[str], indices: list[int]) -> np.nda
 
 def _time_of_two(table: Table, roles: list[str], indices: list[int]) -> int:
     values = _value_columns(table, roles, indices)[:, 0]
-    sizes = np.log(np.clip(abs(values), 1e-300, 1e300))
+    sizes = np.log(np.clip(abs(values), TINY, 1e300))
     changes = []
     for column in indices:
         groups = np.unique(table.numbers[:, column], return_inverse=True)[1]

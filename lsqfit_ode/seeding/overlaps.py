@@ -7,6 +7,7 @@ import numpy as np
 
 from ..ode.graphs import groups, spread_from, strongest_links
 from ..ode.linalg import pseudo_inverse
+from ..ode.tolerances import TINY
 from .models import Series, TwoPoint
 from .start import Start
 
@@ -133,7 +134,7 @@ def _factorised(start: Start, state: int, edges: list[_Edge]) -> dict[Hashable, 
     pairs = np.array([[names.index(name) for name in edge[:2]] for edge in edges])
     values, errors = np.array([edge[2:] for edge in edges]).T
     squares = pairs[:, 0] == pairs[:, 1]
-    sizes = np.where(squares & (values < 0), 0.0, np.abs(values)) + 1e-3 * errors + 1e-300
+    sizes = np.where(squares & (values < 0), 0.0, np.abs(values)) + 1e-3 * errors + TINY
     weights = np.clip(sizes / errors, 1e-3, 1e6)
     # log|a| + log|b| = log|a b| is linear.
     incidence = np.eye(len(names))[pairs].sum(axis=1)

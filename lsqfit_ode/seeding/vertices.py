@@ -5,6 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 
 from ..ode.linalg import finite, pseudo_inverse
+from ..ode.tolerances import TINY
 from .models import Fitted
 from .start import Start
 
@@ -35,7 +36,7 @@ def seed_vertices(start: Start, three_points: list[Fitted], trust_prior: bool) -
     target = np.concatenate([one.whitener @ one.mean for one in three_points])
     mean, sdev = (np.concatenate([start.expected(n)[i].ravel() for n in names]) for i in (0, 1))
     if not trust_prior:
-        sdev = np.full(len(mean), 3 * np.linalg.norm(target) / (np.linalg.norm(columns) + 1e-300))
+        sdev = np.full(len(mean), 3 * np.linalg.norm(target) / (np.linalg.norm(columns) + TINY))
     solver = pseudo_inverse(np.column_stack([columns, np.diag(1 / (sdev + 1e-150))]))[0]
     vertices = mean + solver[:, : len(target)] @ (target - mean @ columns)
     for name, values in by_name(vertices).items():

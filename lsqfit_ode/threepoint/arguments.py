@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..average.tower_prior import Knowledge, knowledge
+from ..average.tower_prior import GapPriors, gap_priors
 from ..data.correlator import split_times
 from ..data.loading import load
 from ..data.measurements import Channel
@@ -92,14 +92,14 @@ def margins(margin: Any) -> Margins | None:
     return float(pair[0]), float(pair[1])
 
 
-def known_gaps(wanted: list[Current], gap: Any, spacing: Any) -> dict[Hashable, Knowledge]:
+def known_gaps(wanted: list[Current], gap: Any, spacing: Any) -> dict[Hashable, GapPriors]:
     keys = list(dict.fromkeys(key for current in wanted for key in current.ends))
     by_key = []
     for name, given in (("gap", gap), ("spacing", spacing)):
         by_key.append(given if isinstance(given, Mapping) else dict.fromkeys(keys, given))
         if unknown := [key for key in by_key[-1] if key not in keys]:
             raise ODEError(f"{name} names {unknown[0]!r}: choose among the two-point keys {keys}")
-    return {key: knowledge("towers", *(own.get(key) for own in by_key)) for key in keys}
+    return {key: gap_priors("towers", *(own.get(key) for own in by_key)) for key in keys}
 
 
 def for_keys(options: Options, keys: list[Hashable], shared: bool = True) -> Options:

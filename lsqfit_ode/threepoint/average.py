@@ -50,9 +50,12 @@ class _Window:
         self, legs: Sequence[Leg], widths: np.ndarray, insertions: Insertions, setup: Setup
     ) -> None:
         self.insertions, self.setup, points = insertions, setup, setup.points
-        own, caution = slice(-len(insertions), None), overconfidence(points, setup.weights)
-        self.trust = chi2_scale(setup.weights, setup.count) / caution
-        self.whitener = setup.weights.whitener[own] * np.sqrt(self.trust)
+        own, chi2_overstatement = (
+            slice(-len(insertions), None),
+            overconfidence(points, setup.weights),
+        )
+        self.chi2_factor = chi2_scale(setup.weights, setup.count) / chi2_overstatement
+        self.whitener = setup.weights.whitener[own] * np.sqrt(self.chi2_factor)
         errors = SIGNIFICANT * points.sdev[own]
         scale = largest_ratio(legs, insertions, points.mean[own], errors)
         self.fits = VertexFits(legs, insertions, points.mean, self.whitener, scale * widths)
@@ -99,14 +102,14 @@ def _summarised(legs: Sequence[Leg], window: _Window, margins: Margins) -> Verte
     cov = np.tensordot(shares, scatter[:, kept] @ scatter.swapaxes(1, 2), 1)
     with_model, score = cov[:, len(shown) :], setup.weights.held_out_score
     # The insertions' rows of the joint weights, and then each leg with the weights of its own fit.
-    jacobian = score(with_model) * window.trust
-    jacobian[:, :-size] -= score(with_model[:, :-size]) * window.trust
+    jacobian = score(with_model) * window.chi2_factor
+    jacobian[:, :-size] -= score(with_model[:, :-size]) * window.chi2_factor
     explained, start = gram_of(with_model @ window.whitener.T), 0
     for leg in legs:
         count = len(leg.points)
         own = with_model[:, start : start + count]
-        jacobian[:, start : start + count] += leg.weights.held_out_score(own) * leg.trust
-        explained += gram_of(own @ leg.weights.whitener[:count, :count].T) * leg.trust
+        jacobian[:, start : start + count] += leg.weights.held_out_score(own) * leg.chi2_factor
+        explained += gram_of(own @ leg.weights.whitener[:count, :count].T) * leg.chi2_factor
         start += count
     assumed = square_root(cov[:, kept] - explained)
     if window.Q < POOR_FIT:

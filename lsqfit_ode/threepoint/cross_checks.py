@@ -9,6 +9,7 @@ import numpy as np
 from ..data.source import Source
 from ..fit.solution import Solution
 from ..ode.linalg import solve_gram
+from ..ode.tolerances import TIME_TOLERANCE
 from .insertions import Margins
 
 
@@ -27,7 +28,7 @@ class Ratios:
 def forward_signal(source: Source, fit: Solution, mass: Any) -> dict[float, Any]:
     """A two-point function by time, without the ground state's mirror image, where positive."""
     times, axis = source.measurements.channels[0].times, fit.points.axis
-    values = dict(zip(np.round(times, 6), source.carriers))
+    values = dict(zip(np.round(times, 6), source.gvars))
     sign, period = np.sign(fit.coefficients(fit.values)[0, fit.ground]), axis.period[0]
     found = {}
     for time, value in values.items():
@@ -80,7 +81,7 @@ def summation(ratios: list[Ratios], margins: Margins, step: float) -> Any:
     lengths, sums = [], []
     for own in ratios:
         inside = np.minimum(own.times - margins[0], own.separation - own.times - margins[1])
-        values = own.values[inside > -1e-6 * step]
+        values = own.values[inside > -TIME_TOLERANCE * step]
         expected = int((own.separation - sum(margins)) / step + 1e-6) + 1
         if len(values) == expected > 1:
             lengths.append(len(values))

@@ -3,13 +3,13 @@
 from collections.abc import Hashable
 from dataclasses import replace
 
-from ..average.tower_prior import Knowledge
+from ..average.tower_prior import GapPriors
 from ..data.measurements import Channel
 from ..data.source import Source
-from ..exceptions import Doubt, ODEError, code_of, to_report
+from ..exceptions import ODEError, WarningText, code_of, to_report
 from ..fit.candidates import POOR_FIT, best_of, choose
 from ..fit.diagnostics import FEW_SLICES
-from ..fit.fitter import Inquiry
+from ..fit.fitter import Fitter
 from ..fit.solution import Solution
 from ..fit.spectrum import spectrum_from
 from ..ode.axis import NORMAL
@@ -27,17 +27,17 @@ class End:
     """Solved by the ODE, and then averaged over towers. `longest` is the longest separation."""
 
     def __init__(
-        self, whole: Source, key: Hashable, longest: float, known: Knowledge, options: Options
+        self, whole: Source, key: Hashable, longest: float, known: GapPriors, options: Options
     ) -> None:
         channel, options = channel_of(whole, key), for_keys(options, [key])
         by_key = {name: options.for_member(name, (key,)) for name in ("tp", "tmin", "tmax")}
         options = replace(options, **by_key, tdata=None, tsrc=None, axes=None, errors="linear")
         source = whole.subset([replace(channel, path=())])
         try:
-            inquiry, fit = _solved(Inquiry(source.measurements, None, options), longest / 2)
+            fitter, fit = _solved(Fitter(source.measurements, None, options), longest / 2)
         except ODEError as error:
             raise ODEError(f"two-point function {key!r}: {error}") from None
-        setup = inquiry.prepared.setup
+        setup = fitter.prepared.setup
         towers = tower_leg(setup, fit, known) if setup is not None and _is_plain(fit) else None
         if setup is None or towers is None:
             raise ODEError(
@@ -51,11 +51,11 @@ class End:
 
         self.fit = fit
         self.towers, self.resolved = placed(towers), placed(resolved_leg(setup, fit))
-        self.spectrum = spectrum_from(fit, source, inquiry.options)
+        self.spectrum = spectrum_from(fit, source, fitter.options)
         self.signal = forward_signal(source, fit, self.spectrum.levels[0])
         shared = whole.measurements.warnings
         self.warnings = [
-            text if text in shared else Doubt(f"{key!r}: {text}", code_of(text))
+            text if text in shared else WarningText(f"{key!r}: {text}", code_of(text))
             for text in to_report(fit.warnings)
             # The towers make up for a window of few slices.
             if code_of(text) != FEW_SLICES
@@ -67,20 +67,20 @@ def _is_plain(fit: Solution) -> bool:
     return ground.simple and ground.family == NORMAL and all(t.width == 1 for t in fit.terms)
 
 
-def _solved(inquiry: Inquiry, middle: float) -> tuple[Inquiry, Solution]:
+def _solved(fitter: Fitter, middle: float) -> tuple[Fitter, Solution]:
     """A fit that starts beyond the `middle` of source and sink knows nothing of the states that
     reach the current. The best one that starts before it is taken then, if it is good."""
-    fit, setup = inquiry.solution(), inquiry.prepared.setup
-    if setup is None or inquiry.options.tmin is not None:
-        return inquiry, fit
+    fit, setup = fitter.solution(), fitter.prepared.setup
+    if setup is None or fitter.options.tmin is not None:
+        return fitter, fit
     if _is_plain(fit) and fit.points.axis.time.min() <= middle:
-        return inquiry, fit
-    starts = {c: setup.points.axis.time[: c.size].min() for c in inquiry.survey.candidates}
+        return fitter, fit
+    starts = {c: setup.points.axis.time[: c.size].min() for c in fitter.searched.candidates}
     early = [c for c, start in starts.items() if c.ordinary and start <= middle]
     if best_of(early) is not None:
-        tmin = float(starts[choose(early, inquiry.options.order)])
-        second = Inquiry(inquiry.data, None, replace(inquiry.options, tmin=tmin))
+        tmin = float(starts[choose(early, fitter.options.order)])
+        second = Fitter(fitter.data, None, replace(fitter.options, tmin=tmin))
         other = second.solution()
         if _is_plain(other) and (other.Q >= POOR_FIT or not _is_plain(fit)):
             return second, other
-    return inquiry, fit
+    return fitter, fit

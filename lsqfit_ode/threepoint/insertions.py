@@ -12,6 +12,7 @@ from ..data.weighting import Setup, sample_count
 from ..data.weights import SMALLEST_SVDCUT, Weights, plain_weights, sampled_weights
 from ..exceptions import ODEError
 from ..ode.axis import Axis
+from ..ode.tolerances import TIME_TOLERANCE
 from ..options import Options
 from .legs import Leg
 
@@ -60,7 +61,7 @@ class Insertions:
 
     def within(self, margins: Margins) -> "Insertions":
         distances = np.array([self.time, self.separation - self.time]).T
-        return self.take((distances > np.array(margins) - 1e-6 * self.step).all(axis=1))
+        return self.take((distances > np.array(margins) - TIME_TOLERANCE * self.step).all(axis=1))
 
     def symmetrised(self, data: Measurements, options: Options) -> "Insertions":
         """With t and T - t averaged, if their differences are noise."""

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..average.tower_prior import SPACING, Knowledge, amplitude_count, tower_prior
+from ..average.tower_prior import SPACING, GapPriors, amplitude_count, tower_prior
 from ..average.towers import tower_windows
 from ..data.points import Points
 from ..data.weighting import Setup, chi2_scale
@@ -14,6 +14,7 @@ from ..fit.solution import Solution
 from ..ode.axis import Axis
 from ..ode.basis import Term
 from ..ode.linalg import pseudo_inverse
+from ..ode.tolerances import TINY
 
 TOWER_COMPONENTS, FEW_STATES = 128, 8
 """Of the prior of a two-point function; twice as many up to `FEW_STATES`, where they are cheap."""
@@ -30,7 +31,7 @@ class Leg:
 
     points: Points
     weights: Weights
-    trust: float
+    chi2_factor: float
     """The factor on the χ² of `weights`."""
     terms: tuple[Term, ...]
     resolved: np.ndarray
@@ -82,7 +83,7 @@ class Leg:
         by_step = to_steps @ self.scatter[:, self.forward] / steps[..., None]
         amplitudes, errors = self.results[:, slots], np.linalg.norm(self.scatter[:, slots], axis=2)
         errors[:, 0] = 0
-        sizes = np.hypot(amplitudes, errors) + 1e-300
+        sizes = np.hypot(amplitudes, errors) + TINY
         by_size = self.scatter[:, slots] / sizes[..., None] * (amplitudes / sizes)[..., None]
         return np.log(np.hstack([steps, np.sqrt(sizes)])), np.hstack([by_step, by_size / 2])
 
@@ -103,14 +104,14 @@ def two_point(
     return (columns * amplitudes).sum(axis=1), tangent
 
 
-def tower_leg(setup: Setup, fit: Solution, known: Knowledge) -> Leg | None:
+def tower_leg(setup: Setup, fit: Solution, known: GapPriors) -> Leg | None:
     """Whole towers, in the window that `average_towers` takes. None if no χ² is finite."""
     count = TOWER_COMPONENTS * (1 + (amplitude_count(fit) <= FEW_STATES))
     prior = tower_prior(fit, count, replace(known, faint_chance=FAINT_CHANCE))
     gap, leg = prior.spacing / SPACING if known.gap is None else known.gap[0], None
-    for points, found, trust, fits in tower_windows(setup, fit, prior):
+    for points, found, chi2_factor, fits in tower_windows(setup, fit, prior):
         leg = Leg(
-            *(points, setup.weights, trust, prior.terms, prior.resolved),
+            *(points, setup.weights, chi2_factor, prior.terms, prior.resolved),
             *(found.weights, found.results, found.scatter, gap),
             fits=fits,
         )
@@ -123,11 +124,13 @@ def resolved_leg(setup: Setup, fit: Solution) -> Leg:
     """The ODE's states alone, as one Gaussian."""
     count, size = len(fit.terms), len(fit.points)
     results = np.append(fit.start[:count], fit.coefficients(fit.start)[0])[None]
-    trust = chi2_scale(setup.weights, setup.count)
-    whitener = setup.weights.whitener[:size, :size] * np.sqrt(trust)
+    chi2_factor = chi2_scale(setup.weights, setup.count)
+    whitener = setup.weights.whitener[:size, :size] * np.sqrt(chi2_factor)
     tangent = (whitener @ two_point(fit.terms, fit.points.axis, results)[1][0]).T
     free = np.append([term.simple for term in fit.terms], [True] * count)
     scatter = np.zeros((1, 2 * count, free.sum()))
     scatter[0, free] = np.linalg.qr(pseudo_inverse(tangent[free])[0].T)[1].T
     resolved = np.ones(count, bool)
-    return Leg(fit.points, setup.weights, trust, fit.terms, resolved, np.ones(1), results, scatter)
+    return Leg(
+        fit.points, setup.weights, chi2_factor, fit.terms, resolved, np.ones(1), results, scatter
+    )

@@ -10,7 +10,7 @@ import lsqfit
 import numpy as np
 
 from ..data.gvars import factory_of, unit_normals
-from ..exceptions import Doubt, ODEError
+from ..exceptions import ODEError, WarningText
 from ..fit.candidates import POOR_FIT
 from ..fit.propagation import added_noise, fit_points
 from ..fit.refinement import SINGULAR
@@ -234,7 +234,7 @@ def _fit_warnings(fit: JointFit, averaged: Any) -> list[str]:
             f"the joint fit is poor (χ²/dof {fit.chi2:.3g}/{fit.dof}), so its errors cannot be "
             "trusted: quote matrix_element, which allows for more states, or raise margin"
         )
-        return [Doubt(text, "poor joint fit")]
+        return [WarningText(text, "poor joint fit")]
     jacobian = jacobian_of(fit)
     singular = jacobian is not None and pseudo_inverse(jacobian.T)[1] > SINGULAR
     if singular or (fit.nit and fit.stopping_criterion == 0):
@@ -242,12 +242,12 @@ def _fit_warnings(fit: JointFit, averaged: Any) -> list[str]:
             "the data does not determine every parameter of the joint fit, or it did not converge: "
             "quote matrix_element, or lower the order"
         )
-        return [Doubt(text, "undetermined joint fit")]
+        return [WarningText(text, "undetermined joint fit")]
     own = fit.matrix_element
     if np.hypot(own.mean - averaged.mean, averaged.sdev) > OVERCONFIDENT * own.sdev:
         text = (
             f"the error of the joint fit's {number(own)} is too small, since it leaves out states "
             f"that the data does not resolve: quote matrix_element, {number(averaged)}"
         )
-        return [Doubt(text, "overconfident joint fit")]
+        return [WarningText(text, "overconfident joint fit")]
     return []

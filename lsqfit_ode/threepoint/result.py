@@ -118,8 +118,8 @@ class ThreePoint(Tabular, Dumpable):
         lsqfit.nonlinear_fit
             With `matrix_element`, `Vnn`, `Vno`, `Von` and `Voo`. A vertex left out is zero.
         """
-        fit, doubts = run_joint_fit(*self._joint, self.matrix_element, lsqfit_options)
-        warn_of(doubts)
+        fit, warning_texts = run_joint_fit(*self._joint, self.matrix_element, lsqfit_options)
+        warn_of(warning_texts)
         return fit
 
     def to_dict(self) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from ..average.tower_prior import Knowledge
+from ..average.tower_prior import GapPriors
 from ..data.gvars import linear_gvars, unit_normals
 from ..data.source import Source
 from ..exceptions import ODEError, to_report, warn_of
@@ -74,7 +74,7 @@ def _of_currents(
     data: Mapping[Any, Any],
     wanted: dict[Any, Current],
     given: Margins | None,
-    known: dict[Hashable, Knowledge],
+    known: dict[Hashable, GapPriors],
     options: Options,
 ) -> dict[Any, ThreePoint]:
     """Each two-point function is solved once, for all the currents that it serves."""
@@ -96,7 +96,7 @@ def _of_currents(
 def _analysed(
     whole: Source, current: Current, ends: list[End], given: Margins | None, options: Options
 ) -> ThreePoint:
-    plain, data_gvars, legs = whole.measurements, whole.carriers, [end.towers for end in ends]
+    plain, data_gvars, legs = whole.measurements, whole.gvars, [end.towers for end in ends]
     channels = [channel_of(whole, key) for key in current.separations]
     every = Insertions.of(channels, list(current.separations.values()), plain.step)
     if not len(every):
@@ -117,10 +117,10 @@ def _analysed(
         ratios.append(Ratios(separation, *measured, *curve))
     resolved = [end.resolved for end in ends]
     vertices = blocks(results[average.layout], resolved[0].oscillating, resolved[-1].oscillating)
-    doubts = [text for end in ends for text in end.warnings]
+    warning_texts = [text for end in ends for text in end.warnings]
     if may_fold and not insertions.folded:
-        doubts += centre_warnings(every.symmetric_about(plain, options))
-    doubts += vertex_warnings(average, dict(zip(current.ends, legs)), results[0].sdev)
+        warning_texts += centre_warnings(every.symmetric_about(plain, options))
+    warning_texts += vertex_warnings(average, dict(zip(current.ends, legs)), results[0].sdev)
     findings = Findings(
         current.source,
         current.sink,
@@ -131,7 +131,7 @@ def _analysed(
         summation(ratios, average.margins, plain.step),
         list(average.margins),
         *(insertions.folded, average.chi2, average.dof, average.Q),
-        list(dict.fromkeys(map(str, to_report(doubts)))),
+        list(dict.fromkeys(map(str, to_report(warning_texts)))),
     )
 
     def joint() -> tuple[JointModel, np.ndarray]:

@@ -12,7 +12,7 @@ from synthetic import exponentials, noisy, pull
 
 import lsqfit_ode as ode
 from lsqfit_ode.average.tower_fits import TowerFits
-from lsqfit_ode.average.tower_prior import Knowledge, tower_prior
+from lsqfit_ode.average.tower_prior import GapPriors, tower_prior
 from lsqfit_ode.matrix.problem import Problem
 from lsqfit_ode.options import Options
 
@@ -35,10 +35,10 @@ def test_excited_states_cover_where_fits_do_not():
 def test_the_posterior_is_that_of_importance_sampling_from_the_prior():
     """With data so loose that plain draws from the prior resolve the likelihood."""
     data = gv.gvar(MEAN[2:10], 0.04 * MEAN[2:10])
-    inquiry = Problem(data, Options(tdata=TIMES[2:10], tp=None, tmin=2)).inquiry
+    fitter = Problem(data, Options(tdata=TIMES[2:10], tp=None, tmin=2)).fitter
     with np.errstate(all="ignore"):
-        fit, points = inquiry.minimum[1], inquiry.prepared.setup.points
-        prior = tower_prior(fit, 256, Knowledge())
+        fit, points = fitter.minimum[1], fitter.prepared.setup.points
+        prior = tower_prior(fit, 256, GapPriors())
         posterior = TowerFits(prior, points.axis, points.mean, np.diag(1 / points.sdev)).posterior()
     rng, states = np.random.default_rng(0), len(prior.terms)
     rows = rng.integers(256, size=600_000)
