@@ -147,7 +147,7 @@ def idle_parts(data: Measurements) -> list[Channel]:
     vanish, the real one stays.
     """
     parts = {c.path: c for c in data.channels if c.path[-1:] in (("real",), ("imag",))}
-    sdev = data.sdev * np.sqrt(data.inflation)
+    sdev = data.sdev
 
     def is_noise(channel: Channel) -> bool:
         bound = -stdtrit((data.count or 1000) - 1, SIGNAL_FALSE_ALARM / (2 * len(channel.times)))

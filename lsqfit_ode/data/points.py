@@ -9,10 +9,11 @@ import numpy as np
 from ..exceptions import ODEError
 from ..ode.axis import Axis, mirrors_onto_grid
 from ..ode.overlaps import can_factorise
-from ..ode.tolerances import TIME_TOLERANCE, TINY
+from ..ode.tolerances import TIME_TOLERANCE
 from ..options import Options
 from .layout import MatrixLayout
 from .measurements import Channel, Measurements, Path, describe
+from .transposes import Transposes, compared_slices
 
 FIXED_DEPTH = 2.0**24
 """Added to the depth of a member whose tmin the user has set, so that no window cuts it."""
@@ -109,7 +110,10 @@ class Points:
         return self.envelope * (max(1e-3 * relative.min(), 1e-13) if len(relative) else 1.0)
 
 
-def group_channels(data: Measurements, layout: MatrixLayout | None) -> Grouping:
+def group_channels(
+    data: Measurements, layout: MatrixLayout | None, options: Options | None = None
+) -> Grouping:
+    """Join each element of a matrix with its transpose, if they agree in the options' window."""
     paths = tuple(channel.path for channel in data.channels)
     separate = Grouping(paths, tuple(range(len(paths))), (1.0,) * len(paths))
     if layout is None or any(path[1:] == ("imag",) for path in paths):
@@ -121,7 +125,7 @@ def group_channels(data: Measurements, layout: MatrixLayout | None) -> Grouping:
         twins = [i for i, other in enumerate(elements) if other == element]
         if len(twins) == 2:
             first, second = (data.channels[i] for i in twins)
-            share = _share_of_first(data, first, second)
+            share = _share_of_first(data, first, second, options or Options())
             if share is None:
                 message = (
                     f"the amplitudes do not factorise: {describe(first.path)} differs from its "
@@ -137,25 +141,29 @@ def group_channels(data: Measurements, layout: MatrixLayout | None) -> Grouping:
     return grouping
 
 
-def _share_of_first(data: Measurements, first: Channel, second: Channel) -> float | None:
-    """The weight with the least variance, or None if the two disagree.
-
-    It is one for all times: noise in weights by time slice would spoil their correlations.
-    """
-    _, a, b = np.intersect1d(first.times, second.times, return_indices=True)
-    a, b = a + first.start, b + second.start
-    shared = data.cov[a, b]
-    variance = data.cov[a, a] + data.cov[b, b] - 2 * shared
-    tolerance = max(1e-9, 100 * data.rounding) * (np.abs(data.mean[a]) + np.abs(data.mean[b]))
-    noise = variance * data.inflation + tolerance**2 + TINY
-    if len(a) and np.mean((data.mean[a] - data.mean[b]) ** 2 / noise) > 25:
-        return None
-    differ = variance > 1e-10 * data.cov[a, a]
-    if not differ.any():
+def _share_of_first(
+    data: Measurements, first: Channel, second: Channel, options: Options
+) -> float | None:
+    """The weight of the first in the average of the two, or None if they disagree."""
+    times, a, b = np.intersect1d(first.times, second.times, return_indices=True)
+    if not len(times):
         return 0.5
-    share = np.median((data.cov[b, b] - shared)[differ] / variance[differ])
-    # Two shares in 64ths add up to one exactly, in any precision.
-    return float(np.clip(np.round(share * 64), 1, 63) / 64)
+
+    def limits(name: str) -> list[float]:
+        given = (options.for_member(name, channel.path) for channel in (first, second))
+        return [limit for limit in given if limit is not None]
+
+    tmin, tmax = max(limits("tmin"), default=None), min(limits("tmax"), default=None)
+    compared = compared_slices(times, data.step, tmin, tmax)
+    a, b = a[compared] + first.start, b[compared] + second.start
+    transposes = Transposes(
+        difference=data.mean[a] - data.mean[b],
+        size=np.abs(data.mean[a]) + np.abs(data.mean[b]),
+        first_variance=data.cov[a, a],
+        second_variance=data.cov[b, b],
+        covariance=data.cov[a, b],
+    )
+    return None if transposes.disagree(data.rounding) else float(transposes.share_of_first())
 
 
 def fold_points(

@@ -11,6 +11,7 @@ from scipy.sparse import csr_array, diags_array
 from ..data.layout import MatrixLayout
 from ..data.measurements import Measurements
 from ..data.points import Symmetry
+from ..data.transposes import SLICES_IN_A_RUN, Transposes, compared_slices
 from ..exceptions import ODEError
 from ..fit.fitter import settle_symmetry
 from ..fit.windows import SIGNAL
@@ -19,10 +20,11 @@ from ..ode.tolerances import TIME_TOLERANCE, TINY
 from ..options import Options
 from .matrices import Matrices
 
-DISAGREEING_TRANSPOSES = 25.0
-"""Their mean squared pull. Generous, because neighbouring times fluctuate together."""
+_PARITY_SLICES = 6
+"""So many slices from the source are compared with their mirror images: the most precise ones."""
 
-_INSPECTED_TIMES = 12
+_ROUNDINGS_IN_A_SUM = 8
+"""An element is averaged with its transpose and its image, and each brings its own rounding."""
 
 
 class NotHermitian(ODEError):
@@ -101,10 +103,8 @@ def _as_given(data: Measurements, layout: MatrixLayout) -> tuple[Matrices, np.nd
         units.append(np.full(len(ticks), 1j if channel.path[1:] == ("imag",) else 1.0))
     place = np.concatenate(rows), np.concatenate(columns)
     weights = csr_array((np.concatenate(units), place), (len(times) * size**2, len(data.mean)))
-    factor = _factor(data) * np.sqrt(data.inflation) if data.inflation > 1 else _factor(data)
-    return Matrices(
-        times, 0.0, size, weights, data.mean, factor, 8 * max(data.rounding, 1e-16)
-    ), given
+    rounding = _ROUNDINGS_IN_A_SUM * max(data.rounding, 1e-16)
+    return Matrices(times, 0.0, size, weights, data.mean, _factor(data), rounding), given
 
 
 def _factor(data: Measurements) -> np.ndarray:
@@ -123,33 +123,43 @@ def _scaled(matrices: Matrices, by_element: np.ndarray) -> Matrices:
 def _with_transposes_averaged(
     matrices: Matrices, given: np.ndarray, srcs: tuple[Any, ...]
 ) -> Matrices:
-    """With the weight of least variance, which is one for all times so as to keep correlations."""
-    size, shares, pulls = matrices.size, [], []
-    for time in range(min(len(matrices.times), _INSPECTED_TIMES)):
-        own, mean = matrices.noise(time), matrices.mean[time]
-        other = own.conj().swapaxes(1, 2)
-        variance = (np.abs(own - other) ** 2).sum(axis=0)
-        differ = variance > 1e-10 * (np.abs(own) ** 2).sum(axis=0)
-        shares.append(
-            np.where(differ, (other.conj() * (other - own)).real.sum(axis=0) / variance, 0.5)
-        )
-        norms = np.sqrt(np.abs(np.outer(mean.diagonal(), mean.diagonal())))
-        tolerance = max(1e-9, 100 * matrices.rounding) * (norms + np.abs(mean))
-        pulls.append(np.abs(mean - mean.conj().T) ** 2 / (variance + tolerance**2 + TINY))
-    # The slice at the source holds contact terms, which need not be Hermitian.
-    misfit = np.mean(pulls[int(matrices.times[0] == 0) :], axis=0) * (given & given.T)
-    if misfit.max() > DISAGREEING_TRANSPOSES:
-        i, j = np.unravel_index(misfit.argmax(), misfit.shape)
+    """The eigenvectors come from early times whatever the window, so those are compared."""
+    size = matrices.size
+    # One run is enough, and the noise of a large matrix is costly at each time.
+    compared = compared_slices(matrices.times, matrices.step)[:SLICES_IN_A_RUN]
+    transposes = _transposes_at(matrices, compared)
+    disagree = transposes.disagree(matrices.rounding) & given & given.T
+    if disagree.any():
+        i, j = np.argwhere(disagree)[0]
         raise NotHermitian(
             f"the GEVP needs a symmetric or Hermitian matrix, but the element of {srcs[i]!r} and "
             f"{srcs[j]!r} differs from its transpose: check their normalisation and sign, or pass "
             "only one of the two"
         )
-    share = np.triu(np.clip(np.round(np.median(shares, axis=0) * 64), 1, 63) / 64, 1)
+    share = np.triu(transposes.share_of_first(), 1)
     share = np.where(given & given.T, share + np.tril(1 - share.T, -1) + np.eye(size) / 2, given)
     weighted = _scaled(matrices, share.ravel()).weights
     transposed = np.arange(weighted.shape[0]).reshape(-1, size, size).swapaxes(1, 2).ravel()
     return replace(matrices, weights=csr_array(weighted + weighted[transposed].conj()))
+
+
+def _transposes_at(matrices: Matrices, times: np.ndarray) -> Transposes:
+    """Time × row × column. Times are indices."""
+    variances, covariances = [], []
+    for time in times:
+        noise = matrices.noise(time)
+        variances.append((np.abs(noise) ** 2).sum(axis=0))
+        covariances.append((noise * noise.swapaxes(1, 2)).real.sum(axis=0))
+    mean, variance = matrices.mean[times], np.array(variances)
+    # An element that should vanish is rounded like the diagonal ones of its row and column.
+    norms = np.sqrt(np.abs(np.einsum("tii->ti", mean)))
+    return Transposes(
+        difference=mean - mean.conj().swapaxes(1, 2),
+        size=np.abs(mean) + norms[:, :, None] * norms[:, None, :],
+        first_variance=variance,
+        second_variance=variance.swapaxes(1, 2),
+        covariance=np.array(covariances),
+    )
 
 
 def _symmetry(
@@ -182,7 +192,7 @@ def _time_parities(matrices: Matrices, period: float) -> np.ndarray:
     """The signs s with C_ab(T - t) = ± s_a s_b C_ab(t), such that most are positive."""
     image = _mirror_index(matrices, period)
     agreement = np.eye(matrices.size)
-    for time in np.flatnonzero(image > np.arange(len(image)))[: _INSPECTED_TIMES // 2]:
+    for time in np.flatnonzero(image > np.arange(len(image)))[:_PARITY_SLICES]:
         variance = (np.abs(matrices.noise(time)) ** 2).sum(axis=0)
         product = (matrices.mean[time] * matrices.mean[image[time]].conj()).real * np.sign(period)
         agreement += product / (np.abs(product) + SIGNAL**2 * variance + TINY)
