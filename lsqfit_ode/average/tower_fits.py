@@ -1,4 +1,14 @@
-"""A weighted sum of Gaussians, each given by its centre and by how it scatters."""
+"""The posterior of the towers: a weighted sum of Gaussians, one for each component of the prior.
+
+In a component, the logarithms of the gaps and of the amplitudes' sizes are centre + factor × u, and
+an amplitude is size × (sign + width × x), with unit normals u and x. `ode.laplace` gives the
+minimum of its χ², and its weight w. There the results θ have the covariance Θ (JᵀJ + 1)⁻¹ Θᵀ, where
+Θ and J are the derivatives of θ and of the whitened model f by (u, x). Over all components,
+
+    ⟨θ⟩ = Σ w θ,    cov(θ) = Σ w [(θ - ⟨θ⟩)(θ - ⟨θ⟩)ᵀ + Θ (JᵀJ + 1)⁻¹ Θᵀ].
+
+The likelihood is exp(-|y - f|²/2) in the whitened data y, so ∂⟨θ⟩/∂y = cov(θ, f).
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -6,15 +16,25 @@ from typing import NamedTuple
 import numpy as np
 
 from ..ode.axis import Axis
+from ..ode.exponentials import Exponentials
 from ..ode.laplace import Solved, minima, on_unit_matrix
 from ..ode.linalg import finite
 from .tower_prior import TowerPrior
 
-ROUNDS, TOLERANCE, LONGEST_STEP, NEGLIGIBLE_COMPONENT = 40, 0.05, 3.0, 1e-4
-"""For the minimum of each component's χ². A step is in widths of the prior, and the weight of a
-component relative to the largest."""
+ROUNDS = 40
+"""A component that still moves after so many steps keeps the weight that it has reached."""
+
+TOLERANCE = 0.05
+"""In χ²: a step that promises less would change a component's weight by under 3%."""
+
+LONGEST_STEP = 3.0
+"""In widths of the prior. The model is far from linear over more."""
+
+NEGLIGIBLE_COMPONENT = 1e-4
+"""Relative to the largest weight. Lighter components are not worth their covariance."""
 
 _LARGEST_EXPONENT = 600
+"""Doubles overflow at exp(709)."""
 
 
 @dataclass(frozen=True)
@@ -57,16 +77,14 @@ class Posterior:
     def of(self, chosen: np.ndarray, families: list[int], axis: Axis) -> "Posterior":
         """With the `chosen` results only, followed by the model at the points of `axis`."""
         states = len(families)
-        distance, sign = (table[:, None, families] for table in axis.images)
-        images = sign * np.exp(-self.results[:, :states, None] * distance)
-        columns, slopes = images.sum(axis=0), -(images * distance).sum(axis=0)
+        columns, slopes = Exponentials.on(axis, families).with_slopes(self.results[:, :states])
         values, scatter = np.empty((len(columns), len(axis))), []
-        for channel, own in enumerate(axis.members):
+        for channel, member in enumerate(axis.members):
             slots = slice(states * (1 + channel), states * (2 + channel))
             amplitudes = self.results[:, slots, None]
-            values[:, own] = (columns[..., own] * amplitudes).sum(axis=1)
-            by_mass = (slopes[..., own] * amplitudes).swapaxes(1, 2) @ self.scatter[:, :states]
-            scatter.append(by_mass + columns[..., own].swapaxes(1, 2) @ self.scatter[:, slots])
+            values[:, member] = (columns[..., member] * amplitudes).sum(axis=1)
+            by_mass = (slopes[..., member] * amplitudes).swapaxes(1, 2) @ self.scatter[:, :states]
+            scatter.append(by_mass + columns[..., member].swapaxes(1, 2) @ self.scatter[:, slots])
         return replace(
             self,
             results=np.hstack([self.results[:, chosen], values]),
@@ -92,13 +110,14 @@ class TowerFits:
         self, prior: TowerPrior, axis: Axis, values: np.ndarray, whitener: np.ndarray
     ) -> None:
         self._prior, self._target = prior, whitener @ values
-        self._whiteners = [(own, np.ascontiguousarray(whitener.T[own])) for own in axis.members]
-        families = [term.family for term in prior.terms]
-        self._distance, self._sign = (table[:, None, families] for table in axis.images)
+        self._whiteners = [
+            (member, np.ascontiguousarray(whitener.T[member])) for member in axis.members
+        ]
+        self._exponentials = Exponentials.on(axis, [term.family for term in prior.terms])
 
     def posterior(self) -> Posterior | None:
         """None if no component has a finite χ²."""
-        found = minima(
+        components = minima(
             self._solved,
             self._prior.start,
             first_damping=1.0,
@@ -106,8 +125,12 @@ class TowerFits:
             tolerance=TOLERANCE,
             longest_step=LONGEST_STEP,
         )
-        rows, weights = found.weighty(NEGLIGIBLE_COMPONENT)
-        return self._expanded(rows, found.u[rows], found.x[rows], weights) if len(rows) else None
+        rows, weights = components.weighty(NEGLIGIBLE_COMPONENT)
+        return (
+            self._expanded(rows, components.u[rows], components.x[rows], weights)
+            if len(rows)
+            else None
+        )
 
     def _towers(self, rows: np.ndarray, u: np.ndarray) -> _Towers:
         prior, states = self._prior, len(self._prior.terms)
@@ -116,10 +139,11 @@ class TowerFits:
         values = np.exp(np.minimum(prior.centre[rows] + shift, _LARGEST_EXPONENT))
         steps, sizes = values[:, :states], values[:, states:]
         masses = steps @ prior.ladder.T
-        images = self._sign * np.exp(-masses[..., None] * self._distance)
-        both = np.stack([images.sum(axis=0), -(images * self._distance).sum(axis=0)])
+        both = np.stack(self._exponentials.with_slopes(masses))
         flat = both.reshape(-1, both.shape[-1])
-        whitened = [(flat[:, own] @ part).reshape(both.shape) for own, part in self._whiteners]
+        whitened = [
+            (flat[:, member] @ part).reshape(both.shape) for member, part in self._whiteners
+        ]
         columns, slopes = np.concatenate(whitened, axis=2)
         centres, widths = sizes * prior.signs[rows], sizes * prior.widths[rows]
         return _Towers(steps, masses, centres, widths, columns, slopes)
@@ -132,7 +156,9 @@ class TowerFits:
 
     def _jacobian(self, towers: _Towers, x: np.ndarray) -> np.ndarray:
         amplitudes = (towers.centres + towers.widths * x)[..., None]
-        by_mass = (towers.slopes * amplitudes).reshape(len(x), -1, *self._sign.shape[2:])
+        by_mass = (towers.slopes * amplitudes).reshape(
+            len(x), -1, *self._exponentials.sign.shape[2:]
+        )
         return self._by_u(towers, by_mass.sum(axis=1), towers.columns * amplitudes)
 
     def _solved(self, rows: np.ndarray, u: np.ndarray) -> Solved:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .axis import BACKWARD, NORMAL, OSCILLATING, Axis
+from .exponentials import Exponentials, summed
 
 
 class Term(NamedTuple):
@@ -38,6 +39,9 @@ class Term(NamedTuple):
 
 class Basis:
     """One column for each coefficient of each term.
+
+    A term of multiplicity μ has the columns d^k s exp(-M d) for k < μ, summed over its images as in
+    `exponentials` (eqs. 52-58 of arXiv:1907.09926). A pair has each times cos(ωd) and sin(ωd)/ω.
 
     The nonlinear parameters are the masses of the terms that are not constant, followed by the
     frequencies of the pairs. Each exponential is 1 at its anchor, the point nearest to its
@@ -94,27 +98,28 @@ class Basis:
         picked = slice(None) if rows is None or len(self.anchors) == 1 else rows
         advance, factor = self._advance[:, picked], self._factor[:, picked]
         if self.simple:
-            images = factor * np.exp(nonlinear[..., None] * advance)
-            return _summed(images), _summed(images * advance)
+            return Exponentials(advance, factor).with_slopes(nonlinear)
         masses, frequencies = self.split(nonlinear)
-        exponent = masses[:, self.owner, None] * advance
-        images = np.broadcast_to(factor, exponent.shape).astype(exponent.dtype)
+        shape = len(advance), len(nonlinear), *advance.shape[2:]
+        images = np.broadcast_to(factor, shape).astype(np.result_type(masses, advance))
+        # A constant's mass is a plain zero, which has no exponential among many-digit numbers.
         decaying = np.isin(self.owner, self.massive)
-        images[:, :, decaying] *= np.exp(exponent[:, :, decaying])
+        exponentials = Exponentials(advance[:, :, decaying], factor[:, :, decaying])
+        images[:, :, decaying] = exponentials.images(masses[:, self.owner[decaying]])
         if not len(self.paired):
-            return _summed(images), _summed(images * advance)
-        waving = np.isin(self.owner, self.paired)
-        omega = frequencies[:, self.owner[waving], None]
-        distance = self._distance[:, picked][:, :, waving]
+            return summed(images), summed(images * advance)
+        in_pair = np.isin(self.owner, self.paired)
+        omega = frequencies[:, self.owner[in_pair], None]
+        distance = self._distance[:, picked][:, :, in_pair]
         cos, sin = np.cos(omega * distance), np.sin(omega * distance)
-        sine = self._sine[waving, None]
-        turned = np.zeros_like(images)
-        turned[:, :, waving] = images[:, :, waving] * np.where(
+        sine = self._sine[in_pair, None]
+        by_frequency = np.zeros_like(images)
+        by_frequency[:, :, in_pair] = images[:, :, in_pair] * np.where(
             sine, (distance * cos - sin / omega) / omega, -distance * sin
         )
-        images[:, :, waving] *= np.where(sine, sin / omega, cos)
-        slopes = np.concatenate([_summed(images * advance), _summed(turned)], axis=1)
-        return _summed(images), slopes
+        images[:, :, in_pair] *= np.where(sine, sin / omega, cos)
+        slopes = np.concatenate([summed(images * advance), summed(by_frequency)], axis=1)
+        return summed(images), slopes
 
     def gradient(self, slopes: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """Derivatives of the sum of all columns with respect to the nonlinear parameters."""
@@ -127,7 +132,3 @@ class Basis:
             for term in owners
         ]
         return np.stack(parts, axis=1) if parts else slopes[:, :0]
-
-
-def _summed(images: np.ndarray) -> np.ndarray:
-    return images[0] if len(images) == 1 else images[0] + images[1]

@@ -28,7 +28,9 @@ import numpy as np
 
 from .arithmetic import Arithmetic
 from .axis import BACKWARD, OSCILLATING, Axis
+from .damping import Damping, damped_step, descend, keep_better
 from .differences import Differences
+from .exponentials import Exponentials
 from .linalg import finite, gram_of, solve_gram
 from .minimise import HEAVIEST
 from .tolerances import TINY
@@ -36,9 +38,11 @@ from .tolerances import TINY
 LIGHTEST_ROOT = 1e-4
 """In inverse time extents. The ODE's roots may come this near to a constant, to stand for one."""
 
-FIRST_DAMPING, DAMPING_FACTOR, LEAST_RETREAT = 0.1, 10.0, 3.0
-"""Marquardt's damping, in units of χ²: at the start, its change in a round, and its least value
-after a step that failed."""
+FIRST_DAMPING = 0.1
+"""In units of χ². It holds back only the roots whose change by 1 would hardly be felt."""
+
+DAMPING = Damping(FIRST_DAMPING, fall=10.0, rise=10.0, floor=3.0, in_units_of_chi2=True)
+"""A round is costly and a search has few, so a failed step is followed by a much shorter one."""
 
 
 class Solutions(NamedTuple):
@@ -64,20 +68,14 @@ class Solutions(NamedTuple):
 
     def improve(self, rows: np.ndarray, rivals: "Solutions") -> np.ndarray:
         """Replace those of the rows whose rivals have a lower χ², and say which."""
-        better = rivals.chi2 < self.chi2[rows]
-        improved = rows[better]
-        for array, new in zip(self[1:], rivals[1:]):
-            array[improved] = new[better]
-        return better
+        return keep_better(self, rows, rivals)
 
     def step(self, damping: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
         """The d of the linear problem, and the fall in χ² that it promises.
 
         Damping holds back the roots that the data leaves loose.
         """
-        pull = self.gram[:, 1:, :1]
-        step = solve_gram(self.gram[:, 1:, 1:], pull, (damping * self.chi2)[:, None])
-        return step[..., 0], (step * pull).sum(axis=(1, 2))
+        return damped_step(self.gram, damping * self.chi2)
 
 
 class Iteration:
@@ -88,7 +86,7 @@ class Iteration:
     ) -> None:
         self.axis, self._values, self._sizes = axis, values, np.array(sizes)
         self._whitener = np.ascontiguousarray(whitener.T)
-        self._by_channel = [(own, self._whitener[own]) for own in axis.members]
+        self._by_channel = [(member, self._whitener[member]) for member in axis.members]
         self._lightest = LIGHTEST_ROOT * axis.step / axis.extent
         self._inside = 1.0 * (np.arange(len(axis)) < self._sizes[:, None])[:, None]
         self.target = self._inside * (whitener @ values)
@@ -145,9 +143,9 @@ class Iteration:
         axis, order = self.axis, roots.shape[1]
         families, decay = self.states_of(roots)
         roots = self.root_of(families, decay)
-        advance, sign = self._tables[:, :, window[:, None], families]
-        images = sign * np.exp(decay[..., None] * advance)
-        columns = _real_basis(images.sum(axis=0), roots)
+        exponentials = Exponentials(*self._tables[:, :, window[:, None], families])
+        signals, slopes = exponentials.with_slopes(decay)
+        columns = _real_basis(signals, roots)
         inside, target = self._inside[window], self.target[window]
         if axis.channels == 1:
             design = columns @ self._whitener
@@ -159,7 +157,7 @@ class Iteration:
         weights = by_root(linear.reshape(-1, axis.channels, order), roots[:, None])
         weights = (weights * self.decay_slope(families, decay, roots)[:, None]).swapaxes(1, 2)
         weights = weights if axis.channels == 1 else weights[..., axis.channel]
-        moved = _real_basis((images * advance).sum(axis=0) * weights, roots)
+        moved = _real_basis(slopes * weights, roots)
         rest = np.concatenate([target - linear @ design, moved @ self._whitener * inside], axis=1)
         amplitudes = rest @ solver
         rest -= amplitudes @ design
@@ -173,22 +171,17 @@ class Iteration:
 
         The relative tolerance applies to what χ² has beyond the number of points.
         """
-        found = Solutions(*[array.copy() for array in start])
-        damping = np.full(len(found.window), FIRST_DAMPING)
-        for _ in range(rounds):
-            step, promise = found.step(damping)
-            excess = np.maximum(found.chi2 - self._sizes[found.window], 0)
-            active = np.flatnonzero(promise > tolerance + relative_tolerance * excess)
-            if not len(active):
-                break
-            trial = self.evaluate(
-                found.window[active], next_roots(found.roots[active], step[active])
-            )
-            better = found.improve(active, trial)
-            improved, failed = active[better], active[~better]
-            damping[improved] /= DAMPING_FACTOR
-            damping[failed] = np.maximum(damping[failed] * DAMPING_FACTOR, LEAST_RETREAT)
-        return found
+        solutions = Solutions(*[array.copy() for array in start])
+        sizes = self._sizes[solutions.window]
+
+        def moved(rows: np.ndarray, step: np.ndarray) -> Solutions:
+            return self.evaluate(solutions.window[rows], next_roots(solutions.roots[rows], step))
+
+        def worthwhile(rows: np.ndarray, chi2: np.ndarray, promise: np.ndarray) -> np.ndarray:
+            return promise > tolerance + relative_tolerance * np.maximum(chi2 - sizes[rows], 0)
+
+        descend(solutions, moved, worthwhile, DAMPING, rounds)
+        return solutions
 
 
 def next_roots(roots: np.ndarray, step: np.ndarray) -> np.ndarray:

@@ -12,7 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .linalg import finite, gram_of, solve_gram
+from .damping import Damping, descend
+from .linalg import finite, gram_of
+
+DAMPING = Damping(first=1.0, fall=4.0, rise=6.0, increment=1.0)
+"""The prior gives every direction a curvature of at least 1, so a failed step adds as much."""
 
 
 class Solved(NamedTuple):
@@ -68,25 +72,19 @@ def minima(
 
     A component is given up if its next step would leave it `hopeless` above the lowest χ².
     """
-    active = np.arange(len(start))
-    found, damping = solved(active, start.copy()), np.full(len(start), first_damping)
-    for _ in range(rounds):
-        gram = found.gram[active]
-        step = solve_gram(gram[:, 1:, 1:], gram[:, 1:, :1], damping[active, None])[..., 0]
-        promise = (step * gram[:, 1:, 0]).sum(axis=1)
-        going = promise > tolerance
-        if hopeless is not None:
-            going &= gram[:, 0, 0] - promise < found.chi2.min() + hopeless
-        active, step = active[going], step[going]
-        if not len(active):
-            break
-        step /= np.maximum(np.linalg.norm(step, axis=1, keepdims=True) / longest_step, 1)
-        trial = solved(active, found.u[active] + step)
-        better = trial.chi2 < found.chi2[active]
-        for array, new in zip(found, trial):
-            array[active[better]] = new[better]
-        damping[active] = np.where(better, damping[active] / 4, damping[active] * 6 + 1)
-    return found
+    components = solved(np.arange(len(start)), start.copy())
+
+    def moved(rows: np.ndarray, step: np.ndarray) -> Solved:
+        step = step / np.maximum(np.linalg.norm(step, axis=1, keepdims=True) / longest_step, 1)
+        return solved(rows, components.u[rows] + step)
+
+    def worthwhile(rows: np.ndarray, chi2: np.ndarray, promise: np.ndarray) -> np.ndarray:
+        if hopeless is None:
+            return promise > tolerance
+        return (promise > tolerance) & (chi2 - promise < components.chi2.min() + hopeless)
+
+    descend(components, moved, worthwhile, DAMPING._replace(first=first_damping), rounds)
+    return components
 
 
 def on_unit_matrix(jacobian: np.ndarray) -> np.ndarray:

@@ -1,10 +1,11 @@
 """Minimise χ² where the ODE cannot: under constraints, and for many events at once."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .damping import Damping, descend
 from .linalg import finite, gram_of, pseudo_inverse, solve_gram
 from .model import Model
 
@@ -16,6 +17,12 @@ LIGHTEST = 0.02
 
 FLATTEST_CURVATURE = 0.02
 """Of χ², over that of its linearised model. Below it the minimum is too flat for a derivative."""
+
+DAMPING = Damping(first=1e-2, fall=1 / 0.15, rise=10.0, floor=1e-2, in_units_of_chi2=True)
+"""It falls more slowly than it rises, so that it does not swing between two values in a valley."""
+
+STALLED = 0.3
+"""Of the tolerance. A step that gains less has met a bound or a flat valley."""
 
 
 @dataclass(frozen=True)
@@ -55,7 +62,11 @@ class Objective:
         return self.target[rows] - both[:, 0], both[:, 1:]
 
     def project(self, nonlinear: np.ndarray, rows: Any = slice(None)) -> tuple[Any, Any, Any]:
-        """The same with free coefficients projected out, and those coefficients."""
+        """The same with free coefficients projected out, and those coefficients.
+
+        With the whitened columns D, the coefficients are (DᵀD)⁻¹ Dᵀ y. Residual and Jacobian are
+        multiplied by 1 - D (DᵀD)⁻¹ Dᵀ, which keeps the gradient of χ² exact (variable projection).
+        """
         basis, axis = self.model.basis, self.model.axis
         columns, slopes = basis.evaluate(nonlinear, rows)
         target = self.target[rows, None, :]
@@ -78,6 +89,12 @@ class Objective:
         return rest[:, 0], rest[:, 1:], linear + fitted[:, :, 0]
 
 
+class _Fits(NamedTuple):
+    parameters: np.ndarray
+    gram: np.ndarray
+    """Of the residual and the Jacobian by relative changes."""
+
+
 def minimise(
     objective: Objective,
     start: np.ndarray,
@@ -95,12 +112,12 @@ def minimise(
     evaluate = objective.project if projected else objective.linearise
     bounds = LIGHTEST / model.axis.extent, HEAVIEST / model.axis.step
 
-    def expand(point: np.ndarray, rows: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Gram matrix of residual and relative Jacobian, and the full set of parameters."""
+    def fits_at(point: np.ndarray, rows: Any) -> _Fits:
+        point[:, :masses] = np.minimum(np.maximum(point[:, :masses], bounds[0]), bounds[1])
         residual, jacobian, *linear = evaluate(point, rows)
         jacobian *= scale_of(point)[..., None]
         gram = gram_of(np.concatenate([residual[:, None], jacobian], axis=1))
-        return gram, np.concatenate([point, *linear], axis=1)
+        return _Fits(np.concatenate([point, *linear], axis=1), gram)
 
     def scale_of(point: np.ndarray) -> np.ndarray:
         if projected:
@@ -109,39 +126,24 @@ def minimise(
         typical = np.broadcast_to(overlaps.max(axis=2, keepdims=True), overlaps.shape)
         return np.concatenate([point[:, :count], typical.reshape(len(point), -1)], axis=1)
 
-    size = count if projected else start.shape[1]
-    first = start[:, :size].copy()
-    first[:, :masses] = np.clip(first[:, :masses], *bounds)
-    gram, best = expand(first, slice(None))
-    converged = np.ones(len(best), bool)
-    active = np.flatnonzero(np.isfinite(gram).all(axis=(1, 2)) & (size > 0))
-    gram = gram[active]
-    damping = np.full(len(active), 1e-2)
-    identity = np.eye(size)
-    for _ in range(steps):
-        chi2, pull = gram[:, 0, 0], gram[:, 1:, :1]
-        step = solve_gram(gram[:, 1:, 1:] + (damping * chi2)[:, None, None] * identity, pull)
-        going = (step * pull).sum(axis=(1, 2)) > tolerance
-        if not going.all():
-            active, gram, damping, step = active[going], gram[going], damping[going], step[going]
-        if not len(active):
-            break
-        step = step[..., 0] / np.maximum(np.abs(step).max(axis=1), 1)
-        trial = best[active, :size]
+    def moved(rows: np.ndarray, step: np.ndarray) -> _Fits:
+        # No mass changes by more than a factor e in one step.
+        step = step / np.maximum(np.abs(step).max(axis=1, keepdims=True), 1)
+        point = fits.parameters[rows, :size]
         if not projected:
-            trial[:, count:] += (scale_of(trial) * step)[:, count:]
-        trial[:, :count] *= np.exp(step[:, :count])
-        trial[:, :masses] = np.minimum(np.maximum(trial[:, :masses], bounds[0]), bounds[1])
-        trial_gram, trial = expand(trial, active)
-        gain = gram[:, 0, 0] - trial_gram[:, 0, 0]
-        better = gain > 0
-        best[active[better]], gram[better] = trial[better], trial_gram[better]
-        damping = np.where(better, damping * 0.15, np.maximum(damping * 10, 1e-2))
-        # A step that gains next to nothing has met a bound or a flat valley.
-        damping[better & (gain < 0.3 * tolerance)] = 1e12
-    else:
-        converged[active] = False
-    return best, converged
+            point[:, count:] += (scale_of(point) * step)[:, count:]
+        point[:, :count] *= np.exp(step[:, :count])
+        return fits_at(point, rows)
+
+    def worthwhile(rows: np.ndarray, chi2: np.ndarray, promise: np.ndarray) -> np.ndarray:
+        return promise > tolerance
+
+    size = count if projected else start.shape[1]
+    fits = fits_at(start[:, :size].copy(), slice(None))
+    converged = np.ones(len(start), bool)
+    if size:
+        converged[descend(fits, moved, worthwhile, DAMPING, steps, STALLED * tolerance)] = False
+    return fits.parameters, converged
 
 
 def response_at(objective: Objective, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

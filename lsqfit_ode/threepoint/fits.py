@@ -22,14 +22,21 @@ from ..ode.laplace import Solved, minima, on_unit_matrix
 from .insertions import Insertions
 from .legs import Leg
 
-ROUNDS, TOLERANCE, LONGEST_STEP = 12, 0.1, 3.0
-"""For the minimum of each component's χ². A step is in errors of the two-point fit."""
+ROUNDS = 12
+"""Few are needed, since each component starts at the minimum of its two-point functions."""
+
+TOLERANCE = 0.1
+"""In χ²: a step that promises less would change a component's weight by under 5%."""
+
+LONGEST_STEP = 3.0
+"""In errors of the two-point fit, whose Gaussian holds no further."""
 
 HOPELESS = 25.0
 """A component whose χ², after the gain that its next step promises, is this far above the best is
 not followed: its weight would be below 1e-5."""
 
 _LARGEST_SHIFT = 5.0
+"""Of the logarithm of a gap or an overlap, so that a very loose one cannot overflow."""
 
 
 class _Side(NamedTuple):
@@ -86,12 +93,12 @@ class VertexFits:
         self._legs, self._insertions, self.widths = (legs[0], legs[-1]), insertions, widths
         self._first, self._second = elements(legs, insertions.folded)
         sizes = np.cumsum([0, *(leg.scatter.shape[2] for leg in legs)])
-        self._own = slice(0, sizes[1]), slice(sizes[-2], sizes[-1])
+        self._z_of_leg = slice(0, sizes[1]), slice(sizes[-2], sizes[-1])
         self.curves = np.hstack([leg.curves[0] for leg in legs])
         self.slopes = np.zeros((*self.curves.shape, sizes[-1]))
         start = 0
-        for leg, own in zip(legs, self._own):
-            self.slopes[:, start : start + len(leg.points), own] = leg.curves[1]
+        for leg, z_of_leg in zip(legs, self._z_of_leg):
+            self.slopes[:, start : start + len(leg.points), z_of_leg] = leg.curves[1]
             start += len(leg.points)
         self._whitener = whitener[:, start:]
         self._target = whitener @ values - self.curves @ whitener[:, :start].T
@@ -112,7 +119,7 @@ class VertexFits:
     def states(self, side: int, rows: np.ndarray, z: np.ndarray) -> list[np.ndarray]:
         """The steps between the energies of a leg's forward states, and their overlaps."""
         centre, slope = self._legs[side].logarithms
-        shift = (slope[rows] @ z[:, self._own[side], None])[..., 0]
+        shift = (slope[rows] @ z[:, self._z_of_leg[side], None])[..., 0]
         return np.split(np.exp(centre[rows] + shift.clip(-_LARGEST_SHIFT, _LARGEST_SHIFT)), 2, 1)
 
     def _side(self, side: int, rows: np.ndarray, z: np.ndarray) -> _Side:
@@ -140,9 +147,9 @@ class VertexFits:
             matrix[:, self._second, self._first] = vertices
         by_state = source * (sink @ matrix.swapaxes(1, 2)), sink * (source @ matrix)
         jacobian = np.zeros((*source.shape[:2], self.slopes.shape[2]))
-        for side, parts, own in zip(sides, by_state, self._own):
-            jacobian[..., own] += parts @ side.by_overlap
-            jacobian[..., own] -= side.distance[:, None] * (parts @ side.by_energy)
+        for side, parts, z_of_leg in zip(sides, by_state, self._z_of_leg):
+            jacobian[..., z_of_leg] += parts @ side.by_overlap
+            jacobian[..., z_of_leg] -= side.distance[:, None] * (parts @ side.by_energy)
         return jacobian
 
     def _solved(self, rows: np.ndarray, z: np.ndarray) -> Solved:

@@ -13,11 +13,15 @@ from ..data.weights import Weights
 from ..fit.solution import Solution
 from ..ode.axis import Axis
 from ..ode.basis import Term
+from ..ode.exponentials import Exponentials
 from ..ode.linalg import pseudo_inverse
 from ..ode.tolerances import TINY
 
-TOWER_COMPONENTS, FEW_STATES = 128, 8
-"""Of the prior of a two-point function; twice as many up to `FEW_STATES`, where they are cheap."""
+TOWER_COMPONENTS = 128
+"""Of the prior of a two-point function. The time of the three-point fit grows in proportion."""
+
+FEW_STATES = 8
+"""Up to so many, components are cheap and there are twice as many."""
 
 FAINT_CHANCE = 0.5
 """That faint states of two hadrons lie lowest. A mass hardly feels them, but a matrix element does,
@@ -27,7 +31,7 @@ masses, 85% of the family `precise` lay within 2σ."""
 
 @dataclass(frozen=True)
 class Leg:
-    """A weighted sum of Gaussians. Each moves with unit normals z of its own."""
+    """A weighted sum of Gaussians. Each is `results` + `scatter` × z, for unit normals z."""
 
     points: Points
     weights: Weights
@@ -76,7 +80,8 @@ class Leg:
     def logarithms(self) -> tuple[np.ndarray, np.ndarray]:
         """Of the steps and then the overlaps √|A| of the forward states, and their derivative by z.
 
-        An amplitude that is lost in its error counts with the size of that.
+        An excited state has √(A² + σ_A²) for |A|, so that an amplitude which vanishes within its
+        error σ_A does not rule the state out of the three-point function.
         """
         to_steps, slots = np.linalg.inv(self.ladder), len(self.terms) + self.forward
         steps = np.maximum(self.results[:, self.forward] @ to_steps.T, 1e-12)
@@ -96,23 +101,28 @@ def two_point(
     terms: tuple[Term, ...], axis: Axis, results: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """C(t) = Σ A (±1)^t exp(-M t) with its images, and the derivative (… × point × result)."""
-    distance, sign = (table[:, None, [term.family for term in terms]] for table in axis.images)
-    masses, amplitudes = np.split(results[..., None], 2, axis=1)
-    images = sign * np.exp(-masses * distance)
-    columns, slopes = images.sum(axis=0), -(images * distance).sum(axis=0)
+    masses, amplitudes = results[:, : len(terms)], results[:, len(terms) :, None]
+    columns, slopes = Exponentials.on(axis, [term.family for term in terms]).with_slopes(masses)
     tangent = np.hstack([slopes * amplitudes, columns]).swapaxes(1, 2)
     return (columns * amplitudes).sum(axis=1), tangent
 
 
 def tower_leg(setup: Setup, fit: Solution, known: GapPriors) -> Leg | None:
     """Whole towers, in the window that `average_towers` takes. None if no χ² is finite."""
-    count = TOWER_COMPONENTS * (1 + (amplitude_count(fit) <= FEW_STATES))
+    count = 2 * TOWER_COMPONENTS if amplitude_count(fit) <= FEW_STATES else TOWER_COMPONENTS
     prior = tower_prior(fit, count, replace(known, faint_chance=FAINT_CHANCE))
     gap, leg = prior.spacing / SPACING if known.gap is None else known.gap[0], None
-    for points, found, chi2_factor, fits in tower_windows(setup, fit, prior):
+    for points, posterior, chi2_factor, fits in tower_windows(setup, fit, prior):
         leg = Leg(
-            *(points, setup.weights, chi2_factor, prior.terms, prior.resolved),
-            *(found.weights, found.results, found.scatter, gap),
+            points=points,
+            weights=setup.weights,
+            chi2_factor=chi2_factor,
+            terms=prior.terms,
+            resolved=prior.resolved,
+            shares=posterior.weights,
+            results=posterior.results,
+            scatter=posterior.scatter,
+            gap=gap,
             fits=fits,
         )
         if leg.fits:
@@ -121,7 +131,7 @@ def tower_leg(setup: Setup, fit: Solution, known: GapPriors) -> Leg | None:
 
 
 def resolved_leg(setup: Setup, fit: Solution) -> Leg:
-    """The ODE's states alone, as one Gaussian."""
+    """The ODE's states alone, as one Gaussian with the fit's covariance (JᵀJ)⁻¹."""
     count, size = len(fit.terms), len(fit.points)
     results = np.append(fit.start[:count], fit.coefficients(fit.start)[0])[None]
     chi2_factor = chi2_scale(setup.weights, setup.count)
