@@ -22,8 +22,8 @@ _MOVED = {
     "core.model": "ode.model",
     "core.roots": "ode.roots",
     "intake.matrix": "data.layout",
-    "intake.measurements": "data.measurements",
-    "intake.source": "data.source",
+    "intake.measurements": None,
+    "intake.source": None,
     "matrix_spectrum": "matrix.spectrum",
     "method.annihilator": "ode.annihilator",
     "method.roots": "ode.roots",
@@ -39,7 +39,8 @@ _MOVED = {
     "results.states": "fit.states",
     "spectrum": "fit.spectrum",
 }
-"""Each former module, and where its classes are now. None if they are gone."""
+"""Each former module, and where its classes are now. None if they are gone, or have
+changed so much that the result which held them takes from their attributes what it needs."""
 
 
 def register() -> None:

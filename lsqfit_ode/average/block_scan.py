@@ -27,7 +27,8 @@ class BlockScan(Scan):
             Fit(block.order, block.t0, float(one.chi2), int(one.dof), float(one.Q))
             for block, one in zip(blocks, self.spectra)
         ]
-        self.weights = 1.0 * (np.arange(len(blocks)) == best)
+        self.weights = np.zeros(len(blocks))
+        self.weights[best] = 1.0
         self.warnings = self.spectra[best].warnings
         named = [dict(zip(state_names(s._description.terms), s._results)) for s in self.spectra]
         masses = {name: [row.pop(name, None) for row in named] for name in list(named[best])}
@@ -56,7 +57,8 @@ def scanned_blocks(chosen: Block, tmins: Sequence[float] | None) -> BlockScan:
                     chosen.shift,
                     (order, solved),
                 )
-                blocks += [block] * bool(block.levels)
+                if block.levels:
+                    blocks.append(block)
             except ODEError as error:
                 rejected.append((float(matrices.times[t0]), order, str(error)))
     rows = {(block.order, block.t0): block for block in blocks}

@@ -23,7 +23,7 @@ class Fit:
 
 
 class Fits(Tabular):
-    """The part of a scan that is left when it is stored. `Scan` describes the attributes."""
+    """A scan without its spectra, as a stored average has it. `Scan` describes the attributes."""
 
     def __init__(
         self,
@@ -45,6 +45,17 @@ class Fits(Tabular):
     def unmatched(self) -> list[dict[str, Any]]:
         return self._matched[1]
 
+    def _rows_to_plain(self) -> list[dict[str, Any]]:
+        return [
+            {
+                **vars(fit),
+                "weight": float(self.weights[row]),
+                "masses": {name: column[row] for name, column in self.masses.items()},
+                "unmatched": dict(self.unmatched[row]),
+            }
+            for row, fit in enumerate(self.fits)
+        ]
+
     def __len__(self) -> int:
         return len(self.fits)
 
@@ -56,10 +67,21 @@ class Fits(Tabular):
                 quality_text(fit.chi2, fit.dof),
                 f"{fit.Q:.2f}",
                 f"{self.weights[row]:.3f}",
-                *("" if own[row] is None else number(own[row]) for own in self.masses.values()),
+                *(
+                    "" if column[row] is None else number(column[row])
+                    for column in self.masses.values()
+                ),
                 ", ".join(f"{name} {number(mass)}" for name, mass in self.unmatched[row].items()),
             ]
             for row, fit in enumerate(self.fits)
         ]
         header = ["order", "tmin", "chi2/dof", "Q", "weight", *self.masses, "unmatched"]
         return Table(header, rows).without_empty("unmatched")
+
+
+def rows_from_plain(rows: list[dict[str, Any]]) -> tuple[list[Fit], np.ndarray, Matched]:
+    """The arguments of `Fits`, from what its `_rows_to_plain` gave."""
+    fits = [Fit(row["order"], row["tmin"], row["chi2"], row["dof"], row["Q"]) for row in rows]
+    masses = {name: [row["masses"][name] for row in rows] for name in rows[0]["masses"]}
+    unmatched = [dict(row["unmatched"]) for row in rows]
+    return fits, np.array([row["weight"] for row in rows]), (masses, unmatched)

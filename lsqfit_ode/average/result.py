@@ -11,18 +11,18 @@ import numpy as np
 from ..data.source import Source, storable
 from ..fit.description import Description
 from ..fit.parametrisation import evaluate
-from ..fit.result import Dumpable
+from ..fit.result import ResultWithDict
 from ..fit.spectrum import as_times
 from ..fit.states import Decomposition
 from ..fit.summary import sampling_text, spectrum_table, symmetry_text
-from ..fit.tables import Table, Tabular, two_digits
+from ..fit.tables import Table, two_digits
 from .curve import Curve
 from .error_parts import Errors
 from .fit_table import Fits
 from .storage import Averaging, average_from_plain, average_to_plain
 
 
-class ModelAverage(Decomposition, Tabular, Dumpable):
+class ModelAverage(Decomposition, ResultWithDict):
     """The states that the data determines, with what it leaves open in their errors.
 
     Made by `model_average` and by `from_dict`, not by calling the class. `average(t)` is the model
@@ -46,6 +46,9 @@ class ModelAverage(Decomposition, Tabular, Dumpable):
     weights : array
         Their weights in the average over windows, which add up to one.
     """
+
+    _kind = "model average"
+    _model_causes: np.ndarray
 
     def __init__(
         self,
@@ -71,12 +74,6 @@ class ModelAverage(Decomposition, Tabular, Dumpable):
         self.method, self.assumptions = averaging.method, list(averaging.assumptions)
         self._averaging, self._make_curve = averaging, curve
 
-    _model_causes: np.ndarray
-
-    @property
-    def data(self) -> Any:
-        return self._data if self._source is None else self._source.data
-
     @cached_property
     def _curve(self) -> Curve | None:
         return self._make_curve()
@@ -95,16 +92,14 @@ class ModelAverage(Decomposition, Tabular, Dumpable):
         values = self._evaluated(times.ravel())
         return self._description.by_member([row.reshape(times.shape)[()] for row in values])
 
-    def to_dict(self) -> dict[str, Any]:
-        """Plain values and GVars with a format number, for `gvar.dump`."""
+    def _to_plain(self) -> dict[str, Any]:
         parts = self._description, self._results, self._model_part._results, self.models
         return average_to_plain(
             *parts, storable(self._source, self._data), self._averaging, self._curve
         )
 
     @classmethod
-    def from_dict(cls, stored: Mapping[str, Any]) -> "ModelAverage":
-        """The average that `to_dict` describes, in this release or an earlier one."""
+    def _from_plain(cls, stored: Mapping[str, Any]) -> "ModelAverage":
         parts = average_from_plain(stored)
         return cls(*parts[:6], lambda: parts[6])
 
@@ -129,6 +124,9 @@ class ModelAverage(Decomposition, Tabular, Dumpable):
 
     def _remarks(self) -> list[str]:
         """The lines under the table, but for the warnings."""
-        blurred = self._description.srcs is None and len(self.levels) > 1
-        several = "an excited state of a single correlator may stand for several close ones"
-        return [*self.assumptions, *[several] * blurred]
+        remarks = list(self.assumptions)
+        if self._description.srcs is None and len(self.levels) > 1:
+            remarks.append(
+                "an excited state of a single correlator may stand for several close ones"
+            )
+        return remarks

@@ -1,6 +1,6 @@
 """Solutions over orders and windows, with their states matched."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -9,19 +9,23 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from ..data.source import Source
-from ..exceptions import ODEError, to_report
+from ..exceptions import to_report
 from ..fit.objections import FURTHEST_MATCH
+from ..fit.result import Result
 from ..fit.solution import Solution
 from ..fit.spectrum import Spectrum, spectrum_from
 from ..fit.summary import state_names
 from ..fit.tables import Table
 from ..ode.basis import Term
 from ..options import Options
-from .fit_table import Fit, Fits, Matched
+from .fit_table import Fit, Fits, Matched, rows_from_plain
 from .models import Models
 
+MASS_FLOOR = 0.1
+"""Over the length of the window: masses below this cannot be told from zero, and match alike."""
 
-class Scan(Fits):
+
+class Scan(Fits, Result):
     """Solutions over orders and windows. Iterating gives the spectra.
 
     Attributes
@@ -42,6 +46,8 @@ class Scan(Fits):
         As in `Spectrum`.
     """
 
+    _kind = "scan"
+
     def __init__(self, models: Models, source: Source, options: Options) -> None:
         self._solutions, self._source, self._options = models.solutions, source, options
         self.fits = [
@@ -54,12 +60,9 @@ class Scan(Fits):
         self.rejected = list(models.rejected)
         self.warnings = list(map(str, to_report(models.warnings)))
 
-    @property
-    def data(self) -> Any:
-        return self._source.data
-
     @cached_property
     def spectra(self) -> list[Spectrum]:
+        assert self._source is not None
         options = replace(self._options, tmin=None) if len(self) > 1 else self._options
         return [spectrum_from(solution, self._source, options) for solution in self._solutions]
 
@@ -70,10 +73,10 @@ class Scan(Fits):
         masses: dict[str, list[Any]] = {name: [None] * len(self) for name in names}
         unmatched = []
         for row, (solution, spectrum) in enumerate(zip(self._solutions, self.spectra)):
-            own_names = state_names(solution.terms)
-            left = dict(zip(own_names, spectrum._results))
-            for reference, own in _matches(best, solution):
-                masses[names[reference]][row] = left.pop(own_names[own])
+            its_names = state_names(solution.terms)
+            left = dict(zip(its_names, spectrum._results))
+            for reference, state in _matches(best, solution):
+                masses[names[reference]][row] = left.pop(its_names[state])
             unmatched.append(left)
         return masses, unmatched
 
@@ -89,16 +92,28 @@ class Scan(Fits):
 
         return stability(self, ax=ax, **options)
 
-    def _remove_gvars(self, gvlist: list[Any]) -> None:
-        """gvar's hook for `gvar.dump`."""
-        raise ODEError("a scan cannot be stored whole: dump its masses, or some of its spectra")
+    def _to_plain(self) -> dict[str, Any]:
+        return {
+            "models": self._rows_to_plain(),
+            "spectra": [spectrum._stored_form() for spectrum in self.spectra],
+            "rejected": [list(fit) for fit in self.rejected],
+            "warnings": list(self.warnings),
+        }
+
+    @classmethod
+    def _from_plain(cls, stored: Mapping[str, Any]) -> "Scan":
+        scan = object.__new__(cls)
+        scan.fits, scan.weights, scan._matched = rows_from_plain(stored["models"])
+        scan.spectra = [Spectrum.from_dict(spectrum) for spectrum in stored["spectra"]]
+        scan.rejected = [tuple(fit) for fit in stored["rejected"]]
+        scan.warnings, scan._data = list(stored["warnings"]), scan.spectra[0].data
+        return scan
 
     def _table(self) -> Table:
-        count = len(self.rejected)
-        below = [
-            f"{count} more {'fits' if count > 1 else 'fit'} gave no sound solution: see rejected"
-        ]
-        below = below * bool(count) + [f"warning: {message}" for message in self.warnings]
+        below = self._warning_lines()
+        if count := len(self.rejected):
+            fits = "fits" if count > 1 else "fit"
+            below.insert(0, f"{count} more {fits} gave no sound solution: see rejected")
         return replace(super()._table(), below=below)
 
 
@@ -108,7 +123,7 @@ def _matches(reference: Solution, solution: Solution) -> list[tuple[int, int]]:
     def kinds(terms: tuple[Term, ...]) -> np.ndarray:
         return np.array([2 * term.family + term.pair for term in terms])
 
-    floor = 0.1 / reference.points.axis.extent
+    floor = MASS_FLOOR / reference.points.axis.extent
     old, new = (np.abs(s.values[: len(s.terms)]) + floor for s in (reference, solution))
     distance = np.minimum(np.abs(np.log(old[:, None] / new)), FURTHEST_MATCH)
     distance[kinds(reference.terms)[:, None] != kinds(solution.terms)] = FURTHEST_MATCH

@@ -15,6 +15,7 @@ from ..ode.tolerances import TINY
 from ..undocumented import jacobian_of
 from .candidates import POOR_FIT
 from .description import Description
+from .dumping import pack, unpack
 from .priors import NAMES, Place, WithPriors, entries, joined, value_at
 from .tables import Table
 
@@ -42,6 +43,15 @@ class RefinedFit(lsqfit.nonlinear_fit):
     _as_data: dict[str, Any] | None = None
     """`y`, `fcn` and `prior` as lsqfit saw them, where the priors went in as data."""
     _dropped: int = 0
+
+    def _remove_gvars(self, gvlist: list[Any]) -> "RefinedFit":
+        held: list[Any] = []
+        shell = super()._remove_gvars(held)
+        shell._packing = pack(held, gvlist)
+        return shell
+
+    def _distribute_gvars(self, gvlist: list[Any]) -> "RefinedFit":
+        return super()._distribute_gvars(unpack(vars(self).pop("_packing", None), gvlist))
 
     def _as_fitted(self) -> "RefinedFit":
         if self._as_data is None:

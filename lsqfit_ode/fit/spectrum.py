@@ -28,12 +28,12 @@ from .refinement import (
     run_fit,
     unit_warnings,
 )
-from .result import Dumpable
+from .result import ResultWithDict
 from .solution import Solution
 from .states import Decomposition
 from .storage import Contents, spectrum_from_plain, spectrum_to_plain
 from .summary import spectrum_table
-from .tables import Table, Tabular
+from .tables import Table
 
 
 class _Setting:
@@ -46,7 +46,7 @@ class _Setting:
         return self if spectrum is None else getattr(spectrum._description, self._name)
 
 
-class Spectrum(Decomposition, Tabular, Dumpable):
+class Spectrum(Decomposition, ResultWithDict):
     """C(t) = Σ A (±1)^t t^μ exp(-M t), plus its mirror image times the t-parity.
 
     Made by `initial_fit`, by `refine` and by `from_dict`, not by calling the class.
@@ -83,6 +83,8 @@ class Spectrum(Decomposition, Tabular, Dumpable):
         For `lsqfit.nonlinear_fit(data=s.fit_data, fcn=s.fcn, p0=s.p0)`.
     """
 
+    _kind = "spectrum"
+
     tp = _Setting()
     order = _Setting()
     weights = _Setting()
@@ -115,10 +117,6 @@ class Spectrum(Decomposition, Tabular, Dumpable):
         )
 
     @property
-    def data(self) -> Any:
-        return self._data if self._source is None else self._source.data
-
-    @property
     def symmetric(self) -> bool:
         return not self._description.axis.two_sided
 
@@ -131,7 +129,7 @@ class Spectrum(Decomposition, Tabular, Dumpable):
         return self._description.common(self._description.tmax)
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[str]:  # type: ignore[override]
         return list(map(str, self._description.warnings))
 
     @property
@@ -241,14 +239,12 @@ class Spectrum(Decomposition, Tabular, Dumpable):
         description = replace(description, start=gv.mean(contents.fitted), **changes)
         return Spectrum(description, contents, self._points.copy, self._source, self._data)
 
-    def to_dict(self) -> dict[str, Any]:
-        """Plain values and GVars with a format number, for `gvar.dump`."""
+    def _to_plain(self) -> dict[str, Any]:
         return spectrum_to_plain(self._description, self._contents, self._points, self.data)
 
     @classmethod
-    def from_dict(cls, stored: Mapping[str, Any]) -> "Spectrum":
-        """The spectrum that `to_dict` describes, in this release or an earlier one."""
-        if isinstance(stored, Mapping) and "block" in stored:
+    def _from_plain(cls, stored: Mapping[str, Any]) -> "Spectrum":
+        if "block" in stored:
             return Spectrum._from_block(stored)
         description, contents, points, data = spectrum_from_plain(stored)
         return Spectrum(description, contents, points.copy, None, data)

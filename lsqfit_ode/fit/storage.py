@@ -1,10 +1,6 @@
-"""Results as plain values and GVars, for `gvar.dump`. docs/storage.md describes the format.
+"""Results as plain values and GVars, for `gvar.dump`. docs/storage.md describes the format."""
 
-Format 1 must stay readable for ever. Entries may be added to it, if reading does without them.
-"""
-
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import repeat
 from typing import Any
@@ -13,7 +9,7 @@ import gvar as gv
 import numpy as np
 
 from ..data.measurements import nest
-from ..exceptions import ODEError, WarningText, code_of
+from ..exceptions import WarningText, code_of
 from ..ode.annihilator import KnownState
 from ..ode.axis import BACKWARD, OSCILLATING, Axis
 from ..ode.basis import Term
@@ -22,12 +18,8 @@ from ..undocumented import binary_parts, exact_mpf
 from .description import Description, member_at
 from .filtered import Filter
 from .matrix_form import MatrixForm
-from .result import with_primaries
-
-FORMAT = 1
 
 _DOUBLE_DIGITS = 17
-_CLASSES = {"spectrum": "Spectrum", "model average": "ModelAverage"}
 _SCALARS = (
     *("order", "chi2", "dof", "Q", "refined", "noise_free", "weights", "errors"),
     *("svdcut", "covariance", "binsize", "nconf", "digits"),
@@ -56,51 +48,48 @@ class Contents:
 def spectrum_to_plain(
     description: Description, contents: Contents, points: np.ndarray, data: Any
 ) -> dict[str, Any]:
-    stored = _to_plain("spectrum", description, contents.results, data)
+    stored = states_to_plain(description, contents.results, data)
     for series, member in zip(stored["series"], description.axis.members):
         series["values"] = points[member].tolist()
-    _attach(stored, description, "start", description.start)
+    attach(stored, description, "start", description.start)
     if contents.filter is not None:
         stored["removed"] = [
             {"mass": _double(mass), "frequency": _double(omega), "oscillating": bool(oscillating)}
             for mass, oscillating, omega in contents.filter.states
         ]
-        _attach(stored, description, "filtered", contents.fitted)
+        attach(stored, description, "filtered", contents.fitted)
     if contents.events is not None:
-        _attach(stored, description, "events", contents.events)
+        attach(stored, description, "events", contents.events)
     for name in ("precise", "precise_events"):
         if getattr(contents, name) is not None:
-            _attach(stored, description, name, hexadecimal(getattr(contents, name)))
-    return with_primaries(stored)
+            attach(stored, description, name, hexadecimal(getattr(contents, name)))
+    return stored
 
 
 def spectrum_from_plain(stored: Any) -> tuple[Description, Contents, np.ndarray, Any]:
-    with _reading(stored, "spectrum"):
-        description, results, data = _from_plain(stored)
-        fitted = _attached(stored, "filtered", object)
-        precise, precise_events = (
-            None if texts is None else mpmath_numbers(texts)
-            for texts in (_attached(stored, name, object) for name in ("precise", "precise_events"))
-        )
-        contents = Contents(
-            results,
-            results if fitted is None else fitted,
-            _attached(stored, "events", float),
-            precise,
-            precise_events,
-            None if fitted is None else _filter(stored),
-        )
-        points = np.array([g for series in stored["series"] for g in series["values"]], object)
-        if points.shape != description.axis.time.shape:
-            raise ValueError("its fitted values do not match their times")
-        return description, contents, points, data
+    description, results, data = states_from_plain(stored)
+    fitted = attached(stored, "filtered", object)
+    precise, precise_events = (
+        None if texts is None else mpmath_numbers(texts)
+        for texts in (attached(stored, name, object) for name in ("precise", "precise_events"))
+    )
+    contents = Contents(
+        results,
+        results if fitted is None else fitted,
+        attached(stored, "events", float),
+        precise,
+        precise_events,
+        None if fitted is None else _filter(stored),
+    )
+    points = np.array([g for series in stored["series"] for g in series["values"]], object)
+    if points.shape != description.axis.time.shape:
+        raise ValueError("its fitted values do not match their times")
+    return description, contents, points, data
 
 
-def _to_plain(kind: str, d: Description, results: np.ndarray, data: Any) -> dict[str, Any]:
+def states_to_plain(d: Description, results: np.ndarray, data: Any) -> dict[str, Any]:
     axis = d.axis
     return {
-        "format": FORMAT,
-        "kind": kind,
         "states": [kind_of(t) | own for t, own in zip(d.terms, by_state(d.terms, results))],
         "correlators": [
             {
@@ -143,12 +132,12 @@ def _to_plain(kind: str, d: Description, results: np.ndarray, data: Any) -> dict
     }
 
 
-def _from_plain(stored: Mapping[str, Any]) -> tuple[Description, np.ndarray, Any]:
+def states_from_plain(stored: Mapping[str, Any]) -> tuple[Description, np.ndarray, Any]:
     series, correlators = stored["series"], stored["correlators"]
     terms = tuple(map(term_of, stored["states"]))
     results = flattened(terms, len(series), stored["states"], object)
     form = stored.get("matrix")
-    start, condition = _attached(stored, "start", float), stored["condition_numbers"]
+    start, condition = attached(stored, "start", float), stored["condition_numbers"]
     description = Description(
         terms=terms,
         axis=Axis(
@@ -189,41 +178,17 @@ def _filter(stored: Mapping[str, Any]) -> Filter:
     return Filter(tuple(states), stored["step"], _DOUBLE_DIGITS)
 
 
-def _attach(stored: dict[str, Any], d: Description, name: str, results: np.ndarray) -> None:
+def attach(stored: dict[str, Any], d: Description, name: str, results: np.ndarray) -> None:
     for state, numbers in zip(stored["states"], by_state(d.terms, results)):
         state[name] = numbers
 
 
-def _attached(stored: Mapping[str, Any], name: str, dtype: type) -> np.ndarray | None:
+def attached(stored: Mapping[str, Any], name: str, dtype: type) -> np.ndarray | None:
     states = stored["states"]
     if name not in states[0]:
         return None
     terms = [term_of(state) for state in states]
     return flattened(terms, len(stored["series"]), [state[name] for state in states], dtype)
-
-
-@contextmanager
-def _reading(stored: Any, kind: str) -> Iterator[None]:
-    if not isinstance(stored, Mapping) or "format" not in stored:
-        raise ODEError(f"this is no stored {kind}: pass what {_CLASSES[kind]}.to_dict() returned")
-    if stored["format"] != FORMAT:
-        raise ODEError(
-            f"the {kind} is stored in format {stored['format']!r}, and this release reads "
-            f"format {FORMAT}: upgrade lsqfit_ode"
-        )
-    found = str(stored.get("kind"))
-    if found != kind:
-        raise ODEError(
-            f"this is a stored {found}: pass it to {_CLASSES[found]}.from_dict"
-            if found in _CLASSES
-            else f"this is no stored {kind}: pass what {_CLASSES[kind]}.to_dict() returned"
-        )
-    try:
-        yield
-    except (LookupError, TypeError, ValueError) as error:
-        raise ODEError(
-            f"the stored {kind} is incomplete ({error}): load the file as gvar.dump wrote it"
-        ) from error
 
 
 def _double(number: Any) -> Any:

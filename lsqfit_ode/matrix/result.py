@@ -1,5 +1,6 @@
 """The result of the generalised eigenvalue problem of a source × sink matrix."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -8,16 +9,22 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from ..data.layout import MatrixLayout
+from ..data.loading import load
 from ..data.measurements import Channel
-from ..data.source import Source
-from ..fit.tables import Table, Tabular, number
+from ..data.source import Source, storable
+from ..fit.result import Result
+from ..fit.tables import Table, number
 from ..options import Options
 from .block_ode import Eigenvectors
 from .hermitian import hermitian
 from .principal import Principal, shifted
+from .released_gevp import present_attributes
+
+_STORED_AS_THEY_ARE = ("t0", "ts", "tp", "shift")
+_STORED_ARRAYS = ("masses", "principal", "effective_masses", "vectors", "overlaps")
 
 
-class GEVP(Tabular):
+class GEVP(Result):
     """The solution of C(t) v = λ(t) C(t0) v. All GVars are correlated with the data.
 
     Attributes
@@ -46,9 +53,10 @@ class GEVP(Tabular):
         As in `Spectrum`.
     """
 
+    _kind = "GEVP"
+
     masses: np.ndarray
     windows: list[tuple[float, float]]
-    warnings: list[str]
     srcs: tuple[Any, ...]
     times: np.ndarray
     t0: float
@@ -56,6 +64,7 @@ class GEVP(Tabular):
     tp: float | None
     shift = False
     _source: Source
+    """A loaded GEVP has none: all that needs it was computed for the dump."""
     _layout: MatrixLayout
     _rows: list[int]
     """The operators that were not pruned."""
@@ -64,15 +73,9 @@ class GEVP(Tabular):
     _goodness: list[float]
     _notes: tuple[str, ...] = ()
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_principal"}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state if "_solved" not in state else _migrated(state))
-
     @cached_property
     def _principal(self) -> Principal:
-        """After loading, from the data and the settings."""
+        """For a GEVP that a release dumped: from the data and the settings."""
         with np.errstate(all="ignore"):
             options = Options(tp=self.tp, symmetric=None if self.tp is None else True)
             matrices = hermitian(self._source.measurements, self._layout, options).matrices
@@ -83,10 +86,6 @@ class GEVP(Tabular):
     @property
     def levels(self) -> np.ndarray:
         return self.masses
-
-    @property
-    def data(self) -> Any:
-        return self._source.data
 
     @cached_property
     def principal(self) -> np.ndarray:
@@ -117,10 +116,14 @@ class GEVP(Tabular):
     def overlaps(self) -> dict[Any, Any]:
         solved, step = self._principal.reference, self.times[1] - self.times[0]
         period = abs(self.tp or 0)
-        signal = 0.0
-        for time, sign in ((self.t0, 1), (self.t0 + step, -self.shift)):
+
+        def exponential(time: float) -> np.ndarray:
             image = np.sign(self.tp or 0) * gv.exp(-self.masses * abs(period - time))
-            signal = signal + sign * (gv.exp(-self.masses * time) + image)
+            return gv.exp(-self.masses * time) + image
+
+        signal = exponential(self.t0)
+        if self.shift:
+            signal = signal - exponential(self.t0 + step)
         parts = self._tied(
             [
                 solved.direction(n, len(self.srcs), solved.t0)
@@ -129,20 +132,24 @@ class GEVP(Tabular):
         )
         if isinstance(parts, dict):
             return {
-                src: {k: own[:, i] / gv.sqrt(signal) for k, own in parts.items()}
+                src: {k: part[:, i] / gv.sqrt(signal) for k, part in parts.items()}
                 for i, src in enumerate(self.srcs)
             }
         return dict(zip(self.srcs, parts.T / gv.sqrt(signal)))
 
     @cached_property
     def optimised(self) -> list[Any]:
-        solved, found = self._principal.reference, []
+        return [source.data for source in self._optimised_sources]
+
+    @cached_property
+    def _optimised_sources(self) -> list[Source]:
+        solved, sources = self._principal.reference, []
         for state in self._order:
             channel = Channel((), self.times, 0)
-            own = self._source.derived(channel, solved.optimised(state)[: len(self.times)])
-            own.implied = {"tp": solved.matrices.period or None}
-            found.append(own.data)
-        return found
+            source = self._source.derived(channel, solved.optimised(state)[: len(self.times)])
+            source.implied = {"tp": solved.matrices.period or None}
+            sources.append(source)
+        return sources
 
     def _tied(self, rows: list[tuple[np.ndarray, csr_array]]) -> Any:
         values, jacobian = (
@@ -156,6 +163,50 @@ class GEVP(Tabular):
         }
         return tied if len(tied) > 1 else tied["real"]
 
+    def _to_plain(self) -> dict[str, Any]:
+        return {
+            **{name: getattr(self, name) for name in _STORED_AS_THEY_ARE},
+            **{name: _as_lists(getattr(self, name)) for name in _STORED_ARRAYS},
+            "srcs": list(self.srcs),
+            "times": self.times.tolist(),
+            "windows": [list(window) for window in self.windows],
+            "operators": [int(row) for row in self._rows],
+            "Q": [float(Q) for Q in self._goodness],
+            "notes": list(self._notes),
+            "warnings": list(self.warnings),
+            "data": _as_lists(storable(self._source, self._data)),
+            "optimised": [
+                {
+                    "values": source.data.tolist(),
+                    "tp": source.implied["tp"] and float(source.implied["tp"]),
+                    "nconf": source.measurements.count,
+                }
+                for source in self._optimised_sources
+            ],
+        }
+
+    @classmethod
+    def _from_plain(cls, stored: Mapping[str, Any]) -> "GEVP":
+        gevp = cls()
+        vars(gevp).update({name: stored[name] for name in _STORED_AS_THEY_ARE})
+        vars(gevp).update({name: _as_arrays(stored[name]) for name in _STORED_ARRAYS})
+        gevp.srcs, gevp.times = tuple(stored["srcs"]), np.array(stored["times"])
+        gevp.windows = [(tmin, tmax) for tmin, tmax in stored["windows"]]
+        gevp._rows, gevp._goodness = list(stored["operators"]), list(stored["Q"])
+        gevp._notes, gevp.warnings = tuple(stored["notes"]), list(stored["warnings"])
+        gevp._data = _as_arrays(stored["data"])
+        gevp._optimised_sources = []
+        for correlator in stored["optimised"]:
+            data = gevp.times, np.array(correlator["values"])
+            source = load(data, Options(nconf=correlator["nconf"]))
+            source.implied = {"tp": correlator["tp"]}
+            gevp._optimised_sources.append(source)
+        return gevp
+
+    @classmethod
+    def _from_attributes(cls, attributes: dict[str, Any]) -> "GEVP":
+        return super()._from_attributes(present_attributes(attributes))
+
     def _table(self) -> Table:
         rows = [
             [f"E{n}", number(mass), "{:g}…{:g}".format(*window), f"{Q:.2g}"]
@@ -165,23 +216,17 @@ class GEVP(Tabular):
         kind = "open" if self.tp is None else "periodic" if self.tp > 0 else "antiperiodic"
         used = ", ".join(str(self.srcs[source]) for source in self._rows)
         title = f"GEVP of {used}: t0 = {self.t0}, ts = {self.ts}, tp = {self.tp} ({kind})"
-        below = [*self._notes, *(f"warning: {message}" for message in self.warnings)]
+        below = [*self._notes, *self._warning_lines()]
         return Table(["state", "mass", "window", "Q"], rows, [title], below)
 
 
-def _migrated(state: dict[str, Any]) -> dict[str, Any]:
-    """The first release dumped its eigensystem, of which only the settings are needed."""
-    solved = state.pop("_solved")
-    grouping, system = solved.points.grouping, solved.system
-    pairs = [tuple(grouping.pairs[channel]) for channel in grouping.channel_of]
-    positions = {
-        path[0]: pair[::-1] if pair in pairs[:index] else pair
-        for index, (path, pair) in enumerate(zip(grouping.paths, pairs))
-    }
-    at_ts = system.values[:, np.searchsorted(solved.times, solved.ts)]
-    return state | {
-        "_layout": MatrixLayout(state["srcs"], positions),
-        "_rows": solved.sources,
-        "_order": np.argsort(np.argsort(-at_ts)).tolist(),
-        "_goodness": [level.Q for level in solved.levels],
-    }
+def _as_lists(nested: Any) -> Any:
+    if isinstance(nested, Mapping):
+        return {key: _as_lists(member) for key, member in nested.items()}
+    return nested.tolist()
+
+
+def _as_arrays(nested: Any) -> Any:
+    if isinstance(nested, Mapping):
+        return {key: _as_arrays(member) for key, member in nested.items()}
+    return np.array(nested)

@@ -14,7 +14,6 @@ from ..exceptions import ODEError
 from ..fit.description import Description
 from ..fit.parametrisation import Joined, evaluate
 from ..fit.priors import NAMES, Place, spelt
-from ..fit.result import with_primaries
 from ..fit.spectrum import Spectrum
 from ..fit.states import Decomposition
 from ..fit.storage import Contents, spectrum_from_plain, spectrum_to_plain
@@ -129,8 +128,7 @@ class MatrixSpectrum(Spectrum):
         refined._description = replace(refined._description, **changes)
         return refined
 
-    def to_dict(self) -> dict[str, Any]:
-        """Plain values and GVars with a format number, for `gvar.dump`."""
+    def _to_plain(self) -> dict[str, Any]:
         blank = np.zeros(len(self._description.axis))
         stored = spectrum_to_plain(
             self._description, self._contents, blank, storable(self._source, self._data)
@@ -143,10 +141,10 @@ class MatrixSpectrum(Spectrum):
             k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in parts.items()
         }
         stored["block"] |= {
-            "fits": [fit.to_dict() for fit in self._fits],
+            "fits": [fit._stored_form() for fit in self._fits],
             "terms": list(self._terms),
         }
-        return with_primaries(stored)
+        return stored
 
     @classmethod
     def from_block(cls, stored: Mapping[str, Any]) -> "MatrixSpectrum":

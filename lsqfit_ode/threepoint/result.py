@@ -8,16 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from ..exceptions import ODEError, warn_of
-from ..fit.result import Dumpable, with_primaries
+from ..exceptions import warn_of
+from ..fit.result import ResultWithDict
 from ..fit.spectrum import Spectrum
-from ..fit.storage import FORMAT
-from ..fit.tables import Table, Tabular, number, two_digits
+from ..fit.tables import Table, number, two_digits
 from .cross_checks import Ratios
 from .refinement import BLOCKS, JointFit, JointModel, run_joint_fit
 
 _CROSS_CHECKS = "ratio and summation ignore excited states, and so may lie many errors away"
-_KIND = "three-point"
 
 
 @dataclass(frozen=True)
@@ -39,7 +37,7 @@ class Findings:
     warnings: list[str]
 
 
-class ThreePoint(Tabular, Dumpable):
+class ThreePoint(ResultWithDict):
     """C(t, T) = Σ a_i exp(-E_i t) V_ij b_j exp(-E_j (T - t)), as in corrfitter's `Corr3`.
 
     Made by `three_point` and by `from_dict`, not by calling the class.
@@ -67,6 +65,8 @@ class ThreePoint(Tabular, Dumpable):
         The input as GVars: what the results are correlated with.
     """
 
+    _kind = "three-point"
+
     Vnn: np.ndarray
     Vno: np.ndarray
     Von: np.ndarray
@@ -81,7 +81,7 @@ class ThreePoint(Tabular, Dumpable):
         joint: Callable[[], tuple[JointModel, np.ndarray]],
     ) -> None:
         self._findings, self._ratios, self._make_joint = findings, ratios, joint
-        self.source, self.sink, self.data = spectra[0], spectra[-1], data
+        self.source, self.sink, self._data = spectra[0], spectra[-1], data
         counts = [{"n": len(s.levels), "o": len(s.oscillating.levels)} for s in spectra]
         for name in BLOCKS:
             shape = counts[0][name[1]], counts[-1][name[2]]
@@ -122,52 +122,34 @@ class ThreePoint(Tabular, Dumpable):
         warn_of(warning_texts)
         return fit
 
-    def to_dict(self) -> dict[str, Any]:
-        """Plain values and GVars with a format number, for `gvar.dump`."""
+    def _to_plain(self) -> dict[str, Any]:
         model, points = self._joint
-        stored = {
-            "format": FORMAT,
-            "kind": _KIND,
+        return {
             **{name: _plain(value) for name, value in vars(self._findings).items()},
-            "source": self.source.to_dict(),
-            "sink": None if self.sink is self.source else self.sink.to_dict(),
-            "ratios": [_plain(vars(own)) for own in self._ratios],
+            "source": self.source._stored_form(),
+            "sink": None if self.sink is self.source else self.sink._stored_form(),
+            "ratios": [_plain(vars(ratios)) for ratios in self._ratios],
             "data": [[key, _plain(values)] for key, values in self.data.items()],
             "joint_model": asdict(model),
             "joint_points": _plain(points),
         }
-        return with_primaries(stored)
 
     @classmethod
-    def from_dict(cls, stored: Mapping[str, Any]) -> "ThreePoint":
-        """The result that `to_dict` describes, in this release or an earlier one."""
-        if not isinstance(stored, Mapping) or stored.get("kind") != _KIND:
-            raise ODEError("this is no stored ThreePoint: pass what its to_dict returned")
-        if stored.get("format") != FORMAT:
-            raise ODEError(
-                f"the stored result has format {stored.get('format')!r:.20}, and this release "
-                f"reads format {FORMAT}: upgrade lsqfit_ode"
-            )
-        try:
-            findings = Findings(**_picked(Findings, stored))
-            ends = [stored["source"], *([] if stored["sink"] is None else [stored["sink"]])]
-            ratios = [
-                Ratios(own["separation"], *(np.array(own[f.name]) for f in fields(Ratios)[1:]))
-                for own in stored["ratios"]
-            ]
-            data = {key: np.array(values, object) for key, values in stored["data"]}
-            model = JointModel(**deepcopy(_picked(JointModel, stored["joint_model"])))
-            joint = model, np.array(stored["joint_points"], object)
-            return cls(findings, list(map(Spectrum.from_dict, ends)), ratios, data, lambda: joint)
-        except ODEError:
-            raise
-        except (LookupError, TypeError, ValueError, AttributeError) as error:
-            raise ODEError(
-                f"the stored result is damaged ({error!r:.80}): store it again with to_dict"
-            ) from error
+    def _from_plain(cls, stored: Mapping[str, Any]) -> "ThreePoint":
+        findings = Findings(**_picked(Findings, stored))
+        spectra = [Spectrum.from_dict(stored["source"])]
+        if stored["sink"] is not None:
+            spectra.append(Spectrum.from_dict(stored["sink"]))
+        ratios = [
+            Ratios(entry["separation"], *(np.array(entry[f.name]) for f in fields(Ratios)[1:]))
+            for entry in stored["ratios"]
+        ]
+        data = {key: np.array(values, object) for key, values in stored["data"]}
+        model = JointModel(**deepcopy(_picked(JointModel, stored["joint_model"])))
+        joint = model, np.array(stored["joint_points"], object)
+        return cls(findings, spectra, ratios, data, lambda: joint)
 
     def _table(self) -> Table:
-        found = self._findings
         rows = [["matrix element", number(self.matrix_element), ""]]
         rows += [
             [name, number(getattr(self, name)), number(difference)]
@@ -177,20 +159,22 @@ class ThreePoint(Tabular, Dumpable):
         above = [
             f"Three-point function: chi2/dof = {self.chi2 / self.dof:.3g} [{self.dof}], "
             f"Q = {self.Q:.2g}",
-            f"T = {lengths}; insertions at t = {self.margin[0]:g}…T - {self.margin[1]:g}"
-            + ", averaged with T - t" * self.symmetric,
+            f"T = {lengths}; insertions at t = {self.margin[0]:g}…T - {self.margin[1]:g}",
         ]
+        if self.symmetric:
+            above[-1] += ", averaged with T - t"
         if self.sink is self.source:
-            above.append(_states_text("source and sink", found.source_key, self.source))
+            above.append(_states_text("source and sink", self._findings.source_key, self.source))
         else:
-            above.append(_states_text("source", found.source_key, self.source))
-            above.append(_states_text("sink", found.sink_key, self.sink))
+            above.append(_states_text("source", self._findings.source_key, self.source))
+            above.append(_states_text("sink", self._findings.sink_key, self.sink))
         below = [
             f"error of the matrix element: {two_digits(self.statistical_error)} statistical, "
             f"{two_digits(self.model_error)} from states that the data does not resolve",
-            *[_CROSS_CHECKS] * bool(self.differences),
-            *(f"warning: {text}" for text in self.warnings),
         ]
+        if self.differences:
+            below.append(_CROSS_CHECKS)
+        below += self._warning_lines()
         return Table(("method", "Vnn[0, 0]", "difference"), rows, above, below)
 
 

@@ -1,4 +1,3 @@
-import copy
 import io
 import pickle
 from pathlib import Path
@@ -74,17 +73,6 @@ def test_correlations_with_data_dumped_beside_it_are_kept(tmp_path):
     assert_same_gvars(gvars(found, loaded["data"]["b"]), gvars(a.masses[0], b.masses[0], data["b"]))
 
 
-@pytest.mark.parametrize("analysis", [ode.initial_fit, ode.model_average])
-def test_a_result_can_be_dumped_or_copied_as_it_is_but_not_pickled(analysis):
-    result = analysed("matrix", analysis)
-    restored = through_a_file([result])[0]
-    assert type(restored) is type(result)
-    assert_same_gvars(*(gvars(numbers_of(r), r.data) for r in (restored, result)))
-    assert (copy.deepcopy(result).masses[0] - result.masses[0]).sdev == 0
-    with pytest.raises(ode.ODEError, match=r"gvar\.dump"):
-        pickle.dumps(result)
-
-
 def test_a_refined_fit_can_be_dumped_like_any_other():
     fit = quietly(analysed("staggered").refine)
     restored = through_a_file(fit)
@@ -93,11 +81,6 @@ def test_a_refined_fit_can_be_dumped_like_any_other():
     assert gv.corr(restored.p["dE"][0], restored.spectrum.masses[0]) == pytest.approx(1)
     twin = next(restored.bootstrapped_fit_iter(n=1, datalist=[analysed("staggered").fit_data]))
     assert pull(twin.spectrum.masses[0], fit.spectrum.masses[0].mean) < 0.01
-
-
-def test_a_scan_says_what_to_store_in_its_place():
-    with pytest.raises(ode.ODEError, match="its masses"):
-        gv.dumps(analysed("single", ode.scan))
 
 
 def test_events_come_back():

@@ -1,0 +1,73 @@
+"""GEVPs that the releases 544a58c and 37c1f71 dumped attribute by attribute.
+
+Their internal objects arrive as inert records (see `former_names`).
+"""
+
+from typing import Any
+
+import gvar as gv
+import numpy as np
+
+from ..data.layout import MatrixLayout
+from ..data.loading import load
+from ..data.measurements import Channel, Measurements, nest
+from ..data.source import Source
+from ..options import Options
+
+
+def present_attributes(dumped: dict[str, Any]) -> dict[str, Any]:
+    attributes = dumped | {"_source": _source_of(dumped["_source"])}
+    if "_solved" in attributes:
+        attributes |= _settings_of(attributes.pop("_solved"), dumped["srcs"])
+    # These were dumped without their times and period, and are made again on demand.
+    attributes.pop("optimised", None)
+    return attributes
+
+
+def _source_of(record: Any) -> Source:
+    measurements = record.measurements
+    if getattr(measurements, "factor", None) is not None:
+        return _source_of_large_matrix(record)
+    gvars = getattr(record, "carriers", None)
+    if gvars is None:
+        gvars = gv.gvar(measurements.mean, measurements.cov, fast=True)
+    times, members = {}, []
+    for channel in measurements.channels:
+        before, after = channel.padding
+        step = channel.times[1] - channel.times[0]
+        times[channel.path[0]] = channel.times[0] + step * np.arange(
+            -before, len(channel.times) + after
+        )
+        values = gvars[channel.start : channel.start + len(channel.times)]
+        missing = gv.gvar(np.nan, 0.0)
+        members.append(np.array([missing] * before + list(values) + [missing] * after))
+    data = nest([channel.path for channel in measurements.channels], members)
+    return load(data, Options(tdata=times, nconf=measurements.count))
+
+
+def _source_of_large_matrix(record: Any) -> Source:
+    """Its data is mean + factor × normals, with too many points for `load` to take as GVars."""
+    old = record.measurements
+    channels = tuple(
+        Channel(c.path, c.times, c.start, c.padding, c.complex_part) for c in old.channels
+    )
+    source = Source(Measurements(channels, old.mean, old.cov, old.count, factor=old.factor))
+    source.normals = record.normals
+    return source
+
+
+def _settings_of(solved: Any, srcs: tuple[Any, ...]) -> dict[str, Any]:
+    """The first release dumped its eigensystem, of which only the settings are needed."""
+    grouping, system = solved.points.grouping, solved.system
+    pairs = [tuple(grouping.pairs[channel]) for channel in grouping.channel_of]
+    positions = {
+        path[0]: pair[::-1] if pair in pairs[:index] else pair
+        for index, (path, pair) in enumerate(zip(grouping.paths, pairs))
+    }
+    at_ts = system.values[:, np.searchsorted(solved.times, solved.ts)]
+    return {
+        "_layout": MatrixLayout(srcs, positions),
+        "_rows": solved.sources,
+        "_order": np.argsort(np.argsort(-at_ts)).tolist(),
+        "_goodness": [level.Q for level in solved.levels],
+    }

@@ -1,0 +1,138 @@
+"""What every kind of result promises."""
+
+import copy
+import io
+import pickle
+import warnings
+from functools import cache
+
+import gvar as gv
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from result_kinds import MASSES, OVERLAPS, flat, quietly
+from synthetic import exponentials, noisy
+from synthetic_matrices import exact_matrix, noisy_matrix
+
+import lsqfit_ode as ode
+from lsqfit_ode.fit.result import Result
+
+
+def single(unit):
+    return unit * noisy(exponentials(range(14), MASSES, [1.0, 0.64]), 0.003, count=200)
+
+
+def matrix(unit, masses=MASSES, overlaps=OVERLAPS):
+    samples = noisy_matrix(exact_matrix(range(10), masses, overlaps), 0.003, count=100)
+    return {key: unit * rows for key, rows in samples.items()}
+
+
+def close_levels(unit):
+    return matrix(unit, [0.5, 0.53, 0.9], dict(zip("abc", np.eye(3) + 0.3)))
+
+
+def three_point(unit):
+    data = {"two": single(unit)}
+    for T in (7, 9):
+        t = np.arange(T + 1)
+        left, right = (np.exp(-np.outer(x, MASSES)) * [1.0, 0.8] for x in (t, T - t))
+        mean = ((left @ [[1.25, 0.2], [0.2, 1.0]]) * right).sum(axis=1)
+        data[T] = unit * noisy(mean, 0.003, count=200, seed=T)
+    return ode.three_point(data, "two", separations={7: 7, 9: 9})
+
+
+ANALYSES = {
+    "spectrum": lambda unit: ode.initial_fit(matrix(unit)),
+    "block": lambda unit: ode.initial_fit(close_levels(unit), srcs=list("abc")),
+    "average": lambda unit: ode.model_average(single(unit)),
+    "scan": lambda unit: ode.scan(single(unit), tmins=[1, 2], orders=[1, 2]),
+    "gevp": lambda unit: ode.gevp(matrix(unit)),
+    "three-point": three_point,
+}
+LARGE = 1e20
+
+
+@cache
+def result_of(kind):
+    return quietly(ANALYSES[kind], LARGE)
+
+
+def gvars_of(result):
+    names = ("amplitudes", "principal", "vectors", "overlaps", "optimised", "masses", "Vnn", "data")
+    parts = [getattr(result, name, None) for name in names]
+    values = flat([part for part in parts if part is not None and len(part)])
+    return np.array([g for g in values if g is not None and g.sdev > 1e-12 * abs(g.mean)])
+
+
+def through_a_file(stored):
+    with warnings.catch_warnings():
+        # gvar warns of each GVar that it finds only while pickling.
+        warnings.simplefilter("error")
+        return gv.loads(gv.dumps(stored))
+
+
+def assert_alike(loaded, original):
+    assert_allclose(gv.mean(loaded), gv.mean(original), rtol=1e-12, atol=1e-12)
+    assert_allclose(gv.sdev(loaded), gv.sdev(original), rtol=1e-6)
+    assert_allclose(gv.evalcorr(loaded), gv.evalcorr(original), atol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ANALYSES)
+def test_it_has_data_and_warnings_and_prints(kind):
+    result = result_of(kind)
+    assert isinstance(result, Result)
+    assert all(isinstance(value, gv.GVar) for value in flat(result.data))
+    assert type(result.warnings) is list
+    assert all(message in str(result) for message in result.warnings)
+    assert repr(result) == str(result) and "<table>" in result._repr_html_()
+
+
+@pytest.mark.parametrize("kind", ANALYSES)
+def test_it_can_be_copied_but_not_pickled(kind):
+    result = result_of(kind)
+    assert not gv.sdev(gvars_of(copy.deepcopy(result)) - gvars_of(result)).any()
+    with pytest.raises(ode.ODEError, match=r"gvar\.dump"):
+        pickle.dumps(result)
+
+
+@pytest.mark.parametrize("kind", ANALYSES)
+def test_it_comes_back_from_a_dump_in_large_units_beside_other_gvars(kind):
+    result, unrelated = result_of(kind), gv.gvar(1, 1) + gv.gvar(1, 1)
+    loaded = through_a_file([unrelated, result])[1]
+    assert isinstance(result, type(loaded))
+    assert (str(loaded), loaded.warnings) == (str(result), result.warnings)
+    assert_alike(gvars_of(loaded), gvars_of(result))
+    assert str(through_a_file(loaded)) == str(result)
+
+
+@pytest.mark.parametrize("kind", ANALYSES)
+def test_its_dump_names_no_class_of_ours_but_its_own(kind):
+    named = set()
+
+    class Recorder(pickle.Unpickler):
+        def find_class(self, module, name):
+            if module.startswith("lsqfit_ode"):
+                named.add(name)
+            return super().find_class(module, name)
+
+    Recorder(io.BytesIO(gv.dumps(result_of(kind)))).load()
+    assert named == {type(result_of(kind)).__name__}
+
+
+def test_the_optimised_correlators_of_a_loaded_gevp_keep_their_settings():
+    gevp = result_of("gevp")
+    loaded, original = (
+        quietly(ode.initial_fit, one.optimised[0]) for one in (through_a_file(gevp), gevp)
+    )
+    assert (loaded.tp, loaded.nconf) == (original.tp, original.nconf)
+    assert loaded.levels[0].mean == pytest.approx(MASSES[0], abs=0.003)
+
+
+@pytest.mark.parametrize("analysis", [ode.initial_fit, ode.model_average])
+def test_a_dump_does_not_grow_with_the_number_of_primary_gvars(analysis):
+    samples = LARGE * noisy(exponentials(range(14), MASSES, [1.0, 0.64]), 0.003, count=1000)
+    normals = gv.gvar(np.zeros(1000), np.full(1000, 1e-3))
+    result = quietly(analysis, samples.mean(axis=0) + normals @ (samples - samples.mean(axis=0)))
+    assert len(gv.dumps(result)) < 8 * 1000**2 / 10
+    for loaded in (through_a_file(result), result.from_dict(through_a_file(result.to_dict()))):
+        assert_alike(gvars_of(loaded), gvars_of(result))
