@@ -5,7 +5,6 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-import gvar as gv
 import numpy as np
 
 from ..data.source import Source, storable
@@ -83,8 +82,7 @@ class ModelAverage(Decomposition, ResultWithDict):
         with np.errstate(all="ignore"):
             if self._curve is None:
                 return evaluate(description, self._results, times)
-            lightest = min(self._results[: len(description.terms)], key=gv.mean)
-            return self._curve.at(times, description.axis, lightest)
+            return self._curve.evaluate(times, description, self._results)
 
     def __call__(self, t: Any) -> Any:
         """The model at the times `t`, as GVars arranged like the data."""
