@@ -32,11 +32,11 @@ def random_samples(seed, tp, noise_seed=0):
     return noisy(exponentials(range(T), masses, amplitudes, tp), size=size, seed=[seed, noise_seed])
 
 
-def assert_close(found, expected, tolerance):
+def assert_close(actual, expected, tolerance):
     """Values and errors agree to this fraction of an error."""
-    assert len(found) == len(expected)
-    assert (abs(gv.mean(found) - gv.mean(expected)) <= tolerance * gv.sdev(expected)).all()
-    np.testing.assert_allclose(gv.sdev(found), gv.sdev(expected), rtol=tolerance)
+    assert len(actual) == len(expected)
+    assert (abs(gv.mean(actual) - gv.mean(expected)) <= tolerance * gv.sdev(expected)).all()
+    np.testing.assert_allclose(gv.sdev(actual), gv.sdev(expected), rtol=tolerance)
 
 
 @settings(max_examples=30)
@@ -45,9 +45,9 @@ def test_exact_data_gives_its_spectrum_back(normal, oscillating, tp):
     data = exponentials(range(T), *normal, tp) + exponentials(range(T), *oscillating, tp, True)
     spectrum = ode.initial_fit(data)
     assert spectrum.tp == tp and not spectrum.warnings
-    for found, (masses, amplitudes) in ((spectrum, normal), (spectrum.oscillating, oscillating)):
-        np.testing.assert_allclose(gv.mean(found.masses).astype(float), masses, rtol=1e-6)
-        np.testing.assert_allclose(gv.mean(found.amplitudes).astype(float), amplitudes, rtol=1e-5)
+    for actual, (masses, amplitudes) in ((spectrum, normal), (spectrum.oscillating, oscillating)):
+        np.testing.assert_allclose(gv.mean(actual.masses).astype(float), masses, rtol=1e-6)
+        np.testing.assert_allclose(gv.mean(actual.amplitudes).astype(float), amplitudes, rtol=1e-5)
 
 
 @settings(max_examples=12)
@@ -55,9 +55,9 @@ def test_exact_data_gives_its_spectrum_back(normal, oscillating, tp):
 def test_unit_and_sign_do_not_matter(seed, tp, exponent, sign, as_gvars):
     data, unit = random_samples(seed, tp), sign * 10.0**exponent
     data = gv.dataset.avg_data(data) if as_gvars else data
-    plain, scaled = ode.initial_fit(data), ode.initial_fit(unit * data)
-    assert (plain.tp, plain.tmin, plain.order) == (scaled.tp, scaled.tmin, scaled.order)
-    for a, b in ((plain, scaled), (plain.refine().spectrum, scaled.refine().spectrum)):
+    original, scaled = ode.initial_fit(data), ode.initial_fit(unit * data)
+    assert (original.tp, original.tmin, original.order) == (scaled.tp, scaled.tmin, scaled.order)
+    for a, b in ((original, scaled), (original.refine().spectrum, scaled.refine().spectrum)):
         assert_close(b.masses, a.masses, 1e-2)
         assert_close(b.amplitudes / unit, a.amplitudes, 1e-2)
 
@@ -90,19 +90,35 @@ def flattened(parts):
     )
 
 
-def assert_finite_or_refused(data, **options):
+def is_fitted(data, **options):
+    """False for a clear refusal. A result must be finite."""
     try:
         spectrum = ode.initial_fit(data, **options)
         spectra = [spectrum, spectrum.refine().spectrum]
     except ode.ODEError as error:
         assert ": " in str(error)
-        return
+        return False
     for one in spectra:
         assert one.states and str(one)
         for state in one.states:
             numbers = np.append(flattened(state.coefficients), state.mass)
             assert np.isfinite(gv.mean(numbers).astype(float)).all()
             assert np.isfinite(gv.sdev(numbers).astype(float)).all()
+    return True
+
+
+def share_fitted(cases, examples):
+    """Of so many draws of (data, options). Refusing everything must not pass for robustness."""
+    outcomes = []
+
+    @settings(max_examples=examples)
+    @given(cases)
+    def attempt(case):
+        data, options = case
+        outcomes.append(is_fitted(data, **options))
+
+    attempt()
+    return np.mean(outcomes)
 
 
 OPTIONS = st.fixed_dictionaries(
@@ -122,48 +138,51 @@ SHAPES = st.tuples(st.integers(0, 20)) | st.tuples(st.integers(0, 12), st.intege
 MODERATE = st.floats(-1e3, 1e3)
 
 
-@settings(max_examples=60)
-@given(arrays.arrays(float, SHAPES, elements=st.floats() | MODERATE), st.just({}) | OPTIONS)
-def test_arbitrary_arrays(data, options):
-    assert_finite_or_refused(data, **options)
+ANY_OPTIONS = st.just({}) | OPTIONS
 
 
-@settings(max_examples=25)
-@given(st.lists(st.tuples(MODERATE, st.floats(0, 10)), max_size=20), st.just({}) | OPTIONS)
-def test_arbitrary_gvars(pairs, options):
-    assert_finite_or_refused([gv.gvar(*pair) for pair in pairs], **options)
+@st.composite
+def decays(draw):
+    """One exponential of any size, mass and length: arbitrary numbers alone are hardly ever one."""
+    size, mass = draw(st.floats(0.01, 1e3) | st.floats(-1e3, -0.01)), draw(st.floats(0.05, 1.5))
+    return exponentials(range(draw(st.integers(4, 20))), [mass], [size])
 
 
-@settings(max_examples=25)
-@given(
-    SEEDS,
-    PERIODS,
-    st.sampled_from([3, 5, 20, 400]),
-    st.lists(st.tuples(st.integers(0, T - 1), st.sampled_from([0, -1, 1e-9, 3, 1e9])), max_size=2),
-    OPTIONS,
-)
-def test_damaged_correlators(seed, tp, count, damage, options):
-    rows = random_samples(seed, tp)[:count]
-    for t, factor in damage:
+def test_arbitrary_arrays():
+    arbitrary = arrays.arrays(float, SHAPES, elements=st.floats() | MODERATE)
+    samples = st.builds(noisy, decays(), st.floats(0, 1), st.integers(1, 12))
+    assert share_fitted(st.tuples(arbitrary | samples, ANY_OPTIONS), 110) > 0.2
+
+
+def test_arbitrary_gvars():
+    arbitrary = st.lists(st.builds(gv.gvar, MODERATE, st.floats(0, 10)), max_size=20)
+    with_errors = st.builds(lambda c, error: gv.gvar(c, error * abs(c)), decays(), st.floats(0, 1))
+    assert share_fitted(st.tuples(arbitrary | with_errors, ANY_OPTIONS), 50) > 0.2
+
+
+@st.composite
+def damaged_correlators(draw):
+    rows = random_samples(draw(SEEDS), draw(PERIODS))[: draw(st.sampled_from([3, 5, 20, 400]))]
+    damage = st.tuples(st.integers(0, T - 1), st.sampled_from([0, -1, 1e-9, 3, 1e9]))
+    for t, factor in draw(st.lists(damage, max_size=2)):
         rows[:, t] *= factor
-    assert_finite_or_refused(rows, **options)
+    return rows
 
 
-@settings(max_examples=60)
-@given(
-    st.recursive(
-        st.none()
-        | st.floats()
-        | st.integers()
-        | st.complex_numbers()
-        | st.text(max_size=6)
-        | MODERATE.map(str),
+def test_damaged_correlators():
+    assert share_fitted(st.tuples(damaged_correlators(), OPTIONS), 25) > 0.25
+
+
+def test_arbitrary_objects_and_text():
+    leaves = st.none() | st.floats() | st.integers() | st.complex_numbers() | st.text(max_size=6)
+    arbitrary = st.recursive(
+        leaves | MODERATE.map(str),
         lambda inner: (
             st.lists(inner, max_size=8)
             | st.tuples(inner, inner)
             | st.dictionaries(st.text(max_size=2), inner, max_size=2)
         ),
     )
-)
-def test_arbitrary_objects_and_text(data):
-    assert_finite_or_refused(data)
+    spelt = decays().map(lambda values: [repr(value) for value in values.tolist()])
+    nested = st.dictionaries(st.text(max_size=2), spelt, min_size=1, max_size=1)
+    assert share_fitted(st.tuples(arbitrary | spelt | nested, st.just({})), 120) > 0.3
