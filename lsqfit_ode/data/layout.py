@@ -17,6 +17,9 @@ from .source import Source
 SIGNAL_FALSE_ALARM = 1e-4
 """The chance that a part of a complex correlator that is only noise is fitted all the same."""
 
+_ASSUMED_SAMPLES = 1000
+"""Where their number is unknown: so many that Student's distribution is nearly normal."""
+
 _LOCAL_AND_SMEARED = ("L", "S")
 
 
@@ -55,7 +58,7 @@ def _without_idle_parts(source: Source) -> Source:
     unused = set(idle)
     reduced = source.subset([c for c in source.measurements.channels if c.path not in unused])
     part = "real" if idle[0][-1] == "real" else "imaginary"
-    more = f", as are {len(idle) - 1} more parts" * (len(idle) > 1)
+    more = f", as are {len(idle) - 1} more parts" if len(idle) > 1 else ""
     note = f"the {part} part of {describe(idle[0][:-1])} is only noise, and is left out{more}"
     if not any(isinstance(path[0], tuple) for path in idle):
         note += f"; amplitudes stay under {'imag' if part == 'real' else 'real'!r}"
@@ -150,7 +153,9 @@ def idle_parts(data: Measurements) -> list[Channel]:
     sdev = data.sdev
 
     def is_noise(channel: Channel) -> bool:
-        bound = -stdtrit((data.count or 1000) - 1, SIGNAL_FALSE_ALARM / (2 * len(channel.times)))
+        # Student's t, with the false alarms shared among the slices and both signs (Bonferroni).
+        chance = SIGNAL_FALSE_ALARM / (2 * len(channel.times))
+        bound = -stdtrit((data.count or _ASSUMED_SAMPLES) - 1, chance)
         return bool((np.abs(data.mean[channel.span]) <= bound * sdev[channel.span]).all())
 
     idle = {path for path, channel in parts.items() if is_noise(channel)}

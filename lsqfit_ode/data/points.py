@@ -18,6 +18,18 @@ from .transposes import Transposes, compared_slices
 FIXED_DEPTH = 2.0**24
 """Added to the depth of a member whose tmin the user has set, so that no window cuts it."""
 
+ENVELOPE_AT_ENDS = 1e-3
+"""An end has one neighbour only, and no state falls below this share of it in one step."""
+
+ERROR_FLOOR = 1e-3
+"""Of the least relative error. A point without an error then all but binds the fit."""
+
+LEAST_RELATIVE_ERROR = 1e-13
+"""Rounding in the model would show in χ² below it."""
+
+_TICKS_IN_A_STEP = 1024
+"""Times are rounded to ticks, so that a slice and its mirror image compare as equal."""
+
 
 @dataclass(frozen=True)
 class Symmetry:
@@ -86,15 +98,19 @@ class Points:
 
     @cached_property
     def envelope(self) -> np.ndarray:
-        """The size of the signal, which does not dip where it changes sign."""
+        """The size of the signal, which does not dip where it changes sign.
+
+        It is the larger of |C(t)| and √|C(t - 1) C(t + 1)|, which are equal for one exponential.
+        """
         size = np.abs(self.mean)
         envelope = size.copy()
         for member in self.axis.members:
-            own = size[member]
-            if len(own) > 2:
-                around = np.sqrt(own[:-2]) * np.sqrt(own[2:])
-                own = np.maximum(own, np.concatenate([[1e-3 * own[1]], around, [1e-3 * own[-2]]]))
-            envelope[member] = np.where(own > 0, own, own[own > 0].min(initial=1.0))
+            sizes = size[member]
+            if len(sizes) > 2:
+                between = np.sqrt(sizes[:-2]) * np.sqrt(sizes[2:])
+                first, last = ENVELOPE_AT_ENDS * sizes[[1, -2]]
+                sizes = np.maximum(sizes, np.concatenate([[first], between, [last]]))
+            envelope[member] = np.where(sizes > 0, sizes, sizes[sizes > 0].min(initial=1.0))
         return envelope
 
     @cached_property
@@ -107,7 +123,9 @@ class Points:
         if self.sdev.all():
             return self.sdev
         relative = (self.sdev / self.envelope)[self.sdev > 0]
-        return self.envelope * (max(1e-3 * relative.min(), 1e-13) if len(relative) else 1.0)
+        if not len(relative):
+            return self.envelope.copy()
+        return self.envelope * max(ERROR_FLOOR * relative.min(), LEAST_RELATIVE_ERROR)
 
 
 def group_channels(
@@ -183,7 +201,7 @@ def fold_points(
     entry, time, weight, depth, member = map(
         np.concatenate, (entries, times, weights, depths, channels)
     )
-    tick = np.rint(time / data.step * 1024).astype(np.int64)
+    tick = np.rint(time / data.step * _TICKS_IN_A_STEP).astype(np.int64)
     order = np.lexsort((member, -tick, -depth))
     first = np.ones(len(order), bool)
     first[1:] = (np.diff(member[order]) != 0) | (np.diff(tick[order]) != 0)
@@ -242,7 +260,8 @@ def _window(
             f"the window tmin={tmin}, tmax={tmax} is empty: {describe(channel.path)} has "
             f"t = {times[0]:g}…{times[-1]:g}, so choose tmin ≤ tmax within that range"
         )
-    return kept, time, sign, np.round(nearest / step, 6) + FIXED_DEPTH * (tmin is not None)
+    depth = np.round(nearest / step, 6)
+    return kept, time, sign, depth if tmin is None else depth + FIXED_DEPTH
 
 
 def _fold(values: np.ndarray, index: np.ndarray, weight: np.ndarray) -> np.ndarray:
@@ -257,7 +276,7 @@ def window_limits(points: Points, options: Options) -> tuple[list[float], list[f
     limits: tuple[list[float], list[float]] = [], []
     for path, channel in zip(points.grouping.paths, points.grouping.channel_of):
         times = points.axis.time[points.axis.members[channel]]
-        for found, name, chosen in zip(limits, ("tmin", "tmax"), (times[0], times[-1])):
+        for values, name, chosen in zip(limits, ("tmin", "tmax"), (times[0], times[-1])):
             given = options.for_member(name, path)
-            found.append(float(chosen if given is None else given))
+            values.append(float(chosen if given is None else given))
     return limits

@@ -15,26 +15,37 @@ from .candidates import REACH, Candidate, Seed, best_of
 from .objections import has_merged_states
 from .scoring import FitsTried
 
-SEARCH_TOLERANCE, SEARCH_RELATIVE_TOLERANCE, SEARCH_ROUNDS = 0.1, 0.02, 15
-"""While models are compared, χ² need only be known to well below one, and less well where it is far
-too large. A root that is still moving after these rounds is one that the data does not hold."""
+SEARCH_TOLERANCE = 0.1
+"""While models are compared, χ² need only be known to well below one."""
 
-CONSTRAINED_ROUNDS, CONSTRAINED_FINAL_ROUNDS = 30, 500
-"""Overlaps cannot be projected out, and creep along curved valleys."""
+SEARCH_RELATIVE_TOLERANCE = 0.02
+"""Of the excess of χ²: a fit that is far off loses the comparison anyway."""
+
+SEARCH_ROUNDS = 15
+"""A root that is still moving after these rounds is one that the data does not determine."""
+
+CONSTRAINED_ROUNDS = 30
+"""More than for the ODE, since overlaps cannot be projected out and creep along curved valleys."""
+
+CONSTRAINED_FINAL_ROUNDS = 500
+"""For the one fit that is reported, which must reach the end of such a valley."""
+
+_LEAST_PIVOT = 1e-15
+"""Of a Jacobian with unit columns: a parameter without effect gets a huge but finite error."""
 
 FACTORISATION_MARGIN = 12.0
 """In the information criterion: by how much free amplitudes must beat overlaps, for odds of 400."""
 
 
 def fit_constrained(fits_tried: FitsTried, seeds: list[Seed]) -> list[Candidate]:
-    """A fit for each seed, not yet entered in the ledger."""
+    """A fit for each seed, not yet entered in `fits_tried`."""
     batches = defaultdict(list)
     for index, seed in enumerate(seeds):
         batches[tuple(term[1:] for term in seed.terms), seed.signs is None].append(index)
-    found: dict[int, Candidate] = {}
+    candidates: dict[int, Candidate] = {}
     for batch in batches.values():
-        found.update(zip(batch, _fit_alike(fits_tried, [seeds[index] for index in batch])))
-    return [found[index] for index in range(len(seeds))]
+        candidates.update(zip(batch, _fit_alike(fits_tried, [seeds[index] for index in batch])))
+    return [candidates[index] for index in range(len(seeds))]
 
 
 def _fit_alike(fits_tried: FitsTried, seeds: list[Seed]) -> list[Candidate]:
@@ -58,6 +69,7 @@ def _fit_alike(fits_tried: FitsTried, seeds: list[Seed]) -> list[Candidate]:
     significance = np.maximum.reduceat(pulls.max(axis=1), starts, axis=1)
     strengths = linear[np.arange(len(seeds)), pulls.sum(axis=2).argmax(axis=1)][:, starts]
     if factorisation is not None:
+        # A = ±Z² has twice the relative error of Z.
         significance, strengths = significance / 2, strengths**2 * factorisation.signs
     chi2 = np.nan_to_num((residual**2).sum(axis=1), nan=np.inf).tolist()
     masses, frequencies = basis.split(nonlinear)
@@ -84,10 +96,11 @@ def _fit_alike(fits_tried: FitsTried, seeds: list[Seed]) -> list[Candidate]:
 
 
 def _errors(jacobian: np.ndarray) -> np.ndarray:
+    """√diag (JᵀJ)⁻¹: with J = QR, the lengths of the rows of R⁻¹."""
     norms = np.linalg.norm(jacobian, axis=2) + TINY
     triangle = np.linalg.qr(finite(jacobian / norms[..., None]).swapaxes(1, 2), mode="r")
     diagonal = np.einsum("bii->bi", triangle)
-    diagonal[np.abs(diagonal) < 1e-15] = 1e-15
+    diagonal[np.abs(diagonal) < _LEAST_PIVOT] = _LEAST_PIVOT
     return np.linalg.norm(np.linalg.inv(triangle), axis=2) / norms
 
 
@@ -101,18 +114,21 @@ def factorised_fits(fits_tried: FitsTried, exhaustive: bool) -> list[Candidate] 
         saved = points.axis.channels - len(points.grouping.srcs or ())
         bar = rival.score - saved * rival.order + 2 * REACH
         starts = [c for c in starts if c.score - saved * c.order < bar]
-    found: list[Candidate] = []
+    candidates: list[Candidate] = []
     for order in sorted({c.order for c in starts}):
         seeds = [_nearest_factorised(c, points) for c in starts if c.order == order]
-        found += map(fits_tried.enter, fit_constrained(fits_tried, seeds))
-    best = best_of(found)
+        candidates += map(fits_tried.enter, fit_constrained(fits_tried, seeds))
+    best = best_of(candidates)
     if best is None or rival is None:
-        return None if best is None else found
-    # One free state near the source stands for several factorised ones, at less cost.
-    margin = FACTORISATION_MARGIN + (rival.size - rival.dof) * (not best.poor)
+        return None if best is None else candidates
+    margin = FACTORISATION_MARGIN
+    if not best.poor:
+        # Near the source one free state can replace several factorised ones, which favours the
+        # free fit. So a good factorised fit is allowed one more unit for each free parameter.
+        margin += rival.size - rival.dof
     # Two states of one mass mimic one whose amplitudes do not factorise.
-    lowest = min(c.score for c in found if not has_merged_states(c))
-    return found if lowest <= rival.score + margin else None
+    lowest = min(c.score for c in candidates if not has_merged_states(c))
+    return candidates if lowest <= rival.score + margin else None
 
 
 def _nearest_factorised(free: Candidate, points: Points) -> Seed:

@@ -23,6 +23,15 @@ from .matrices import Matrices
 _PARITY_SLICES = 6
 """So many slices from the source are compared with their mirror images: the most precise ones."""
 
+_PARITY_EVIDENCE = 1.0
+"""The summed agreement, at most 1 for each element and slice, from which a parity is believed."""
+
+_LEAST_PIVOT = 1e-14
+"""Of a correlation matrix. Directions with less variance are rounding."""
+
+_BEST_PRECISION = 1e-6
+"""The relative error from which slices count alike in finding the longest signal."""
+
 _ROUNDINGS_IN_A_SUM = 8
 """An element is averaged with its transpose and its image, and each brings its own rounding."""
 
@@ -46,22 +55,20 @@ class Hermitian:
     def last_time(self, options: Options) -> float:
         """Up to which the matrix is that of the forward signal."""
         given = options.tmax
-        return float(given) if isinstance(given, Real) else self.two_sided / 4 or np.inf
+        if isinstance(given, Real):
+            return float(given)
+        return self.two_sided / 4 if self.two_sided else np.inf
 
 
 def hermitian(data: Measurements, layout: MatrixLayout, options: Options) -> Hermitian:
-    for first, second in layout.missing()[:1]:
+    if missing := layout.missing():
+        first, second = missing[0]
         raise NotHermitian(
             f"the GEVP needs the whole matrix, but the element of {first!r} and {second!r} is "
             "missing: add it, or use initial_fit, which can do without"
         )
     raw, given = _as_given(data, layout)
-    diagonal = np.einsum("tii->ti", raw.mean)[min(1, len(raw.times) - 1) :][
-        : max(len(raw.times) // 4, 2)
-    ]
-    turns = np.angle((diagonal / (np.abs(diagonal) + TINY)).sum(axis=0)) / (np.pi / 2)
-    phases = np.array([1, 1j, -1, -1j])[np.rint(turns).astype(int) % 4]
-    phases = phases if raw.weights.dtype == complex else phases.real
+    phases = _sink_phases(raw)
     turned = _scaled(raw, np.tile(phases.conj(), raw.size))
     matrices = _with_transposes_averaged(turned, given, layout.srcs)
     symmetry, warning_texts = _symmetry(data, layout, options)
@@ -86,9 +93,19 @@ def hermitian(data: Measurements, layout: MatrixLayout, options: Options) -> Her
     return Hermitian(matrices, phases, 0.0, odd, (*warning_texts, text), ())
 
 
+def _sink_phases(matrices: Matrices) -> np.ndarray:
+    """The power of i nearest to the phase of each diagonal element, early but off the source."""
+    count = max(len(matrices.times) // 4, 2)
+    diagonal = np.einsum("tii->ti", matrices.mean)[1 : 1 + count]
+    turns = np.angle((diagonal / (np.abs(diagonal) + TINY)).sum(axis=0)) / (np.pi / 2)
+    phases = np.array([1, 1j, -1, -1j])[np.rint(turns).astype(int) % 4]
+    return phases if matrices.weights.dtype == complex else phases.real
+
+
 def _as_given(data: Measurements, layout: MatrixLayout) -> tuple[Matrices, np.ndarray]:
     """At the times that all members share, and which elements are there."""
-    first, last = (pick(c.times[end] for c in data.channels) for pick, end in ((max, 0), (min, -1)))
+    first = max(channel.times[0] for channel in data.channels)
+    last = min(channel.times[-1] for channel in data.channels)
     times = first + data.step * np.arange(round((last - first) / data.step) + 1)
     offsets = np.array([(first - channel.times[0]) / data.step for channel in data.channels])
     if len(times) < 2 or not np.allclose(offsets, np.rint(offsets)):
@@ -108,11 +125,16 @@ def _as_given(data: Measurements, layout: MatrixLayout) -> tuple[Matrices, np.nd
 
 
 def _factor(data: Measurements) -> np.ndarray:
+    """F with the covariance F Fᵀ, by a Cholesky decomposition with pivots."""
     if data.factor is not None:
         return data.factor
     unit = np.where(data.sdev > 0, data.sdev, 1.0)
-    triangle, order, rank, _ = lapack.dpstrf(data.cov / np.outer(unit, unit), lower=True, tol=1e-14)
-    return np.tril(triangle)[np.argsort(order), : max(rank, 1)] * unit[:, None] * (rank > 0)
+    triangle, order, rank, _ = lapack.dpstrf(
+        data.cov / np.outer(unit, unit), lower=True, tol=_LEAST_PIVOT
+    )
+    if not rank:
+        return np.zeros((len(unit), 1))
+    return np.tril(triangle)[np.argsort(order), :rank] * unit[:, None]
 
 
 def _scaled(matrices: Matrices, by_element: np.ndarray) -> Matrices:
@@ -172,12 +194,14 @@ def _symmetry(
             "the GEVP needs one time symmetry for all elements: give tp as one value, or use "
             "initial_fit"
         )
-    precision = np.abs(data.mean) / (data.sdev + 1e-6 * np.abs(data.mean) + TINY)
+    precision = np.abs(data.mean) / (data.sdev + _BEST_PRECISION * np.abs(data.mean) + TINY)
     diagonal = [c for c in data.channels if len(set(layout.positions[c.path[0]])) == 1]
     best = max(diagonal, key=lambda channel: np.log1p(precision[channel.span]).sum())
     alone = replace(data.subset([replace(best, path=())]).dense(), warnings=())
-    plain = Options(tp=periods.pop(), symmetric=options.symmetric, resampled=options.resampled)
-    return settle_symmetry(alone, None, plain)
+    symmetry_options = Options(
+        tp=periods.pop(), symmetric=options.symmetric, resampled=options.resampled
+    )
+    return settle_symmetry(alone, None, symmetry_options)
 
 
 def _mirror_index(matrices: Matrices, period: float) -> np.ndarray:
@@ -189,7 +213,11 @@ def _mirror_index(matrices: Matrices, period: float) -> np.ndarray:
 
 
 def _time_parities(matrices: Matrices, period: float) -> np.ndarray:
-    """The signs s with C_ab(T - t) = ± s_a s_b C_ab(t), such that most are positive."""
+    """The signs s with C_ab(T - t) = ± s_a s_b C_ab(t), such that most are positive.
+
+    Each product C_ab(t) C_ab(T - t)* votes for s_a s_b, with a weight that nears 1 where it is
+    significant. The votes form a matrix like s sᵀ, whose leading eigenvector has the signs of s.
+    """
     image = _mirror_index(matrices, period)
     agreement = np.eye(matrices.size)
     for time in np.flatnonzero(image > np.arange(len(image)))[:_PARITY_SLICES]:
@@ -197,24 +225,27 @@ def _time_parities(matrices: Matrices, period: float) -> np.ndarray:
         product = (matrices.mean[time] * matrices.mean[image[time]].conj()).real * np.sign(period)
         agreement += product / (np.abs(product) + SIGNAL**2 * variance + TINY)
     signs = np.where(np.linalg.eigh(agreement)[1][:, -1] < 0, -1, 1)
-    signs *= 1 if signs.sum() + signs[0] / 2 > 0 else -1
+    if signs.sum() < 0 or (signs.sum() == 0 and signs[0] < 0):
+        signs = -signs
     # An operator that mixes with no other has no parity to be seen.
     evidence = signs * ((agreement - np.diag(agreement.diagonal())) @ signs)
-    return np.where(evidence > 1, signs, 1)
+    return np.where(evidence > _PARITY_EVIDENCE, signs, 1)
 
 
 def _folded(matrices: Matrices, period: float, parity: np.ndarray) -> Matrices:
+    """[C_ab(t) ± s_a s_b C_ab(T - t)] / 2 up to T/2, or C_ab(t) where the data has no image."""
     image, times, length = _mirror_index(matrices, period), matrices.times, matrices.size**2
     slack = TIME_TOLERANCE * matrices.step
     # A sinh vanishes at T/2 whatever its parameters.
     kept = np.flatnonzero(times < abs(period) / 2 + np.sign(period) * slack)
     paired = (image[kept] >= 0)[:, None]
-    own, other = (
+    direct, mirrored = (
         x[:, None] * length + np.arange(length) for x in (kept, np.maximum(image[kept], 0))
     )
     signs = np.sign(period) * np.outer(parity, parity).ravel()
-    values = np.stack(np.broadcast_arrays(np.where(paired, 0.5, 1.0), paired * signs / 2), axis=-1)
-    shape = own.size, matrices.weights.shape[0]
-    place = np.stack([own, other], axis=-1).ravel(), 2 * np.arange(own.size + 1)
+    shares = np.where(paired, 0.5, 1.0), np.where(paired, signs / 2, 0.0)
+    values = np.stack(np.broadcast_arrays(*shares), axis=-1)
+    shape = direct.size, matrices.weights.shape[0]
+    place = np.stack([direct, mirrored], axis=-1).ravel(), 2 * np.arange(direct.size + 1)
     mixing = csr_array((values.ravel(), *place), shape)
     return replace(matrices.combined(times[kept], matrices.size, mixing), period=period)

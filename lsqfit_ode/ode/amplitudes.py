@@ -8,17 +8,24 @@ import numpy as np
 from .arithmetic import Arithmetic
 from .axis import Axis
 from .differences import Differences
+from .exponentials import Exponentials
 from .linalg import finite, pseudo_inverse
 from .minimise import Objective
 from .model import Model
+
+LONGEST_POLISH = 0.2
+"""The relative change of a mass beyond which an undamped step is not trusted, and not taken."""
+
+_MOST_POWERS = 4
+"""For each point. A longer table of powers would save little over the exponentials."""
 
 
 def amplitude_weights(axis: Axis, cov: np.ndarray, derivatives: int) -> np.ndarray:
     """The paper's χ² for the amplitudes, with the terms k = 0…derivatives, as a whitener."""
     if not derivatives:
-        plain = Differences(axis, 0)
+        undifferenced = Differences(axis, 0)
         weights = np.empty(len(axis))
-        weights[plain.centres] = plain.row_weights
+        weights[undifferenced.centres] = undifferenced.row_weights
         return weights / np.sqrt(np.diag(cov))
     blocks = []
     for power in range(derivatives + 1):
@@ -36,18 +43,20 @@ def amplitude_design(model: Model, nonlinear: np.ndarray) -> np.ndarray:
         columns = model.basis.evaluate(nonlinear)[0]
     if model.axis.channels == 1:
         return columns
-    own = model.axis.channel == np.arange(model.axis.channels)[:, None, None]
-    return np.where(own, columns[:, None], 0).reshape(len(columns), -1, len(model.axis))
+    in_channel = model.axis.channel == np.arange(model.axis.channels)[:, None, None]
+    return np.where(in_channel, columns[:, None], 0).reshape(len(columns), -1, len(model.axis))
 
 
 def _by_recurrence(model: Model, masses: np.ndarray) -> np.ndarray | None:
     """The columns of simple states: with many digits, a product costs a tenth of an exponential."""
     basis, axis = model.basis, model.axis
-    distance, sign = (table[:, [term.family for term in basis.terms]] for table in axis.images)
     if not basis.simple:
         return None
-    steps = (distance - basis.anchors[0, :, None]) * (sign != 0) / axis.step
-    if (steps % 1).any() or steps.min() < 0 or steps.max() > 4 * len(axis):
+    advance, sign = (
+        table[:, 0] for table in Exponentials.on(axis, [t.family for t in basis.terms])
+    )
+    steps = np.where(sign != 0, -advance - basis.anchors[0, :, None], 0) / axis.step
+    if (steps % 1).any() or steps.min() < 0 or steps.max() > _MOST_POWERS * len(axis):
         return None
     powers = np.repeat(np.exp(-axis.step * masses)[..., None], int(steps.max()) + 1, axis=-1)
     powers[..., 0] = 1
@@ -75,7 +84,11 @@ def parameter_jacobian(
     whitener: np.ndarray,
     nonlinear_jacobian: np.ndarray,
 ) -> np.ndarray:
-    """The derivative of `fit_coefficients` by the data, given that of the masses."""
+    """The derivative of `fit_coefficients` by the data, given that of the masses.
+
+    With the whitened data y, residual r and columns D, the coefficients A obey Dᵀ r = 0. So
+    dA = (DᵀD)⁻¹ [Dᵀ (dy - (∂f/∂M) dM) + (∂Dᵀ/∂M) r dM].
+    """
     whitener = np.diag(whitener) if whitener.ndim == 1 else whitener
     objective = Objective(model, whitener, values[None] @ whitener.T)
     predicted, jacobian = (part[0] for part in model.predict(parameters[None]))
@@ -111,7 +124,7 @@ def polish(
         count = model.basis.nonlinear_count
         change = np.abs(step[:, :count].astype(float) / parameters[active, :count].astype(float))
         change = change.max(axis=1, initial=0)
-        safe = change < 0.2
+        safe = change < LONGEST_POLISH
         parameters[active[safe]] = arithmetic.convert(parameters[active[safe]] + step[safe])
         left = both[:, -1]
         settled = np.flatnonzero(change <= accuracy)

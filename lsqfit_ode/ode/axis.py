@@ -5,6 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from .tolerances import TIME_TOLERANCE
+
 NORMAL, OSCILLATING, BACKWARD, BACKWARD_OSCILLATING = range(4)
 """The families of states. Each forms a tower of its own."""
 
@@ -52,7 +54,9 @@ class Axis:
         whole = (self.time == np.rint(self.time)).all() and (self.period % 1 == 0).all()
         alternates = self.may_oscillate and whole and self.step % 2 == 1
         forward = (NORMAL, OSCILLATING) if alternates else (NORMAL,)
-        return forward + tuple(BACKWARD + family for family in forward if self.two_sided)
+        if not self.two_sided:
+            return forward
+        return forward + tuple(BACKWARD + family for family in forward)
 
     @cached_property
     def images(self) -> tuple[np.ndarray, np.ndarray]:
@@ -75,4 +79,4 @@ class Axis:
 def mirrors_onto_grid(first_time: float, step: float, period: float) -> bool:
     """Whether the mirror images of equally spaced times fall on their grid."""
     steps = float((abs(period) - 2 * first_time) / step)
-    return abs(steps - round(steps)) < 1e-6
+    return abs(steps - round(steps)) < TIME_TOLERANCE

@@ -9,6 +9,10 @@ from functools import cached_property
 import numpy as np
 
 from .axis import Axis
+from .tolerances import TIME_TOLERANCE
+
+_VARIANCE_ROUNDING = 1e-14
+"""Of the terms that cancel in the variance of a difference: about fifty roundings of doubles."""
 
 
 class Differences:
@@ -21,14 +25,16 @@ class Differences:
 
     def __init__(self, axis: Axis, order: int) -> None:
         self.axis, self.order = axis, order
+        # Each power costs a run of points so many at its start, and so many in all.
+        self._lost_at_start, self._lost = (1, 2) if axis.mirrored else (0, 1)
         self._runs = []
         centres, weights = [], []
         for member, period in zip(axis.members, axis.period):
             index, sign = self._continued(member, period)
-            rows = len(index) - order * (2 if axis.mirrored else 1)
+            rows = len(index) - order * self._lost
             if rows > 0:
                 self._runs.append((index, sign))
-                centres.append(index[order * axis.mirrored :][:rows])
+                centres.append(index[order * self._lost_at_start :][:rows])
                 # A folded row stands for two rows of the whole correlator, except at T/2.
                 weights.append(np.where(2 * axis.time[centres[-1]] == period, 0.5**0.5, 1.0))
         self.centres = np.concatenate(centres) if centres else np.zeros(0, int)
@@ -42,11 +48,11 @@ class Differences:
             return member, ones
         gap = (abs(period) - 2 * self.axis.time[member[-1]]) / self.axis.step
         parity = int(np.sign(period))
-        if abs(gap) < 1e-6:
+        if abs(gap) < TIME_TOLERANCE:
             beyond, signs = member[-2::-1], parity * ones[1:]
-        elif abs(gap - 1) < 1e-6:
+        elif abs(gap - 1) < TIME_TOLERANCE:
             beyond, signs = member[::-1], parity * ones
-        elif abs(gap - 2) < 1e-6 and parity < 0:
+        elif abs(gap - 2) < TIME_TOLERANCE and parity < 0:
             beyond, signs = np.append(member[-1], member[::-1]), np.append(0, -ones)
         else:
             return member, ones
@@ -57,10 +63,10 @@ class Differences:
         blocks = []
         for index, sign in self._runs:
             current = values[..., index] if sign.min() > 0 else values[..., index] * sign
-            rows = len(index) - self.order * (2 if self.axis.mirrored else 1)
+            rows = len(index) - self.order * self._lost
             powers = []
             for remaining in range(self.order, -1, -1):
-                powers.append(current[..., remaining * self.axis.mirrored :][..., :rows])
+                powers.append(current[..., remaining * self._lost_at_start :][..., :rows])
                 if remaining:
                     current = current[..., 1:] - current[..., :-1]
                     if self.axis.mirrored:
@@ -75,7 +81,7 @@ class Differences:
 
     def in_reach(self, sizes: np.ndarray) -> np.ndarray:
         """Row × offset: the sizes of the points that each row involves."""
-        reach = self.order * (2 if self.axis.mirrored else 1) + 1
+        reach = self.order * self._lost + 1
         windows = np.lib.stride_tricks.sliding_window_view
         return np.concatenate([windows(sizes[run], reach) for run, _ in self._runs])
 
@@ -91,7 +97,7 @@ class Differences:
     def errors(self, cov: np.ndarray) -> np.ndarray:
         """Of each entry of the table; never below what rounding leaves of the covariance."""
         variance = ((self.operators @ cov) * self.operators).sum(axis=-1)
-        rounding = 1e-14 * (np.abs(self.operators) @ np.sqrt(np.diag(cov))) ** 2
+        rounding = _VARIANCE_ROUNDING * (np.abs(self.operators) @ np.sqrt(np.diag(cov))) ** 2
         return np.sqrt(np.maximum(variance, rounding))
 
 

@@ -13,6 +13,9 @@ from .arithmetic import Arithmetic
 from .differences import Differences
 from .linalg import finite, inverse_cholesky, pseudo_inverse
 
+_RIDGE = 1e-12
+"""Of each variance, so that a covariance that is singular by rounding still has a whitener."""
+
 
 @dataclass(frozen=True)
 class Equation:
@@ -51,7 +54,11 @@ class Equation:
         return arithmetic.solve(table[:, :-1], -table[:, -1], separate)
 
     def root_jacobian(self, values: np.ndarray, roots: np.ndarray) -> np.ndarray:
-        """Root × point, by differentiating the equations Σ R^(k) × residual = 0."""
+        """Root × point, by differentiating the equations Σ R^(k) × residual = 0.
+
+        That gives the change of the coefficients, and P(z_i) = 0 then gives
+        dz_i = -Σ_k z_i^k dx_k / Π_{j≠i} (z_i - z_j).
+        """
         doubles = Arithmetic()
         operators = self.differences.operators
         whitened = doubles.transform(operators.swapaxes(1, 2), self.whitener).swapaxes(1, 2)
@@ -71,4 +78,4 @@ class Equation:
 
 
 def _whitener_of(cov: np.ndarray) -> np.ndarray | None:
-    return inverse_cholesky(cov + np.diag(1e-12 * np.diag(cov)))
+    return inverse_cholesky(cov + np.diag(_RIDGE * np.diag(cov)))

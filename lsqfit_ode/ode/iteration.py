@@ -27,7 +27,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .arithmetic import Arithmetic
-from .axis import BACKWARD, OSCILLATING, Axis
+from .axis import BACKWARD, NORMAL, OSCILLATING, Axis
 from .damping import Damping, damped_step, descend, keep_better
 from .differences import Differences
 from .exponentials import Exponentials
@@ -43,6 +43,12 @@ FIRST_DAMPING = 0.1
 
 DAMPING = Damping(FIRST_DAMPING, fall=10.0, rise=10.0, floor=3.0, in_units_of_chi2=True)
 """A round is costly and a search has few, so a failed step is followed by a much shorter one."""
+
+_SIGN_OF_ROOT = np.array([1, -1, 1, -1])
+"""By family: an oscillating state has w < 0."""
+
+_DIRECTION = np.array([1, 1, -1, -1])
+"""By family: a backward state falls towards earlier times."""
 
 
 class Solutions(NamedTuple):
@@ -88,7 +94,7 @@ class Iteration:
         self._whitener = np.ascontiguousarray(whitener.T)
         self._by_channel = [(member, self._whitener[member]) for member in axis.members]
         self._lightest = LIGHTEST_ROOT * axis.step / axis.extent
-        self._inside = 1.0 * (np.arange(len(axis)) < self._sizes[:, None])[:, None]
+        self._inside = (np.arange(len(axis)) < self._sizes[:, None, None]).astype(float)
         self.target = self._inside * (whitener @ values)
         distance, sign = axis.images
         sign = sign[:, None] * self._inside
@@ -111,32 +117,33 @@ class Iteration:
 
     def root_of(self, families: np.ndarray, decay: np.ndarray) -> np.ndarray:
         """w from the family and from mass × step."""
-        sign = 1 - 2 * (families & OSCILLATING)
+        sign = _SIGN_OF_ROOT[families]
         if self.axis.mirrored:
             return sign / np.cosh(decay)
-        return sign * np.exp((families & BACKWARD) * decay - decay)
+        return sign * np.exp(-_DIRECTION[families] * decay)
 
     def states_of(self, roots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The inverse of `root_of`. A root where no state can be is reflected to where one can."""
         axis, size = self.axis, np.abs(roots) + TINY
-        families = (roots.real < 0) * int(OSCILLATING in axis.families)
+        negative_family = OSCILLATING if OSCILLATING in axis.families else NORMAL
+        families = np.where(roots.real < 0, negative_family, NORMAL)
         if axis.two_sided:
-            families += BACKWARD * (size > 1)
+            families[size > 1] |= BACKWARD
         inverse = np.maximum(size, 1 / size)
         decay = np.arccosh(inverse) if axis.mirrored else np.log(inverse)
         paired = roots.imag != 0
         if paired.any():
-            turned = roots[paired] * (1 - 2 * (families[paired] & OSCILLATING))
-            exponent = np.arccosh(1 / turned) if axis.mirrored else -np.log(turned)
+            unsigned = roots[paired] * _SIGN_OF_ROOT[families[paired]]
+            exponent = np.arccosh(1 / unsigned) if axis.mirrored else -np.log(unsigned)
             decay[paired] = np.abs(exponent.real)
             decay = np.minimum(np.maximum(decay, self._lightest), HEAVIEST).astype(complex)
-            decay.imag[paired] = exponent.imag * (1 - (families[paired] & BACKWARD))
+            decay.imag[paired] = exponent.imag * _DIRECTION[families[paired]]
             return families, decay
         return families, np.minimum(np.maximum(decay, self._lightest), HEAVIEST)
 
     def decay_slope(self, families: np.ndarray, decay: np.ndarray, roots: np.ndarray) -> np.ndarray:
         """The derivative of mass × step by w."""
-        return -1 / (roots * (np.tanh(decay) if self.axis.mirrored else 1 - (families & BACKWARD)))
+        return -1 / (roots * (np.tanh(decay) if self.axis.mirrored else _DIRECTION[families]))
 
     def evaluate(self, window: np.ndarray, roots: np.ndarray) -> Solutions:
         """Correct the data to the ODE with these roots, and set up the linear problem."""

@@ -6,6 +6,13 @@ from scipy.linalg import lapack
 from .tolerances import TINY
 
 _RIDGE = 1e-14
+"""Added to a unit diagonal for each of its entries, to outweigh the rounding of the others."""
+
+_LEAST_DIAGONAL = 1e-290
+"""For a column of zeros. It lies above `TINY`, so that dividing by it overflows less readily."""
+
+_LEAST_SINGULAR_VALUE = 1e-16
+"""Relative to the largest. Smaller ones are rounding."""
 
 
 def finite(array: np.ndarray) -> np.ndarray:
@@ -19,7 +26,7 @@ def finite(array: np.ndarray) -> np.ndarray:
 def solve_gram(gram: np.ndarray, right: np.ndarray, ridge: np.ndarray | float = 0.0) -> np.ndarray:
     """Solve with positive semi-definite matrices plus `ridge` on their diagonals, at any scale."""
     size = gram.shape[-1]
-    diagonal = (gram.diagonal(axis1=-2, axis2=-1) + (ridge + 1e-290))[..., None]
+    diagonal = (gram.diagonal(axis1=-2, axis2=-1) + (ridge + _LEAST_DIAGONAL))[..., None]
     if size == 1:
         return finite(right / diagonal)
     scale = diagonal**-0.5
@@ -37,10 +44,10 @@ def gram_of(columns: np.ndarray) -> np.ndarray:
 
 
 def pseudo_inverse(columns: np.ndarray) -> tuple[np.ndarray, float]:
-    """The least-squares solver of column × point, by SVD, and the condition number."""
+    """(A Aᵀ)⁻¹ A for A as column × point, by SVD, and the condition number of the scaled A."""
     norms = np.linalg.norm(finite(columns), axis=1, keepdims=True) + TINY
     left, values, right = np.linalg.svd(finite(columns) / norms, full_matrices=False)
-    values = np.maximum(values, 1e-16 * values[0] + TINY)
+    values = np.maximum(values, _LEAST_SINGULAR_VALUE * values[0] + TINY)
     return (left / values) @ right / norms, float(values[0] / values[-1])
 
 

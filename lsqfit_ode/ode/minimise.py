@@ -21,6 +21,9 @@ FLATTEST_CURVATURE = 0.02
 DAMPING = Damping(first=1e-2, fall=1 / 0.15, rise=10.0, floor=1e-2, in_units_of_chi2=True)
 """It falls more slowly than it rises, so that it does not swing between two values in a valley."""
 
+_CHI2_ROUNDING = 1e-9
+"""At a minimum, rounding alone may raise χ² by so much."""
+
 STALLED = 0.3
 """Of the tolerance. A step that gains less has met a bound or a flat valley."""
 
@@ -164,4 +167,4 @@ def response_at(objective: Objective, parameters: np.ndarray) -> tuple[np.ndarra
     response = triangle.T @ (vectors / values) @ vectors.T @ orthogonal.T
     moved = parameters + finite(response @ residual)
     left = objective.linearise(moved[None])[0][0]
-    return (moved if left @ left <= residual @ residual + 1e-9 else parameters), response
+    return (moved if left @ left <= residual @ residual + _CHI2_ROUNDING else parameters), response

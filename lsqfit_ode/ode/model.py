@@ -10,6 +10,7 @@ from .axis import Axis
 from .basis import Basis, Term
 
 _COMPLEX_STEP = 1e-30
+"""Relative to the parameter. The error of the derivative is of the order of its square."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Factorisation:
 class Model:
     """Parameters: the nonlinear ones of the basis, then coefficients or overlaps, row by row.
 
+    The values are f(t) = Σ_k c[channel of t, k] × (column k of the basis at t).
     Results are laid out as masses, frequencies, and coefficients (channel × column) at t = 0.
     """
 
@@ -114,6 +116,6 @@ class Model:
 
 
 def _complex_steps(parameters: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Imaginary shifts, which differentiate an analytic function exactly, without cancellation."""
+    """Steps h and the points x + ih: f'(x) = Im f(x + ih) / h has no cancellation."""
     steps = _COMPLEX_STEP * np.where(parameters != 0, np.abs(parameters), 1.0)[:count]
     return steps, parameters + 1j * steps[:, None] * np.eye(count, len(parameters))

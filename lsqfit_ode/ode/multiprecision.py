@@ -20,6 +20,12 @@ from .arithmetic import Arithmetic
 # flint has one precision for the whole process.
 _PRECISION_LOCK = threading.RLock()
 
+NEWTON_STEPS = 8
+"""Each doubles the digits, so these take a root from 16 digits to some thousands."""
+
+LONGEST_NEWTON_STEP = 1e-3
+"""In gaps to the next root. After a longer step, two guesses might end on one root."""
+
 
 @contextmanager
 def working_precision(digits: int) -> Iterator["Multiprecision"]:
@@ -69,8 +75,8 @@ class Multiprecision(Arithmetic):
             return super().fit(table, whitener)
         # Staying with flint's matrices saves unpacking and packing each entry.
         weights = _matrix(whitener.T)
-        whitened = (_matrix(own) * weights for own in table)
-        return self._solved(own * own.transpose() for own in whitened)
+        whitened = (_matrix(event) * weights for event in table)
+        return self._solved(event * event.transpose() for event in whitened)
 
     def _solved(self, systems: Iterable[Any]) -> np.ndarray:
         """Normal equations, with their right side as the last column."""
@@ -91,8 +97,8 @@ class Multiprecision(Arithmetic):
     def roots(self, coefficients: np.ndarray) -> np.ndarray:
         guesses = super().roots(coefficients.astype(float))
         rows = [[value.mid() for value in row] for row in coefficients]
-        found = [_refined_roots(*pair) or _isolated_roots(pair[0]) for pair in zip(rows, guesses)]
-        return np.array(found, object)
+        roots = [_refined_roots(*pair) or _isolated_roots(pair[0]) for pair in zip(rows, guesses)]
+        return np.array(roots, object)
 
     def condition_number(self, left: np.ndarray, right: np.ndarray) -> float:
         """In the Frobenius norm, of left × rightᵀ."""
@@ -105,21 +111,21 @@ class Multiprecision(Arithmetic):
 
 
 def _refined_roots(coefficients: list[Any], guesses: np.ndarray) -> list[Any] | None:
-    """Newton's method from the roots in doubles, if each is far nearer its own than any other."""
+    """Newton's z → z - P(z)/P'(z) from the roots in doubles. None if they are too close for it."""
     gaps = np.abs(guesses[:, None] - guesses) + np.diag(np.full(len(guesses), np.inf))
-    waving = guesses.imag.any()
-    polynomial = (flint.acb_poly if waving else flint.arb_poly)([*coefficients, 1])
+    any_complex = guesses.imag.any()
+    polynomial = (flint.acb_poly if any_complex else flint.arb_poly)([*coefficients, 1])
     slope = polynomial.derivative()
     # Each step squares the error, in units of the gap.
     settled = 2.0 ** (-flint.ctx.prec / 2)
     roots = []
     for guess, gap in zip(guesses.tolist(), gaps.min(axis=1).tolist()):
-        root = flint.acb(guess) if waving else flint.arb(guess.real)
-        for _ in range(8):
+        root = flint.acb(guess) if any_complex else flint.arb(guess.real)
+        for _ in range(NEWTON_STEPS):
             step = (polynomial(root).mid() / slope(root).mid()).mid()
             root = (root - step).mid()
             size = float(abs(step))
-            if not size < 1e-3 * gap:
+            if not size < LONGEST_NEWTON_STEP * gap:
                 return None
             if size < settled * min(gap, 1.0):
                 break
@@ -133,14 +139,14 @@ def _isolated_roots(coefficients: list[Any]) -> list[Any]:
     bits = flint.ctx.prec
     try:
         polynomial = flint.acb_poly([*coefficients, 1])
-        found = polynomial.roots(tol=flint.arb(2) ** (16 - bits), maxprec=4 * bits)
+        roots = polynomial.roots(tol=flint.arb(2) ** (16 - bits), maxprec=4 * bits)
     except ValueError:
         # Roots that coincide to all digits cannot be isolated, but eigenvalues need not be.
         order = len(coefficients)
         companion = np.eye(order, k=-1, dtype=int).astype(object)
         companion[0] = [-value for value in reversed(coefficients)]
-        found = flint.acb_mat(companion.tolist()).eig(algorithm="approx")
-    return [root.mid() for root in found]
+        roots = flint.acb_mat(companion.tolist()).eig(algorithm="approx")
+    return [root.mid() for root in roots]
 
 
 def _matrix(values: np.ndarray) -> Any:

@@ -34,13 +34,13 @@ def overlaps_of(
     overlaps = np.zeros((len(linked), *amplitudes.shape[1:]), amplitudes.dtype)
     signs = np.where(typical[pivots, range(len(pivots))] < 0, -1, 1)
     for state, (pivot, sign) in enumerate(zip(pivots, signs.tolist())):
-        own = np.moveaxis(amplitudes, -1, 0)[state]
-        size = own[pivot] * np.where(centres[pivot, ..., state] < 0, -1, 1).tolist()
-        known, turned = {pairs[pivot, 0]: (size + TINY) ** 0.5}, {pairs[pivot, 0]: False}
+        by_channel = np.moveaxis(amplitudes, -1, 0)[state]
+        size = by_channel[pivot] * np.where(centres[pivot, ..., state] < 0, -1, 1).tolist()
+        known, negative = {pairs[pivot, 0]: (size + TINY) ** 0.5}, {pairs[pivot, 0]: False}
         for source, before in routes[pivot]:
             channel = channel_of[source, before]
-            known[source] = sign * own[channel] / known[before]
-            turned[source] = turned[before] ^ (sign * typical[channel, state] < 0)
+            known[source] = sign * by_channel[channel] / known[before]
+            negative[source] = negative[before] ^ (sign * typical[channel, state] < 0)
         for source, overlap in known.items():
-            overlaps[source, ..., state] = -overlap if turned[0] else overlap
+            overlaps[source, ..., state] = -overlap if negative[0] else overlap
     return overlaps, signs.astype(float)

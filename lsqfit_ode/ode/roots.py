@@ -11,10 +11,13 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from .arithmetic import Arithmetic
-from .axis import BACKWARD, OSCILLATING, Axis
+from .axis import BACKWARD, NORMAL, OSCILLATING, Axis
 from .basis import Term
 from .graphs import groups
 from .tolerances import TINY
+
+_ROOT_ROUNDING = 1e-13
+"""The relative error that an eigenvalue solver in doubles leaves in a well separated root."""
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,10 @@ class Cluster:
 
 
 def complex_masses(roots: np.ndarray, axis: Axis) -> np.ndarray:
-    """The real part is negative for a signal that grows with time."""
+    """M × step = arccosh(1 + z/2) for mirrored data, and otherwise -log(1 + z).
+
+    The real part is negative for a signal that grows with time.
+    """
     roots = np.asarray(roots, complex)
     if axis.mirrored:
         return np.arccosh(1 + roots / 2) / axis.step
@@ -89,12 +95,12 @@ def classify(
     Roots coincide, or vanish, if they do so within their `blur`, or within the paper's
     tolerances δ_R and δ_I on the real and imaginary parts of the masses, in units of 2/T.
     """
-    blur = 1e-13 * np.abs(roots) + (0 if blur is None else blur)
+    blur = _ROOT_ROUNDING * np.abs(roots) + (0 if blur is None else blur)
     masses = complex_masses(roots, axis)
     close_real, close_imag = (2 * (delta or 0) / axis.extent for delta in (delta_r, delta_i))
     turn = np.abs(masses.imag)
     from_real_axis = np.minimum(turn, np.abs(turn - np.pi / axis.step))
-    real = (np.abs(roots.imag) <= 1e-13 * np.abs(roots)) | (from_real_axis < close_imag)
+    real = (np.abs(roots.imag) <= _ROOT_ROUNDING * np.abs(roots)) | (from_real_axis < close_imag)
     same_side = roots.imag[:, None] * roots.imag > 0
     same_turn = np.where(
         real[:, None] & real,
@@ -112,7 +118,10 @@ def classify(
         centre, pair = roots[index].mean(), partner[group[0]] not in group
         if pair and centre.imag < 0:
             continue
-        undamped = -(4 if axis.mirrored else 2) * (centre.real < -1)
+        # A zero mass has z = 0, or z = -4 (mirrored) or -2 (open) if the state oscillates.
+        undamped = 0
+        if centre.real < -1:
+            undamped = -4 if axis.mirrored else -2
         zero = abs(centre - undamped) <= blur[index].min() or (
             real[index].all() and abs(masses[index[0]]) < min(close_real or np.inf, close_imag)
         )
@@ -122,9 +131,12 @@ def classify(
             rejected |= dict.fromkeys(members, term)
         else:
             clusters.append(Cluster(term, members))
-    clusters.sort(
-        key=lambda c: (c.term.family, abs(masses[c.roots[0]].real) * (not c.term.constant))
-    )
+
+    def family_and_mass(cluster: Cluster) -> tuple[int, float]:
+        term = cluster.term
+        return term.family, 0.0 if term.constant else abs(masses[cluster.roots[0]].real)
+
+    clusters.sort(key=family_and_mass)
     return clusters, rejected
 
 
@@ -132,16 +144,18 @@ def _term_at(root: complex, multiplicity: int, pair: bool, zero: bool, axis: Axi
     if zero and not pair and (root.real > -1 or OSCILLATING in axis.families):
         if axis.mirrored and (multiplicity > 1 or (axis.period < 0).all()):
             return "a zero mass that this time symmetry cannot carry"
-        return Term(OSCILLATING * int(root.real < -1), multiplicity, constant=True)
+        return Term(OSCILLATING if root.real < -1 else NORMAL, multiplicity, constant=True)
     if axis.mirrored:
         if not pair and -4 < root.real < 0:
             return "an imaginary mass (-4 < z < 0): noise"
-        family = OSCILLATING * (not pair and root.real < 0)
+        family = OSCILLATING if not pair and root.real < 0 else NORMAL
     else:
-        family = OSCILLATING * (not pair and root.real < -1) + BACKWARD * (abs(1 + root) > 1)
+        family = OSCILLATING if not pair and root.real < -1 else NORMAL
+        if abs(1 + root) > 1:
+            family |= BACKWARD
     if family not in axis.families:
         return "grows with time" if family & BACKWARD else "alternates, which is ruled out"
-    return Term(int(family), multiplicity, pair)
+    return Term(family, multiplicity, pair)
 
 
 def nonlinear_parameters(
@@ -172,7 +186,10 @@ def nonlinear_parameters(
 def nonlinear_jacobian(
     roots: np.ndarray, root_jacobian: np.ndarray, clusters: Sequence[Cluster], axis: Axis
 ) -> np.ndarray:
-    """The derivatives of `nonlinear_parameters`, from those of the roots."""
+    """The derivatives of `nonlinear_parameters`, from those of the roots.
+
+    With m = M × step, dz/dm is 2 sinh m for mirrored data, and otherwise -exp(-m).
+    """
     masses, frequencies = [], []
     for cluster in clusters:
         index = list(cluster.roots[: cluster.term.multiplicity])

@@ -23,6 +23,9 @@ TOWER_COMPONENTS = 128
 FEW_STATES = 8
 """Up to so many, components are cheap and there are twice as many."""
 
+_LEAST_STEP = 1e-12
+"""Between two masses, so that equal ones still have a logarithm."""
+
 FAINT_CHANCE = 0.5
 """That faint states of two hadrons lie lowest. A mass hardly feels them, but a matrix element does,
 through the square root of their amplitude, so they get even odds. With the quarter that is used for
@@ -71,7 +74,7 @@ class Leg:
 
     @cached_property
     def ladder(self) -> np.ndarray:
-        """State × step: a mass is that of its tower's head plus its own distance from it."""
+        """State × step: a mass is that of its tower's head plus its distance from it."""
         heads = [list(self.oscillating).index(kind) for kind in self.oscillating]
         unit = np.eye(len(heads))
         return np.maximum(unit, unit[heads])
@@ -84,7 +87,7 @@ class Leg:
         error σ_A does not rule the state out of the three-point function.
         """
         to_steps, slots = np.linalg.inv(self.ladder), len(self.terms) + self.forward
-        steps = np.maximum(self.results[:, self.forward] @ to_steps.T, 1e-12)
+        steps = np.maximum(self.results[:, self.forward] @ to_steps.T, _LEAST_STEP)
         by_step = to_steps @ self.scatter[:, self.forward] / steps[..., None]
         amplitudes, errors = self.results[:, slots], np.linalg.norm(self.scatter[:, slots], axis=2)
         errors[:, 0] = 0
