@@ -2,8 +2,14 @@
 
     python benchmarks/closure.py --trials 300 --jobs 2
     python benchmarks/closure.py --trials 300 --nconf 300 --families pion vector staggered
+    python benchmarks/closure.py --trials 30 --families hadrons --methods gevp --compact
+    python benchmarks/closure.py --trials 30 --families pion --compact --compare earlier.jsonl
 
-The second command measures the target on warnings, which is set for 300 configurations.
+The second command measures the target on warnings, which is set for 300 configurations. The last
+compares with a run of the same seed, variant and `--dump earlier.jsonl`, trial by trial.
+
+corrfitter counts as warning at Q < 0.01. `corrfitter_generic` and `matrix_pencil` run on every
+other trial. `best_element` is the most precise average of a matrix's diagonal elements.
 """
 
 import os
@@ -14,125 +20,60 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import argparse
 import hashlib
 import json
-import math
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict
 from functools import cache, partial
 from pathlib import Path
-from statistics import median
+from types import SimpleNamespace
+from typing import Any
 
 import closure_families
 import closure_peers
-from closure_families import FAMILIES, Ensemble
+import closure_trial
+from closure_families import ALL_FAMILIES, GROUPS, named_families
+from closure_records import (
+    BEST_ELEMENT,
+    REFERENCE,
+    STATE_NAMES,
+    Record,
+    read_records,
+    write_records,
+)
+from closure_records import summarise as summarise
+from closure_report import compact_report, comparison_report, report
+from closure_trial import Trial
 from closure_variants import VARIANTS, varied
 from tqdm import tqdm
 
 import lsqfit_ode
 
-OURS: dict[str, Callable[[Ensemble], Sequence]] = {
-    "model_average": lambda drawn: lsqfit_ode.model_average(drawn.samples, **drawn.options).levels,
-    "refine": lambda drawn: (
-        lsqfit_ode.initial_fit(drawn.samples, **drawn.options).refine().spectrum.levels
-    ),
-    "initial_fit": lambda drawn: lsqfit_ode.initial_fit(drawn.samples, **drawn.options).levels,
+OURS: dict[str, Callable[..., Any]] = {
+    "model_average": lambda data, **options: lsqfit_ode.model_average(data, **options),
+    "refine": lambda data, **options: lsqfit_ode.initial_fit(data, **options).refine().spectrum,
+    "initial_fit": lambda data, **options: lsqfit_ode.initial_fit(data, **options),
+    "gevp": lambda data, **options: lsqfit_ode.gevp(data, **options),
 }
-PEERS: dict[str, Callable[[Ensemble], Sequence]] = {
+PEERS: dict[str, Callable[[Trial], Sequence]] = {
     "corrfitter": closure_peers.corrfitter_informed,
     "corrfitter_generic": closure_peers.corrfitter_generic,
     "matrix_pencil": closure_peers.matrix_pencil,
 }
-METHODS = OURS | PEERS
-JUDGED = "model_average"
-REFERENCE = "corrfitter"
+METHODS = (*OURS, *PEERS)
 # No target depends on the other peers, so they run on one trial in this many.
 SIDE_PEER_STRIDE = 2
 TRIALS_PER_SEED = 1_000_000
-STATE_NAMES = ("Ground state", "First excited state")
-QUIET_FAMILIES = ("pion", "vector", "staggered")
-QUIET_NCONF = 300
-
-
-@dataclass
-class Record:
-    """One method on one ensemble, which `ensemble(family, seed, nconf)` reproduces."""
-
-    family: str
-    seed: int
-    nconf: int
-    method: str
-    truth: list[float]
-    means: list[float] = field(default_factory=list)
-    sdevs: list[float] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    #: The text of an `ODEError`.
-    refusal: str | None = None
-    #: Any other exception. From one of our methods, it is a bug.
-    crash: str | None = None
-    seconds: float = 0.0
-
-    def reports(self, state: int) -> bool:
-        return state < min(len(self.means), len(self.truth))
-
-    def pull(self, state: int) -> float:
-        """A result without a finite value and error counts as infinitely far off."""
-        mean, sdev = self.means[state], self.sdevs[state]
-        usable = math.isfinite(mean) and 0 < sdev < math.inf
-        return (mean - self.truth[state]) / sdev if usable else math.inf
-
-    def relative_error(self, state: int) -> float:
-        sdev = self.sdevs[state]
-        return sdev / self.truth[state] if math.isfinite(sdev) else math.inf
-
-
-@dataclass(frozen=True)
-class Summary:
-    """One method's figures for one state in one family; NaN where no trial gives them.
-
-    Coverage, pull and error ratio are over the trials that report the state, warned or not.
-    """
-
-    trials: int
-    reported: float
-    within_1_sigma: float
-    within_2_sigma: float
-    silent_beyond_4_sigma: float
-    median_pull: float
-    error_ratio: float
-    warn_or_refuse: float
-    median_seconds: float
-
-
-TARGETS: dict[str, tuple[str, Callable[[float], bool]]] = {
-    "within_1_sigma": ("1σ ≥ 62%", lambda share: share >= 0.62),
-    "within_2_sigma": ("2σ ≥ 92%", lambda share: share >= 0.92),
-    "silent_beyond_4_sigma": ("silent beyond 4σ ≤ 0.5%", lambda share: share <= 0.005),
-    "median_pull": ("median pull within ±0.3", lambda pull: abs(pull) <= 0.3),
-    "error_ratio": ("error ratio ≤ 1.15", lambda ratio: ratio <= 1.15),
-    "warn_or_refuse": ("warn or refuse < 5%", lambda share: share < 0.05),
-}
-COLUMNS = {
-    "trials": ("trials", "d"),
-    "reported": ("reported", ".0%"),
-    "within_1_sigma": ("within 1σ", ".1%"),
-    "within_2_sigma": ("within 2σ", ".1%"),
-    "silent_beyond_4_sigma": ("silent beyond 4σ", ".1%"),
-    "median_pull": ("median pull", "+.2f"),
-    "error_ratio": ("error ratio", ".2f"),
-    "warn_or_refuse": ("warn or refuse", ".1%"),
-    "median_seconds": ("seconds", ".2f"),
-}
 
 
 def run_trials(
     trials: int,
     *,
     seed: int = 0,
-    families: Iterable[str] = FAMILIES,
+    families: Iterable[str] = ALL_FAMILIES,
     methods: Iterable[str] = METHODS,
     nconf: int | None = None,
     variant: str | None = None,
@@ -153,17 +94,19 @@ def run_trials(
         return [record for records in results for record in records]
 
 
-def run_method(method: str, drawn: Ensemble) -> Record:
+def run_method(method: str, drawn: Trial) -> Record:
     """Run one method, and keep its warnings and exceptions in the record."""
     states = len(STATE_NAMES)
     record = Record(drawn.family, drawn.seed, drawn.nconf, method, drawn.levels[:states].tolist())
+    towers = {"oscillating": drawn.oscillating_masses, "backward": drawn.backward_masses}
+    for tower, masses in towers.items():
+        if len(masses):
+            record.other_towers[tower] = {"truth": masses[:states].tolist(), **_numbers([])}
     start = time.process_time()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            masses = METHODS[method](drawn)[:states]
-            record.means = [float(mass.mean) for mass in masses]
-            record.sdevs = [float(mass.sdev) for mass in masses]
+            _enter(record, _analyse(method, drawn), drawn)
         except lsqfit_ode.ODEError as error:
             record.refusal = str(error)
         except Exception as error:
@@ -175,6 +118,46 @@ def run_method(method: str, drawn: Ensemble) -> Record:
     return record
 
 
+def _analyse(method: str, drawn: Trial) -> Any:
+    """A result with `levels`, and with whatever else the method gives."""
+    if method in PEERS:
+        return SimpleNamespace(levels=PEERS[method](drawn))
+    if method == BEST_ELEMENT:
+        diagonal = (drawn.samples[:, i, i] for i in range(drawn.samples.shape[1]))
+        grounds = [lsqfit_ode.model_average(element).levels[0] for element in diagonal]
+        return SimpleNamespace(levels=[min(grounds, key=lambda level: level.sdev)])
+    if drawn.difference:
+        # Releases without `Ensemble` can be measured too.
+        ensemble = getattr(lsqfit_ode, "Ensemble", lsqfit_ode.to_gvars)(drawn.samples)
+        first, second = (OURS[method](ensemble[key]).levels[0] for key in drawn.difference)
+        return SimpleNamespace(levels=[second - first])
+    return OURS[method](drawn.samples, **drawn.options)
+
+
+def _enter(record: Record, result: Any, drawn: Trial) -> None:
+    numbers = _numbers(result.levels)
+    record.means, record.sdevs = numbers["means"], numbers["sdevs"]
+    for tower, entry in record.other_towers.items():
+        if hasattr(result, tower):
+            entry.update(_numbers(getattr(result, tower).levels))
+    if hasattr(result, "tp"):
+        tp = next(iter(result.tp.values())) if isinstance(result.tp, Mapping) else result.tp
+        record.tp = None if tp is None else float(tp)
+        allowed = [None, drawn.tp]
+        if len(drawn.backward_masses):
+            # The backward amplitudes can take up the sign.
+            allowed.append(-drawn.tp)
+        record.wrong_period = record.tp not in allowed
+
+
+def _numbers(levels: Sequence) -> dict[str, list[float]]:
+    judged = levels[: len(STATE_NAMES)]
+    return {
+        "means": [float(level.mean) for level in judged],
+        "sdevs": [float(level.sdev) for level in judged],
+    }
+
+
 def _run_trial(
     task: tuple[str, int],
     methods: tuple[str, ...],
@@ -183,24 +166,28 @@ def _run_trial(
     cache_folder: Path | None,
 ) -> list[Record]:
     drawn = varied(closure_families.ensemble(*task, nconf), variant)
+    if drawn.against_elements and variant is None:
+        methods = (*methods, BEST_ELEMENT)
     return [
         _run_cached(method, drawn, cache_folder)
         if cache_folder and method in PEERS
         else run_method(method, drawn)
         for method in methods
-        if _takes_part(method, drawn)
+        if takes_part(method, drawn)
     ]
 
 
-def _takes_part(method: str, drawn: Ensemble) -> bool:
+def takes_part(method: str, drawn: Trial) -> bool:
+    if method == "gevp":
+        return drawn.is_matrix
     if method in PEERS and drawn.family not in closure_families.EVEN_FAMILIES:
         return False
     if method == "matrix_pencil" and not closure_peers.pencil_applies(drawn.family):
         return False
-    return method in OURS or method == REFERENCE or drawn.seed % SIDE_PEER_STRIDE == 0
+    return method not in PEERS or method == REFERENCE or drawn.seed % SIDE_PEER_STRIDE == 0
 
 
-def _run_cached(method: str, drawn: Ensemble, folder: Path) -> Record:
+def _run_cached(method: str, drawn: Trial, folder: Path) -> Record:
     name = f"{drawn.family}-{drawn.seed}-{drawn.nconf}-{method}.json"
     path = folder / _source_fingerprint() / name
     if path.exists():
@@ -217,121 +204,12 @@ def _run_cached(method: str, drawn: Ensemble, folder: Path) -> Record:
 @cache
 def _source_fingerprint() -> str:
     """Changes with the generators or the peers, so that stale results are never read."""
-    sources = (Path(module.__file__).read_bytes() for module in (closure_families, closure_peers))
+    modules = (closure_families, closure_peers, closure_trial)
+    sources = (Path(module.__file__).read_bytes() for module in modules)
     return hashlib.sha256(b"".join(sources)).hexdigest()[:12]
 
 
-def summarise(records: Sequence[Record], family: str, method: str, state: int = 0) -> Summary:
-    """The figures for `state`, where 0 is the ground state."""
-    own = [each for each in records if (each.family, each.method) == (family, method)]
-    reporting = [each for each in own if each.reports(state)]
-    reference = {
-        each.seed: each.relative_error(state)
-        for each in records
-        if (each.family, each.method) == (family, REFERENCE) and each.reports(state)
-    }
-    paired = [each for each in reporting if each.seed in reference]
-    return Summary(
-        trials=len(own),
-        reported=_share([each.reports(state) for each in own]),
-        within_1_sigma=_share([abs(each.pull(state)) <= 1 for each in reporting]),
-        within_2_sigma=_share([abs(each.pull(state)) <= 2 for each in reporting]),
-        silent_beyond_4_sigma=_share(
-            [abs(each.pull(state)) > 4 and not each.warnings for each in reporting]
-        ),
-        median_pull=_median([each.pull(state) for each in reporting]),
-        error_ratio=_median([each.relative_error(state) for each in paired])
-        / _median([reference[each.seed] for each in paired]),
-        warn_or_refuse=_share([bool(each.warnings) or not each.reports(0) for each in own]),
-        median_seconds=_median([each.seconds for each in own]),
-    )
-
-
-def _share(flags: list[bool]) -> float:
-    return sum(flags) / len(flags) if flags else math.nan
-
-
-def _median(values: list[float]) -> float:
-    return median(values) if values else math.nan
-
-
-def verdicts(records: Sequence[Record], family: str) -> dict[str, bool | None]:
-    """Whether each of `TARGETS` is met; None where this run does not measure it."""
-    summary = asdict(summarise(records, family, JUDGED))
-    result = {name: is_met(summary[name]) for name, (_, is_met) in TARGETS.items()}
-    in_family = [each for each in records if each.family == family]
-    if all(each.method != REFERENCE for each in in_family):
-        result["error_ratio"] = None
-    if family not in QUIET_FAMILIES or any(each.nconf != QUIET_NCONF for each in in_family):
-        result["warn_or_refuse"] = None
-    return result
-
-
-def report(records: Sequence[Record]) -> str:
-    """The tables, as Markdown."""
-    families = list(dict.fromkeys(each.family for each in records))
-    present = {(each.method, each.family) for each in records}
-    pairs = [(m, family) for m in METHODS for family in families if (m, family) in present]
-    sections = [
-        _table(
-            title,
-            ["method", "family", *(heading for heading, _ in COLUMNS.values())],
-            [
-                [method, family, *_cells(summarise(records, family, method, state)).values()]
-                for method, family in pairs
-            ],
-        )
-        for state, title in enumerate(STATE_NAMES)
-    ]
-    sections.append(
-        "Coverage, pull and error ratio are over the trials that report the state, warned or not. "
-        f"The error ratio is the median relative error over that of `{REFERENCE}` (well-chosen "
-        f"priors) on the same trials. corrfitter counts as warning at Q < {closure_peers.POOR_Q}. "
-        f"`corrfitter_generic` and `matrix_pencil` run on one trial in {SIDE_PEER_STRIDE}."
-    )
-    if judged := [family for method, family in pairs if method == JUDGED]:
-        sections.append(
-            _table(
-                f"Targets for the ground state from `{JUDGED}`",
-                ["family", *(label for label, _ in TARGETS.values())],
-                [[family, *_verdict_cells(records, family)] for family in judged],
-            )
-        )
-    if crashes := _crash_rows(records):
-        sections.append(_table("Crashes", ["method", "count", "first", "exception"], crashes))
-    return "\n\n".join(sections)
-
-
-def _cells(summary: Summary) -> dict[str, str]:
-    return {
-        name: "–" if math.isnan(value) else format(value, COLUMNS[name][1])
-        for name, value in asdict(summary).items()
-    }
-
-
-def _verdict_cells(records: Sequence[Record], family: str) -> Iterator[str]:
-    cells = _cells(summarise(records, family, JUDGED))
-    for name, met in verdicts(records, family).items():
-        yield "–" if met is None else f"{'met' if met else '**missed**'} ({cells[name]})"
-
-
-def _crash_rows(records: Sequence[Record]) -> list[list[str]]:
-    groups: dict[tuple[str, str], list[Record]] = {}
-    for each in records:
-        if each.crash:
-            groups.setdefault((each.method, each.crash.splitlines()[0][:100]), []).append(each)
-    return [
-        [method, str(len(group)), f"{group[0].family}, seed {group[0].seed}", text]
-        for (method, text), group in groups.items()
-    ]
-
-
-def _table(title: str, headings: list[str], rows: list[list[str]]) -> str:
-    lines = ["| " + " | ".join(row) + " |" for row in [headings, ["---"] * len(headings), *rows]]
-    return "\n".join([f"## {title}", "", *lines])
-
-
-def _positive(text: str) -> int:
+def positive(text: str) -> int:
     if int(text) < 1:
         raise argparse.ArgumentTypeError("must be 1 or more")
     return int(text)
@@ -341,28 +219,42 @@ def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--trials", type=_positive, default=300, help="ensembles in each family")
+    parser.add_argument("--trials", type=positive, default=300, help="ensembles in each family")
     parser.add_argument("--seed", type=int, default=0, help="different seeds share no ensemble")
-    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
+    parser.add_argument(
+        "--families",
+        nargs="+",
+        choices=[*GROUPS, *ALL_FAMILIES],
+        default=list(GROUPS),
+        metavar="NAME",
+        help=f"groups ({', '.join(GROUPS)}) or families ({', '.join(ALL_FAMILIES)})",
+    )
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
-    parser.add_argument("--nconf", type=_positive, help="configurations (default: 50 to 1000)")
+    parser.add_argument(
+        "--nconf", type=positive, help="configurations (default: drawn for each trial)"
+    )
     parser.add_argument("--variant", choices=VARIANTS, help="spoil the data; implies --no-peers")
-    parser.add_argument("--jobs", type=_positive, default=1, help="processes")
+    parser.add_argument("--jobs", type=positive, default=1, help="processes")
     parser.add_argument("--no-peers", action="store_true", help="run only lsqfit_ode")
     parser.add_argument("--cache", type=Path, metavar="DIR", help="keep the peers' results here")
     parser.add_argument("--dump", type=Path, metavar="FILE", help="write each record as JSON")
+    parser.add_argument("--compact", action="store_true", help="print one short table")
+    parser.add_argument("--compare", type=Path, metavar="FILE", help="with an earlier --dump")
+    parser.add_argument("--load", type=Path, metavar="FILE", help="report a --dump; run nothing")
     options = parser.parse_args(arguments)
+    for path in (options.compare, options.load):
+        if path and not path.is_file():
+            parser.error(f"{path} is no file: write it with --dump")
     if options.seed < 0:
         parser.error("--seed must be 0 or more")
     return options
 
 
-def main(arguments: Sequence[str] | None = None) -> None:
-    options = _parse(arguments)
-    records = run_trials(
+def _run(options: argparse.Namespace) -> list[Record]:
+    return run_trials(
         options.trials,
         seed=options.seed,
-        families=options.families,
+        families=named_families(options.families),
         methods=[
             each
             for each in options.methods
@@ -374,9 +266,17 @@ def main(arguments: Sequence[str] | None = None) -> None:
         cache_folder=options.cache,
         progress=sys.stderr.isatty(),
     )
-    print(report(records))
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    options = _parse(arguments)
+    earlier = read_records(options.compare) if options.compare else None
+    records = read_records(options.load) if options.load else _run(options)
     if options.dump:
-        options.dump.write_text("".join(json.dumps(asdict(each)) + "\n" for each in records))
+        write_records(options.dump, records)
+    print(compact_report(records) if options.compact else report(records))
+    if earlier is not None:
+        print(f"\n{comparison_report(earlier, records)}")
 
 
 if __name__ == "__main__":

@@ -7,13 +7,15 @@ and a small uncorrelated part. The sizes follow public Monte Carlo data: relativ
 """
 
 import zlib
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 
+import closure_hadrons
+import closure_noise
+import closure_simulations
 import closure_spectra
 import numpy as np
-
-Range = tuple[float, float]
+from closure_trial import Chain, Range, Trial, autoregress, fold, log_uniform, sample_count
 
 NCONF_RANGE = (50, 1000)
 STATES_RANGE = (8, 12)
@@ -23,8 +25,6 @@ EXCITED_TO_GROUND_AMPLITUDE = (0.5, 3.0)
 PARTNER_TO_GROUND_AMPLITUDE = (0.1, 0.5)
 PARTNER_GAP = (0.2, 0.35)
 SMEARED_TO_LOCAL_EXCITED_OVERLAP = (-0.2, 0.5)
-# All states, and all elements of a matrix, feel the same gauge field.
-SHARED_VARIANCE = 0.7
 WHITE_TO_CORRELATED_NOISE = 0.04
 
 
@@ -148,52 +148,46 @@ FAMILIES |= {
 }
 
 
-@dataclass(frozen=True)
-class Ensemble:
-    """Samples as a user would pass them, and the truth behind them."""
+GENERATORS = closure_noise.GENERATORS | closure_hadrons.GENERATORS | closure_simulations.GENERATORS
+"""The families that no `Family` describes: from a generator and `nconf` to a trial."""
 
-    family: str
-    seed: int
-    nconf: int
-    #: Configuration × time from t = 0, or a mapping of those with keys such as LL, LS, SL, SS.
-    samples: np.ndarray | dict[str, np.ndarray]
-    #: The exact mean of the samples, in the same layout.
-    expectation: np.ndarray | dict[str, np.ndarray]
-    masses: np.ndarray
-    amplitudes: np.ndarray | dict[str, np.ndarray]
-    #: Empty unless the family is staggered; the terms are A (−1)^t exp(−M t).
-    oscillating_masses: np.ndarray
-    oscillating_amplitudes: np.ndarray
-    tp: int | None
-    tau_int: float
-    #: What an analysis must be told: the sources of a matrix whose keys do not name them.
-    options: dict = field(default_factory=dict)
-    #: The thermal term that is added to every time slice.
-    constant: np.ndarray | dict[str, np.ndarray] | float = 0.0
-
-    @property
-    def levels(self) -> np.ndarray:
-        """The masses that an analysis can be judged by."""
-        return self.masses[:1] if FAMILIES[self.family].continuum else self.masses
+GROUPS = {
+    "standard": tuple(FAMILIES),
+    "noise": tuple(closure_noise.GENERATORS),
+    "hadrons": tuple(closure_hadrons.GENERATORS),
+    "simulations": tuple(closure_simulations.GENERATORS),
+}
+ALL_FAMILIES = (*FAMILIES, *GENERATORS)
 
 
-def ensemble(family: str, seed: int, nconf: int | None = None) -> Ensemble:
+def named_families(names: Iterable[str]) -> list[str]:
+    """The families with these names, and those in groups with these names."""
+    return list(dict.fromkeys(family for name in names for family in GROUPS.get(name, [name])))
+
+
+def ensemble(family: str, seed: int, nconf: int | None = None) -> Trial:
     """Draw a spectrum and its samples. The spectrum does not depend on `nconf`.
 
-    Without `nconf`, the number of configurations is log-uniform over `NCONF_RANGE`.
+    Without `nconf`, the number of configurations is log-uniform over the family's range.
     """
-    if family not in FAMILIES:
-        raise ValueError(f"unknown family {family!r}; choose from {', '.join(FAMILIES)}")
-    spec = FAMILIES[family]
+    if family not in ALL_FAMILIES:
+        raise ValueError(f"unknown family {family!r}; choose from {', '.join(ALL_FAMILIES)}")
     rng = np.random.default_rng([zlib.crc32(family.encode()), seed])
-    drawn_nconf = round(float(_log_uniform(rng, NCONF_RANGE)))
-    chain = _Chain(rng, drawn_nconf if nconf is None else nconf, rng.uniform(*spec.tau_int))
+    if family in GENERATORS:
+        trial = GENERATORS[family](rng, nconf)
+    else:
+        trial = _draw(FAMILIES[family], rng, nconf)
+    return replace(trial, family=family, seed=seed)
+
+
+def _draw(spec: Family, rng: np.random.Generator, nconf: int | None) -> Trial:
+    chain = Chain(rng, sample_count(rng, NCONF_RANGE, nconf), rng.uniform(*spec.tau_int))
 
     lightest = rng.uniform(*spec.ground_mass)
     masses, amplitudes = (
         spec.spectrum(rng, lightest) if spec.spectrum else _tower(rng, lightest, spec.first_gap)
     )
-    amplitudes *= _log_uniform(rng, GROUND_AMPLITUDE)
+    amplitudes *= log_uniform(rng, GROUND_AMPLITUDE)
     partner_masses, partner_amplitudes = np.empty(0), np.empty(0)
     if spec.staggered:
         partner_masses, partner_amplitudes = _tower(
@@ -222,16 +216,14 @@ def ensemble(family: str, seed: int, nconf: int | None = None) -> Ensemble:
     constant = np.zeros((len(expectation), 1))
     if spec.thermal[1]:
         wrapping = rng.normal(size=len(amplitudes)) * np.abs(amplitudes).max()
-        level = np.exp(-masses[0] * spec.extent / 2) * _log_uniform(rng, spec.thermal)
+        level = np.exp(-masses[0] * spec.extent / 2) * log_uniform(rng, spec.thermal)
         constant = level * np.outer(wrapping, wrapping).reshape(-1, 1)
         samples, expectation = samples + constant[:, None], expectation + constant
 
     def as_passed(rows: np.ndarray) -> np.ndarray | dict[str, np.ndarray]:
         return dict(zip(keys, rows)) if spec.matrix else rows[0]
 
-    return Ensemble(
-        family=family,
-        seed=seed,
+    return Trial(
         nconf=chain.nconf,
         samples=as_passed(samples),
         expectation=as_passed(expectation),
@@ -243,45 +235,8 @@ def ensemble(family: str, seed: int, nconf: int | None = None) -> Ensemble:
         tau_int=chain.tau_int,
         options=options,
         constant=as_passed(constant),
+        continuum=spec.continuum,
     )
-
-
-def fold(whole: np.ndarray) -> np.ndarray:
-    """Average t with T − t along the last axis, for t = 0 … T/2."""
-    t = np.arange(whole.shape[-1] // 2 + 1)
-    return (whole[..., t] + whole[..., -t]) / 2
-
-
-@dataclass(frozen=True)
-class _Chain:
-    """Gaussians of unit variance with the autocorrelation of a Markov chain along axis 0."""
-
-    rng: np.random.Generator
-    nconf: int
-    tau_int: float
-
-    def normal(self, *shape: int) -> np.ndarray:
-        memory = (2 * self.tau_int - 1) / (2 * self.tau_int + 1)
-        return _autoregress(self.rng.standard_normal((self.nconf, *shape)), memory, axis=0)
-
-    def partly_shared(self, count: int, *shape: int) -> np.ndarray:
-        """As `normal`, with `SHARED_VARIANCE` of the variance common to the `count` members."""
-        shared, own = self.normal(1, *shape), self.normal(count, *shape)
-        return np.sqrt(SHARED_VARIANCE) * shared + np.sqrt(1 - SHARED_VARIANCE) * own
-
-
-def _autoregress(white: np.ndarray, memory: float, axis: int) -> np.ndarray:
-    """A stationary process of unit variance with correlation memory^lag along `axis`."""
-    if memory == 0:
-        return white
-    steps = np.moveaxis(white, axis, 0).copy()
-    for i in range(1, len(steps)):
-        steps[i] = memory * steps[i - 1] + np.sqrt(1 - memory**2) * steps[i]
-    return np.moveaxis(steps, 0, axis)
-
-
-def _log_uniform(rng: np.random.Generator, bounds: Range, size: int | None = None) -> np.ndarray:
-    return np.exp(rng.uniform(*np.log(bounds), size))
 
 
 def _tower(
@@ -290,7 +245,7 @@ def _tower(
     """Masses, and amplitudes relative to the lightest state's."""
     states = rng.integers(*STATES_RANGE, endpoint=True)
     masses = np.cumsum([lightest, rng.uniform(*first_gap), *rng.uniform(*HIGHER_GAP, states - 2)])
-    return masses, np.array([1, *_log_uniform(rng, EXCITED_TO_GROUND_AMPLITUDE, states - 1)])
+    return masses, np.array([1, *log_uniform(rng, EXCITED_TO_GROUND_AMPLITUDE, states - 1)])
 
 
 def _matrix_amplitudes(rng: np.random.Generator, local_amplitudes: np.ndarray) -> np.ndarray:
@@ -302,7 +257,7 @@ def _matrix_amplitudes(rng: np.random.Generator, local_amplitudes: np.ndarray) -
 
 
 def _sample(
-    spec: Family, chain: _Chain, masses: np.ndarray, amplitudes: np.ndarray, signs: np.ndarray
+    spec: Family, chain: Chain, masses: np.ndarray, amplitudes: np.ndarray, signs: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Samples (correlator × configuration × time) and their exact mean (correlator × time)."""
     growth = chain.rng.uniform(*spec.noise_growth)
@@ -326,7 +281,7 @@ def _sample(
     return (samples + size * noise).swapaxes(0, 1), expectation
 
 
-def _additive_noise(spec: Family, chain: _Chain, correlators: int, length: float) -> np.ndarray:
+def _additive_noise(spec: Family, chain: Chain, correlators: int, length: float) -> np.ndarray:
     """Noise of mean zero and variance near one, as configuration × correlator × time."""
     white = chain.partly_shared(correlators, spec.extent)
     if spec.periodic:
@@ -336,7 +291,7 @@ def _additive_noise(spec: Family, chain: _Chain, correlators: int, length: float
         power = np.fft.rfft(kernel / kernel[0]).real
         noise = np.fft.irfft(np.fft.rfft(white) * np.sqrt(power), spec.extent)
     else:
-        noise = _autoregress(white, np.exp(-1 / length), axis=-1)
+        noise = autoregress(white, np.exp(-1 / length), axis=-1)
     noise = noise + WHITE_TO_CORRELATED_NOISE * chain.normal(correlators, spec.extent)
     if spec.tail_dof is not None:
         # One scale for all times: an exceptional configuration is exceptional throughout.

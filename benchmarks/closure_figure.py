@@ -4,11 +4,10 @@ python benchmarks/closure_figure.py docs/coverage.png ours.jsonl peer.jsonl
 """
 
 import argparse
-import json
 from pathlib import Path
 
-from closure import STATE_NAMES, Record, summarise
-from closure_families import FAMILIES
+from closure_families import ALL_FAMILIES
+from closure_records import STATE_NAMES, Record, read_records, summarise
 from matplotlib.figure import Figure
 
 MARKS = {
@@ -20,9 +19,9 @@ GAUSSIAN = 95.45
 
 
 def draw(records: list[Record]) -> Figure:
-    families = [family for family in FAMILIES if any(one.family == family for one in records)]
+    families = [family for family in ALL_FAMILIES if any(one.family == family for one in records)]
     names = [family.replace("_", " ") for family in families]
-    figure = Figure(figsize=(9, 4.6), layout="constrained")
+    figure = Figure(figsize=(9, 1.4 + 0.2 * len(families)), layout="constrained")
     axes = figure.subplots(1, 2, sharey=True)
     for state, (ax, title) in enumerate(zip(axes, STATE_NAMES)):
         ax.axvline(GAUSSIAN, color="0.7", lw=1)
@@ -41,8 +40,8 @@ def main() -> None:
     parser.add_argument("picture", type=Path)
     parser.add_argument("dumps", type=Path, nargs="+")
     options = parser.parse_args()
-    lines = (line for dump in options.dumps for line in dump.read_text().splitlines())
-    draw([Record(**json.loads(line)) for line in lines]).savefig(options.picture, dpi=85)
+    records = [record for dump in options.dumps for record in read_records(dump)]
+    draw(records).savefig(options.picture, dpi=85)
 
 
 if __name__ == "__main__":

@@ -14,7 +14,8 @@ import gvar as gv
 import lsqfit
 import numpy as np
 import pyerrors
-from closure_families import FAMILIES, HIGHER_GAP, PARTNER_GAP, Ensemble, Family, fold
+from closure_families import FAMILIES, HIGHER_GAP, PARTNER_GAP, Family
+from closure_trial import Trial, fold
 from pyerrors.mpm import matrix_pencil_method
 
 TMIN = 3
@@ -38,21 +39,21 @@ class PeerWarning(UserWarning):
     """A peer's own diagnostics would have told its user not to trust the result."""
 
 
-def corrfitter_informed(ensemble: Ensemble) -> np.ndarray:
+def corrfitter_informed(ensemble: Trial) -> np.ndarray:
     """Masses from corrfitter, with wide priors of the right scale."""
     correlators = _binned(_folded(ensemble), ensemble.tau_int)
     prior = partial(_informed_prior, FAMILIES[ensemble.family], correlators)
     return _fit_until_stable(ensemble, correlators, prior)
 
 
-def corrfitter_generic(ensemble: Ensemble) -> np.ndarray:
+def corrfitter_generic(ensemble: Trial) -> np.ndarray:
     """Masses from the same procedure, with a = 0(1) and dE = 0.5(5) for every state."""
     correlators = _binned(_folded(ensemble), ensemble.tau_int)
     prior = partial(_generic_prior, FAMILIES[ensemble.family])
     return _fit_until_stable(ensemble, correlators, prior)
 
 
-def matrix_pencil(ensemble: Ensemble) -> np.ndarray:
+def matrix_pencil(ensemble: Trial) -> np.ndarray:
     """Masses from pyerrors' matrix pencil, with errors from its Gamma method."""
     correlators = _folded(ensemble)
     window = slice(PENCIL_TMIN, min(PENCIL_TMIN + PENCIL_SLICES, _tmax(correlators) + 1))
@@ -79,7 +80,7 @@ def pencil_applies(family: str) -> bool:
     return not FAMILIES[family].staggered
 
 
-def _folded(ensemble: Ensemble) -> dict[str, np.ndarray]:
+def _folded(ensemble: Trial) -> dict[str, np.ndarray]:
     """The independent correlators, keyed by source and sink."""
     spec, samples = FAMILIES[ensemble.family], ensemble.samples
     if isinstance(samples, dict):
@@ -164,7 +165,7 @@ def _averaged(
 
 
 def _fit_until_stable(
-    ensemble: Ensemble, correlators: dict[str, np.ndarray], prior: Callable[[int], gv.BufferDict]
+    ensemble: Trial, correlators: dict[str, np.ndarray], prior: Callable[[int], gv.BufferDict]
 ) -> np.ndarray:
     tmax = _tmax(correlators)
     data, svdcut = _averaged(correlators, tmax, ensemble.seed)

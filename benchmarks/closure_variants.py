@@ -3,25 +3,27 @@
 from dataclasses import replace
 
 import numpy as np
-from closure_families import Ensemble
+from closure_trial import Trial
 
 
 def short(rows: np.ndarray, rng: np.random.Generator) -> object:
-    return rows[:, : rng.integers(4, 13)]
+    return rows[..., : rng.integers(4, 13)]
 
 
 def thinned(rows: np.ndarray, rng: np.random.Generator) -> object:
     step = rng.integers(2, 4)
-    times = np.arange(rows.shape[1])[rng.integers(step) :: step]
-    return times, rows[:, times]
+    times = np.arange(rows.shape[-1])[rng.integers(step) :: step]
+    return times, rows[..., times]
 
 
 def shifted(rows: np.ndarray, rng: np.random.Generator) -> object:
-    return np.roll(rows, rng.integers(1, rows.shape[1]), axis=1)
+    return np.roll(rows, rng.integers(1, rows.shape[-1]), axis=-1)
 
 
 def padded(rows: np.ndarray, rng: np.random.Generator) -> object:
-    return rows * (np.arange(rows.shape[1]) <= rng.integers(rows.shape[1] // 3, rows.shape[1] - 1))
+    return rows * (
+        np.arange(rows.shape[-1]) <= rng.integers(rows.shape[-1] // 3, rows.shape[-1] - 1)
+    )
 
 
 def rectified(rows: np.ndarray, rng: np.random.Generator) -> object:
@@ -31,7 +33,7 @@ def rectified(rows: np.ndarray, rng: np.random.Generator) -> object:
 VARIANTS = {variant.__name__: variant for variant in (short, thinned, shifted, padded, rectified)}
 
 
-def varied(drawn: Ensemble, variant: str | None) -> Ensemble:
+def varied(drawn: Trial, variant: str | None) -> Trial:
     """All members of a matrix are changed alike."""
     if variant is None:
         return drawn
