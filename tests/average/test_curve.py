@@ -34,3 +34,12 @@ def test_a_time_that_hangs_on_unreported_states_is_refused():
     assert pull(average(5), mean[5]) < 3
     with pytest.raises(ode.ODEError, match="states that it does not report"):
         average(0.7)
+
+
+def test_a_spline_less_precise_than_the_data_is_refused():
+    samples = noisy(exponentials(range(22), [0.2, 0.5, 1.1], [1, 2, 2]), 1e-5)
+    filtered = ode.filter_states(samples, [0.2], tp=None)
+    spectrum, average = ode.initial_fit(filtered), ode.model_average(filtered)
+    assert pull(average(17.5), spectrum(17.5).mean) < 2
+    with pytest.raises(ode.ODEError, match="give those times"):
+        average(5.5)
