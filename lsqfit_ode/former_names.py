@@ -30,7 +30,7 @@ _MOVED = {
     "refinement.fit": "fit.refinement",
     "refinement.joined": "fit.parametrisation",
     "refinement.parametrisation": "fit.parametrisation",
-    "refinement.priors": "fit.priors",
+    "refinement.priors": "fit.priors_as_data",
     "results.description": "fit.description",
     "results.error_parts": "average.error_parts",
     "results.filtered": "fit.filtered",

@@ -6,6 +6,7 @@ from typing import Any
 
 import gvar as gv
 
+from ..fit.keyed import ByKey
 from ..fit.states import State
 
 
@@ -71,5 +72,6 @@ class Errors(TowerErrors):
 
 def errors_of(whole: Any, without: Any = None) -> Any:
     if isinstance(whole, Mapping):
-        return {key: errors_of(whole[key], without and without[key]) for key in whole}
+        without = without or {}
+        return ByKey({key: errors_of(whole[key], without.get(key)) for key in whole})
     return gv.sdev(whole if without is None else whole - without)

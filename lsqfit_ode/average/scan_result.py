@@ -121,11 +121,12 @@ def _matches(reference: Solution, solution: Solution) -> list[tuple[int, int]]:
     """Pairs of indices that assign the states of one kind by the least change of mass."""
 
     def kinds(terms: tuple[Term, ...]) -> np.ndarray:
-        return np.array([2 * term.family + term.pair for term in terms])
+        return np.array([(term.family, term.pair) for term in terms])
 
     floor = MASS_FLOOR / reference.points.axis.extent
     old, new = (np.abs(s.values[: len(s.terms)]) + floor for s in (reference, solution))
     distance = np.minimum(np.abs(np.log(old[:, None] / new)), FURTHEST_MATCH)
-    distance[kinds(reference.terms)[:, None] != kinds(solution.terms)] = FURTHEST_MATCH
+    unlike = (kinds(reference.terms)[:, None] != kinds(solution.terms)).any(axis=-1)
+    distance[unlike] = FURTHEST_MATCH
     rows, columns = linear_sum_assignment(distance**2)
     return [(i, j) for i, j in zip(rows, columns) if distance[i, j] < FURTHEST_MATCH]

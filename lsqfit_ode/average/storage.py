@@ -67,5 +67,7 @@ def average_from_plain(
         tuple(stored.get("assumptions", ())),
         None if mixture is None else np.array(mixture),
     )
-    curve = table and Curve(np.array(table["times"]), np.array(table["values"], object))
+    curve = None
+    if table is not None:
+        curve = Curve(np.array(table["times"]), np.array(table["values"], object))
     return description, results, model_part, models, data, averaging, curve

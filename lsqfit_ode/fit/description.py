@@ -12,6 +12,7 @@ from ..ode.axis import Axis
 from ..ode.basis import Term
 from ..ode.roots import Discarded
 from ..options import Options
+from .keyed import by_key
 from .matrix_form import MatrixForm
 from .solution import Solution
 
@@ -93,10 +94,10 @@ class Description:
 
     def by_member(self, by_channel: Any) -> Any:
         """One value for each channel, arranged like the input."""
-        return nest(self.paths, [by_channel[channel] for channel in self.channel_of])
+        return by_key(nest(self.paths, [by_channel[channel] for channel in self.channel_of]))
 
     def common(self, by_path: Any) -> Any:
-        """A time that all members share, or else each member's own."""
+        """A time that all members share, or else one for each member."""
         times = [t if t is None or t % 1 else int(t) for t in by_path]
         return times[0] if len(set(times)) == 1 else nest(self.paths, times)
 

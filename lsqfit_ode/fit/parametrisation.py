@@ -16,6 +16,13 @@ from .description import Description
 from .states import Decomposition, factorise
 from .summary import FAMILY_SUFFIXES
 
+FAINTEST_UNIT = 1e-3
+"""The unit of an amplitude gives at least this share of the signal at some point. An amplitude that
+starts near zero would otherwise have a vanishing column in the Jacobian."""
+
+SMALLEST_GAP = 1e-9
+"""Where two masses start out equal, their gap starts at this, since it is fitted as a logarithm."""
+
 
 class Parametrisation:
     """Masses are sums of gaps `dE`, as in corrfitter, which keeps them positive and ordered.
@@ -57,21 +64,21 @@ class Parametrisation:
         linear = self.model.split(np.arange(size))[1]
         letter = "a" if self.model.factorisation is None else "Z"
         blocks = {}
-        for own, suffix in enumerate(FAMILY_SUFFIXES):
-            blocks["dE" + suffix] = np.flatnonzero(family[basis.massive] == own)
+        for index, suffix in enumerate(FAMILY_SUFFIXES):
+            blocks["dE" + suffix] = np.flatnonzero(family[basis.massive] == index)
             blocks["omega" + suffix] = len(basis.massive) + np.flatnonzero(
-                family[basis.paired] == own
+                family[basis.paired] == index
             )
-            columns = linear[:, family[basis.owner] == own]
+            columns = linear[:, family[basis.owner] == index]
             blocks[letter + suffix] = columns if self._description.paths[0] else columns[0]
         return {name: block for name, block in blocks.items() if block.size}
 
     def _units(self, start: np.ndarray) -> np.ndarray:
-        """At least what would give a thousandth of the signal at some point."""
+        """One for each mass; for an amplitude its starting value, unless that is very faint."""
         count = self.model.basis.nonlinear_count
         slopes = np.abs(self.model.predict(start[None])[1][0, count:])
         signal = np.abs(start[count:]) @ slopes
-        floor = 1e-3 / ((slopes / (signal + TINY)).max(axis=1) + TINY)
+        floor = FAINTEST_UNIT / ((slopes / (signal + TINY)).max(axis=1) + TINY)
         largest = np.abs(start[count:]).max()
         return np.append(
             np.ones(count), np.maximum(np.abs(start[count:]), np.minimum(floor, largest)) + TINY
@@ -82,7 +89,7 @@ class Parametrisation:
         p0 = gv.BufferDict()
         for name, block in self._blocks.items():
             if name.startswith("dE"):
-                p0[f"log({name})"] = np.log(np.maximum(self._start[block], 1e-9))
+                p0[f"log({name})"] = np.log(np.maximum(self._start[block], SMALLEST_GAP))
             else:
                 p0[name] = self._start[block]
         return p0
@@ -123,7 +130,7 @@ class Parametrisation:
         return dict(zip(keys, np.split(values, np.cumsum(list(map(len, times)))[:-1])))
 
     def parameters(self, p: Mapping[str, Any]) -> np.ndarray:
-        """The model's own parameters, at the means of `p`."""
+        """The parameters of `Model`, at the means of `p`."""
         return self._matrix @ gv.mean(self._flat(p)).astype(float)
 
     def results(self, p: Mapping[str, Any]) -> np.ndarray:
@@ -195,8 +202,8 @@ class Joined:
         )
 
     def of_part(self, p: Mapping[str, Any], index: int) -> dict[str, Any]:
-        own = (key for key in p if key.removeprefix("log(").startswith(f"{index}."))
-        return {key.replace(f"{index}.", "", 1): p[key] for key in own}
+        keys = (key for key in p if key.removeprefix("log(").startswith(f"{index}."))
+        return {key.replace(f"{index}.", "", 1): p[key] for key in keys}
 
     def fcn(self, x: Mapping[int, Any], p: Mapping[str, Any]) -> dict[int, Any]:
         """The model of each optimised correlator at its times."""
@@ -204,7 +211,7 @@ class Joined:
 
     def states(self, p: Mapping[str, Any]) -> Any:
         each = (part.states(self.of_part(p, index)) for index, part in enumerate(self.parts))
-        levels = [own._results[term] for own, term in zip(each, self._terms)]
+        levels = [states._results[term] for states, term in zip(each, self._terms)]
         return SimpleNamespace(levels=levels, masses=[0 * levels[0]] * self._constants + levels)
 
     def variables(self, p: Mapping[str, Any], names: Collection[str]) -> np.ndarray:

@@ -1,7 +1,7 @@
-"""Priors on some of a spectrum's numbers, in the data's units. They enter the fit as more data."""
+"""Priors on some of a spectrum's numbers, in the data's units."""
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import gvar as gv
@@ -14,8 +14,8 @@ from .description import Description
 from .states import Decomposition
 
 NEW_STATE = 0.1
-"""A state that only priors add starts at least this much above the last, with its square of that
-one's amplitude."""
+"""A state that only priors add starts at least this fraction above the last one, with the square of
+this fraction of its amplitude: apart from it, and too faint to spoil the fit so far."""
 
 _TOWERS = {"": NORMAL, "oscillating": OSCILLATING, "backward": BACKWARD}
 _MEMBERS = ("masses", "levels", "amplitudes", "overlaps")
@@ -79,61 +79,46 @@ def value_at(place: Place, states: Decomposition | None, p: Mapping[str, Any]) -
     return value
 
 
-@dataclass(frozen=True)
-class WithPriors:
-    """The fit function, followed by the numbers that have priors."""
-
-    fcn: Callable[..., Any]
-    states: Callable[[Mapping[str, Any]], Decomposition]
-    places: tuple[Place, ...]
-
-    KEY = "prior"
-
-    def __call__(self, x: Any, p: Mapping[str, Any]) -> dict[Any, Any]:
-        states = self.states(p) if any(place[0] in NAMES for place in self.places) else None
-        return joined(self.fcn(x, p), [value_at(place, states, p) for place in self.places])
-
-
-def joined(data: Any, priors: list[Any]) -> dict[Any, Any]:
-    members = dict(data) if isinstance(data, Mapping) else {"data": data}
-    return {**members, (WithPriors.KEY,): np.array(priors)}
-
-
 def with_more_states(description: Description, priors: dict[Place, gv.GVar]) -> list[Description]:
-    """With the states that only the priors have: starting from the fit with those added faintly,
-    and if there are any, also from the priors."""
+    """The starts for a fit that includes the states which only the priors have.
+
+    The first is the present fit with those states added faintly. The second has the excited
+    masses of the priors, if these are in rising order.
+    """
     terms, channels = list(description.terms), description.axis.channels
     masses = list(description.start[: len(terms)])
     frequencies = list(description.start[len(terms) : 2 * len(terms)])
     edges = np.cumsum([term.width for term in terms])[:-1]
     columns = np.split(description.start[2 * len(terms) :].reshape(channels, -1), edges, axis=1)
-    wanted = list(masses)
+    from_priors = list(masses)
     for tower, family in _TOWERS.items():
-        own = [i for i, term in enumerate(terms) if term.family == family and not term.pair]
-        given = _masses_by_rank(priors, tower, sum(terms[i].constant for i in own))
+        members = [i for i, term in enumerate(terms) if term.family == family and not term.pair]
+        given = _masses_by_rank(priors, tower, sum(terms[i].constant for i in members))
         for rank, mass in given.items():
-            if 0 < rank < len(own) and mass is not None:
-                wanted[own[rank]] = mass
-        for rank in range(len(own), max(given, default=-1) + 1):
+            if 0 < rank < len(members) and mass is not None:
+                from_priors[members[rank]] = mass
+        for rank in range(len(members), max(given, default=-1) + 1):
             if (mass := given.get(rank)) is None:
                 raise ODEError(
                     f"the priors add state {rank} of {tower or 'the normal tower'}, whose "
                     "mass has none: give it one, since the data does not determine it"
                 )
-            below = own[-1] if own else int(np.argmax(masses))
-            place = own[-1] + 1 if own else sum(term.family < family for term in terms)
-            start = max(mass, masses[below] * (1 + NEW_STATE)) if own else mass
+            below = members[-1] if members else int(np.argmax(masses))
+            place = members[-1] + 1 if members else sum(term.family < family for term in terms)
+            start = max(mass, masses[below] * (1 + NEW_STATE)) if members else mass
             for values, new in zip(
-                (terms, masses, wanted, frequencies, columns),
+                (terms, masses, from_priors, frequencies, columns),
                 (Term(family), start, mass, 0.0, NEW_STATE**2 * columns[below][:, :1]),
             ):
                 values.insert(place, new)  # type: ignore[attr-defined]
-            own.append(place)
+            members.append(place)
     if len(terms) == len(description.terms):
         return [description]
     rest = np.append(frequencies, np.hstack(columns))
-    alike = [np.array(wanted)[[term == kind for term in terms]] for kind in set(terms)]
-    starts = [masses, wanted] if all((np.diff(own) > 0).all() for own in alike) else [masses]
+    alike = [np.array(from_priors)[[term == kind for term in terms]] for kind in set(terms)]
+    starts = (
+        [masses, from_priors] if all((np.diff(tower) > 0).all() for tower in alike) else [masses]
+    )
     order = sum(term.width for term in terms)
     return [
         replace(description, terms=tuple(terms), start=np.append(start, rest), order=order)
@@ -145,12 +130,16 @@ def _masses_by_rank(
     priors: dict[Place, gv.GVar], tower: str, constants: int
 ) -> dict[int, float | None]:
     """For each state that has any prior, the mean of that on its mass."""
-    found: dict[int, float | None] = {}
+    masses: dict[int, float | None] = {}
     for place, value in priors.items():
-        if place[0] in NAMES and _split(place[0])[0] == tower and isinstance(place[-1], int):
-            member = _split(place[0])[1]
-            rank = place[-1] + constants * (member == "levels")
-            found[rank] = (
-                value.mean if member in _MEMBERS[:2] and value.mean > 0 else found.get(rank)
-            )
-    return found
+        if place[0] not in NAMES or not isinstance(place[-1], int):
+            continue
+        its_tower, member = _split(place[0])
+        if its_tower != tower:
+            continue
+        rank = place[-1] + constants if member == "levels" else place[-1]
+        if member in ("masses", "levels") and value.mean > 0:
+            masses[rank] = value.mean
+        else:
+            masses.setdefault(rank, None)
+    return masses

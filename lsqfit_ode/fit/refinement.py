@@ -1,7 +1,7 @@
 """lsqfit's fit, which prints and resamples itself in the data's units."""
 
 import copy
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,13 +10,12 @@ import lsqfit
 import numpy as np
 
 from ..exceptions import ODEError
-from ..ode.linalg import finite, pseudo_inverse
 from ..ode.tolerances import TINY
-from ..undocumented import jacobian_of
 from .candidates import POOR_FIT
 from .description import Description
-from .dumping import pack, unpack
-from .priors import NAMES, Place, WithPriors, entries, joined, value_at
+from .lsqfit_wrapper import WrappedFit, given_options
+from .priors import NAMES, entries, value_at
+from .priors_as_data import PRIOR_KEY, WithPriors, appended, as_given, show_apart, times_and_values
 from .tables import Table
 
 LARGEST_PULL = 3.0
@@ -26,66 +25,86 @@ AT_THE_MINIMUM = (1e-6, 1e-10, 1e-6)
 """lsqfit's `tol` for a fit without options, which starts at its minimum. A tighter one only lets
 it creep along the valley of a loose state."""
 
-SINGULAR = 1e13
-"""The condition number of a Jacobian at which lsqfit begins to drop directions."""
+MASS_ROUNDING = 1e-9
+"""The relative change of a mass that rounding alone can cause in a fit of exact data."""
 
 FAR_PRIOR = 5.0
-"""In its widths: the distance of a prior from the start at which its units are in doubt."""
+"""In its widths: the distance of a prior from the start at which its units are suspect."""
 
 _UNITS = "Parameters a and Z of fit.p are scaled by their starting values; fit.spectrum has these."
+_ADVICE = "check the options of refine, or lower the order"
 
 
-class RefinedFit(lsqfit.nonlinear_fit):
+class RefinedFit(WrappedFit):
     """An `lsqfit.nonlinear_fit` with a `spectrum`, which its bootstrap copies have too."""
 
     spectrum: Any
-    _spectrum_of: Callable[[Any], Any]
+    _spectrum_of: Any
+    """Makes the spectrum of a copy, and knows the parametrisation."""
     _as_data: dict[str, Any] | None = None
     """`y`, `fcn` and `prior` as lsqfit saw them, where the priors went in as data."""
-    _dropped: int = 0
 
-    def _remove_gvars(self, gvlist: list[Any]) -> "RefinedFit":
-        held: list[Any] = []
-        shell = super()._remove_gvars(held)
-        shell._packing = pack(held, gvlist)
-        return shell
-
-    def _distribute_gvars(self, gvlist: list[Any]) -> "RefinedFit":
-        return super()._distribute_gvars(unpack(vars(self).pop("_packing", None), gvlist))
-
-    def _as_fitted(self) -> "RefinedFit":
-        if self._as_data is None:
-            return self
+    def _with(self, **attributes: Any) -> "RefinedFit":
         twin = copy.copy(self)
-        twin.__dict__ = vars(self) | self._as_data | {"_as_data": None}
+        twin.__dict__.update(attributes)
         return twin
 
-    def bootstrapped_fit_iter(self, *args: Any, **kwargs: Any) -> Iterator[Any]:
-        return self._copies(
-            super(RefinedFit, self._as_fitted()).bootstrapped_fit_iter(*args, **kwargs)
-        )
+    def _as_fitted(self) -> "RefinedFit":
+        return self if self._as_data is None else self._with(**self._as_data, _as_data=None)
 
-    def simulated_fit_iter(self, *args: Any, **kwargs: Any) -> Iterator[Any]:
-        return self._copies(
-            super(RefinedFit, self._as_fitted()).simulated_fit_iter(*args, **kwargs)
-        )
+    def _adopt(self, fit: Any) -> "RefinedFit":
+        fit = super()._adopt(fit)
+        if isinstance(fit.fcn, WithPriors):
+            show_apart(fit, self._spectrum_of.start)
+        fit._spectrum_of, fit.spectrum = self._spectrum_of, self._spectrum_of(fit)
+        fit.Q = fit.spectrum.Q
+        return fit
 
-    bootstrap_iter, simulate_iter = bootstrapped_fit_iter, simulated_fit_iter
+    def bootstrapped_fit_iter(
+        self, n: int | None = None, datalist: Iterable[Any] | None = None, **kwargs: Any
+    ) -> Iterator["RefinedFit"]:
+        """As in lsqfit: the means of the priors fluctuate too. A `prior` is as for `refine`."""
+        if "prior" in kwargs:
+            priors = _needed_as_data(kwargs["prior"], self.p0)
+            kwargs["prior"] = None if priors is not None else kwargs["prior"]
+        elif self._as_data is not None:
+            priors = dict(zip(self._as_data["fcn"].places, self._as_data["y"][PRIOR_KEY]))
+        else:
+            priors = None
+        if not priors:
+            return super().bootstrapped_fit_iter(n, datalist, **kwargs)
+        values = np.array(list(priors.values()))
+        if datalist is not None:
+            pairs = zip(map(times_and_values, datalist), gv.bootstrap_iter(values))
+            datalist = ((x, appended(y, drawn)) for (x, y), drawn in pairs)
+        fcn = WithPriors(kwargs.pop("fcn", self.fcn), self._spectrum_of.start.states, tuple(priors))
+        twin = self._with(y=appended(self.y, values), fcn=fcn, prior=None, _as_data=None)
+        return twin.bootstrapped_fit_iter(n, datalist, **kwargs)
 
-    def simulated_data_iter(self, *args: Any, **kwargs: Any) -> Iterator[Any]:
-        return super(RefinedFit, self._as_fitted()).simulated_data_iter(*args, **kwargs)
+    def simulated_fit_iter(self, *args: Any, **kwargs: Any) -> Iterator["RefinedFit"]:
+        """As in lsqfit: the priors keep their means, or fluctuate about them."""
+        if self._as_data is None:
+            return super().simulated_fit_iter(*args, **kwargs)
+
+        def with_priors_appended(*args: Any, **kwargs: Any) -> Iterator[Any]:
+            for y, prior in lsqfit.nonlinear_fit.simulated_data_iter(self, *args, **kwargs):
+                yield appended(y, prior.flat[:]), None
+
+        if "fcn" in kwargs:
+            kwargs["fcn"] = replace(self._as_data["fcn"], fcn=kwargs["fcn"])
+        twin = self._as_fitted()._with(simulated_data_iter=with_priors_appended)
+        return twin.simulated_fit_iter(*args, **kwargs)
+
+    def simulated_data_iter(self, *args: Any, **kwargs: Any) -> Iterator[tuple[Any, Any]]:
+        """As in lsqfit. Each prior is arranged as `refine` takes it."""
+        for y, prior in super().simulated_data_iter(*args, **kwargs):
+            if self._as_data is None:
+                yield y, prior
+            else:
+                yield y, as_given(self._as_data["fcn"].places, prior.flat[:])
 
     def plot_residuals(self, *args: Any, **kwargs: Any) -> Any:
         return super(RefinedFit, self._as_fitted()).plot_residuals(*args, **kwargs)
-
-    def _copies(self, fits: Iterator[Any]) -> Iterator[Any]:
-        for fit in fits:
-            fit.__class__ = RefinedFit
-            fit._spectrum_of, fit._dropped = self._spectrum_of, self._dropped
-            fit.dof -= self._dropped
-            fit.spectrum = self._spectrum_of(fit)
-            fit.Q = fit.spectrum.Q
-            yield fit
 
     def _states(self) -> Table:
         return replace(self.spectrum._table(), above=[])
@@ -117,9 +136,8 @@ class RefinedFit(lsqfit.nonlinear_fit):
 
 
 def checked(options: dict[str, Any], p0: gv.BufferDict) -> dict[str, Any]:
-    """Without those that are None where lsqfit takes that for absent."""
-    absent = ("data", "udata", "prior", "fcn", "p0", "linear")
-    options = {k: v for k, v in options.items() if v is not None or k not in absent}
+    """The options of `refine` that were given, if they can be honoured."""
+    options = given_options(options)
     if "data" in options and "udata" in options:
         raise ODEError("data and udata are both given: leave one out")
     prior = options.get("prior", {})
@@ -134,116 +152,61 @@ def checked(options: dict[str, Any], p0: gv.BufferDict) -> dict[str, Any]:
         k for k in options.get("linear", ()) if k not in p0 or k.rpartition(".")[2][0] != "a"
     ]:
         raise ODEError(f"the model is not linear in {wrong}: give linear only amplitudes a of p0")
-    if options.get("maxit") == 0 and not is_complete(prior, p0):
-        raise ODEError("maxit=0 gives no errors without a prior on every key of p0: raise maxit")
     return options
 
 
 def _key_in(key: Any, p0: gv.BufferDict) -> str | None:
-    return next((own for own in (key, f"log({key})") if own in list(p0)), None)
+    return next((name for name in (key, f"log({key})") if name in list(p0)), None)
 
 
-def is_complete(prior: Mapping[Any, Any], p0: gv.BufferDict) -> bool:
-    """Whether lsqfit can take it as it is."""
+def _needed_as_data(prior: Any, p0: gv.BufferDict) -> dict[Any, gv.GVar] | None:
+    """The entries of the prior; None if there is none, or lsqfit can take it as it is."""
+    if prior is None:
+        return None
     covered = {_key_in(key, p0): np.array(prior[key], object) for key in prior}
-    return set(covered) == set(p0) and all(
-        own.shape == np.shape(p0[key]) and all(x is not None for x in own.flat)
-        for key, own in covered.items()
+    is_complete = set(covered) == set(p0) and all(
+        values.shape == np.shape(p0[key]) and all(value is not None for value in values.flat)
+        for key, values in covered.items()
     )
+    return None if is_complete else entries(prior)
 
 
-def run_fit(parametrisation: Any, data: tuple[Any, Any], options: dict[str, Any]) -> RefinedFit:
-    settings = {"fcn": parametrisation.fcn, "p0": parametrisation.p0}
+def has_data(options: Mapping[str, Any]) -> bool:
+    return "data" in options or "udata" in options
+
+
+def run_fit(
+    parametrisation: Any, data: tuple[Any, Any], dropped: int, options: dict[str, Any]
+) -> RefinedFit:
+    """Of `data`, with so many `dropped` modes, unless the options bring data of their own."""
+    settings = {"fcn": parametrisation.fcn, "p0": parametrisation.p0, **options}
     if not options:
         settings["tol"] = AT_THE_MINIMUM
-    settings |= options if {"data", "udata"} & set(options) else {"data": data, **options}
-    prior = settings.get("prior")
-    if prior is None or is_complete(prior, parametrisation.p0):
-        return _lsqfit(settings)
-    del settings["prior"]
-    priors = entries(prior)
-    return (
-        _with_priors_as_data(parametrisation, settings, prior, priors)
-        if priors
-        else _lsqfit(settings)
-    )
+    if has_data(options):
+        dropped = 0
+    else:
+        settings["data"] = data
+    priors = _needed_as_data(settings.get("prior"), parametrisation.p0)
+    if priors is not None:
+        del settings["prior"]
+    if not priors:
+        return RefinedFit._run(settings, dropped, _ADVICE)
 
-
-def _lsqfit(settings: dict[str, Any]) -> RefinedFit:
-    try:
-        with np.errstate(all="ignore"):
-            fit = RefinedFit(**settings)
-    except ODEError:
-        raise
-    except (ValueError, LookupError, TypeError, ArithmeticError) as error:
-        raise ODEError(
-            f"lsqfit failed ({error}): check the options of refine, or lower the order"
-        ) from error
-    jacobian = jacobian_of(fit)
-    if jacobian is not None and np.linalg.cond(finite(jacobian)) > SINGULAR:
-        # lsqfit leaves the small directions of the Jacobian out of the errors.
-        solver = pseudo_inverse(jacobian.T)[0]
-        fit.cov = solver @ solver.T
-        fit.palt.flat = gv.gvar(fit.pmean.flat[:], fit.cov, fast=True)
-        fit.psdev = gv.sdev(fit.palt)
-    return fit
-
-
-def _with_priors_as_data(
-    parametrisation: Any,
-    settings: dict[str, Any],
-    prior: Mapping[Any, Any],
-    priors: dict[Place, gv.GVar],
-) -> RefinedFit:
     uncorrelated = "udata" in settings
     given = settings.pop("udata" if uncorrelated else "data")
-    if not (isinstance(given, tuple) and len(given) == 2):
-        raise ODEError("beside these priors, data must be a tuple (times, GVars) like fit_data")
-    x, y = given[0], gv.gvar(gv.mean(given[1]), gv.sdev(given[1])) if uncorrelated else given[1]
+    x, y = times_and_values(given)
+    if uncorrelated:
+        y = gv.gvar(gv.mean(y), gv.sdev(y))
     values = np.array(list(priors.values()))
-    if np.broadcast_to(settings.get("noise") or False, 2)[1]:
+    _, prior_noise = np.broadcast_to(settings.get("noise") or False, 2)
+    if prior_noise:
         values = values + (gv.sample(values) - gv.mean(values))
-    fcn = WithPriors(settings["fcn"], parametrisation.states, tuple(priors))
-    fit = _lsqfit(settings | {"data": (x, joined(y, list(values))), "fcn": fcn})
-    fit.p  # noqa: B018 (lsqfit makes it at first use, from y and prior as they are now)
-    fit._as_data = {"y": fit.y, "fcn": fcn, "prior": None}
-    fit.logGBF = _log_evidence(fit, parametrisation, priors)
-    fit.y = (
-        gv.BufferDict({key: fit.y[key] for key in y}) if isinstance(y, Mapping) else fit.y["data"]
-    )
-    fit.data, fit.fcn, fit.uncorrelated_data = given, settings["fcn"], uncorrelated
-    fit.prior = gv.BufferDict()
-    for place, value in zip(priors, values):
-        name = " ".join(map(str, place[:-1])) if isinstance(place[-1], int) else place[0]
-        fit.prior.setdefault(
-            name,
-            [v for p, v in zip(priors, values) if p[:-1] == place[:-1]]
-            if len(place) > 1
-            else value,
-        )
+    settings["data"] = x, appended(y, values)
+    settings["fcn"] = WithPriors(settings["fcn"], parametrisation.states, tuple(priors))
+    fit = RefinedFit._run(settings, dropped, _ADVICE)
+    show_apart(fit, parametrisation)
+    fit.data, fit.uncorrelated_data = given, uncorrelated
     return fit
-
-
-def _log_evidence(fit: Any, parametrisation: Any, priors: dict[Place, gv.GVar]) -> float | None:
-    """lsqfit's logGBF, ½ (log det cov_q - log det cov_y - χ² - dof log 2π), in the variables q that
-    the priors are given in. One without a prior counts with a density of one."""
-    physical = {place[0] in NAMES for place in priors}
-    if len(physical) > 1:
-        return None
-    if physical == {True}:
-        variables = parametrisation.variables(fit.p, {place[0] for place in priors})
-    else:
-        names = {place[0] for place in priors}
-        keys = [key[4:-1] if key[4:-1] in names else key for key in fit.p]
-        variables = np.concatenate([np.ravel(fit.p[key]) for key in keys])
-    if variables is None:
-        return None
-    inside, outside = (_log_det(np.asarray(values)) for values in (variables, fit.y.flat[:]))
-    return float((inside - outside - fit.chi2 - fit.dof * np.log(2 * np.pi)) / 2)
-
-
-def _log_det(values: np.ndarray) -> float:
-    return float(np.linalg.slogdet(gv.evalcorr(values))[1] + 2 * np.log(gv.sdev(values)).sum())
 
 
 def unit_warnings(prior: Mapping[Any, Any], p0: gv.BufferDict) -> list[str]:
@@ -275,28 +238,27 @@ def refinement_warnings(
 ) -> list[str]:
     """`description` is that of the refined spectrum. `before` and `after` are the masses that are
     expected to agree; None if the fit is not used."""
-    found = []
+    messages = []
     if description.Q < POOR_FIT or not np.isfinite(fit.chi2):
-        found.append(
+        messages.append(
             f"the refined fit is poor (χ²/dof {fit.chi2:.3g}/{fit.dof}, Q = {description.Q:.1g}), "
             "so its errors cannot be trusted: raise tmin or the order, and check any prior"
         )
     if before is None or not fit.nit:
-        return found
-    if fit.stopping_criterion == 0:
-        found.append("the refined fit did not converge: raise maxit, or lower the order")
-    jacobian = jacobian_of(fit)
-    if jacobian is not None and pseudo_inverse(jacobian.T)[1] > SINGULAR:
-        found.append(
+        return messages
+    if fit._has_not_converged:
+        messages.append("the refined fit did not converge: raise maxit, or lower the order")
+    if fit._is_undetermined:
+        messages.append(
             "the data does not determine every parameter of the refined fit, so its errors are not "
             "linear: lower the order, or give priors"
         )
     scale = np.abs([gv.var(before), gv.var(after)]).max(axis=0) ** 0.5
-    scale += 1e-9 * np.abs(gv.mean(before)) + TINY
+    scale += MASS_ROUNDING * np.abs(gv.mean(before)) + TINY
     pulls = np.abs(gv.mean(after) - gv.mean(before)) / scale
     for moved in np.flatnonzero(~(pulls < LARGEST_PULL))[:1]:
-        found.append(
+        messages.append(
             f"the refined fit moved away from the ODE solution, from mass {before[moved]} to "
             f"{after[moved]}: check both with scan(data) before quoting either"
         )
-    return found
+    return messages

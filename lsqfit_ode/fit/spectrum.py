@@ -8,7 +8,6 @@ from typing import Any, ClassVar
 
 import gvar as gv
 import numpy as np
-from scipy.special import chdtrc
 
 from ..data.gvars import factory_of, linear_gvars, unit_normals
 from ..data.source import Source
@@ -16,6 +15,7 @@ from ..exceptions import ODEError, code_of, warn_of
 from ..ode.roots import Discarded
 from ..options import Options
 from .description import Description
+from .lsqfit_wrapper import goodness
 from .paper_weights import NOT_AT_MINIMUM
 from .parametrisation import Parametrisation, evaluate
 from .priors import NAMES, Place, entries, with_more_states
@@ -23,6 +23,7 @@ from .propagation import fit_points
 from .refinement import (
     RefinedFit,
     checked,
+    has_data,
     refinement_warnings,
     require_finite,
     run_fit,
@@ -34,6 +35,10 @@ from .states import Decomposition
 from .storage import Contents, spectrum_from_plain, spectrum_to_plain
 from .summary import spectrum_table
 from .tables import Table
+
+SAME_CHI2 = 0.01
+"""For each degree of freedom: a change of χ² by a refinement that leaves Q as it was. It is far
+below the scatter of χ²."""
 
 
 class _Setting:
@@ -191,22 +196,20 @@ class Spectrum(Decomposition, ResultWithDict):
         options, old = checked(lsqfit_options, self.p0), self._description
         prior = options.get("prior", {})
         data = self._parametrisation.times, self.fit_data[1]
+        dropped = len(self._points) - self.p0.size - old.dof
         with factory_of(self._points):
             starts = self._starts(entries({name: prior[name] for name in prior if name in NAMES}))
-            fits = [(run_fit(start, data, options), start) for start in starts]
+            fits = [(run_fit(start, data, dropped, options), start) for start in starts]
             fit, start = min(fits, key=lambda pair: pair[0].chi2)
-            own_data = not {"data", "udata"} & set(options)
-            # Modes that a negative SVD cut has dropped are still points to lsqfit.
-            fit._dropped = (len(self._points) - self.p0.size - old.dof) * own_data
-            fit.dof -= fit._dropped
             changes = _quality(fit, old)
             if {"svdcut", "eps"} & set(options):
                 changes["svdcut"] = fit.svdcut
             # A fit in doubles cannot improve on a solution that is exact to the data's last digit.
-            keep = old.noise_free and own_data and not prior
+            keep = old.noise_free and not has_data(options) and not prior
             refined = self._with_fit(None if keep else fit.p, start, changes)
         require_finite(refined._results)
-        count = len(old.terms) * (not prior)
+        # Priors are meant to move the masses.
+        count = 0 if prior else len(old.terms)
         before = None if keep else self._results[:count]
         new = unit_warnings(prior, self.p0)
         new += refinement_warnings(fit, refined._description, before, refined._results[:count])
@@ -224,7 +227,7 @@ class Spectrum(Decomposition, ResultWithDict):
         return list(map(Parametrisation, starts))
 
     def _with_fit(self, p: Any, parametrisation: Any, changes: dict[str, Any]) -> "Spectrum":
-        """With the results of the parameters `p`, or without any its own."""
+        """With the results of the parameters `p`, or with its present ones if `p` is None."""
         description, contents = parametrisation._description, self._contents
         if p is not None:
             with np.errstate(all="ignore"):
@@ -256,11 +259,11 @@ class Spectrum(Decomposition, ResultWithDict):
 def _quality(fit: Any, old: Description) -> dict[str, Any]:
     """What a fit changes in a description."""
     # Our Q allows for few samples and lsqfit's does not, so ours stands if χ² does.
-    same = fit.dof == old.dof and abs(fit.chi2 - old.chi2) < 0.01 * max(old.dof, 1)
+    same = fit.dof == old.dof and abs(fit.chi2 - old.chi2) < SAME_CHI2 * max(old.dof, 1)
     return {
         "chi2": float(fit.chi2),
         "dof": int(fit.dof),
-        "Q": old.Q if same else float(chdtrc(fit.dof, fit.chi2)) if fit.dof > 0 else 1.0,
+        "Q": old.Q if same else goodness(fit.chi2, fit.dof),
         "warnings": tuple(w for w in old.warnings if code_of(w) != NOT_AT_MINIMUM),
         "refined": True,
     }
@@ -273,9 +276,13 @@ class _SpectrumOfCopy:
     origin: Spectrum
     parametrisation: Any = None
 
+    @property
+    def start(self) -> Any:
+        """The parametrisation of the fit. The first release dumped none."""
+        return self.parametrisation or self.origin._parametrisation
+
     def __call__(self, fit: Any) -> Spectrum:
-        start = self.parametrisation or self.origin._parametrisation
-        return self.origin._with_fit(fit.p, start, _quality(fit, self.origin._description))
+        return self.origin._with_fit(fit.p, self.start, _quality(fit, self.origin._description))
 
 
 def as_times(t: Any) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 from ..ode.axis import BACKWARD, NORMAL, OSCILLATING
 from ..ode.overlaps import overlaps_of
 from .description import Description
+from .keyed import ByKey
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,13 @@ class State:
     backward: bool
     frequency: Any
 
+    def _remove_gvars(self, gvlist: list[Any]) -> "State":
+        """gvar's hook. It cannot change a frozen class, and would pickle each GVar alone."""
+        return State(**gv.remove_gvars(vars(self), gvlist))
+
+    def _distribute_gvars(self, gvlist: list[Any]) -> "State":
+        return State(**gv.distribute_gvars(vars(self), gvlist))
+
 
 class Tower:
     """The states of one family without its complex pairs, lightest first."""
@@ -45,7 +53,9 @@ class Tower:
         self._description, self._results = description, results
         terms = description.terms
         self._starts = np.cumsum([0] + [term.width for term in terms])
-        self._own = [i for i, term in enumerate(terms) if term.family == family and not term.pair]
+        self._indices = [
+            i for i, term in enumerate(terms) if term.family == family and not term.pair
+        ]
 
     @property
     def _coefficients(self) -> np.ndarray:
@@ -55,36 +65,43 @@ class Tower:
 
     @property
     def masses(self) -> np.ndarray:
-        return self._results[..., self._own]
+        return self._results[..., self._indices]
 
     @property
     def levels(self) -> np.ndarray:
         """The masses without a constant term."""
         terms = self._description.terms
-        return self._results[..., [i for i in self._own if not terms[i].constant]]
+        return self._results[..., [i for i in self._indices if not terms[i].constant]]
 
     @property
     def amplitudes(self) -> Any:
         """The whole coefficient of t^0, sign included; by key for a mapping."""
-        return self._description.by_member(self._coefficients[..., self._starts[self._own]])
+        return self._description.by_member(self._coefficients[..., self._starts[self._indices]])
 
     @cached_property
     def overlaps(self) -> dict[Any, Any]:
         """Z by source, with A = ±Z Z and the first source's Z positive; empty if not a matrix."""
         srcs, pairs, form = self._description.srcs, self._description.pairs, self._description.form
         if srcs is not None and form is not None:
-            return dict(
-                zip(srcs, form.overlaps(self._description.paths, self._coefficients[:, self._own]))
+            return ByKey(
+                zip(
+                    srcs,
+                    form.overlaps(self._description.paths, self._coefficients[:, self._indices]),
+                )
             )
         if srcs is None or pairs is None:
             return {}
-        return dict(zip(srcs, factorise(self._coefficients, pairs)[0][..., self._own]))
+        return ByKey(zip(srcs, factorise(self._coefficients, pairs)[0][..., self._indices]))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Released dumps have the indices under another name."""
+        vars(self).update({"_indices" if k == "_own" else k: v for k, v in state.items()})
 
     def __len__(self) -> int:
-        return len(self._own)
+        return len(self._indices)
 
     def __bool__(self) -> bool:
-        return bool(self._own)
+        return bool(self._indices)
 
     def __repr__(self) -> str:
         return f"masses {self.masses}\namplitudes {self.amplitudes}"
@@ -117,8 +134,8 @@ class Decomposition:
             return None
         total = self._normal._coefficients[..., self._normal._starts[flat]].sum(axis=-1)
         # The mirror image of a constant is the same constant again.
-        images = 1 + np.sign(axis.period).astype(int) * axis.mirrored
-        return description.by_member([own * n for own, n in zip(total, images.tolist())])
+        images = np.where(axis.mirrored, 1 + np.sign(axis.period).astype(int), 1)
+        return description.by_member([value * n for value, n in zip(total, images.tolist())])
 
     @property
     def amplitudes(self) -> Any:

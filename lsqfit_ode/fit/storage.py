@@ -11,7 +11,7 @@ import numpy as np
 from ..data.measurements import nest
 from ..exceptions import WarningText, code_of
 from ..ode.annihilator import KnownState
-from ..ode.axis import BACKWARD, OSCILLATING, Axis
+from ..ode.axis import BACKWARD, NORMAL, OSCILLATING, Axis
 from ..ode.basis import Term
 from ..ode.roots import Discarded
 from ..undocumented import binary_parts, exact_mpf
@@ -90,7 +90,9 @@ def spectrum_from_plain(stored: Any) -> tuple[Description, Contents, np.ndarray,
 def states_to_plain(d: Description, results: np.ndarray, data: Any) -> dict[str, Any]:
     axis = d.axis
     return {
-        "states": [kind_of(t) | own for t, own in zip(d.terms, by_state(d.terms, results))],
+        "states": [
+            kind_of(term) | numbers for term, numbers in zip(d.terms, by_state(d.terms, results))
+        ],
         "correlators": [
             {
                 "key": list(path),
@@ -111,17 +113,13 @@ def states_to_plain(d: Description, results: np.ndarray, data: Any) -> dict[str,
             for i, member in enumerate(axis.members)
         ],
         "srcs": None if d.srcs is None else [_builtin(src) for src in d.srcs],
-        "matrix": d.form
-        and {
-            "positions": list(map(list, d.form.positions)),
-            "phases": list(d.form.phases),
-            "complex": bool(d.form.is_complex),
-        },
+        "matrix": None if d.form is None else _form_to_plain(d.form),
         "step": float(axis.step),
         "symmetric": not axis.two_sided,
         **{name: _builtin(getattr(d, name)) for name in _SCALARS},
-        "condition_numbers": d.condition
-        and {"mass": float(d.condition[0]), "amplitude": float(d.condition[1])},
+        "condition_numbers": None
+        if d.condition is None
+        else {"mass": float(d.condition[0]), "amplitude": float(d.condition[1])},
         "discarded": [
             {"root": complex(root.root), "mass": complex(root.mass), "reason": root.reason}
             for root in d.discarded
@@ -156,10 +154,7 @@ def states_from_plain(stored: Mapping[str, Any]) -> tuple[Description, np.ndarra
         pairs=None
         if stored["srcs"] is None or form
         else np.array([one["sources"] for one in series]),
-        form=form
-        and MatrixForm(
-            tuple(map(tuple, form["positions"])), tuple(form["phases"]), form["complex"]
-        ),
+        form=None if form is None else _form_from_plain(form),
         start=gv.mean(results) if start is None else start,
         condition=None if condition is None else (condition["mass"], condition["amplitude"]),
         discarded=tuple(Discarded(r["root"], r["mass"], r["reason"]) for r in stored["discarded"]),
@@ -171,6 +166,18 @@ def states_from_plain(stored: Mapping[str, Any]) -> tuple[Description, np.ndarra
     )
     data = nest(description.paths, [np.array(one["values"], object) for one in correlators])
     return description, results, data
+
+
+def _form_to_plain(form: MatrixForm) -> dict[str, Any]:
+    return {
+        "positions": list(map(list, form.positions)),
+        "phases": list(form.phases),
+        "complex": bool(form.is_complex),
+    }
+
+
+def _form_from_plain(form: Mapping[str, Any]) -> MatrixForm:
+    return MatrixForm(tuple(map(tuple, form["positions"])), tuple(form["phases"]), form["complex"])
 
 
 def _filter(stored: Mapping[str, Any]) -> Filter:
@@ -211,7 +218,9 @@ def kind_of(term: Term) -> dict[str, Any]:
 
 
 def term_of(state: Mapping[str, Any]) -> Term:
-    family = OSCILLATING * state["oscillating"] + BACKWARD * state["backward"]
+    family = OSCILLATING if state["oscillating"] else NORMAL
+    if state["backward"]:
+        family |= BACKWARD
     return Term(family, state["multiplicity"], state["pair"], state["constant"])
 
 
@@ -249,7 +258,8 @@ def hexadecimal(numbers: np.ndarray) -> np.ndarray:
         if number != number or abs(number) == np.inf:
             return str(float(number))
         negative, mantissa, exponent, _ = binary_parts(number) or (0, 0, 0, 0)
-        return f"{'-' * negative}0x{int(mantissa):x}p{int(exponent)}"
+        sign = "-" if negative else ""
+        return f"{sign}0x{int(mantissa):x}p{int(exponent)}"
 
     return np.vectorize(spell, otypes=[object])(numbers)
 

@@ -178,7 +178,7 @@ class GEVP(Result):
             "optimised": [
                 {
                     "values": source.data.tolist(),
-                    "tp": source.implied["tp"] and float(source.implied["tp"]),
+                    "tp": float(source.implied["tp"] or 0) or None,
                     "nconf": source.measurements.count,
                 }
                 for source in self._optimised_sources

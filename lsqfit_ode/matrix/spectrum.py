@@ -7,11 +7,11 @@ from typing import Any
 
 import gvar as gv
 import numpy as np
-from scipy.special import chdtrc
 
 from ..data.source import Source, storable
 from ..exceptions import ODEError
 from ..fit.description import Description
+from ..fit.lsqfit_wrapper import goodness
 from ..fit.parametrisation import Joined, evaluate
 from ..fit.priors import NAMES, Place, spelt
 from ..fit.spectrum import Spectrum
@@ -38,7 +38,7 @@ class Assembly:
     """Of each channel at the time `last`, if a constant was removed by C(t) - C(t + 1)."""
     swaps: np.ndarray
     mixing: np.ndarray
-    """For each level, a unit normal for what its neighbours do to it, and the error from mixing."""
+    """For each level: the unit normal of its model error, and the size of its error from mixing."""
 
     def assembled(
         self, fits: Sequence[Decomposition], terms: Sequence[int]
@@ -52,8 +52,8 @@ class Assembly:
         scale = np.array([gv.fabs(state.coefficients[0]) ** 0.5 for state in states])
         if self.elements is not None:
             scale = scale / gv.sqrt(1 - gv.exp(-masses * description.axis.step))
-        doubt = np.hypot(order_errors(masses[order]), self.mixing[:count].astype(float))
-        masses[order] += doubt * self.swaps[:count]
+        model_error = np.hypot(order_errors(masses[order]), self.mixing[:count].astype(float))
+        masses[order] += model_error * self.swaps[:count]
         real, imag = ((part[:, :count] * scale)[:, order] for part in (self.real, self.imag))
         amplitudes = description.form.amplitudes(
             description.paths, real, imag if description.form.is_complex else None
@@ -91,7 +91,7 @@ class MatrixSpectrum(Spectrum):
     ) -> "MatrixSpectrum":
         description, results = assembly.assembled(fits, terms)
         chi2, dof = (sum(getattr(fit, name) for fit in fits) for name in ("chi2", "dof"))
-        Q = float(chdtrc(dof, chi2)) if dof else 1.0
+        Q = goodness(chi2, dof)
         description = replace(description, chi2=chi2, dof=dof, Q=Q, order=assembly.order)
 
         def points() -> np.ndarray:
@@ -111,8 +111,10 @@ class MatrixSpectrum(Spectrum):
 
     def _starts(self, priors: dict[Place, Any]) -> list[Any]:
         for place in priors:
-            beyond = place[0] in NAMES and not (place[0] == "levels" or place[0] == "masses")
-            if beyond or (place[0] in NAMES and place[-1] >= len(getattr(self, place[0]))):
+            name = place[0]
+            if name not in NAMES:
+                continue
+            if name not in ("levels", "masses") or place[-1] >= len(getattr(self, name)):
                 raise ODEError(
                     f"the prior {spelt(place)} has no place in a fit of optimised correlators: "
                     "give priors on the levels that were found, or set order for a joint fit"
@@ -121,8 +123,8 @@ class MatrixSpectrum(Spectrum):
 
     def _with_fit(self, p: Any, parametrisation: Any, changes: dict[str, Any]) -> "MatrixSpectrum":
         parts = [
-            own._with_fit(parametrisation.of_part(p, index), part, {})
-            for index, (own, part) in enumerate(zip(self._fits, parametrisation.parts))
+            fit._with_fit(parametrisation.of_part(p, index), part, {})
+            for index, (fit, part) in enumerate(zip(self._fits, parametrisation.parts))
         ]
         refined = self.of(self._assembly, parts, self._terms, self._source, self._data)
         refined._description = replace(refined._description, **changes)

@@ -6,19 +6,18 @@ from functools import cached_property
 from typing import Any
 
 import gvar as gv
-import lsqfit
 import numpy as np
 
 from ..data.gvars import factory_of, unit_normals
 from ..exceptions import ODEError, WarningText
 from ..fit.candidates import POOR_FIT
+from ..fit.lsqfit_wrapper import WrappedFit, given_options
 from ..fit.propagation import added_noise, fit_points
-from ..fit.refinement import SINGULAR
 from ..fit.solution import Sandwich, Solution
 from ..fit.tables import number
 from ..ode.axis import BACKWARD, OSCILLATING, Axis
+from ..ode.exponentials import Exponentials
 from ..ode.linalg import pseudo_inverse
-from ..undocumented import jacobian_of
 from .arguments import Current
 from .fits import signs
 from .legs import Leg
@@ -53,15 +52,17 @@ class JointModel:
     vertices: list[float]
     scale: float
     symmetric: bool
+    dropped: int = 0
+    """Modes of the data that a negative SVD cut has taken out of χ²."""
 
     @property
     def p0(self) -> gv.BufferDict:
         p0 = gv.BufferDict()
         for leg in self.legs:
-            for mass_key, overlap_key, own in _towers(leg):
+            for mass_key, overlap_key, states in _towers(leg):
                 if mass_key is not None:
-                    p0[mass_key] = np.array(leg["masses"])[own]
-                p0[overlap_key] = np.ones(len(own))
+                    p0[mass_key] = np.array(leg["masses"])[states]
+                p0[overlap_key] = np.ones(len(states))
         for key, value in zip(self._vertex_keys, self.vertices):
             p0[key] = value / self.scale
         return p0
@@ -69,10 +70,7 @@ class JointModel:
     @cached_property
     def _vertex_keys(self) -> list[str]:
         """As in Vno[0, 1]/unit."""
-        source, sink = (
-            [("no"[int(kind)], list(own[:i]).count(kind)) for i, kind in enumerate(own)]
-            for own in (self.oscillating(0), self.oscillating(-1))
-        )
+        source, sink = (_letters_and_ranks(self.oscillating(side)) for side in (0, -1))
         return [
             f"V{source[i][0]}{sink[j][0]}[{source[i][1]}, {sink[j][1]}]/unit" for i, j in self.pairs
         ]
@@ -80,10 +78,10 @@ class JointModel:
     def _states(self, leg: dict[str, Any], p: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
         # A constant's mass is a zero of the parameters' own type, float or GVar.
         masses, overlaps = np.full((2, len(leg["masses"])), 0 * p[self._vertex_keys[0]])
-        for mass_key, overlap_key, own in _towers(leg):
+        for mass_key, overlap_key, states in _towers(leg):
             if mass_key is not None:
-                masses[own] = p[mass_key]
-            overlaps[own] = p[overlap_key]
+                masses[states] = p[mass_key]
+            overlaps[states] = p[overlap_key]
         return masses, np.sqrt(np.abs(leg["amplitudes"])) * overlaps
 
     def matrix(self, p: Mapping[str, Any]) -> np.ndarray:
@@ -100,20 +98,19 @@ class JointModel:
         return np.array(self.legs[side]["families"])[self.legs[side]["forward"]] % 2 == 1
 
     def __call__(self, p: Mapping[str, Any]) -> gv.BufferDict:
-        found = gv.BufferDict()
+        values = gv.BufferDict()
         for leg in self.legs:
             times, (masses, overlaps) = np.array(leg["times"]), self._states(leg, p)
             period = np.array([leg["period"]])
             axis = Axis(np.zeros(len(times), int), times, period, 1.0, leg["two_sided"])
-            distance, sign = (table[:, leg["families"]] for table in axis.images)
-            columns = (sign * gv.exp(-masses[:, None] * distance)).sum(axis=0)
-            found[leg["key"]] = (np.sign(leg["amplitudes"]) * overlaps**2) @ columns
+            columns = Exponentials.on(axis, leg["families"]).signals(masses[None], gv.exp)[0]
+            values[leg["key"]] = (np.sign(leg["amplitudes"]) * overlaps**2) @ columns
         matrix = self.matrix(p)
-        for own in self.separations:
-            times = np.array(own["times"])
-            source, sink = self._signals(0, p, times), self._signals(-1, p, own["T"] - times)
-            found[own["key"]] = ((source @ matrix) * sink).sum(axis=1)
-        return found
+        for separation in self.separations:
+            times = np.array(separation["times"])
+            source, sink = self._signals(0, p, times), self._signals(-1, p, separation["T"] - times)
+            values[separation["key"]] = ((source @ matrix) * sink).sum(axis=1)
+        return values
 
     def _signals(self, side: int, p: Mapping[str, Any], distance: np.ndarray) -> np.ndarray:
         leg = self.legs[side]
@@ -122,16 +119,23 @@ class JointModel:
         return overlaps * signs(self.oscillating(side), distance) * decay
 
 
+def _letters_and_ranks(oscillating: np.ndarray) -> list[tuple[str, int]]:
+    """For each state "n" or "o", and its place among the states of that kind."""
+    letters = ["o" if flag else "n" for flag in oscillating]
+    return [(letter, letters[:index].count(letter)) for index, letter in enumerate(letters)]
+
+
 def _towers(leg: dict[str, Any]) -> Iterator[tuple[str | None, str, np.ndarray]]:
     """The keys of each tower's masses and overlaps, and its states. A constant has no mass."""
     kinds = [(family, mass == 0) for family, mass in zip(leg["families"], leg["masses"])]
     for family, constant in dict.fromkeys(kinds):
-        tag = "b" * bool(family & BACKWARD) + "o" * bool(family & OSCILLATING) + "c" * constant
-        own = np.flatnonzero([kind == (family, constant) for kind in kinds])
-        yield None if constant else f"{leg['name']}.E{tag}", f"{leg['name']}.a{tag}/start", own
+        letters = {"b": family & BACKWARD, "o": family & OSCILLATING, "c": constant}
+        tag = "".join(letter for letter, applies in letters.items() if applies)
+        states = np.flatnonzero([kind == (family, constant) for kind in kinds])
+        yield None if constant else f"{leg['name']}.E{tag}", f"{leg['name']}.a{tag}/start", states
 
 
-class JointFit(lsqfit.nonlinear_fit):
+class JointFit(WrappedFit):
     """With `matrix_element`, `Vnn`, `Vno`, `Von` and `Voo`, which its bootstrap copies have too."""
 
     def _block(self, name: str) -> np.ndarray:
@@ -144,25 +148,11 @@ class JointFit(lsqfit.nonlinear_fit):
     Von = property(lambda self: self._block("Von"))
     Voo = property(lambda self: self._block("Voo"))
 
-    def bootstrapped_fit_iter(self, *args: Any, **kwargs: Any) -> Iterator[Any]:
-        return _copies(super().bootstrapped_fit_iter(*args, **kwargs))
-
-    def simulated_fit_iter(self, *args: Any, **kwargs: Any) -> Iterator[Any]:
-        return _copies(super().simulated_fit_iter(*args, **kwargs))
-
-    bootstrap_iter, simulate_iter = bootstrapped_fit_iter, simulated_fit_iter
-
     def format(self, *args: Any, **kwargs: Any) -> str:
         return (
             f"{super().format(*args, **kwargs)}\nmatrix_element = {number(self.matrix_element)}; "
             f"the unit of V is {self.fcn.scale:.6g}\n"
         )
-
-
-def _copies(fits: Iterator[Any]) -> Iterator[Any]:
-    for fit in fits:
-        fit.__class__ = JointFit
-        yield fit
 
 
 def joint_model(current: Current, legs: list[Leg], start: ResolvedFit) -> JointModel:
@@ -187,7 +177,8 @@ def joint_model(current: Current, legs: list[Leg], start: ResolvedFit) -> JointM
         if member in inside.member
     ]
     pairs, vertices = start.pairs.tolist(), start.vertices.tolist()
-    return JointModel(described, separations, pairs, vertices, start.scale, inside.folded)
+    dropped = int(start.setup.weights.dropped)
+    return JointModel(described, separations, pairs, vertices, start.scale, inside.folded, dropped)
 
 
 def joint_points(
@@ -214,17 +205,14 @@ def run_joint_fit(
     model: JointModel, points: np.ndarray, averaged: Any, options: dict[str, Any]
 ) -> tuple[JointFit, list[str]]:
     """With its warnings. `averaged` is the matrix element that allows for unresolved states."""
+    options = given_options(options)
     if taken := sorted({"data", "udata", "fcn"} & set(options)):
         raise ODEError(f"refine sets {taken[0]} itself: leave it out")
     data = gv.BufferDict(model(model.p0), buf=points.copy())
-    try:
-        with factory_of(points), np.errstate(all="ignore"):
-            fit = JointFit(**{"data": data, "fcn": model, "p0": model.p0, **options})
-    except (ValueError, LookupError, TypeError, ArithmeticError) as error:
-        raise ODEError(
-            f"lsqfit failed ({error}): check the options of refine; a prior needs all the keys "
-            f"{list(model.p0)}"
-        ) from error
+    advice = f"check the options of refine; a prior needs all the keys {list(model.p0)}"
+    with factory_of(points):
+        settings = {"data": data, "fcn": model, "p0": model.p0, **options}
+        fit = JointFit._run(settings, model.dropped, advice)
     return fit, _fit_warnings(fit, averaged)
 
 
@@ -235,19 +223,17 @@ def _fit_warnings(fit: JointFit, averaged: Any) -> list[str]:
             "trusted: quote matrix_element, which allows for more states, or raise margin"
         )
         return [WarningText(text, "poor joint fit")]
-    jacobian = jacobian_of(fit)
-    singular = jacobian is not None and pseudo_inverse(jacobian.T)[1] > SINGULAR
-    if singular or (fit.nit and fit.stopping_criterion == 0):
+    if fit._is_undetermined or fit._has_not_converged:
         text = (
             "the data does not determine every parameter of the joint fit, or it did not converge: "
             "quote matrix_element, or lower the order"
         )
         return [WarningText(text, "undetermined joint fit")]
-    own = fit.matrix_element
-    if np.hypot(own.mean - averaged.mean, averaged.sdev) > OVERCONFIDENT * own.sdev:
+    element = fit.matrix_element
+    if np.hypot(element.mean - averaged.mean, averaged.sdev) > OVERCONFIDENT * element.sdev:
         text = (
-            f"the error of the joint fit's {number(own)} is too small, since it leaves out states "
-            f"that the data does not resolve: quote matrix_element, {number(averaged)}"
+            f"the error of the joint fit's {number(element)} is too small, since it leaves out "
+            f"states that the data does not resolve: quote matrix_element, {number(averaged)}"
         )
         return [WarningText(text, "overconfident joint fit")]
     return []

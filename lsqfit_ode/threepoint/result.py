@@ -186,8 +186,9 @@ def _states_text(role: str, key: Any, spectrum: Spectrum) -> str:
 
 
 def _picked(kind: Any, stored: Mapping[str, Any]) -> dict[str, Any]:
-    """Entries that a later release has added are passed over."""
-    return {field.name: stored[field.name] for field in fields(kind)}
+    """Entries that a later release has added are passed over, and so are those with a default
+    that an earlier one did not write."""
+    return {field.name: stored[field.name] for field in fields(kind) if field.name in stored}
 
 
 def _plain(value: Any) -> Any:

@@ -204,3 +204,71 @@ def test_what_we_use_beyond_the_libraries_documentation():
         == long
         != mpmath.mpf(long) * 1
     )
+
+
+def both_fits(spectrum):
+    """Ours and lsqfit's own, with a prior that pulls the excited mass away from the data's."""
+    prior = {
+        "masses": gv.gvar(["0.31(2)", "0.900(5)"]),
+        "amplitudes": 1e-3 * gv.gvar(["1.0(2)", "1.3(5)"]),
+    }
+    theirs = lsqfit.nonlinear_fit(data=(TIMES, DATA[2:]), fcn=model, prior=prior)
+    return quietly(spectrum.refine, prior=prior), theirs
+
+
+def assert_same_fit(ours, theirs):
+    assert (ours.chi2, ours.dof, ours.logGBF) == pytest.approx(
+        (theirs.chi2, theirs.dof, theirs.logGBF), abs=0.02
+    )
+    masses = theirs.p["masses"]
+    assert (np.abs(gv.mean(ours.spectrum.masses - masses)) < 0.02 * gv.sdev(masses)).all()
+    assert_allclose(gv.sdev(ours.spectrum.masses), gv.sdev(masses), rtol=0.01)
+    assert_allclose(gv.mean(ours.prior.flat[:]), gv.mean(theirs.prior.flat[:]))
+    assert_allclose(gv.mean(ours.y), gv.mean(theirs.y), rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        ("bootstrapped_fit_iter", {}),
+        ("bootstrapped_fit_iter", {"datalist": [(TIMES, 1.01 * DATA[2:])] * 3}),
+        ("simulated_fit_iter", {}),
+        ("simulated_fit_iter", {"add_priornoise": True}),
+    ],
+)
+def test_copies_treat_priors_in_the_datas_units_as_lsqfit_treats_its_own(spectrum, method, options):
+    copies = []
+    for fit in both_fits(spectrum):
+        gv.ranseed(1)
+        # lsqfit's simulated copies share their data and prior, so only the last one is whole.
+        copies.append(list(getattr(fit, method)(2, **options))[-1])
+    assert_same_fit(*copies)
+
+
+def test_a_bootstrap_takes_another_prior_or_none(spectrum):
+    fit, datalist = both_fits(spectrum)[0], [spectrum.fit_data]
+    free = next(fit.bootstrapped_fit_iter(datalist=datalist, prior=None))
+    assert (free.chi2, free.dof) == pytest.approx((spectrum.chi2, spectrum.dof), abs=0.01)
+    prior = {"masses": [None, "0.8000(1)"]}
+    held = next(spectrum.refine().bootstrapped_fit_iter(datalist=datalist, prior=prior))
+    assert held.dof == spectrum.dof + 1
+    assert held.spectrum.masses[1].sdev == pytest.approx(1e-4, rel=0.01)
+
+
+def test_simulated_data_comes_with_a_prior_that_refine_takes(spectrum):
+    fit = spectrum.refine(prior={"masses": [None, "0.80(1)"]})
+    y, prior = next(fit.simulated_data_iter(1))
+    assert y.shape == TIMES.shape and str(prior) == "{'masses': [None, 0.800(10)]}"
+    assert spectrum.refine(data=(TIMES, y), prior=prior).dof == fit.dof
+
+
+def test_vegas_integrates_the_same_chi2_as_for_lsqfits_own_priors(spectrum):
+    pytest.importorskip("vegas")
+    ours, theirs = both_fits(spectrum)
+    assert ours.fcn(TIMES, ours.pmean).shape == TIMES.shape
+    gv.ranseed(1)
+    ours, theirs = (lsqfit.vegas_fit(fit=fit, nitn=(2, 2), neval=300) for fit in (ours, theirs))
+    assert (ours.chi2, ours.dof) == pytest.approx((theirs.chi2, theirs.dof), abs=0.5)
+    mass, expected = gv.exp(ours.p["log(dE)"]).sum(), theirs.p["masses"][1]
+    assert abs(mass.mean - expected.mean) < 0.3 * expected.sdev
+    assert mass.sdev == pytest.approx(expected.sdev, rel=0.2)

@@ -7,6 +7,7 @@ import warnings
 from functools import cache
 
 import gvar as gv
+import lsqfit
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -31,14 +32,14 @@ def close_levels(unit):
     return matrix(unit, [0.5, 0.53, 0.9], dict(zip("abc", np.eye(3) + 0.3)))
 
 
-def three_point(unit):
+def three_point(unit, **options):
     data = {"two": single(unit)}
     for T in (7, 9):
         t = np.arange(T + 1)
         left, right = (np.exp(-np.outer(x, MASSES)) * [1.0, 0.8] for x in (t, T - t))
         mean = ((left @ [[1.25, 0.2], [0.2, 1.0]]) * right).sum(axis=1)
         data[T] = unit * noisy(mean, 0.003, count=200, seed=T)
-    return ode.three_point(data, "two", separations={7: 7, 9: 9})
+    return ode.three_point(data, "two", separations={7: 7, 9: 9}, **options)
 
 
 ANALYSES = {
@@ -136,3 +137,51 @@ def test_a_dump_does_not_grow_with_the_number_of_primary_gvars(analysis):
     assert len(gv.dumps(result)) < 8 * 1000**2 / 10
     for loaded in (through_a_file(result), result.from_dict(through_a_file(result.to_dict()))):
         assert_alike(gvars_of(loaded), gvars_of(result))
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        ("spectrum", {}),
+        ("spectrum", {"prior": {"masses": [None, "0.80(1)"]}}),
+        ("block", {}),
+        ("block", {"prior": {"levels": ["0.50(1)"]}}),
+        ("three-point", {}),
+    ],
+)
+def test_a_whole_fit_comes_back_in_large_units(kind, options):
+    fit = quietly(result_of(kind).refine, **options)
+    loaded = through_a_file(fit)
+    assert str(loaded) == str(fit)
+    assert_alike(*(np.append(one.p.flat[:], one.y.flat[:]) for one in (loaded, fit)))
+    assert next(loaded.bootstrapped_fit_iter(1)).dof == fit.dof
+
+
+@pytest.mark.parametrize("kind", ["spectrum", "block", "three-point"])
+def test_a_fit_without_iterations_or_priors_is_refused(kind):
+    with pytest.raises(ode.ODEError, match="maxit=0"):
+        result_of(kind).refine(maxit=0)
+
+
+def test_a_joint_fit_loses_a_degree_of_freedom_with_each_mode_that_is_cut():
+    fit = quietly(quietly(three_point, 1.0, svdcut=-0.02).refine)
+    assert fit.dof < fit.y.size - fit.p0.size
+    assert pytest.approx(lsqfit.gammaQ(fit.dof / 2, fit.chi2 / 2)) == fit.Q
+    assert 0.2 < fit.chi2 / fit.dof < 3
+    assert next(fit.bootstrapped_fit_iter(1)).dof == fit.dof
+
+
+def test_the_number_of_a_state_in_place_of_a_key_is_explained():
+    spectrum = result_of("spectrum")
+    for by_key in (spectrum.amplitudes, spectrum.overlaps, spectrum.states[0].coefficients):
+        with pytest.raises(KeyError, match=r"key first and then the state, as in \['L+'\]\[0\]"):
+            by_key[0]
+        assert isinstance(by_key, dict) and by_key.get(0) is None
+        assert b"lsqfit_ode" not in gv.dumps(by_key)
+    with pytest.raises(KeyError, match="use one of 'LL', 'LS'"):
+        spectrum.amplitudes["ll"]
+
+
+def test_states_keep_their_correlations_in_a_dump():
+    states = quietly(ode.initial_fit, single(1.0)).states
+    assert_alike(*([state.mass for state in one] for one in (through_a_file(states), states)))
