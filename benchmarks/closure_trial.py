@@ -56,7 +56,8 @@ class Trial:
     def is_matrix(self) -> bool:
         if isinstance(self.samples, dict):
             return self.difference is None
-        return isinstance(self.samples, np.ndarray) and self.samples.ndim == 4
+        # A pyerrors `Corr` has N operators.
+        return getattr(self.samples, "ndim", 2) == 4 or getattr(self.samples, "N", 1) > 1
 
 
 @dataclass(frozen=True)

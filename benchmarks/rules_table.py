@@ -1,0 +1,79 @@
+"""The package's special rules, and what switches each of them off.
+
+A new rule gets a line here. `pure` and `only_objects` save time, and must be true of the code:
+see `rules_switches.py`. Names need only as much of their path as makes them unique.
+"""
+
+from math import inf
+from typing import Any
+
+from rules_switches import Function, Rule, Threshold
+
+
+def _all_points(points: Any, *args: Any, **kwargs: Any) -> Any:
+    return points
+
+
+def _same_options(data: Any, options: Any) -> tuple[Any, list[str]]:
+    return options, []
+
+
+RULES: dict[str, Rule] = {
+    # fit/objections.py
+    "runaway_mass": Function("objections.runaway"),
+    "merged_states": Function("has_merged_states"),
+    "twins": Threshold("TWINS", 0, pure=True),
+    "unfounded_state": Function("objections._unfounded"),
+    "fluke_at_head_of_tower": Threshold("FLUKE_FALSE_ALARM", 1, pure=True),
+    "late_light_states": Function("object_to_late_light_states", only_objects=True),
+    # fit/candidates.py
+    "highest_order_within_reach": Threshold("candidates.REACH", 0),
+    "state_false_alarm": Threshold("STATE_FALSE_ALARM", inf),
+    "credit_withheld": Threshold("CREDIT_WITHHELD", 0, pure=True),
+    "sharp_spectrum": Threshold("candidates.SHARP", inf, pure=True),
+    # fit/search.py and fit/exotics.py
+    "evidence_for_oscillation": Function("search._require_evidence", only_objects=True),
+    "imitated_slices": Threshold("IMITATED_SLICES", inf),
+    "merging_of_roots": Function("_with_roots_merged"),
+    "imitations_of_exotics": Function("_object_to_imitations", only_objects=True),
+    "objection_to_exotics": Function("exotics._objection"),
+    "exotic_margin": Threshold("EXOTIC_MARGIN", 0),
+    "factorisation_margin": Threshold("FACTORISATION_MARGIN", 0),
+    # fit/windows.py
+    "contact_slice": Threshold("CONTACT_SLICES", inf, pure=True),
+    "noisy_tail": Function("without_tail", instead=_all_points),
+    "rectified_noise": Function("before_rectified_noise", instead=_same_options),
+    # fit/symmetry.py and fit/period.py
+    "shortest_half": Threshold("SHORTEST_HALF", 0),
+    "folded_penalty": Threshold("symmetry.FOLDED", 0),
+    "odd_period_penalty": Threshold("ODD_PERIOD", 0),
+    "cut_short_penalty": Threshold("CUT_SHORT", 0),
+    "two_sided_penalty": Threshold("symmetry.TWO_SIDED", 0),
+    "symmetry_warnings": Function("_symmetry_warnings"),
+    # fit/diagnostics.py
+    "poor_fit_warning": Function("diagnostics.fit_warnings"),
+    "lighter_state_warning": Function("diagnostics._lighter_state"),
+    "cancelling_room_warning": Threshold("CANCELLING_ROOM", -inf, pure=True),
+    "few_slices_warning": Threshold("diagnostics.PLATEAU_SLICES", 0, pure=True),
+    "outshone_warning": Threshold("OUTSHONE", inf, pure=True),
+    "rival_warning": Threshold("diagnostics.DISAGREEMENT", inf, pure=True),
+    "unseen_amplitude_warning": Threshold("diagnostics.UNSEEN", 0, pure=True),
+    "loose_mass_warning": Threshold("LEAST_MASS_TO_ERROR", 0, pure=True),
+    "loose_pole_warning": Threshold("LOOSE_POLE", inf, pure=True),
+    "thermal_warning": Threshold("diagnostics.THERMAL", inf, pure=True),
+    # fit/data_checks.py and fit/sharing.py
+    "few_samples_warning": Function("data_checks.few_samples"),
+    "outlier_warning": Function("_outlier_warnings"),
+    "autocorrelation_warning": Threshold("UNSEEN_AUTOCORRELATION", inf),
+    "events_as_configurations": Function("events_as_configurations"),
+    "misplaced_source": Function("source_warnings"),
+    "sharing_warnings": Function("sharing_warnings"),
+    # matrix/levels.py and matrix/plateaus.py
+    "late_start": Threshold("LATE_START", inf),
+    "retreat": Threshold("levels.RETREATS", 0),
+    "dominant_state": Threshold("levels.DOMINANT", 0, pure=True),
+    "constant_in_trace": Function("holds_constant"),
+    "far_lighter_is_constant": Threshold("FAR_LIGHTER", inf),
+    "sound_level": Function("levels._is_sound", off=True),
+    "levels_apart": Threshold("LEVELS_APART", inf),
+}
