@@ -97,17 +97,25 @@ def mass_difference(rng: np.random.Generator, nconf: int | None) -> Trial:
 
 
 def wilson_loop(rng: np.random.Generator, nconf: int | None) -> Trial:
-    """Twelve slices without a period, under noise of one size that drowns the last of them."""
+    """t = 1 … 12 without a period, under noise of one size that reaches the signal near the end.
+
+    It can pass for the folded half of a lattice of 24 slices.
+    """
     chain = Chain(rng, sample_count(rng, (100, 1000), nconf))
-    t = np.arange(12)
-    masses = tower(rng, rng.uniform(0.4, 0.9))
+    t = np.arange(1, 13)
+    masses = tower(rng, rng.uniform(0.25, 0.8))
     amplitudes = np.array([1, *log_uniform(rng, (0.03, 0.4), len(masses) - 1)])
     expectation = amplitudes @ np.exp(-np.outer(masses, t))
-    drowned_at, memory = rng.uniform(7, 11), rng.uniform(0.2, 0.8)
+    drowned_at, memory = rng.uniform(9, 14), rng.uniform(0.2, 0.8)
     size = np.exp(-masses[0] * drowned_at) * np.sqrt(chain.nconf)
     samples = expectation + size * autoregress(chain.normal(len(t)), memory, axis=-1)
     return Trial(
-        nconf=chain.nconf, samples=samples, expectation=expectation, masses=masses, tp=None
+        nconf=chain.nconf,
+        samples=samples,
+        expectation=expectation,
+        masses=masses,
+        tp=None,
+        options={"tdata": t},
     )
 
 

@@ -41,6 +41,8 @@ def varied(drawn: Trial, variant: str | None) -> Trial:
     def changed(rows: np.ndarray) -> object:
         return VARIANTS[variant](rows, np.random.default_rng(drawn.seed))
 
+    # The times no longer fit the slices, and the masses of open data do not depend on the first.
+    drawn = replace(drawn, options={k: v for k, v in drawn.options.items() if k != "tdata"})
     if isinstance(drawn.samples, dict):
         return replace(drawn, samples={key: changed(rows) for key, rows in drawn.samples.items()})
     return replace(drawn, samples=changed(drawn.samples))
