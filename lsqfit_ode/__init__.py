@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from .average.scan import scan
     from .average.scan_result import Scan
     from .comparison import Comparison, compare
-    from .data.ensemble import to_gvars
+    from .data.ensemble import Ensemble, to_gvars
     from .effective import effective_mass
     from .filtering import filter_states
     from .fit.spectrum import Spectrum
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 __all__ = [
     "GEVP",
     "Comparison",
+    "Ensemble",
     "ModelAverage",
     "ODEError",
     "ODEWarning",
@@ -58,6 +59,7 @@ former_names.register()
 # Loaded at first use: they need scipy, which lsqfit too loads only for its first fit.
 _HOMES = {
     "Comparison": ".comparison",
+    "Ensemble": ".data.ensemble",
     "GEVP": ".matrix.result",
     "ModelAverage": ".average.model_average",
     "Scan": ".average.scan_result",

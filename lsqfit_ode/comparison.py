@@ -1,30 +1,40 @@
 """Two sets of masses side by side."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import gvar as gv
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from .data.loading import load
-from .data.relinking import Estimate, independent, may_share_samples, relinked
+from .data.relinking import independent, may_share_samples, relinked, same_means
+from .data.source import Source
 from .exceptions import ODEError, warn_of
-from .fit.tables import Table, Tabular, number
+from .fit.result import Result
+from .fit.tables import Table, number
 from .ode.tolerances import TINY
-from .options import Options
 
 SAME_LEVEL = 0.7
 """The squared cosine of two vectors of overlaps, from which `compare` pairs their levels."""
 
 _UNLINKED = (
     "the two sides may come from the same samples, but their GVars are uncorrelated, so the errors "
-    "of the differences cannot be trusted: convert all samples in one call of to_gvars, and give "
-    "both analyses those GVars"
+    "of the differences cannot be trusted: put all samples into one Ensemble, and give "
+    "both analyses its members"
 )
 
 
-class Comparison(Tabular):
+_ARRAYS = ("a", "b", "differences", "pulls")
+
+
+class _Side(NamedTuple):
+    masses: np.ndarray
+    source: Source | None
+    means: np.ndarray
+    """Of its data, where that is known."""
+
+
+class Comparison(Result):
     """States side by side, paired by their overlaps where both sides have them, or by nearness.
 
     Attributes
@@ -42,33 +52,56 @@ class Comparison(Tabular):
     names, warnings
     """
 
+    _kind = "comparison"
+
     def __init__(
-        self,
-        first: Estimate,
-        second: Estimate,
-        names: tuple[str, str],
-        pairs: list[tuple[int, int]],
+        self, first: _Side, second: _Side, names: tuple[str, str], pairs: list[tuple[int, int]]
     ) -> None:
-        self.a, self.b, self.names = first.values, second.values, names
-        self.pairs = pairs
-        first, second = (
-            Estimate(side.values[list(own)], side.source)
-            for side, own in zip((first, second), zip(*pairs))
-        )
-        a, b = _linked(first, second)
+        self.a, self.b, self.names, self.pairs = first.masses, second.masses, names, pairs
+        a, b = (masses[list(places)] for masses, places in zip((self.a, self.b), zip(*pairs)))
+        a, b = _linked(first._replace(masses=a), second._replace(masses=b))
         self.differences = a - b
         self.correlated = not independent(a, b)
-        suspect = not self.correlated and may_share_samples(first, second)
-        self.warnings = [_UNLINKED] if suspect else []
+        self.warnings = []
+        uncertain = gv.sdev(a).any() and gv.sdev(b).any()
+        alike = same_means(first.means, second.means)
+        if uncertain and not self.correlated and (alike or may_share_samples(a, b)):
+            self.warnings.append(_UNLINKED)
         # Below this, a difference and its error are both rounding.
         rounding = 1e-9 * np.maximum(np.abs(gv.mean(a)), np.abs(gv.mean(b))) + TINY
         variance = np.maximum(gv.var(self.differences), 0)
         self.pulls = gv.mean(self.differences) / np.maximum(np.sqrt(variance), rounding)
 
+    @property
+    def data(self) -> dict[str, np.ndarray]:
+        """What was compared."""
+        return {"a": self.a, "b": self.b}
+
+    @property
+    def _quoted(self) -> np.ndarray:
+        return self.differences
+
+    def _to_plain(self) -> dict[str, Any]:
+        arrays = {name: getattr(self, name).tolist() for name in _ARRAYS}
+        settings = {"names": list(self.names), "pairs": list(map(list, self.pairs))}
+        return arrays | settings | {"correlated": self.correlated, "warnings": list(self.warnings)}
+
+    @classmethod
+    def _from_plain(cls, stored: Mapping[str, Any]) -> "Comparison":
+        attributes: dict[str, Any] = {name: np.array(stored[name]) for name in _ARRAYS}
+        attributes |= {"names": tuple(stored["names"]), "pairs": list(map(tuple, stored["pairs"]))}
+        attributes |= {name: stored[name] for name in ("correlated", "warnings")}
+        return cls._from_attributes(attributes)
+
+    @classmethod
+    def _from_attributes(cls, attributes: dict[str, Any]) -> "Comparison":
+        """The first release paired by position."""
+        by_position = [(n, n) for n in range(len(attributes["pulls"]))]
+        return super()._from_attributes({"pairs": by_position} | attributes)
+
     def _table(self) -> Table:
         pulls = [f"{pull:+.1f}" if abs(pull) < 1e4 else f"{pull:+.0e}" for pull in self.pulls]
-        # The first release paired by position.
-        pairs = vars(self).get("pairs") or list(enumerate(range(len(pulls))))
+        pairs = self.pairs
         lines = [
             (self.a[i].mean, [number(self.a[i]), number(self.b[j]), number(difference), pull])
             for (i, j), difference, pull in zip(pairs, self.differences, pulls)
@@ -83,15 +116,15 @@ class Comparison(Tabular):
             ["state", *self.names, "difference", "pull"],
             rows,
             [f"{self.names[0]} - {self.names[1]}, {kind}"],
-            [f"warning: {message}" for message in self.warnings],
+            self._warning_lines(),
         )
 
 
 def compare(a: Any, b: Any, *, names: Sequence[str] | None = None) -> Comparison:
     """The masses of two analyses, with their correlated differences and pulls.
 
-    Two analyses that were each given the same samples have GVars of their own. They are
-    recognised by their data and linked, so that the differences are correlated all the same.
+    Analyses of one `Ensemble`, or of the same samples, are correlated. So are those of samples
+    that have a correlator in common, such as a matrix and one of its elements.
 
     Parameters
     ----------
@@ -115,10 +148,10 @@ def compare(a: Any, b: Any, *, names: Sequence[str] | None = None) -> Comparison
         names = ("a", "b") if names[0] == names[1] else names
     if not isinstance(names, list | tuple) or len(names) != 2:
         raise ODEError(f"names={names!r} is not valid: give one name for each of the two sides")
-    first, second = _estimate(a, "a"), _estimate(b, "b")
+    first, second = _side(a, "a"), _side(b, "b")
     pairs = paired_levels(
-        first.values,
-        second.values,
+        first.masses,
+        second.masses,
         *(level_overlaps(getattr(side, "spectrum", side)) for side in (a, b)),
     )
     result = Comparison(first, second, (str(names[0]), str(names[1])), pairs)
@@ -133,7 +166,7 @@ def _name(side: Any) -> str:
     return names.get(type(side).__name__, "given")
 
 
-def _estimate(side: Any, name: str) -> Estimate:
+def _side(side: Any, name: str) -> _Side:
     result = getattr(side, "spectrum", side)
     is_ours = hasattr(result, "levels")
     masses = np.atleast_1d(np.asarray(result.levels if is_ours else result, dtype=object))
@@ -146,42 +179,30 @@ def _estimate(side: Any, name: str) -> Estimate:
     values = np.array([m if isinstance(m, gv.GVar) else gv.gvar(float(m), 0.0) for m in masses])
     if not len(values) or not np.isfinite(gv.mean(values) + gv.sdev(values)).all():
         raise ODEError(f"{name} has no masses, or one that is not finite: give at least one state")
-    source = getattr(result, "_source", None) if is_ours else None
-    if source is not None and source.measurements.factor is not None:
-        return Estimate(values, source)
-    data = getattr(result, "data", None) if is_ours else None
-    if (
-        getattr(getattr(result, "_description", None), "form", None)
-        and source is None
-        and not _holds_gvars(data)
-    ):
-        return Estimate(values)
-    return Estimate(values, None if data is None else load(data, Options()))
+    source = getattr(result, "_source", None)
+    if source is not None:
+        return _Side(values, source, source.measurements.mean)
+    return _Side(values, None, _means_of(getattr(result, "data", []) if is_ours else []))
 
 
-def _holds_gvars(data: Any) -> bool:
-    return (
-        _holds_gvars(next(iter(data.values())))
-        if isinstance(data, Mapping)
-        else isinstance(data[0], gv.GVar)
-    )
+def _means_of(data: Any) -> np.ndarray:
+    if isinstance(data, Mapping):
+        return np.concatenate([_means_of(member) for member in data.values()])
+    return np.asarray(gv.mean(data), float)
 
 
-def _linked(first: Estimate, second: Estimate) -> tuple[np.ndarray, np.ndarray]:
-    sides = [side.source for side in (first, second)]
-    # Filtered data can be tied to the other side through its masses alone.
-    filtered = any(source is not None and source.parent is not None for source in sides)
-    if not filtered and not independent(first.values, second.values):
-        return first.values, second.values
-    # Of two conversions, the one with larger bins knows more of the autocorrelation.
-    for own, other in sorted([(first, second), (second, first)], key=lambda x: _binsize(x[0])):
-        values = None if other.source is None else relinked(own, other.source)
-        if values is not None:
-            return (values, other.values) if own is first else (other.values, values)
-    return first.values, second.values
+def _linked(first: _Side, second: _Side) -> tuple[np.ndarray, np.ndarray]:
+    """Both on the inputs of one side, if they stem from the same samples."""
+    # The chain with larger bins knows more of the autocorrelation.
+    finer, coarser = sorted([first, second], key=_binsize)
+    for moved, target in ((finer, coarser), (coarser, finer)):
+        masses = None if target.source is None else relinked(moved.masses, target.source)
+        if masses is not None:
+            return (masses, target.masses) if moved is first else (target.masses, masses)
+    return first.masses, second.masses
 
 
-def _binsize(side: Estimate) -> int:
+def _binsize(side: _Side) -> int:
     return 0 if side.source is None else side.source.measurements.binsize or 1
 
 

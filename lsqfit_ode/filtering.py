@@ -11,7 +11,7 @@ import numpy as np
 from .data.layout import load_with_layout
 from .data.measurements import Channel, Measurements, describe, nest
 from .data.points import Symmetry
-from .data.relinking import Estimate, independent, may_share_samples, relinked
+from .data.relinking import independent, may_share_samples, relinked
 from .data.source import Source
 from .exceptions import ODEError, warn_of
 from .fit.filtered import Filter, centre
@@ -30,8 +30,8 @@ _WORST_ROUNDING = 1e-11
 
 _UNLINKED = (
     "the masses may have been fitted to these samples, but their GVars are uncorrelated with the "
-    "data, so the errors cannot be trusted: convert the samples once with to_gvars, and both fit "
-    "and filter those GVars"
+    "data, so the errors cannot be trusted: put the samples into one Ensemble, and both fit "
+    "and filter its members"
 )
 
 
@@ -89,7 +89,7 @@ def filter_states(
     removal = Filter(tuple(states), plain.step, digits)
     filtered = _filtered(source, removal)
     earlier = source.restore.states if isinstance(source.restore, Filter) else ()
-    filtered.restore, filtered.parent = replace(removal, states=(*earlier, *states)), source
+    filtered.restore = replace(removal, states=(*earlier, *states))
     filtered.implied |= _implied(filtered.measurements, symmetry, options)
     warn_of([*warning_texts, *unlinked])
     return filtered.data
@@ -146,10 +146,10 @@ def _linked(states: list[KnownState], source: Source) -> tuple[list[KnownState],
     if not uncertain.any() or source.measurements.exact:
         return states, []
     # The most precise entries stand for the data: all of them would make a large covariance.
-    plain, fitted = source.measurements, Estimate(numbers[uncertain])
+    plain, fitted = source.measurements, numbers[uncertain]
     best = np.argsort(-np.abs(plain.mean) / np.where(plain.sdev > 0, plain.sdev, np.inf))[:8]
-    data = Estimate(source.gvars[best], source)
-    if not independent(fitted.values, data.values):
+    data = source.gvars[best]
+    if not independent(fitted, data):
         return states, []
     values = relinked(fitted, source)
     if values is None:
@@ -185,7 +185,6 @@ def _filtered(source: Source, removal: Filter) -> Source:
         mean=mean,
         cov=(cov + cov.T) / 2,
         rows=rows,
-        chain=through(stencil, plain.chain) if plain.chain is not None else None,
         precise=precise,
         partial_cov=plain.partial_cov or bool(np.any(gv.sdev(uncertain))),
     )
@@ -194,8 +193,8 @@ def _filtered(source: Source, removal: Filter) -> Source:
         rounding = max(rounding, 2.0**-53)
     noise = rounding * through(np.abs(stencil), np.abs(plain.mean))
     measurements, implied = _above_rounding(measurements, noise)
-    filtered = Source(measurements, gvars, srcs=source.srcs)
-    filtered.implied = implied
+    filtered = Source(measurements, source.inputs, gvars)
+    filtered.srcs, filtered.implied = source.srcs, implied
     return filtered
 
 

@@ -10,8 +10,9 @@ from typing import Any, Unpack
 
 from .exceptions import ODEError, warn_of
 from .fit.fitter import solve
-from .fit.spectrum import Spectrum, spectrum_from
+from .fit.spectrum import Spectrum
 from .fit.tables import Table, Tabular, number
+from .fit.tying import spectrum_from
 from .matrix.problem import Problem
 from .options import PER_CORRELATOR, Keywords, Options
 from .pool import Dropped, pack, submitted, unpack

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from .exceptions import warn_of
-from .fit.spectrum import Spectrum, spectrum_from
+from .fit.spectrum import Spectrum
+from .fit.tying import spectrum_from
 from .matrix.problem import Problem
 from .options import Options, Period, Time
 

@@ -18,6 +18,37 @@ def weighted_sum(weights: np.ndarray, gvars: np.ndarray) -> Any:
     return gvar.wsum_gvar(weights, gvars)
 
 
+def derivatives_of(gvar: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The rising indices of the primary GVars that it depends on, and its derivatives by them.
+
+    The public `der` has an entry for every primary GVar that the process has made.
+    """
+    sparse = gvar.internaldata[1]
+    return sparse.indices(), sparse.values()
+
+
+def gvar_with(mean: float, derivatives: np.ndarray, indices: np.ndarray, cov: Any) -> Any:
+    """The inverse of `derivatives_of`, for the covariance matrix `cov` of a gvar factory."""
+    import gvar
+
+    sparse = gvar.svec(len(indices))
+    sparse._assign(derivatives, indices)
+    return gvar.GVar(mean, sparse, cov)
+
+
+def correlated_primaries(index: int, cov: Any) -> np.ndarray:
+    """The indices of the primary GVars that are correlated with this one, its own among them."""
+    unit = gvar_with(0.0, np.ones(1), np.array([index], np.intp), cov)
+    return cov.dot(unit.internaldata[1]).indices()
+
+
+def add_primaries(cov: Any, variances: np.ndarray) -> int:
+    """Independent ones, without a GVar for each. Returns the index of the first."""
+    start = len(cov)
+    cov.append_diag(variances)
+    return start
+
+
 def binary_parts(number: Any) -> tuple[int, int, int, int] | None:
     """The sign bit, mantissa, exponent and bit count of an mpmath real; None for any other.
 

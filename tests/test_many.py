@@ -11,10 +11,10 @@ import gvar as gv
 import mpmath
 import numpy as np
 import pytest
-from lsqfit_ode.analyses import pool
 from synthetic import exponentials, noisy, pull
 
 import lsqfit_ode as ode
+from lsqfit_ode import pool
 
 T = 32
 MASSES = {f"m{i}": 0.3 + 0.01 * i for i in range(12)}

@@ -7,11 +7,14 @@ from typing import Any, Unpack
 import gvar as gv
 import numpy as np
 
-from ..data.gvars import linear_gvars, unit_normals
+from ..data.events import events_of
+from ..data.inputs import Inputs
+from ..data.source import Source
 from ..exceptions import ODEError, warn_of
+from ..fit.description import Description
 from ..fit.parametrisation import evaluate
 from ..fit.solution import Solution
-from ..fit.spectrum import spectrum_from, tied_to_data
+from ..fit.tying import noise_inputs, spectrum_from, tied_to_data
 from ..matrix.block import Block
 from ..matrix.block_ode import LOOSEST_LEVEL
 from ..matrix.levels import Level
@@ -19,6 +22,7 @@ from ..matrix.problem import Problem
 from ..options import Keywords, Options
 from .block_scan import BlockScan
 from .curve import Curve
+from .fit_table import Fits
 from .models import Models, likely_models
 from .result import ModelAverage
 from .scan_result import Scan
@@ -41,8 +45,8 @@ def model_average(
     Parameters
     ----------
     data, **options
-        As for `initial_fit`. What is set is not varied. Errors are propagated linearly and the
-        weights are those of χ², whatever `errors` and `weights` say.
+        As for `initial_fit`. What is set is not varied. The weights are those of χ². With
+        `errors` or `resampled`, the result has `events`, which follow the data to linear order.
     method : {"towers", "windows"}
         The average over whole towers of states, or that over fits of arXiv:2008.01069. The second
         also serves where towers make no sense; the result's `method` says which was used.
@@ -81,15 +85,27 @@ def _of_block(block: Block, method: str, known: GapPriors) -> ModelAverage:
         parts.append(part)
         terms.append(term)
     description, results = block.assembly.assembled(parts, terms)
-    causes = np.concatenate([block.unknown, *(part._model_causes for part in parts)])
-    model_part = linear_gvars(gv.mean(results), gv.deriv(results, causes), causes)
     levels = sorted(zip(parts, terms), key=lambda pair: pair[0]._results[pair[1]].mean)
     constants = len(description.terms) - len(levels)
     averaging = Averaging.of_levels([(part._averaging, term) for part, term in levels], constants)
     models = BlockScan([block], 0)
-    return ModelAverage(
-        description, results, model_part, models, block.source, averaging, lambda: None
+    return _result(
+        description, results, models, block.source, block.options, averaging, lambda: None
     )
+
+
+def _result(
+    description: Description,
+    results: np.ndarray,
+    models: Fits,
+    source: Source,
+    options: Options,
+    averaging: Averaging,
+    curve: Callable[[], Curve | None],
+) -> ModelAverage:
+    description = replace(description, errors=options.error_method)
+    model_part, events = source.model_part(results), events_of(results, source.inputs, options)
+    return ModelAverage(description, results, model_part, models, source, averaging, curve, events)
 
 
 def _of_one(problem: Problem | Level, method: str, known: GapPriors) -> ModelAverage:
@@ -119,11 +135,11 @@ def _over_towers(
     problem: Problem | Level, fits: Models, towers: TowerAverage, known: GapPriors
 ) -> ModelAverage:
     whole, grid = towers.solution, towers.grid
-    normals = unit_normals(whole.noise.shape[1], problem.source.gvars)
+    inputs = noise_inputs(whole, problem.source)
     states, table = whole.part(slice(-len(grid))), whole.part(slice(-len(grid), None))
 
     def curve() -> Curve:
-        values = tied_to_data(table, problem.source, normals)
+        values = tied_to_data(table, problem.source, inputs)
         return Curve(grid.time[grid.members[0]], values.reshape(grid.channels, -1))
 
     first = "" if known.gap is None else f"  a first gap of {gv.gvar(*known.gap)}"
@@ -134,14 +150,12 @@ def _over_towers(
         "  amplitudes like the resolved ones within a factor of 4, or of a few per cent",
     )
     averaging = Averaging("towers", assumed, towers.mixture)
-    of_models = normals[len(normals) - towers.model_columns :]
-    return _tied(problem, fits, states, normals, of_models, averaging, curve)
+    return _tied(problem, fits, states, inputs, averaging, curve)
 
 
 def _over_windows(problem: Problem | Level, fits: Models, remarks: list[str]) -> ModelAverage:
     solution = average(fits)
-    normals = unit_normals(solution.noise.shape[1], problem.source.gvars)
-    of_models = normals[-len(fits.solutions) :]
+    inputs = noise_inputs(solution, problem.source)
 
     def curve() -> Curve:
         last = max(channel.times[-1] for channel in problem.source.measurements.channels)
@@ -151,31 +165,24 @@ def _over_windows(problem: Problem | Level, fits: Models, remarks: list[str]) ->
         each = np.array([evaluate(s._description, s._contents.fitted, times) for s in spectra])
         mean = np.tensordot(fits.weights, each, 1)
         spread = (gv.mean(each) - gv.mean(mean)) * np.sqrt(fits.weights)[:, None, None]
+        of_models = inputs.gvars[-len(fits.solutions) :]
         return Curve(times, mean + np.tensordot(of_models, spread, 1))
 
     averaging = Averaging("windows", tuple(remarks))
-    return _tied(problem, fits, solution, normals, of_models, averaging, curve)
+    return _tied(problem, fits, solution, inputs, averaging, curve)
 
 
 def _tied(
     problem: Problem | Level,
     fits: Models,
     solution: Solution,
-    normals: np.ndarray,
-    of_models: np.ndarray,
+    inputs: Inputs,
     averaging: Averaging,
     curve: Callable[[], Curve],
 ) -> ModelAverage:
     source, used = problem.source, problem.options
     if not solution.noise_free:
         used = replace(used, weights="residual")
-    linear = used if solution.noise_free else replace(used, errors="linear")
-    spectrum = spectrum_from(solution, source, linear, normals)
-    results = spectrum._results
-    model_part = linear_gvars(gv.mean(results), gv.deriv(results, of_models), of_models)
-    models = Scan(fits, source, used)
-    found = ModelAverage(
-        spectrum._description, results, model_part, models, source, averaging, curve
-    )
-    found._model_causes = of_models
-    return found
+    spectrum = spectrum_from(solution, source, used, inputs)
+    description, results = spectrum._description, spectrum._results
+    return _result(description, results, Scan(fits, source, used), source, used, averaging, curve)

@@ -13,6 +13,7 @@ from ..fit.parametrisation import evaluate
 from ..fit.result import ResultWithDict
 from ..fit.spectrum import as_times
 from ..fit.states import Decomposition
+from ..fit.storage import attach, attached
 from ..fit.summary import sampling_text, spectrum_table, symmetry_text
 from ..fit.tables import Table, two_digits
 from .curve import Curve
@@ -30,8 +31,10 @@ class ModelAverage(Decomposition, ResultWithDict):
     Attributes
     ----------
     masses, levels, constant, amplitudes, overlaps, oscillating, backward, states, data, tp,
-    warnings
+    warnings, chi2, dof, Q, tmin, tmax, binsize, nconf, events
         As in `Spectrum`.
+    model_inputs : array of GVars
+        Those behind the model error, for `gvar.fmt_errorbudget` and `partialsdev`.
     statistical_errors, model_errors
         The two parts of each error, which add in quadrature, as floats under the same names:
         `model_errors.masses`, `model_errors.overlaps`, ….
@@ -47,7 +50,6 @@ class ModelAverage(Decomposition, ResultWithDict):
     """
 
     _kind = "model average"
-    _model_causes: np.ndarray
 
     def __init__(
         self,
@@ -58,6 +60,7 @@ class ModelAverage(Decomposition, ResultWithDict):
         data: Any,
         averaging: Averaging,
         curve: Callable[[], Curve | None],
+        events: np.ndarray | None = None,
     ) -> None:
         """`model_part` is `results` with only the fluctuations that stand for the model error."""
         super().__init__(description, results)
@@ -72,6 +75,14 @@ class ModelAverage(Decomposition, ResultWithDict):
         self.tp, self.warnings = description.tp, list(map(str, description.warnings))
         self.method, self.assumptions = averaging.method, list(averaging.assumptions)
         self._averaging, self._make_curve = averaging, curve
+        self.events = None if events is None else Decomposition(description, events)
+        self.chi2, self.dof, self.Q = description.chi2, description.dof, description.Q
+        self.tmin, self.tmax = map(description.common, (description.tmin, description.tmax))
+        self.binsize, self.nconf = description.binsize, description.nconf
+
+    @property
+    def _quoted(self) -> np.ndarray:
+        return self._results
 
     @cached_property
     def _curve(self) -> Curve | None:
@@ -92,14 +103,17 @@ class ModelAverage(Decomposition, ResultWithDict):
 
     def _to_plain(self) -> dict[str, Any]:
         parts = self._description, self._results, self._model_part._results, self.models
-        return average_to_plain(
+        stored = average_to_plain(
             *parts, storable(self._source, self._data), self._averaging, self._curve
         )
+        if self.events is not None:
+            attach(stored, self._description, "events", self.events._results)
+        return stored
 
     @classmethod
     def _from_plain(cls, stored: Mapping[str, Any]) -> "ModelAverage":
         parts = average_from_plain(stored)
-        return cls(*parts[:6], lambda: parts[6])
+        return cls(*parts[:6], lambda: parts[6], attached(stored, "events", float))
 
     def _table(self) -> Table:
         parts = {"stat.": self.statistical_errors, "model": self.model_errors}

@@ -13,9 +13,10 @@ from ..exceptions import to_report
 from ..fit.objections import FURTHEST_MATCH
 from ..fit.result import Result
 from ..fit.solution import Solution
-from ..fit.spectrum import Spectrum, spectrum_from
+from ..fit.spectrum import Spectrum
 from ..fit.summary import state_names
 from ..fit.tables import Table
+from ..fit.tying import spectrum_from
 from ..ode.basis import Term
 from ..options import Options
 from .fit_table import Fit, Fits, Matched, rows_from_plain

@@ -69,6 +69,11 @@ class Posterior:
         """The derivative of `mean` by the whitened data: the covariance of results and model."""
         return self._covariance(self.curves, self.curve_scatter)
 
+    @property
+    def model_cov(self) -> np.ndarray:
+        """Of the whitened model."""
+        return replace(self, results=self.curves, scatter=self.curve_scatter).cov
+
     def _covariance(self, centres: np.ndarray, scatter: np.ndarray) -> np.ndarray:
         between = (self.results - self.mean).T * self.weights @ (centres - self.weights @ centres)
         weighted = self.scatter * self.weights[:, None, None]

@@ -4,18 +4,17 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import solve_triangular
 from scipy.special import chdtrc
 
+from ..data.held_out import Chi2Term, posterior_response
 from ..data.points import Points
 from ..data.weighting import Setup, chi2_scale, overconfidence
 from ..exceptions import code_of
 from ..fit.candidates import POOR_FIT
 from ..fit.diagnostics import FEW_SLICES, average_warnings
-from ..fit.propagation import added_noise
 from ..fit.solution import Solution
 from ..ode.axis import Axis
-from ..ode.linalg import square_root
+from ..ode.linalg import square_root, triangular_factor
 from ..ode.tolerances import TINY
 from .tower_fits import Posterior, TowerFits
 from .tower_prior import GapPriors, TowerPrior, amplitude_count, tower_prior
@@ -54,8 +53,6 @@ class TowerAverage:
     solution: Solution
     """Its results are followed by the model at the points of `grid`."""
     grid: Axis
-    model_columns: int
-    """So many last columns of the noise stand for the model error."""
     mixture: np.ndarray
     """Weight, mass and error × state × component."""
     spacing: float
@@ -121,20 +118,19 @@ def _summarised(
     grid = whole_lattice(points.axis, max(channel.times[-1] for channel in setup.data.channels))
     families = [term.family for term in prior.terms]
     posterior = whole.of(np.append(shown, amplitudes), families, grid)
-    response, size = posterior.response, len(points)
-    # As a fit would, whose model moves with the data as the posterior's does.
-    tangent = solve_triangular(setup.weights.whitener[:size, :size], response.T, lower=True).T
-    jacobian = setup.weights.held_out_score(tangent * np.sqrt(weight))
-    assumed = _factor(posterior.cov - response @ response.T)
+    with_model = posterior.response
+    chi2 = Chi2Term(setup.weights, slice(0, len(points)), weight)
+    response = posterior_response(with_model, whole.model_cov, [chi2])
+    assumed = _factor(posterior.cov - with_model @ with_model.T)
     terms = tuple(prior.terms[index] for index in shown)
-    ground = jacobian[[term.simple for term in terms].index(True)]
-    noise = np.column_stack([jacobian @ added_noise(setup, points, setup.weights, ground), assumed])
+    added = response.jacobian @ setup.weights.added_noise[: len(points)]
+    noise = triangular_factor(np.column_stack([assumed, added]))
 
     def laid_out(rows: np.ndarray) -> np.ndarray:
         """With the frequencies, which are zero."""
         return np.insert(rows, [len(shown)] * len(shown), 0.0, axis=0)
 
-    values, noise = laid_out(posterior.mean), laid_out(noise)
+    values, noise = laid_out(posterior.mean + response.shift), laid_out(noise)
     for index in [i for i, term in enumerate(terms) if term.constant]:
         # The mass of a constant keeps the error that the fit gave it.
         column = np.zeros((len(values), 1))
@@ -146,7 +142,8 @@ def _summarised(
         terms=terms,
         values=values,
         start=values,
-        jacobian=laid_out(jacobian),
+        jacobian=laid_out(response.jacobian),
+        fluctuations=None if response.fluctuations is None else laid_out(response.fluctuations),
         noise=noise,
         warnings=tuple(text for text in fit.warnings if code_of(text) != FEW_SLICES),
         events=None,
@@ -157,9 +154,10 @@ def _summarised(
     if FEW_SLICES in map(code_of, fit.warnings) and fit.terms.count(fit.terms[fit.ground]) == 1:
         warning_texts.append(_NO_EXCITED_STATE)
     sdev = np.linalg.norm(whole.scatter[:, shown], axis=2)
-    mixture = np.stack(np.broadcast_arrays(whole.weights, whole.results[:, shown].T, sdev.T))
+    masses = whole.results[:, shown] + response.shift[: len(shown)]
+    mixture = np.stack(np.broadcast_arrays(whole.weights, masses.T, sdev.T))
     solution = solution.warned(*warning_texts, *average_warnings(solution))
-    return TowerAverage(solution, grid, assumed.shape[1], mixture, prior.spacing)
+    return TowerAverage(solution, grid, mixture, prior.spacing)
 
 
 def whole_lattice(axis: Axis, last: float) -> Axis:

@@ -9,7 +9,7 @@ from ..fit.diagnostics import average_warnings
 from ..fit.resampling import result_slots
 from ..fit.solution import Solution
 from ..ode.basis import Term
-from ..ode.linalg import square_root
+from ..ode.linalg import square_root, triangular_factor
 from ..ode.tolerances import TINY
 from .models import Models
 
@@ -30,7 +30,9 @@ def average(fits: Models) -> Solution:
     slots = result_slots(terms, widest.axis.channels)
     size = sum(map(len, slots))
     shares, values, errors = np.zeros((3, len(solutions), size))
-    jacobian = np.zeros((size, len(widest)))
+    jacobian, fluctuations = np.zeros((size, len(widest))), None
+    if solutions[0].fluctuations is not None:
+        fluctuations = np.zeros((size, solutions[0].fluctuations.shape[1]))
     for model, (solution, weight) in enumerate(zip(solutions, fits.weights)):
         own, sdev = result_slots(solution.terms, widest.axis.channels), solution.sdev
         for target, (_, holders) in zip(slots, states):
@@ -39,15 +41,10 @@ def average(fits: Models) -> Solution:
                 shares[model, target] = share = weight / fits.weights[list(holders)].sum()
                 values[model, target], errors[model, target] = solution.values[source], sdev[source]
                 jacobian[target, : len(solution.points)] += share * solution.jacobian[source]
+                if fluctuations is not None and solution.fluctuations is not None:
+                    fluctuations[target] += share * solution.fluctuations[source]
     mean = (shares * values).sum(axis=0)
     spread = np.sqrt(shares) * (values - mean)
-    statistical = np.sqrt((shares * errors**2).sum(axis=0))
-    # The averaged Jacobian carries a little less than the average variance of the models.
-    through_data = jacobian @ widest.cov @ jacobian.T
-    carried = np.sqrt(np.maximum(np.diag(through_data), 0))
-    rest = np.sqrt(np.maximum(statistical**2 - carried**2, 0))
-    like_data = square_root(through_data) * (rest / np.where(carried > 0, carried, np.inf))[:, None]
-    noise = np.column_stack([like_data, np.diag(rest)[:, (carried == 0) & (rest > 0)], spread.T])
     averaged = replace(
         solutions[int(fits.weights.argmax())],
         points=widest,
@@ -55,10 +52,25 @@ def average(fits: Models) -> Solution:
         values=mean,
         start=mean,
         jacobian=jacobian,
-        noise=noise,
+        fluctuations=fluctuations,
         warnings=fits.warnings,
     )
+    # The average follows the data with less variance than its models do on average. The rest is
+    # how their fluctuations differ, which is part of the error from the choice of model.
+    rest = np.maximum((shares * errors**2).sum(axis=0) - averaged.statistical_variance, 0)
+    noise = np.column_stack([_with_correlations_of(averaged, np.sqrt(rest)), spread.T])
+    averaged = replace(averaged, noise=noise)
     return averaged if averaged.noise_free else averaged.warned(*average_warnings(averaged))
+
+
+def _with_correlations_of(solution: Solution, errors: np.ndarray) -> np.ndarray:
+    """A factor of the covariance that has these errors, and the correlations from the data."""
+    factor = solution.fluctuations
+    if factor is None:
+        factor = square_root(solution.jacobian @ solution.points.cov @ solution.jacobian.T)
+    norms = np.linalg.norm(factor, axis=1)
+    scaled = triangular_factor(factor * (errors / np.where(norms > 0, norms, np.inf))[:, None])
+    return np.column_stack([scaled, np.diag(errors)[:, (norms == 0) & (errors > 0)]])
 
 
 def _agreed_states(fits: Models) -> list[tuple[Term, dict[int, int]]]:

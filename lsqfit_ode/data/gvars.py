@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import gvar as gv
 import numpy as np
@@ -21,7 +22,7 @@ def linear_gvars(values: np.ndarray, jacobian: np.ndarray, causes: np.ndarray) -
         return make(values, np.zeros(len(values)))
     causes, rows = causes[used], np.ascontiguousarray(jacobian[:, used], dtype=float)
     gvars, means = np.empty(len(values), object), values.tolist()
-    if len(causes[0].der) > DENSE_SUM_RATIO * len(causes):
+    if len(causes[0].cov) > DENSE_SUM_RATIO * len(causes):
         gvars[:] = [gv.gvar_function(causes, mean, row) for mean, row in zip(means, rows)]
     else:
         sums = [weighted_sum(row, causes) for row in rows]
@@ -29,17 +30,16 @@ def linear_gvars(values: np.ndarray, jacobian: np.ndarray, causes: np.ndarray) -
     return gvars
 
 
-def unit_normals(count: int, beside: np.ndarray | None = None) -> np.ndarray:
-    """Independent GVars 0 ± 1, which can be combined with the GVars `beside`."""
-    make = gv.gvar if beside is None else gv.gvar_factory(beside[0].cov)
-    return make(np.zeros(count), np.ones(count)) if count else np.zeros(0, object)
+def current_cov() -> Any:
+    """The covariance matrix of the factory that `gvar.gvar` stands for."""
+    return gv.gvar.cov
 
 
 @contextmanager
 def factory_of(gvars: np.ndarray) -> Iterator[None]:
     """Within it, `gvar.gvar` makes GVars that can be combined with these, whatever
     `switch_gvar` and `restore_gvar` have done since they were made."""
-    if gv.gvar(0.0, 0.0).cov is gvars[0].cov:
+    if current_cov() is gvars[0].cov:
         yield
         return
     gv.switch_gvar(gvars[0].cov)

@@ -10,12 +10,17 @@ import numpy as np
 from ..exceptions import ODEError
 from ..limits import MAX_VALUES
 from ..options import Options
+from .chain import Chain, chain_of
+from .copied_halves import COPIED_HALF, with_copies_identified
 from .correlator import Series, is_corr_matrix, is_whole_matrix, read_series, split_times
+from .gvars import current_cov
+from .inputs import Inputs, chain_origin, dependence_of, inputs_for
 from .measurements import Channel, Measurements, Path, describe, require_dense
-from .observables import from_observables
-from .samples import from_configurations, from_events
+from .observables import converted
+from .samples import fewest_samples, from_samples, recovered
 from .shifting import in_standard_form
-from .source import ConvertedCorrelator, Source
+from .source import Source
+from .timed import TimedCorrelator
 
 _UNCORRELATED = (
     "the GVars are uncorrelated: if they come from the same configurations, these errors are too "
@@ -24,41 +29,59 @@ _UNCORRELATED = (
 _LARGEST, _SMALLEST = 1e120, 1e-120
 
 
+class SampledMapping(Mapping[Any, Any]):
+    """What `load` needs of an `Ensemble`, to take its samples without making GVars of them."""
+
+    _samples: Any
+    _inputs: Inputs
+    _srcs: tuple[int, ...] | None
+    """If it is a matrix that came without keys."""
+
+
 def load(data: Any, options: Options, large: bool = False) -> Source:
     """Check any accepted input, and bring it into the internal form.
 
-    With `large`, a matrix may keep its covariance as a factor.
+    With `large`, samples with many points may keep their covariance as a factor.
     """
-    data, options = in_standard_form(data, options)
-    members, srcs = _members(data)
+    if isinstance(data, dict) and len(data) == 1:
+        (only,) = data.values()
+        data = only if isinstance(only, SampledMapping) else data
+    inputs, srcs = None, None
+    if isinstance(data, SampledMapping) and options.tsrc is None and options.axes is None:
+        data, inputs, srcs = data._samples, data._inputs, data._srcs
+    else:
+        data, options = in_standard_form(data, options)
+    members, array_srcs = correlators_of(data)
     parts = [part for path in members for part in ("real", "imag") if not path]
     options.check_keys([path[0] for path in members if path] or parts)
-    series = [
-        one
-        for path, member in members.items()
-        for one in read_series(member, path, options.for_member("tdata", path))
-    ]
-    count = len(members)
-    large = (
-        large
-        and count > 3
-        and (options.srcs is not None or all(isinstance(p[0], tuple) for p in members))
-    )
-    _check_compatible(series, large)
-    source = _recalled(members, series, options)
+    series = series_of(members, options)
+    source = _attached_source(members, series, options)
     _check_filter_is_known(members, source)
     if source is None:
-        source = _converted(series, options)
-        source.srcs = srcs
-        missing = [text for one in series for text in one.warnings][:1]
-        warnings = (*missing, *source.measurements.warnings)
-        plain = replace(source.measurements, warnings=warnings)
-        source.measurements = plain if large else plain.dense()
+        source = source_of(series, options, inputs)
+        source.srcs = srcs or array_srcs
+    if not large:
+        source.measurements = source.measurements.dense()
     _check_magnitudes(source.measurements)
     return source
 
 
-def _members(data: Any) -> tuple[dict[Path, Any], tuple[int, ...] | None]:
+def series_of(members: dict[Path, Any], options: Options) -> list[Series]:
+    """The real parts of each correlator, with the times that our own GVars came with."""
+    series: list[Series] = []
+    for path, member in members.items():
+        tdata = options.for_member("tdata", path)
+        channel = member.channel if isinstance(member, TimedCorrelator) else None
+        if channel is None or tdata is not None:
+            series += read_series(member, path, tdata)
+            continue
+        known = {name: getattr(channel, name) for name in ("extent", "ends_in_zero", "warnings")}
+        series += [replace(one, **known) for one in read_series(member, path, channel.padded_times)]
+    return series
+
+
+def correlators_of(data: Any) -> tuple[dict[Path, Any], tuple[int, ...] | None]:
+    """Each by its path, and the sources of a matrix that came without keys."""
     times, inner = split_times(data) if isinstance(data, tuple) else (None, data)
     srcs = None
     if is_corr_matrix(inner):
@@ -74,7 +97,9 @@ def _members(data: Any) -> tuple[dict[Path, Any], tuple[int, ...] | None]:
     if not isinstance(inner, Mapping):
         return {(): data}, None
     if len(inner) == 1 and _is_matrix(split_times(only := next(iter(inner.values())))[1]):
-        return _members(only if times is None or isinstance(times, Mapping) else (times, only))
+        return correlators_of(
+            only if times is None or isinstance(times, Mapping) else (times, only)
+        )
     if not inner:
         raise ODEError("the mapping of correlators is empty: give at least one")
     members: dict[Path, Any] = {}
@@ -96,7 +121,7 @@ def _is_matrix(value: Any) -> bool:
     return is_whole_matrix(value) or (paired and len(value) > 0)
 
 
-def _check_compatible(series: list[Series], large: bool) -> None:
+def _check_compatible(series: list[Series]) -> None:
     first = series[0]
     for other in series[1:]:
         names = f"{describe(first.path)} and {describe(other.path)}"
@@ -112,44 +137,40 @@ def _check_compatible(series: list[Series], large: bool) -> None:
             )
         if not np.isclose(other.times[1] - other.times[0], first.times[1] - first.times[0]):
             raise ODEError(f"{names} have different time steps: thin them to a common step")
-    if not (large and first.kind in ("samples", "pyerrors Obs")):
-        require_dense(sum(len(one.times) for one in series))
     if sum(one.values.size for one in series) > MAX_VALUES:
         raise ODEError(f"the data has more than the limit of {MAX_VALUES} values: bin it first")
 
 
-def _recalled(members: dict[Path, Any], series: list[Series], options: Options) -> Source | None:
-    """The source behind correlators that `to_gvars` made together."""
-    given = [split_times(member) for member in members.values()]
-    origins = [g.origin() if isinstance(g, ConvertedCorrelator) else None for _, g in given]
-    known = [origin for origin in origins if origin is not None]
-    if len(known) < len(origins) or any(source is not known[0][0] for source, _ in known):
+def _attached_source(
+    members: dict[Path, Any], series: list[Series], options: Options
+) -> Source | None:
+    """The one that all members came with, since it holds more than their GVars do."""
+    given = [split_times(member)[1] for member in members.values()]
+    sources = [g.source if isinstance(g, TimedCorrelator) else None for g in given]
+    source = sources[0]
+    if source is None or any(other is not source for other in sources):
         return None
-    plain = known[0][0].measurements
+    plain = source.measurements
     if (
         options.binsize not in (None, plain.binsize)
         or options.resampled not in (None, plain.resampled)
         or options.nconf not in (None, plain.count)
     ):
         return None
-    channels = []
-    for (_, channel), one, (times, _) in zip(known, series, given):
-        timed = times is not None or options.for_member("tdata", one.path) is not None
-        channels.append(
-            replace(channel, path=one.path, times=one.times if timed else channel.times)
-        )
-    return known[0][0].subset(channels)
+    channels = [replace(g.channel, path=one.path, times=one.times) for g, one in zip(given, series)]
+    return source.subset(channels)
 
 
-def _check_filter_is_known(members: dict[Path, Any], recalled: Source | None) -> None:
+def _check_filter_is_known(members: dict[Path, Any], attached: Source | None) -> None:
     """Filtered data taken for plain data would give wrong amplitudes without a word."""
     for path, member in members.items():
         given = split_times(member)[1]
-        origin = given.origin() if isinstance(given, ConvertedCorrelator) else None
-        if origin is None or origin[0].restore is None:
+        source = given.source if isinstance(given, TimedCorrelator) else None
+        if source is None or source.restore is None:
             continue
-        channels = () if recalled is None else recalled.measurements.channels
-        if not any(c.path == path and np.array_equal(c.times, origin[1].times) for c in channels):
+        channels = () if attached is None else attached.measurements.channels
+        times = given.channel.times
+        if not any(c.path == path and np.array_equal(c.times, times) for c in channels):
             raise ODEError(
                 f"{describe(path)} is filtered, and its amplitudes can be restored only as it "
                 "is: give tdata, binsize, nconf and resampled to filter_states, and filter the "
@@ -157,9 +178,33 @@ def _check_filter_is_known(members: dict[Path, Any], recalled: Source | None) ->
             )
 
 
-def _converted(series: list[Series], options: Options) -> Source:
+def source_of(series: list[Series], options: Options, inputs: Inputs | None = None) -> Source:
+    """`inputs` are those of the ensemble that the series are taken from, if any."""
+    if inputs is not None and len({one.kind for one in series}) > 1:
+        series = [_as_gvars(one, inputs) if one.kind == "samples" else one for one in series]
+    _check_compatible(series)
+    channels, kind = _channels(series), series[0].kind
+    if kind == "pyerrors Obs":
+        _refuse_sample_options(replace(options, binsize=None), kind)
+        gvars = converted([one.values for one in series], options.binsize, current_cov()).gvars
+        source = _from_gvars(channels, np.concatenate(gvars), replace(options, binsize=None))
+    elif kind == "GVars":
+        source = _from_gvars(channels, np.concatenate([one.values for one in series]), options)
+    else:
+        source = _from_numbers(series, channels, options, inputs)
+    missing = [text for one in series for text in one.warnings][:1]
+    warnings = (*missing, *source.measurements.warnings)
+    source.measurements = replace(source.measurements, warnings=warnings)
+    return source
+
+
+def _as_gvars(series: Series, inputs: Inputs) -> Series:
+    return replace(series, kind="GVars", values=source_of([series], Options(), inputs).gvars)
+
+
+def _channels(series: list[Series]) -> tuple[Channel, ...]:
     starts = np.cumsum([0] + [len(one.times) for one in series])
-    channels = tuple(
+    return tuple(
         Channel(
             one.path,
             one.times,
@@ -168,46 +213,92 @@ def _converted(series: list[Series], options: Options) -> Source:
             one.complex_part,
             one.extent,
             one.ends_in_zero,
+            one.warnings,
         )
         for one, start in zip(series, starts)
     )
-    kind = series[0].kind
+
+
+def _from_numbers(
+    series: list[Series], channels: tuple[Channel, ...], options: Options, inputs: Inputs | None
+) -> Source:
     values = np.ascontiguousarray(np.concatenate([one.values for one in series], axis=-1))
-    if kind != "samples" and options.resampled:
-        raise ODEError(f"resampled needs rows of events, but the data is {kind}: leave it out")
-    if kind in ("GVars", "exact numbers") and options.binsize not in (None, 1):
-        raise ODEError(f"binsize needs configurations, but the data is {kind}: leave it out")
-    if kind == "GVars":
-        factories = {id(g.cov): g.cov for g in values if isinstance(g, gv.GVar)}
-        if len(factories) > 1:
-            raise ODEError("the data holds GVars from both sides of a switch_gvar: remake one part")
-        make = gv.gvar_factory(*factories.values())
-        gvars = np.array([g if isinstance(g, gv.GVar) else make(g, 0.0) for g in values])
-        with np.errstate(all="ignore"):
-            cov = gv.evalcov(gvars)
-        if not np.isfinite(cov).all():
-            raise ODEError("the data has a NaN or infinite error: mend that entry, or rescale it")
-        unrelated = cov.any() and np.count_nonzero(cov) == np.count_nonzero(np.diag(cov))
-        notes = (_UNCORRELATED,) * bool(unrelated)
-        plain = Measurements(channels, gv.mean(gvars), cov, options.nconf, notes=notes)
-        return Source(plain, gvars)
-    if kind == "pyerrors Obs":
-        measurements, errors = from_observables(channels, values, options.binsize)
-        return Source(measurements, shown_errors=errors)
-    if np.abs(values).max() > _LARGEST:
+    if max(values.max(), -values.min()) > _LARGEST:
         raise ODEError(f"the data exceeds {_LARGEST:g}, where variances overflow: rescale it")
-    if kind == "exact numbers":
+    if series[0].kind == "exact numbers":
+        _refuse_sample_options(options, "exact numbers")
+        require_dense(values.size)
         measurements = Measurements(channels, values[0], np.zeros((values.size, values.size)))
-    elif options.resampled:
-        measurements = from_events(channels, values, options.resampled, options.nconf)
     else:
-        measurements = from_configurations(channels, values, options.binsize)
+        if inputs is None:
+            correlators = [one.values for one in series]
+            chain = chain_of(correlators, options.resampled, options.binsize, options.nconf)
+            inputs = inputs_for(chain_origin(chain, correlators), current_cov())
+        measurements = from_samples(channels, values, _settled_chain(inputs, options))
     precise = None
     if any(one.precise is not None for one in series):
         parts = [one.values if one.precise is None else one.precise for one in series]
         precise = np.concatenate(parts, axis=-1, dtype=object)
     rounding = max(one.rounding for one in series)
-    return Source(replace(measurements, precise=precise, rounding=rounding))
+    return Source(replace(measurements, precise=precise, rounding=rounding), inputs)
+
+
+def _from_gvars(channels: tuple[Channel, ...], entries: np.ndarray, options: Options) -> Source:
+    factories = {id(g.cov): g.cov for g in entries if isinstance(g, gv.GVar)}
+    if len(factories) > 1:
+        raise ODEError("the data holds GVars from both sides of a switch_gvar: remake one part")
+    make = gv.gvar_factory(*factories.values())
+    gvars = np.array([g if isinstance(g, gv.GVar) else make(g, 0.0) for g in entries])
+    with np.errstate(all="ignore"):
+        with_samples = recovered(channels, gvars)
+    if with_samples is not None and options.nconf in (None, with_samples[0].count):
+        _settled_chain(with_samples[1], options)
+        return Source(*with_samples, gvars)
+    _refuse_sample_options(options, "GVars")
+    require_dense(len(gvars))
+    notes = []
+    if (identified := with_copies_identified(gvars, channels)) is not None:
+        notes.append(COPIED_HALF)
+    with np.errstate(all="ignore"):
+        cov = gv.evalcov(gvars)
+    if not np.isfinite(cov).all():
+        raise ODEError("the data has a NaN or infinite error: mend that entry, or rescale it")
+    if cov.any() and np.count_nonzero(cov) == np.count_nonzero(np.diag(cov)):
+        notes.append(_UNCORRELATED)
+    if identified is not None:
+        gvars, cov = identified, gv.evalcov(identified)
+    chains = [inputs.origin.chain for inputs in dependence_of(gvars)[0]]
+    warnings = dict.fromkeys(text for chain in chains if chain for text in chain.warnings)
+    measurements = Measurements(
+        channels,
+        gv.mean(gvars),
+        cov,
+        options.nconf or fewest_samples(gvars),
+        warnings=tuple(warnings),
+        notes=tuple(notes),
+    )
+    return Source(measurements, gvars=gvars)
+
+
+def _settled_chain(inputs: Inputs, options: Options) -> Chain:
+    """All results of an ensemble share its bins, or their differences would not cancel."""
+    chain = inputs.origin.chain
+    assert chain is not None
+    binsize = chain.binsize or 1
+    for name, used in (("binsize", binsize), ("resampled", chain.resampled)):
+        if getattr(options, name) not in (None, used):
+            raise ODEError(
+                f"{name}={getattr(options, name)!r} comes too late, since the ensemble was made "
+                f"with {name}={used!r}: give it to Ensemble or to_gvars, with the samples"
+            )
+    return chain
+
+
+def _refuse_sample_options(options: Options, kind: str) -> None:
+    if options.resampled:
+        raise ODEError(f"resampled needs rows of events, but the data is {kind}: leave it out")
+    if options.binsize not in (None, 1):
+        raise ODEError(f"binsize needs configurations, but the data is {kind}: leave it out")
 
 
 def _check_magnitudes(measurements: Measurements) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..exceptions import ODEError
 from ..limits import MAX_POINTS
+from .chain import Chain
 
 Path = tuple[Hashable, ...]
 """Where a real correlator sits in the input: (), (key,), ("real",) or (key, "imag")."""
@@ -30,12 +31,21 @@ class Channel:
     """The time that it spanned before it was thinned."""
     ends_in_zero: bool = False
     """The slice after `times` is exactly zero."""
+    warnings: tuple[str, ...] = ()
+    """Of slices that were left out."""
     rectified: tuple[float, float] | None = None
     """After a modulus: the times from which noise lifts the mean, and is all that is left."""
 
     @property
     def span(self) -> slice:
         return slice(self.start, self.start + len(self.times))
+
+    @property
+    def padded_times(self) -> np.ndarray:
+        """With those of the missing slices."""
+        before, after = self.padding
+        step = self.times[1] - self.times[0]
+        return self.times[0] + step * np.arange(-before, len(self.times) + after)
 
 
 @dataclass(frozen=True)
@@ -47,30 +57,32 @@ class Measurements:
     count: int | None = None
     """Independent samples behind `cov`, where known."""
     rows: np.ndarray | None = None
-    """Bins of configurations, or the user's events."""
+    """Sample × entry: configurations, the user's bins of them, or the user's events."""
     resampled: str | None = None
-    binsize: int | None = None
-    inflation: float = 1.0
-    """Factor by which `cov` falls short because neighbouring bins are still correlated."""
-    chain: np.ndarray | None = None
-    """The configurations themselves, if they are autocorrelated and the binning is ours."""
-    tau: float = 0.5
-    """The integrated autocorrelation time of `chain`."""
+    chain: Chain | None = None
+    """How the errors follow from the rows."""
     partial_cov: bool = False
     """The GVars have errors beyond `cov`, which must not enter the weights."""
     precise: np.ndarray | None = None
     """The input rows as they came, if they hold more digits than doubles."""
     rounding: float = DOUBLE_ROUNDING
     warnings: tuple[str, ...] = ()
-    binned_by_user: bool = False
     factor: np.ndarray | None = None
     """Entry × sample: F with the covariance F Fᵀ, where that would be too large."""
     notes: tuple[str, ...] = ()
     """What was done to the data that needs no second look."""
 
     @property
-    def own_binning(self) -> bool:
-        return self.rows is not None and not self.resampled and not self.binned_by_user
+    def binsize(self) -> int | None:
+        return None if self.chain is None else self.chain.binsize
+
+    @cached_property
+    def fluctuations(self) -> np.ndarray:
+        """Entry × sample: the derivatives by the inputs of the chain."""
+        if self.factor is not None:
+            return self.factor
+        assert self.chain is not None and self.rows is not None
+        return self.chain.fluctuations(((self.rows - self.mean) * (self.sdev > 0)).T)
 
     @cached_property
     def sdev(self) -> np.ndarray:
@@ -109,7 +121,6 @@ class Measurements:
             cov=self.cov[np.ix_(index, index)] if self.factor is None else self.cov,
             factor=None if self.factor is None else self.factor[index],
             rows=None if self.rows is None else self.rows[:, index],
-            chain=None if self.chain is None else self.chain[:, index],
             precise=None if self.precise is None else self.precise[:, index],
         )
 
@@ -118,7 +129,7 @@ def require_dense(points: int) -> None:
     if points > MAX_POINTS:
         raise ODEError(
             f"the covariance of more than {MAX_POINTS} points is beyond the limit: pass a whole "
-            "Hermitian matrix as samples, without to_gvars, order or settings by key, and use "
+            "Hermitian matrix as samples, without order or settings by key, and use "
             "fit_many for independent correlators"
         )
 

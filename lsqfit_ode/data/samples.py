@@ -1,102 +1,103 @@
-"""Mean and covariance from configurations or from resampled events."""
+"""Mean and covariance from samples: given as such, or recovered from GVars made of them."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from ..exceptions import ODEError
-from .autocorrelation import measure_autocorrelation
+from .chain import Chain
+from .inputs import Inputs, dependence_of, slopes_by
 from .measurements import Channel, Measurements
 from .screening import rectified_from
-
-WORRYING_SHORTFALL = 1.35
-"""Of the variance after binning. Beyond it, making up for it is too uncertain to go unsaid."""
 
 DENSE_POINTS = 2500
 """Of a matrix of samples. Beyond it the covariance is kept as a factor, which changes no result."""
 
-_FEWEST_SAMPLES = 3
+MOST_FACTORS = 3
+"""Other errors that move the data in no more ways than this only come from factors, such as Z."""
+
+SAME_IN_EVERY_SAMPLE = 1e-13
+"""The relative scatter of a slice that has no error, whatever rounding did to its mean."""
 
 
-def variance_factor(count: int, resampled: str | None) -> float:
-    """What turns a sum of squared deviations of rows into the variance of their mean."""
-    if resampled == "jackknife":
-        return (count - 1) / count
-    return 1 / (count - 1) if resampled == "bootstrap" else 1 / (count * (count - 1))
+def from_samples(channels: tuple[Channel, ...], samples: np.ndarray, chain: Chain) -> Measurements:
+    """From configurations or events, as sample × entry."""
+    return _from_rows(channels, samples.mean(axis=0), chain.binned(samples), chain, samples)
 
 
-def from_events(
-    channels: tuple[Channel, ...], rows: np.ndarray, resampled: str, nconf: int | None
+def _from_rows(
+    channels: tuple[Channel, ...],
+    mean: np.ndarray,
+    rows: np.ndarray,
+    chain: Chain,
+    unbinned: np.ndarray,
 ) -> Measurements:
-    _require_enough(len(rows), "events: give more")
-    mean = rows.mean(axis=0)
-    count = len(rows) if resampled == "jackknife" else nconf and min(nconf, len(rows))
-    cov, factor = _scatter(rows, mean, variance_factor(len(rows), resampled))
-    return Measurements(channels, mean, cov, count, rows, resampled, factor=factor)
-
-
-def from_configurations(
-    channels: tuple[Channel, ...], rows: np.ndarray, binsize: int | None
-) -> Measurements:
-    _require_enough(len(rows), "samples: give more, or pass (t, G) as a tuple if a row is the time")
-    mean = rows.mean(axis=0)
-    autocorrelation = measure_autocorrelation(rows)
-    size = binsize or autocorrelation.binsize(len(rows))
-    count = len(rows) // size
-    _require_enough(count, f"bins of {size}: lower binsize")
-    bins = rows
-    if size > 1:
-        bins = rows[: count * size].reshape(count, size, -1).mean(axis=1)
-        # Configurations beyond the last full bin still count towards the mean and its error.
-        bins = mean + (bins - bins.mean(axis=0)) * np.sqrt(count * size / len(rows))
-    shortfall = autocorrelation.shortfall(size)
-    warnings: tuple[str, ...] = ()
-    if shortfall > WORRYING_SHORTFALL:
-        effect = (
-            f"with binsize={size} the errors are too small by a factor of about "
-            f"{np.sqrt(shortfall):.1f}; raise binsize or leave it out"
-            if binsize
-            else "the chain is too short to bin that away; the errors were widened by a factor "
-            f"of {np.sqrt(shortfall):.1f} but are uncertain themselves, so run a longer chain"
-        )
-        warnings = (f"autocorrelation: τ_int is about {autocorrelation.tau:.1f}, and {effect}",)
-    cov, factor = _scatter(bins, mean, variance_factor(count, None))
+    if not chain.resampled:
+        channels = tuple(_screened(channel, unbinned) for channel in channels)
+    deviations = np.ascontiguousarray(rows.T) - mean[:, None]
+    deviations[np.abs(deviations).max(axis=1) <= SAME_IN_EVERY_SAMPLE * np.abs(mean)] = 0
+    factor = chain.fluctuations(deviations)
+    large = len(mean) > max(DENSE_POINTS, len(rows))
     return Measurements(
-        tuple(_screened(channel, rows) for channel in channels),
+        channels,
         mean,
-        cov,
-        count,
-        bins,
-        binsize=size,
-        inflation=1.0 if binsize else shortfall,
-        chain=rows if not binsize and autocorrelation.tau > 0.5 else None,
-        tau=autocorrelation.tau,
-        warnings=warnings,
-        factor=factor,
-        binned_by_user=bool(binsize),
+        np.zeros((0, 0)) if large else factor @ factor.T,
+        chain.independent_count,
+        rows,
+        chain.resampled,
+        chain,
+        warnings=chain.warnings,
+        factor=factor if large else None,
     )
 
 
 def _screened(channel: Channel, rows: np.ndarray) -> Channel:
-    found = rectified_from(rows[:, channel.span])
-    if found is None:
+    slices = rectified_from(rows[:, channel.span])
+    if slices is None:
         return channel
-    return replace(channel, rectified=(channel.times[found[0]], channel.times[found[1]]))
+    return replace(channel, rectified=(channel.times[slices[0]], channel.times[slices[1]]))
 
 
-def _scatter(
-    rows: np.ndarray, mean: np.ndarray, scale: float
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """The covariance, or for many points its factor."""
-    deviations = rows - mean
-    # A slice that is the same in every sample has no error, whatever rounding did to its mean.
-    deviations[:, np.abs(deviations).max(axis=0) <= 1e-13 * np.abs(mean)] = 0
-    if len(mean) > max(DENSE_POINTS, len(rows)):
-        deviations *= np.sqrt(scale)
-        return np.zeros((0, 0)), np.ascontiguousarray(deviations.T)
-    return deviations.T @ deviations * scale, None
+def recovered(
+    channels: tuple[Channel, ...], gvars: np.ndarray
+) -> tuple[Measurements, Inputs] | None:
+    """The samples of GVars that were computed from an ensemble, and its inputs.
+
+    The GVars may also hold a few uncertain factors, which then stay out of the weights. None if
+    they hold more than that, or nothing of an ensemble.
+    """
+    ours, foreign = dependence_of(gvars)
+    chains = [inputs for inputs in ours if inputs.origin.chain is not None]
+    if not chains:
+        return None
+    main = chains[0]
+    if len(chains) > 1:
+        main = max(chains, key=lambda inputs: rank_of(inputs.slopes(gvars)))
+    others = np.concatenate([foreign, *(inputs.indices for inputs in ours if inputs is not main)])
+    if len(others) and rank_of(slopes_by(gvars, np.sort(others))) > MOST_FACTORS:
+        return None
+    chain, fluctuations = main.origin.chain, main.slopes(gvars)
+    assert chain is not None
+    if len(others) and rank_of(fluctuations) <= MOST_FACTORS:
+        return None
+    mean = np.array([gvar.mean for gvar in gvars])
+    rows = np.ascontiguousarray(mean + chain.deviations(fluctuations).T)
+    measurements = _from_rows(channels, mean, rows, chain, rows)
+    return replace(measurements, partial_cov=len(others) > 0), main
 
 
-def _require_enough(count: int, remedy: str) -> None:
-    if count < _FEWEST_SAMPLES:
-        raise ODEError(f"errors cannot be estimated from {count} {remedy}")
+def fewest_samples(gvars: np.ndarray) -> int | None:
+    """Of the ensembles behind GVars that mix several. One that only gives a factor is left out."""
+    counts = [
+        inputs.origin.chain.independent_count
+        for inputs in dependence_of(gvars)[0]
+        if inputs.origin.chain is not None and rank_of(inputs.slopes(gvars)) > MOST_FACTORS
+    ]
+    return min(filter(None, counts), default=None)
+
+
+def rank_of(slopes: np.ndarray) -> int:
+    norms = np.linalg.norm(slopes, axis=1)
+    varying = np.isfinite(norms) & (norms > 0)
+    if not varying.any():
+        return 0
+    return int(np.linalg.matrix_rank(slopes[varying] / norms[varying, None], rtol=1e-7))

@@ -11,63 +11,97 @@ from scipy.sparse import csr_array
 
 from ..ode.linalg import gram_of
 from ..options import Options
-from .gvars import linear_gvars
+from .gvars import current_cov, linear_gvars
+from .inputs import Inputs, Origin, dependence_of, digest, inputs_for, primaries_of
 from .measurements import Channel, Measurements, nest
+from .timed import TimedCorrelator
 
 
 class Source:
-    """`measurements` for the numerical work, `gvars` for error propagation, `data` for users."""
+    """`measurements` for the numerical work, `tied` to turn its results into GVars."""
 
     def __init__(
         self,
         measurements: Measurements,
+        inputs: Inputs | None = None,
         gvars: np.ndarray | None = None,
-        shown_errors: np.ndarray | None = None,
-        srcs: tuple[Any, ...] | None = None,
     ) -> None:
-        self.measurements = measurements
-        self.srcs = srcs
+        """Samples come with the `inputs` of their chain, and need no `gvars`."""
+        self.measurements, self.inputs = measurements, inputs
+        self.srcs: tuple[Any, ...] | None = None
         """The sources of a matrix that came without keys; its members are then keyed (i, j)."""
-        self.from_user_gvars = gvars is not None
         self.implied: dict[str, Any] = {}
         """Options that the making of this data has settled, such as the period of filtered data."""
         self.restore: Callable[[tuple[Any, ...], np.ndarray], np.ndarray] | None = None
         """For filtered data: from terms and fitted results to those with original amplitudes."""
-        self.parent: Source | None = None
-        """For filtered data: the data that it was made of."""
-        self._shown_errors = shown_errors
-        # GVars are made on demand, perhaps after a switch_gvar or restore_gvar.
-        self._gvar = gv.gvar if gvars is None else gv.gvar_factory(gvars[0].cov)
         if gvars is not None:
-            self.gvars = gvars
+            self.gvars, self.cov = gvars, gvars[0].cov
+        else:
+            self.cov = current_cov() if inputs is None else inputs.cov
+        # The name is the same in every process to which the data is sent.
+        if inputs is not None:
+            self._name = inputs.origin.name
+        else:
+            self._name = digest(primaries_of(() if gvars is None else gvars))
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Released dumps of a GEVP hold a source whose GVars have another name."""
-        vars(self).update({"gvars" if k == "carriers" else k: v for k, v in state.items()})
+    @property
+    def _only_samples(self) -> bool:
+        return self.inputs is not None and not self.measurements.partial_cov
 
     @cached_property
     def gvars(self) -> np.ndarray:
-        """One flat array of GVars with the mean and covariance of the measurements."""
+        """One flat array, with the mean of the measurements."""
         plain = self.measurements
-        if plain.exact:
-            return self._gvar(plain.mean, np.zeros_like(plain.mean))
-        if plain.factor is not None:
-            return linear_gvars(plain.mean, plain.factor, self.normals)
-        return self._gvar(plain.mean, plain.cov, fast=True)
+        if self.inputs is None:
+            return gv.gvar_factory(self.cov)(plain.mean, np.zeros_like(plain.mean))
+        return self.inputs.combined(plain.mean, plain.fluctuations)
 
-    @cached_property
-    def normals(self) -> np.ndarray:
-        """What the columns of a `factor` stand for."""
-        assert self.measurements.factor is not None
-        count = self.measurements.factor.shape[1]
-        return self._gvar(np.zeros(count), np.ones(count))
+    def tied(
+        self,
+        values: np.ndarray,
+        jacobian: np.ndarray | csr_array,
+        fluctuations: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """GVars with these means and these derivatives by the entries of the data.
 
-    def tied(self, values: np.ndarray, jacobian: csr_array) -> np.ndarray:
-        """GVars with these means and these derivatives by the entries."""
-        if self.measurements.factor is not None:
-            return linear_gvars(values, jacobian @ self.measurements.factor, self.normals)
-        used = np.unique(np.append(jacobian.indices, 0))
-        return linear_gvars(values, jacobian[:, used].toarray(), self.gvars[used])
+        `fluctuations` (value × sample) replace those that the derivatives would give.
+        """
+        if self.inputs is not None and self._only_samples:
+            if fluctuations is None:
+                fluctuations = jacobian @ self.measurements.fluctuations
+            return self.inputs.combined(values, fluctuations)
+        if isinstance(jacobian, np.ndarray):
+            results = linear_gvars(values, jacobian, self.gvars)
+        else:
+            used = np.unique(np.append(jacobian.indices, 0))
+            results = linear_gvars(values, jacobian[:, used].toarray(), self.gvars[used])
+        if self.inputs is None or fluctuations is None:
+            return results
+        excess = fluctuations - jacobian @ self.measurements.fluctuations
+        return results + self.inputs.combined(np.zeros(len(values)), excess)
+
+    def model_inputs(self, role: str, masses: np.ndarray, count: int) -> Inputs:
+        """Unit normals for an error that does not come from the data.
+
+        They are the same for the same `role` in the same analysis of the same data. That is known
+        by its `masses`, or other numbers that do not depend on the data's units.
+        """
+        rounded = np.asarray(masses, np.float32) + np.float32(0)
+        return inputs_for(Origin(digest(self._name, role, rounded, count), count), self.cov)
+
+    def model_inputs_of(self, results: np.ndarray) -> list[Inputs]:
+        """Those that an analysis has added to its results, and that the data did not bring."""
+        brought = [] if self._only_samples else dependence_of(self.gvars)[0]
+        names = {inputs.origin.name for inputs in brought}
+        ours = dependence_of(results)[0]
+        return [one for one in ours if one.origin.chain is None and one.origin.name not in names]
+
+    def model_part(self, results: np.ndarray) -> np.ndarray:
+        """The results with their model errors alone."""
+        part = gv.gvar_factory(self.cov)(gv.mean(results), np.zeros(len(results)))
+        for inputs in self.model_inputs_of(results):
+            part = part + inputs.combined(np.zeros(len(results)), inputs.slopes(results))
+        return part
 
     def derived(self, channel: Channel, weights: csr_array) -> "Source":
         """A correlator whose entries are sums of these, and which keeps their samples."""
@@ -76,50 +110,52 @@ class Source:
             cov = weights @ (weights @ plain.cov).T
         else:
             cov = gram_of(weights @ plain.factor)
-        rows, chain = (
-            None if x is None else _sampled(x, weights) for x in (plain.rows, plain.chain)
-        )
         mean = weights @ plain.mean
-        own = replace(
-            plain, channels=(channel,), mean=mean, cov=(cov + cov.T) / 2, rows=rows, chain=chain
+        measurements = replace(
+            plain,
+            channels=(channel,),
+            mean=mean,
+            cov=(cov + cov.T) / 2,
+            rows=None if plain.rows is None else _sampled(plain.rows, weights),
+            factor=None,
+            precise=None,
         )
-        source = Source(replace(own, factor=None, precise=None), self.tied(mean, weights))
-        source.from_user_gvars = self.from_user_gvars
+        return self._like(measurements, None if self._only_samples else self.tied(mean, weights))
+
+    def subset(self, channels: list[Channel]) -> "Source":
+        gvars = None
+        if "gvars" in vars(self):
+            gvars = self.gvars[self.measurements.entries(channels)]
+        source = self._like(self.measurements.subset(channels), gvars)
+        if len(channels) == len(self.measurements.channels):
+            source.srcs = self.srcs
+        source.implied, source.restore = self.implied, self.restore
+        return source
+
+    def _like(self, measurements: Measurements, gvars: np.ndarray | None) -> "Source":
+        source = Source(measurements, self.inputs, gvars)
+        source.cov, source._name = self.cov, self._name
         return source
 
     @cached_property
     def data(self) -> Any:
         """The GVars, arranged like the input. A missing slice is NaN, so that indices hold."""
-        plain, shown = self.measurements, self.gvars
-        if self._shown_errors is not None:
-            ratio = self._shown_errors / np.where(plain.sdev > 0, plain.sdev, 1.0)
-            shown = plain.mean + (shown - plain.mean) * ratio
+        plain, missing = self.measurements, gv.gvar_factory(self.cov)(np.nan, 0.0)
+        # GVars show their samples, but no filter, implied option, nconf or further digits.
+        told_by_gvars = plain.precise is None and self.restore is None and not self.implied
+        told_by_gvars &= self.inputs is not None or plain.count is None
         members = []
         for channel in plain.channels:
-            before, after = ([self._gvar(np.nan, 0.0) for _ in range(n)] for n in channel.padding)
-            member = np.array([*before, *shown[channel.span], *after], dtype=object)
-            members.append(ConvertedCorrelator.of(member, self, channel))
+            before, after = channel.padding
+            gvars = np.array([*[missing] * before, *self.gvars[channel.span], *[missing] * after])
+            members.append(TimedCorrelator.of(gvars, channel, None if told_by_gvars else self))
         return nest([channel.path for channel in plain.channels], members)
-
-    def subset(self, channels: list[Channel]) -> "Source":
-        index = self.measurements.entries(channels)
-        errors = None if self._shown_errors is None else self._shown_errors[index]
-        complete = len(channels) == len(self.measurements.channels)
-        plain = self.measurements.subset(channels)
-        gvars = self.gvars[index] if plain.factor is None or "gvars" in vars(self) else None
-        source = Source(plain, gvars, errors, self.srcs if complete else None)
-        if plain.factor is not None:
-            source.normals, source._gvar = self.normals, self._gvar
-        source.from_user_gvars = self.from_user_gvars
-        source.implied, source.restore, source.parent = self.implied, self.restore, self.parent
-        return source
 
     def completed(self, options: Options) -> Options:
         """With the implied options, where the user has left them open."""
-        unset = [name for name in self.implied if getattr(options, name) == getattr(Options, name)]
-        return (
-            replace(options, **{name: self.implied[name] for name in unset}) if unset else options
-        )
+        implied: dict[str, Any] = self.implied | {"resampled": self.measurements.resampled}
+        unset = [name for name in implied if getattr(options, name) == getattr(Options, name)]
+        return replace(options, **{name: implied[name] for name in unset})
 
 
 def _sampled(rows: np.ndarray, weights: csr_array) -> np.ndarray:
@@ -127,40 +163,8 @@ def _sampled(rows: np.ndarray, weights: csr_array) -> np.ndarray:
     return (weights[:, used] @ rows[:, used].T).T
 
 
-class ConvertedCorrelator(np.ndarray):
-    """An array of GVars that remembers its samples and times, until it is sliced or changed."""
-
-    _origin: tuple[Source, Channel, list[Any]] | None = None
-
-    @classmethod
-    def of(cls, gvars: np.ndarray, source: Source, channel: Channel) -> "ConvertedCorrelator":
-        converted = gvars.view(cls)
-        converted._origin = (source, channel, list(gvars))
-        return converted
-
-    def origin(self) -> tuple[Source, Channel] | None:
-        if self._origin is None or any(a is not b for a, b in zip(self, self._origin[2])):
-            return None
-        return self._origin[:2]
-
-    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
-        plain = np.asarray(array)
-        return plain[()] if plain.ndim == 0 else plain
-
-    def _remove_gvars(self, gvlist: list[Any]) -> Any:
-        """gvar's hook for `gvar.dump`, which knows plain arrays only."""
-        return gv.remove_gvars(np.asarray(self), gvlist)
-
-    def __reduce_ex__(self, protocol: Any) -> Any:
-        return np.asarray(self).__reduce_ex__(protocol)
-
-    def __repr__(self) -> str:
-        return repr(np.asarray(self))
-
-
 def storable(source: Source | None, data: Any) -> Any:
-    """The data of a result. Of a large matrix only the means, since a file of GVars holds their
-    whole covariance."""
+    """The data of a result. Of a large matrix only the means, since its GVars would fill a file."""
     if source is None:
         return data
     plain = source.measurements

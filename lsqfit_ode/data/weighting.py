@@ -1,6 +1,6 @@
 """Which weights χ² gets, and what a value of χ² then means."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import chdtrc, fdtrc, gammaincinv
@@ -9,6 +9,8 @@ from ..exceptions import ODEError, WarningText
 from ..ode.linalg import gram_of, solve_gram
 from ..ode.tolerances import TINY
 from ..options import Options
+from .chain import Chain
+from .held_out import OtherWeights
 from .measurements import Measurements
 from .points import Points
 from .weights import SMALLEST_SVDCUT, Weights, estimate_count, plain_weights, sampled_weights
@@ -40,50 +42,60 @@ def sample_count(data: Measurements, points: Points) -> float | None:
 
 
 def choose_weights(
-    points: Points, data: Measurements, count: float | None, options: Options
+    points: Points,
+    data: Measurements,
+    count: float | None,
+    options: Options,
+    kinds: np.ndarray | None = None,
 ) -> Weights:
-    cov = points.cov * data.inflation
+    """Points of one kind choose their neighbours together: by default, those of one correlator."""
     if options.svdcut != "auto":
-        return plain_weights(cov, points.error_floor, float(options.svdcut or 0))
+        return plain_weights(points.cov, points.error_floor, float(options.svdcut or 0))
     if count is None:
-        return plain_weights(cov, points.error_floor, SMALLEST_SVDCUT)
-    axis = points.axis
-    behind = 2 * axis.time > np.abs(axis.period[axis.channel]) * (1 + 1e-9)
-    kinds = 2 * axis.channel + behind
-    if data.chain is None:
-        return sampled_weights(cov, points.error_floor, count, kinds)
-    return _chain_weights(points, data, kinds)
+        return plain_weights(points.cov, points.error_floor, SMALLEST_SVDCUT)
+    if kinds is None:
+        axis = points.axis
+        behind = 2 * axis.time > np.abs(axis.period[axis.channel]) * (1 + 1e-9)
+        kinds = 2 * axis.channel + behind
+    if data.chain is None or data.rows is None:
+        return sampled_weights(points.cov, points.error_floor, count, kinds)
+    rows = points.fold(data.rows)
+    deviations = (rows - rows.mean(axis=0)) * (points.sdev > 0)
+    if data.chain.window == 1:
+        weights = sampled_weights(points.cov, points.error_floor, count, kinds)
+    else:
+        weights = _autocorrelated_weights(points, deviations, data.chain, kinds)
+    return replace(weights, others=OtherWeights(weights, deviations, data.chain))
 
 
-def _chain_weights(points: Points, data: Measurements, kinds: np.ndarray) -> Weights:
+def _autocorrelated_weights(
+    points: Points, deviations: np.ndarray, chain: Chain, kinds: np.ndarray
+) -> Weights:
     """Few bins give noisy weights, so their shape comes from the unbinned configurations.
 
     The bins set their scale. A few modes, such as the normalisation, are much slower than the
     rest, but the fit absorbs those: the typical mode sets the scale of χ².
     """
-    assert data.chain is not None
-    rows = points.fold(data.chain)
-    rows = (rows - rows.mean(axis=0)) * (points.sdev > 0)
-    unbinned = rows.T @ rows / (len(rows) * (len(rows) - 1))
-    slowness = 2 * data.tau
+    unbinned = gram_of(deviations.T) / (chain.count * (chain.count - 1))
+    slowness = 2 * chain.tau
     for _ in range(2):
         # Products of fluctuations decorrelate about twice as fast as the fluctuations.
-        count = max(2 * len(rows) / (slowness + 1 / slowness), data.count or 0)
+        count = max(2 * chain.count / (slowness + 1 / slowness), chain.count // chain.window)
         weights = sampled_weights(unbinned, points.error_floor, count, kinds)
-        slowness = _typical_slowness(weights.whitener[points.sdev > 0], points, unbinned, data)
+        slowness = _typical_slowness(weights.whitener[points.sdev > 0], points, unbinned, chain)
     return weights.widened(slowness)
 
 
 def _typical_slowness(
-    modes: np.ndarray, points: Points, unbinned: np.ndarray, data: Measurements
+    modes: np.ndarray, points: Points, unbinned: np.ndarray, chain: Chain
 ) -> float:
-    """The median over the modes of their true variance over their unbinned one."""
+    """2 τ_int of the median mode: its true variance over its unbinned one."""
     if not len(modes):
         return 1.0
     binned, single = (((modes @ cov) * modes).sum(axis=1) for cov in (points.cov, unbinned))
-    growth = float(np.median(binned / (single + TINY)))
+    growth = float(np.median(binned / (single + TINY))) / chain.widening
     # A mode that has not grown with the bins has no autocorrelation left to show.
-    left = min(data.inflation, 1 + (data.inflation - 1) * 2 * growth / (data.binsize or 1))
+    left = min(chain.widening, 1 + (chain.widening - 1) * 2 * growth / chain.window)
     return max(growth * left, 1.0)
 
 

@@ -7,6 +7,7 @@ weights being right: they come from the data's own covariance.
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -42,6 +43,8 @@ class Weights:
     neighbour_whiteners: np.ndarray | None = None
     dropped: int = 0
     """Modes that a negative SVD cut has taken out of χ²."""
+    others: Any = None
+    """The `held_out.OtherWeights`, if the samples are at hand."""
 
     def widened(self, factor: float) -> "Weights":
         """For a covariance that is larger by this factor."""
@@ -52,9 +55,14 @@ class Weights:
     def held_out_score(self, jacobian: np.ndarray) -> np.ndarray:
         """Parameter × point: how a sample that did not shape the weights pulls on the parameters.
 
-        The samples' own scatter understates the error, because each prediction was fitted to
-        them. Leaving one out enlarges its residuals, and turns the predictions towards what the
-        predecessors alone say. `jacobian` covers a leading part of the points.
+        This is the mean, for N Gaussian samples, of what `held_out` finds sample by sample. It
+        serves where only their covariance is known. `jacobian` covers a leading part of the points.
+
+        A sample pulls with J Σ⁻¹ δ, and Σ⁻¹ is a sum over the points: the inverse covariance of a
+        point and its m predecessors, less that of the predecessors alone. Leaving the sample out
+        divides each of the two by 1 - h (Sherman and Morrison), with a leverage h of about (m +
+        1)/N and m/N. So the point's own term grows by (N - 1)/(N - m - 3), and 1/(N - 1) of the
+        predecessors' term is left over. With all p predecessors the sum is a factor 1 + (p + 1)/N.
         """
         size = jacobian.shape[1]
         whitener = self.whitener[:size, :size]
@@ -173,7 +181,13 @@ def _hotelling_factor(count: float, predecessors: np.ndarray) -> np.ndarray:
 
 
 def _choose_neighbours(correlation: np.ndarray, count: float, kinds: np.ndarray) -> np.ndarray:
-    """Greedily add, for all points of a kind, the predecessor that best improves their AIC."""
+    """Point × slot: the predecessors from which each point is predicted; -1 for none.
+
+    This is forward selection in a linear regression. Given those chosen so far, a candidate with
+    the partial correlation ρ lowers -2 log likelihood by -(N - m - 2) log(1 - ρ²), where m is their
+    number, and Akaike's criterion charges 2 for it. Points of one kind add up their gains and take
+    the same offset. The partial correlations are updated as in a Cholesky decomposition.
+    """
     size = len(correlation)
     groups = np.unique(kinds, return_inverse=True)[1]
     membership = (groups == np.arange(groups.max() + 1)[:, None]).astype(float)

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..data.autocorrelation import slowness_of
+from ..data.autocorrelation import of_series
 from ..data.measurements import Channel, Measurements, describe
 from ..data.weighting import Setup
 from ..exceptions import ROOT_CAUSE, WarningText
@@ -23,7 +23,7 @@ FEW_SAMPLES = 30
 """With fewer, a 2σ interval of Student's t covers less than 94.5%, and weights are noisy."""
 
 UNSEEN_AUTOCORRELATION = 1.7
-"""The factor that is missing from the variance of the ground state, with the user's bins."""
+"""The factor that is missing from the variance of the ground state."""
 
 SHARE_OF_MASS, SHARE_OF_DATA, OUTLIER = 0.3, 0.5, 20.0
 """Of a variance, from one sample: at least these shares, and so many times a fair one (4.5σ)."""
@@ -31,7 +31,9 @@ SHARE_OF_MASS, SHARE_OF_DATA, OUTLIER = 0.3, 0.5, 20.0
 
 def few_samples(data: Measurements, count: float | None) -> list[str]:
     """Bins that we chose are few only if the chain is short, which has a warning of its own."""
-    if count is None or (count if data.chain is None else len(data.chain)) >= FEW_SAMPLES:
+    if data.chain is not None and data.chain.window > 1:
+        count = data.chain.count
+    if count is None or count >= FEW_SAMPLES:
         return []
     return [
         f"too few samples: with {count:.0f}, the errors are themselves uncertain by "
@@ -43,24 +45,27 @@ def few_samples(data: Measurements, count: float | None) -> list[str]:
 def sample_warnings(setup: Setup, solution: Solution) -> list[str]:
     """From each sample's effect on the ground state."""
     data, gradient = setup.data, solution.jacobian[solution.ground]
-    found = few_samples(data, setup.count)
-    if data.rows is None or data.resampled == "bootstrap" or not gradient.any():
-        return found
-    effects = data.rows @ solution.points.unfold(gradient[None], len(data.mean))[0]
-    found += _outlier_warnings(data, effects)
-    # Where the binning is ours, the error holds the slow modes already.
-    remaining = 1.0 if data.own_binning else slowness_of(effects)
-    if remaining > UNSEEN_AUTOCORRELATION and not data.warnings:
-        found.append(
+    warnings, chain = few_samples(data, setup.count), data.chain
+    if data.rows is None or chain is None or data.resampled == "bootstrap" or not gradient.any():
+        return warnings
+    if solution.fluctuations is None:
+        effects = data.rows @ solution.points.unfold(gradient[None], len(data.mean))[0]
+    else:
+        effects = chain.deviations(solution.fluctuations[solution.ground])
+    warnings += _outlier_warnings(data, effects)
+    unseen = of_series(effects).shortfall(chain.window) / chain.widening
+    if unseen > UNSEEN_AUTOCORRELATION and not data.warnings:
+        warnings.append(
             "autocorrelation: the ground state is still correlated from sample to sample, and its "
-            f"error may be {np.sqrt(remaining):.1f} times too small; bin more coarsely (binsize)"
+            f"error may be {np.sqrt(unseen):.1f} times too small; bin more coarsely (binsize)"
         )
-    return found
+    return warnings
 
 
 def _outlier_warnings(data: Measurements, effects: np.ndarray) -> list[str]:
     """The weights learn to ignore one wild sample, so the data itself is looked at too."""
-    assert data.rows is not None
+    assert data.rows is not None and data.chain is not None
+    binsize = data.chain.given_binsize or 1
     series = np.column_stack([effects, data.rows[:, data.sdev > 0]])
     squares = (series - series.mean(axis=0)) ** 2
     shares = squares / (squares.sum(axis=0) + TINY)
@@ -70,7 +75,7 @@ def _outlier_warnings(data: Measurements, effects: np.ndarray) -> list[str]:
     ):
         if share.max() > max(least, OUTLIER / len(share)):
             return [
-                f"the errors are not Gaussian: sample {share.argmax() * (data.binsize or 1)} alone "
+                f"the errors are not Gaussian: sample {share.argmax() * binsize} alone "
                 f"makes up {share.max():.0%} of {of_what}; check it for an exceptional "
                 "configuration"
             ]

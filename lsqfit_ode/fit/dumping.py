@@ -6,12 +6,19 @@ if it is asymmetric by more than 1e-8 in absolute terms. Where the two matrices 
 their rounding errors alone exceed that for data in large units.
 """
 
+import math
 from typing import Any
 
 import gvar as gv
 import numpy as np
 
 from ..data.gvars import factory_of
+from ..data.inputs import primaries_of
+from ..undocumented import derivatives_of, gvar_with
+
+LONG_CHAIN = 2000
+"""Primaries. Any other GVar of theirs in the dump makes gvar write their whole covariance, so more
+than these are added only once the dump holds as many GVars anyway."""
 
 
 def loadable(stored: dict[str, Any]) -> dict[str, Any]:
@@ -37,15 +44,61 @@ def loadable(stored: dict[str, Any]) -> dict[str, Any]:
 
 
 def pack(held: list[Any], gvlist: list[Any]) -> dict[str, Any]:
-    """Append the GVars `held` to the list that `gvar.dump` writes, and say how to get them back.
+    """Add what the GVars `held` need to the list that `gvar.dump` writes; `unpack` gets them back.
 
-    Each is written once, and one with a large error in units of about that error. Rounding errors
-    then stay small in absolute terms, whatever else the dump holds. The units are powers of two,
-    and cost no digit.
+    gvar writes the covariance of all that are correlated, which grows with the square of the
+    number of results. So the list gets only their primary GVars, once for all results, and each
+    GVar is kept as its mean and its derivatives.
     """
     gvars, places = _distinct(held)
-    exponents = np.frexp([g.sdev for g in gvars])[1]
-    units = np.ldexp(1.0, np.maximum(exponents, 0)).tolist()
+    primaries = primaries_of(gvars)
+    if not len(primaries) or len(primaries) > max(LONG_CHAIN, len(gvlist)):
+        return _pack_directly(held, gvlist)
+    written = _written_primaries(gvlist)
+    cov, known = gvars[0].cov, written.locations.setdefault(id(gvars[0].cov), {})
+    for index in primaries.tolist():
+        if index not in known:
+            primary = gvar_with(0.0, np.ones(1), np.array([index], np.intp), cov)
+            unit = _unit_of(primary)
+            known[index] = len(gvlist), unit
+            gvlist.append(primary * (1 / unit))
+    locations, units = map(np.array, zip(*(known[index] for index in primaries.tolist())))
+    shared: dict[bytes, np.ndarray] = {}
+    terms = []
+    for gvar in gvars:
+        indices, derivatives = derivatives_of(gvar)
+        among = np.searchsorted(primaries, indices)
+        # pickle writes an array once, however many GVars refer to it.
+        where = shared.setdefault(indices.tobytes(), locations[among])
+        terms.append((gvar.mean, where, derivatives * units[among]))
+    return {"terms": terms, "places": places}
+
+
+class _WrittenPrimaries(gv.GVar):
+    """A zero in gvar's list, which tells later results where that list has each primary GVar."""
+
+    locations: dict[int, dict[int, tuple[int, float]]]
+    """By gvar factory, and then by the index of the primary: its place and its unit."""
+
+
+def _written_primaries(gvlist: list[Any]) -> _WrittenPrimaries:
+    written = next((g for g in gvlist if isinstance(g, _WrittenPrimaries)), None)
+    if written is None:
+        written = _WrittenPrimaries(*gv.gvar(0.0, 0.0).internaldata)
+        written.locations = {}
+        gvlist.append(written)
+    return written
+
+
+def _unit_of(gvar: Any) -> float:
+    """A large error is written in units of about itself, so that rounding errors stay small in
+    absolute terms whatever else the dump holds. A power of two costs no digit."""
+    return math.ldexp(1.0, max(math.frexp(gvar.sdev)[1], 0))
+
+
+def _pack_directly(held: list[Any], gvlist: list[Any]) -> dict[str, Any]:
+    gvars, places = _distinct(held)
+    units = [_unit_of(gvar) for gvar in gvars]
     packing = {"start": len(gvlist), "units": units, "places": places}
     gvlist.extend(g * (1 / unit) for g, unit in zip(gvars, units))
     if not gvlist:
@@ -58,8 +111,25 @@ def unpack(packing: dict[str, Any] | None, gvlist: list[Any]) -> list[Any]:
     """The inverse of `pack`. Releases up to 37c1f71 did not pack, and refer to `gvlist` itself."""
     if packing is None:
         return gvlist
-    gvars = [gvlist[packing["start"] + index] * unit for index, unit in enumerate(packing["units"])]
+    if "terms" in packing:
+        gvars = _from_terms(packing["terms"], gvlist)
+    else:
+        gvars = [gvlist[packing["start"] + i] * unit for i, unit in enumerate(packing["units"])]
     return [gvars[place] for place in packing["places"]]
+
+
+def _from_terms(terms: list[Any], gvlist: list[Any]) -> list[Any]:
+    """The loaded primaries are primaries again, with new indices."""
+    gvars, known = [], {}
+    for mean, locations, derivatives in terms:
+        if id(locations) not in known:
+            loaded = [derivatives_of(gvlist[location]) for location in locations]
+            indices = np.array([index[0] for index, _ in loaded], np.intp)
+            known[id(locations)] = indices, np.array([slope[0] for _, slope in loaded])
+        indices, slopes = known[id(locations)]
+        order = np.argsort(indices)
+        gvars.append(gvar_with(mean, (derivatives * slopes)[order], indices[order], gvlist[0].cov))
+    return gvars
 
 
 def _distinct(held: list[Any]) -> tuple[np.ndarray, list[int]]:

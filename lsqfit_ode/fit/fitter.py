@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..data.events import no_samples
 from ..data.layout import MatrixLayout
 from ..data.measurements import Measurements
 from ..data.points import Points, Symmetry, fold_points, group_channels
@@ -115,12 +116,9 @@ def solve(data: Measurements, layout: MatrixLayout | None, options: Options) -> 
 
 def prepare(data: Measurements, layout: MatrixLayout | None, options: Options) -> Prepared:
     if options.error_method != "linear" and data.rows is None:
-        raise ODEError(
-            f"errors={options.error_method!r} needs samples, which this data does not have: pass "
-            "the configurations, or leave errors out"
-        )
+        raise no_samples(options)
     if may_be_noise_free(data):
-        grouping, alternatives = group_channels(data, layout), []
+        grouping, alternatives = group_channels(data, layout, options), []
         for choice in hypotheses(data, options):
             points = fold_points(data, grouping, choice.symmetry, options)
             alternatives.append(without_tail(points, options, noisy=False))
@@ -150,7 +148,7 @@ def _prepare_without_errors(
 
 
 def _prepare_noisy(data: Measurements, layout: MatrixLayout | None, options: Options) -> Prepared:
-    grouping, choices = group_channels(data, layout), hypotheses(data, options)
+    grouping, choices = group_channels(data, layout, options), hypotheses(data, options)
     options, lifted = before_rectified_noise(data, options)
     symmetry, warning_texts = decide_symmetry(data, choices, options)
     points = without_tail(fold_points(data, grouping, symmetry, options), options)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..data.held_out import fit_response
 from ..data.points import Points
 from ..data.weighting import Setup
 from ..data.weights import Weights
@@ -36,24 +37,37 @@ def minimum_solution(setup: Setup, seed: Seed, reweigh: bool = True) -> Solution
         found = _minimum(seed, objective, points.mean)
         if found is not None and not _lost(objective, found[None]).any():
             break
-    found = seed.parameters if found is None else found
-    ordered = in_standard_order(replace(seed, parameters=found), objective.model)
-    objective = _objective(ordered, points, weights)
+    seed = replace(seed, parameters=seed.parameters if found is None else found)
+    held_out = fit_response(objective.model.predict(seed.parameters[None])[1][0], weights)
+    corrected = points
+    if held_out is not None:
+        corrected = replace(points, mean=points.mean + held_out.shift)
+        objective = _objective(seed, corrected, weights)
+        moved = _minimum(seed, objective, corrected.mean)
+        if moved is None or _lost(objective, moved[None]).any():
+            # A state is so loose that the correction, which is linear, would lose it.
+            held_out, corrected = held_out._replace(shift=0 * held_out.shift), points
+        else:
+            seed = replace(seed, parameters=moved)
+    ordered = in_standard_order(seed, objective.model)
+    objective = _objective(ordered, corrected, weights)
     parameters, response = response_at(objective, ordered.parameters)
     response = response @ objective.whitener
-    solution = propagate(setup, points, weights, objective.model, parameters, response)
+    solution = propagate(setup, points, weights, objective.model, parameters, response, held_out)
     if setup.options.digits:
         solution = _with_digits(solution, setup, objective, parameters)
     if setup.options.error_method == "linear":
         return solution
-    event_points = resampled_points(setup.data, points, setup.options)
+    event_points = resampled_points(setup.data, points, setup.options, held_out)
 
     def solve(events: np.ndarray) -> np.ndarray:
-        start = parameters + (events - points.mean) @ response.T
+        start = parameters + (events - corrected.mean) @ response.T
         return _event_results(objective, events, start, parameters, solution.values)
 
     events = in_chunks(solve, event_points, 4 * response.size)
-    resampled = with_event_errors(solution, event_points, events, setup.data, setup.options)
+    resampled = with_event_errors(
+        solution, event_points, events, setup.data, setup.options, held_out=held_out
+    )
     return replace(resampled, precise=None) if setup.data.resampled else resampled
 
 
@@ -132,6 +146,7 @@ def _with_digits(
     digits = setup.options.digits or 0
     with arithmetic_with(digits) as arithmetic:
         values = precise_mean(setup.data, solution.points, arithmetic)
+        values = values - arithmetic.convert(np.asarray(solution.offset))
         start = arithmetic.convert(parameters[None])
         accuracy = max(10.0 ** (8 - digits), 1e-100)
         model = objective.model

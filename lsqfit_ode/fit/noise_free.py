@@ -200,11 +200,13 @@ def _from_configurations(
             "each configuration is an exact sum of exponentials, but not of the same kinds of "
             "states: pass one at a time, or say with resampled that the rows are events"
         )
+    chain, mean_points = data.chain, solution.points.mean
+    assert chain is not None
     method = replace(options, errors="bootstrap" if options.errors == "bootstrap" else "jackknife")
     solution = with_event_errors(
         replace(solution, values=values, start=values, precise=arithmetic.export(mean)),
-        resampled_means(rows, solution.points.mean, method),
-        resampled_means(results.astype(float), values, method),
+        resampled_means(mean_points, chain.fluctuations((rows - mean_points).T), method),
+        resampled_means(values, chain.fluctuations((results.astype(float) - values).T), method),
         replace(data, resampled=None),
         method,
     )

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import chdtrc
 
+from ..data.held_out import fit_response
 from ..data.points import Points
 from ..data.weighting import Setup, scatter_share
 from ..data.weights import Weights
@@ -109,7 +110,10 @@ def _trial(
             precise = solver.parameters(values, precise_roots, clusters)
             parameters = precise[0].astype(float)
             response = solver.response(points.mean, roots, clusters, parameters)
-            solution = propagate(setup, points, weights, model, parameters, response, False)
+            held_out = fit_response(model.predict(parameters[None])[1][0], weights)
+            solution = propagate(
+                setup, points, weights, model, parameters, response, held_out, False
+            )
             nearby = _NearestFit(model, parameters, points, weights.whitener)
             false = _false_state(solution, model, parameters, response) or nearby.idle_state()
             if false is None:

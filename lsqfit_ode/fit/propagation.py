@@ -3,9 +3,10 @@
 import gvar as gv
 import numpy as np
 
-from ..data.autocorrelation import slowness_of
-from ..data.gvars import linear_gvars
+from ..data.held_out import Response
+from ..data.inputs import Inputs
 from ..data.points import Points
+from ..data.source import Source
 from ..data.weighting import Setup, goodness
 from ..data.weights import Weights
 from ..ode.linalg import finite, gram_of, invert_lower, pseudo_inverse, square_root
@@ -26,38 +27,35 @@ def propagate(
     model: Model,
     parameters: np.ndarray,
     response: np.ndarray,
+    held_out: Response | None,
     fitted_with_weights: bool = True,
 ) -> Solution:
-    """`response` is the derivative of the parameters by the points."""
-    data = setup.data
+    """`response` is the derivative of the parameters by the points, and `held_out` has those points
+    free of the noise in their weights. The paper's weightings are not `fitted_with_weights`, so
+    that only their refinement sees such points."""
     whitener = weights.whitener[: len(points), : len(points)]
+    shift = np.zeros(len(points)) if held_out is None else held_out.shift
     predicted, tangent = (part[0] for part in model.predict(parameters[None]))
-    residual, whitened = whitener @ (points.mean - predicted), tangent @ whitener.T
+    residual = whitener @ (points.mean + shift * fitted_with_weights - predicted)
+    whitened = tangent @ whitener.T
     solver, condition = pseudo_inverse(whitened)
     to_results = model.results_jacobian(parameters)
-    point_noise = added_noise(setup, points, weights, response[0] * bool(len(model.basis.massive)))
-    sandwich = None
-    if weights.count is not None or data.partial_cov:
-        scale, plain = solver @ solver.T, solver @ whitener
-        held_out = scale @ weights.held_out_score(tangent)
+    point_noise = weights.added_noise[: len(points)]
+    noise, sandwich, fluctuations = response @ point_noise, None, None
+    if weights.count is not None or setup.data.partial_cov:
+        linear = solver @ whitener
         # lsqfit's errors know nothing of the curvature of the model, so its data must carry it.
-        moves = response if fitted_with_weights else plain
-        overfit = np.zeros((len(parameters), 0))
-        if (
-            data.rows is not None
-            and setup.options.error_method == "linear"
-            and not data.partial_cov
-        ):
-            # A sample moves the result through the weights too. That keeps error budgets whole.
-            moves = moves @ tangent.T @ held_out
-            response = moves if fitted_with_weights else response
+        moves = response if fitted_with_weights else linear
+        overfit, by_sample = np.zeros((len(parameters), 0)), None
+        if held_out is None:
+            scale = solver @ solver.T
+            overfit = _excess(scale @ weights.held_out_score(tangent), linear, points.cov, scale)
         else:
-            overfit = _excess(held_out, plain, points.cov * data.inflation, scale)
-        noise = np.column_stack([response @ point_noise, overfit * fitted_with_weights])
+            by_sample = moves @ held_out.fluctuations
+            fluctuations = to_results @ by_sample if fitted_with_weights else None
+        noise = np.column_stack([noise, overfit * fitted_with_weights])
         point_noise = tangent.T @ np.column_stack([moves @ point_noise, overfit])
-        sandwich = Sandwich(tangent, plain, whitener, moves)
-    else:
-        noise = response @ point_noise
+        sandwich = Sandwich(tangent, linear, whitener, moves, by_sample)
     noise = np.column_stack(
         [to_results @ noise, *_constant_mass_noise(model, parameters, whitener, whitened)]
     )
@@ -75,6 +73,8 @@ def propagate(
         dof=dof,
         Q=goodness(chi2, dof, points, weights, setup.count, whitened),
         order=setup.options.order or len(model.basis.owner),
+        fluctuations=fluctuations,
+        offset=-shift,
         svdcut=weights.svdcut,
         neighbours=None if weights.neighbours is None else weights.neighbours.shape[1],
         sandwich=sandwich,
@@ -83,30 +83,10 @@ def propagate(
     )
 
 
-def added_noise(setup: Setup, points: Points, weights: Weights, gradient: np.ndarray) -> np.ndarray:
-    """Point × mode: what an SVD cut, and autocorrelation beyond the bins, add to the data.
-
-    The ground state, whose derivative by the points is `gradient`, may have a slower mode than the
-    slices have. What its variance lacks is added along Σ × gradient, the way that it moves them.
-    """
-    data, columns = setup.data, [weights.added_noise[: len(points)]]
-    if data.inflation > 1:
-        columns.append(square_root(points.cov * (data.inflation - 1)))
-    along = points.cov @ gradient
-    if data.own_binning and (variance := gradient @ along) > 0:
-        rows = data.rows if data.chain is None else data.chain
-        assert rows is not None
-        effects = rows @ points.unfold(gradient[None], len(data.mean))[0]
-        slowness = slowness_of(effects)
-        lacking = slowness * effects.var(ddof=1) / len(effects) - variance * data.inflation
-        if slowness > 1 and lacking > 0:
-            columns.append(along * np.sqrt(lacking) / variance)
-    return np.column_stack(columns)
-
-
 def _excess(wide: np.ndarray, narrow: np.ndarray, cov: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """A factor of the parameters' variance that one response has beyond the other.
 
+    GVars without samples get this as an error of its own, for the noise in their weights.
     `scale` is their usual covariance, in whose units the positive part is taken.
     """
     unit = square_root(scale)
@@ -139,7 +119,7 @@ def _constant_mass_noise(
     return noise
 
 
-def fit_points(solution: Solution, gvars: np.ndarray, normals: np.ndarray) -> np.ndarray:
+def fit_points(solution: Solution, source: Source, inputs: Inputs) -> np.ndarray:
     """By channel and then by rising time.
 
     lsqfit takes both weights and errors from one covariance. Where our weights are shrunk, the
@@ -147,17 +127,20 @@ def fit_points(solution: Solution, gvars: np.ndarray, normals: np.ndarray) -> np
     take those of the shrunk covariance across them. A plain χ² fit then has our minimum and our
     errors, correlated with the data.
     """
-    points, noise = solution.points, solution.point_noise
-    order, sandwich = np.concatenate(points.axis.members), solution.sandwich
-    response = np.eye(len(points)) if sandwich is None else sandwich.tangent.T @ sandwich.moves
-    jacobian = np.column_stack([points.unfold(response, len(gvars)), noise])
-    causes = np.concatenate([gvars, normals[: noise.shape[1]]])
-    gvars = linear_gvars((points.mean - solution.offset)[order], jacobian[order], causes)
+    points, sandwich = solution.points, solution.sandwich
+    order, response, fluctuations = np.concatenate(points.axis.members), np.eye(len(points)), None
+    if sandwich is not None:
+        response = sandwich.tangent.T @ sandwich.moves
+        if sandwich.fluctuations is not None:
+            fluctuations = sandwich.tangent.T[order] @ sandwich.fluctuations
+    jacobian = points.unfold(response[order], len(source.measurements.mean))
+    gvars = source.tied((points.mean - solution.offset)[order], jacobian, fluctuations)
+    noise, zero = np.zeros((len(points), inputs.origin.count)), np.zeros(len(points))
+    noise[:, : solution.point_noise.shape[1]] = solution.point_noise[order]
+    gvars = gvars + inputs.combined(zero, noise)
     if sandwich is None:
         return gvars
     factor = invert_lower(sandwich.whitener)
-    own = factor - sandwich.tangent.T @ (sandwich.response @ factor)
+    across = factor - sandwich.tangent.T @ (sandwich.response @ factor)
     # As one correlated block, since gvar is many times slower with as many independent GVars.
-    return gvars + gv.gvar_factory(gvars[0].cov)(
-        np.zeros(len(points)), gram_of(own[order]), fast=True
-    )
+    return gvars + gv.gvar_factory(source.cov)(zero, gram_of(across[order]), fast=True)

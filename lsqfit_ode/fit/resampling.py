@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from ..data.chain import FEWEST_SAMPLES, Chain, bootstrap_events, jackknife_events
+from ..data.held_out import Response
 from ..data.measurements import Measurements
 from ..data.points import Points
-from ..data.samples import variance_factor
 from ..ode.arithmetic import Arithmetic
 from ..ode.basis import Term
 from ..ode.linalg import finite
@@ -20,29 +22,29 @@ _CHUNK_ENTRIES = 400_000
 """Events are solved in batches of about this many numbers, which stay in the cache."""
 
 
-def resampled_points(data: Measurements, points: Points, options: Options) -> np.ndarray:
+def resampled_points(
+    data: Measurements, points: Points, options: Options, held_out: Response | None = None
+) -> np.ndarray:
     """Event × point."""
-    assert data.rows is not None
-    rows = points.fold(data.rows)
-    return rows if data.resampled else resampled_means(rows, points.mean, options)
+    assert data.rows is not None and data.chain is not None
+    if held_out is None and data.resampled:
+        return points.fold(data.rows)
+    mean = points.mean if held_out is None else points.mean + held_out.shift
+    fluctuations = _point_fluctuations(data, points, held_out)
+    if data.resampled:
+        return mean + data.chain.deviations(fluctuations).T
+    return resampled_means(mean, fluctuations, options)
 
 
-def resampled_means(rows: np.ndarray, mean: np.ndarray, options: Options) -> np.ndarray:
-    """From configuration × quantity to event × quantity, with the same picks on every call."""
-    count = len(rows)
-    deviations = rows - mean
-    if options.error_method != "bootstrap":
-        return mean - deviations / (count - 1)
-    generator = np.random.default_rng(options.seed)
+def _point_fluctuations(data: Measurements, points: Points, held_out: Response | None) -> Any:
+    return points.fold(data.fluctuations.T).T if held_out is None else held_out.fluctuations
 
-    def draw(events: np.ndarray) -> np.ndarray:
-        picks = generator.integers(count, size=(len(events), count))
-        picks += count * np.arange(len(events))[:, None]
-        return np.bincount(picks.ravel(), minlength=picks.size).reshape(picks.shape) @ deviations
 
-    # Dividing by √(N (N - 1)), not N, gives the unbiased variance that the jackknife has.
-    shifts = in_chunks(draw, np.arange(options.nboot), count)
-    return mean + shifts / np.sqrt(count * (count - 1))
+def resampled_means(mean: np.ndarray, fluctuations: np.ndarray, options: Options) -> np.ndarray:
+    """From quantity × sample to event × quantity."""
+    if options.error_method == "bootstrap":
+        return bootstrap_events(mean, fluctuations, options.nboot, options.seed)
+    return jackknife_events(mean, fluctuations)
 
 
 def in_chunks(
@@ -124,13 +126,7 @@ def in_mass_order(solution: Solution) -> Solution:
     old, index = result_slots(terms, channels), np.empty(len(solution.values), int)
     for slots, origin in zip(result_slots(ordered, channels), order):
         index[slots] = old[origin]
-    by_result = {
-        name: getattr(solution, name)[..., index]
-        for name in ("values", "start", "events", "precise", "precise_events")
-        if getattr(solution, name) is not None
-    }
-    jacobian, noise = solution.jacobian[index], solution.noise[index]
-    return replace(solution, terms=ordered, jacobian=jacobian, noise=noise, **by_result)
+    return replace(solution.part(index), terms=ordered)
 
 
 def with_event_errors(
@@ -140,31 +136,24 @@ def with_event_errors(
     data: Measurements,
     options: Options,
     arithmetic: Arithmetic | None = None,
+    held_out: Response | None = None,
 ) -> Solution:
-    """Replace the linear errors by the scatter of the events.
-
-    The part of that scatter that is linear in the data stays correlated with it; the rest becomes
-    independent noise with the covariance of the events.
-    """
-    points, plain = solution.points, events.astype(float)
-    found = np.isfinite(plain)
-    counts = found.sum(axis=0)
-    usable = counts >= 3
-    centre = np.where(found, events, 0).sum(axis=0) / np.maximum(counts, 1)
-    scale = np.sqrt(variance_factor(len(events), options.error_method))
-    scatter = np.where(found, events - centre, 0).astype(float) * scale
-    scatter *= np.sqrt(len(events) / np.maximum(counts, 1))
-    unit = np.where(points.sdev > 0, points.sdev, np.inf)
-    causes = finite((event_points - event_points.mean(axis=0)) * scale / unit)
-    left, strengths, right = np.linalg.svd(causes, full_matrices=False)
-    # Weak modes need large coefficients, whose rounding errors would spoil the variance.
-    kept = strengths > (1e-2 if solution.noise_free else 1e-5) * strengths[0]
-    along = left[:, kept].T @ scatter
-    jacobian = (along.T / strengths[kept]) @ right[kept] / unit
-    remainder = np.asarray(np.linalg.qr(scatter - left[:, kept] @ along, mode="r")).T
-    # A bootstrap of configurations has nearly, but not exactly, the covariance of the data.
-    variance = ((jacobian @ points.cov) * jacobian).sum(axis=1) + (remainder**2).sum(axis=1)
-    stretch = np.sqrt((scatter**2).sum(axis=0) / np.where(variance > 0, variance, 1.0))[:, None]
+    """Replace the linear errors by the scatter of the events."""
+    plain = events.astype(float)
+    solved = np.isfinite(plain)
+    counts = solved.sum(axis=0)
+    usable = counts >= FEWEST_SAMPLES
+    centre = np.where(solved, events, 0).sum(axis=0) / np.maximum(counts, 1)
+    deviations = np.where(solved, events - centre, 0).astype(float)
+    deviations *= np.sqrt(len(events) / np.maximum(counts, 1))
+    of_events = Chain(len(events), resampled=options.error_method)
+    fluctuations = of_events.fluctuations(deviations.T)
+    of_points, noise = _point_fluctuations(data, solution.points, held_out), solution.noise
+    if options.error_method == "bootstrap" and not data.resampled:
+        causes = of_events.fluctuations((event_points - event_points.mean(axis=0)).T)
+        fluctuations, remainder = _on_samples(fluctuations, causes, of_points, solution.noise_free)
+        noise = np.column_stack([noise, remainder * usable[:, None]])
+    fluctuations[~usable] = solution.jacobian[~usable] @ of_points
     values = np.where(usable, centre.astype(float), solution.values)
     if arithmetic is not None and arithmetic.digits:
         precise = solution.precise
@@ -174,10 +163,32 @@ def with_event_errors(
     return replace(
         solution,
         values=values if data.resampled else solution.values,
-        jacobian=np.where(usable[:, None], jacobian * stretch, solution.jacobian),
-        noise=np.column_stack([solution.noise, remainder * stretch * usable[:, None]]),
+        fluctuations=fluctuations,
+        noise=noise,
         events=plain,
     ).warned(*_lost_warnings(solution, len(events) - counts[: len(solution.terms)], len(events)))
+
+
+def _on_samples(
+    results: np.ndarray, points: np.ndarray, by_sample: np.ndarray, noise_free: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """From the fluctuations of results and points by bootstrap event to those of results by sample.
+
+    A linear regression on the points gives the part that follows the samples. What it leaves is
+    returned as a factor of its covariance. Together they have the variance of the events.
+    """
+    unit = np.linalg.norm(by_sample, axis=1)
+    unit[unit == 0] = np.inf
+    left, strengths, right = np.linalg.svd(finite(points.T / unit), full_matrices=False)
+    # Weak modes need large coefficients, whose rounding errors would spoil the variance.
+    kept = strengths > (1e-2 if noise_free else 1e-5) * strengths[0]
+    along = results @ left[:, kept]
+    linear = (along / strengths[kept]) @ right[kept] / unit @ by_sample
+    remainder = np.asarray(np.linalg.qr(results.T - left[:, kept] @ along.T, mode="r")).T
+    # A bootstrap has nearly, but not exactly, the covariance of the data.
+    variance = (linear**2).sum(axis=1) + (remainder**2).sum(axis=1)
+    stretch = np.sqrt((results**2).sum(axis=1) / np.where(variance > 0, variance, 1.0))[:, None]
+    return linear * stretch, remainder * stretch
 
 
 def _lost_warnings(solution: Solution, lost: np.ndarray, total: int) -> list[str]:

@@ -1,10 +1,13 @@
 """What all results share: their data and warnings, printing, storage, and the refusal to pickle."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import gvar as gv
+import numpy as np
 
+from ..data.inputs import dependence_of
 from ..data.source import Source
 from ..exceptions import ODEError
 from .dumping import loadable, pack, unpack
@@ -37,6 +40,34 @@ class Result(Tabular):
     def data(self) -> Any:
         """The input as GVars: what the results are correlated with."""
         return self._data if self._source is None else self._source.data
+
+    @property
+    def _quoted(self) -> np.ndarray:
+        """The GVars that hold all of the result's model errors."""
+        return np.zeros(0, object)
+
+    @cached_property
+    def model_inputs(self) -> np.ndarray:
+        """The GVars behind the part of the error that does not come from the data."""
+        inputs = self._known_model_inputs()
+        if inputs is None:
+            raise ODEError(
+                "this result was stored without the inputs of its errors: dump results whole, as "
+                "in gvar.dump(result, file), to keep them"
+            )
+        return inputs
+
+    def _known_model_inputs(self) -> np.ndarray | None:
+        if "model_inputs" in vars(self):
+            return self.model_inputs
+        if self._source is not None:
+            ours = self._source.model_inputs_of(self._quoted)
+        else:
+            ours, foreign = dependence_of(self._quoted)
+            if len(foreign) and not ours:
+                return None
+            ours = [inputs for inputs in ours if inputs.origin.chain is None]
+        return np.concatenate([np.zeros(0, object), *(inputs.gvars for inputs in ours)])
 
     def _warning_lines(self) -> list[str]:
         return [f"warning: {message}" for message in self.warnings]
@@ -92,7 +123,9 @@ class Result(Tabular):
         """gvar's hook for `gvar.dump`."""
         held: list[Any] = []
         shell = object.__new__(type(self))
-        vars(shell)["stored"] = gv.remove_gvars(loadable(self._stored_form()), held)
+        vars(shell)["stored"] = gv.remove_gvars(self._stored_form(), held)
+        if (inputs := self._known_model_inputs()) is not None:
+            vars(shell)["model_inputs"] = gv.remove_gvars(list(inputs), held)
         vars(shell)["packing"] = pack(held, gvlist)
         return shell
 
@@ -102,7 +135,10 @@ class Result(Tabular):
         if "stored" not in shell:
             return self._from_attributes(gv.distribute_gvars(shell, gvlist))
         held = unpack(shell.get("packing"), gvlist)
-        return self._read(gv.distribute_gvars(shell["stored"], held))
+        result = self._read(gv.distribute_gvars(shell["stored"], held))
+        if "model_inputs" in shell:
+            result.model_inputs = np.array(gv.distribute_gvars(shell["model_inputs"], held), object)
+        return result
 
     @classmethod
     def _from_attributes(cls, attributes: dict[str, Any]) -> Self:

@@ -21,14 +21,16 @@ class Sandwich:
     whitener: np.ndarray
     moves: np.ndarray
     """Parameter × point: how the fitted parameters fluctuate with the data."""
+    fluctuations: np.ndarray | None = None
+    """Parameter × sample, where the samples are known."""
 
 
 @dataclass(frozen=True)
 class Solution:
     """Results are laid out as in `Model`: masses, frequencies, coefficients.
 
-    They fluctuate as `jacobian` × the points plus `noise` × independent unit normals, which stand
-    for an SVD cut, for noise in the weights, and for what resampling finds beyond linear order.
+    They fluctuate as `jacobian` × the points, or with the samples as `fluctuations` say. To that,
+    `noise` × independent unit normals adds what does not come from the data, such as an SVD cut.
     """
 
     points: Points
@@ -44,6 +46,8 @@ class Solution:
     dof: int
     Q: float
     order: int
+    fluctuations: np.ndarray | None = None
+    """Result × sample: the derivatives by the inputs of the chain."""
     svdcut: float | None = None
     neighbours: int | None = None
     """The most predecessors behind a point's weight, if the weights do not use all."""
@@ -52,7 +56,8 @@ class Solution:
     noise_free: bool = False
     """Each event is a sum of exponentials to its last digit."""
     offset: np.ndarray | float = 0.0
-    """The part of the mean that comes from averaging events with different masses."""
+    """The part of the mean that a fit must not see: from the noise in its own weights, or from
+    averaging events with different masses."""
     digits: int | None = None
     events: np.ndarray | None = None
     """Event × result; NaN where a state was lost."""
@@ -64,9 +69,14 @@ class Solution:
     warnings: tuple[str, ...] = ()
 
     @cached_property
+    def statistical_variance(self) -> np.ndarray:
+        if self.fluctuations is not None:
+            return (self.fluctuations**2).sum(axis=1)
+        return np.maximum(((self.jacobian @ self.points.cov) * self.jacobian).sum(axis=1), 0)
+
+    @cached_property
     def sdev(self) -> np.ndarray:
-        through_data = ((self.jacobian @ self.points.cov) * self.jacobian).sum(axis=1)
-        return np.sqrt(np.maximum(through_data, 0) + (self.noise**2).sum(axis=1))
+        return np.sqrt(self.statistical_variance + (self.noise**2).sum(axis=1))
 
     @property
     def ground(self) -> int:
@@ -78,10 +88,14 @@ class Solution:
         flat = results[..., 2 * len(self.terms) :]
         return flat.reshape(*flat.shape[:-1], self.points.axis.channels, -1)
 
-    def part(self, rows: slice) -> "Solution":
-        """With some of its results only."""
-        names = ("values", "start", "jacobian", "noise")
-        return replace(self, **{name: getattr(self, name)[rows] for name in names})
+    def part(self, rows: slice | np.ndarray) -> "Solution":
+        """With some of its results only, or with them in another order."""
+        by_row = ("values", "start", "precise", "jacobian", "noise", "fluctuations")
+        changes = {}
+        for name in (*by_row, "events", "precise_events"):
+            if (array := getattr(self, name)) is not None:
+                changes[name] = array[rows] if name in by_row else array[:, rows]
+        return replace(self, **changes)
 
     def warned(self, *warnings: str) -> "Solution":
         return replace(self, warnings=tuple(dict.fromkeys(self.warnings + warnings)))

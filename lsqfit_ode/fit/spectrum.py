@@ -9,17 +9,15 @@ from typing import Any, ClassVar
 import gvar as gv
 import numpy as np
 
-from ..data.gvars import factory_of, linear_gvars, unit_normals
+from ..data.gvars import factory_of
 from ..data.source import Source
 from ..exceptions import ODEError, code_of, warn_of
 from ..ode.roots import Discarded
-from ..options import Options
 from .description import Description
 from .lsqfit_wrapper import goodness
 from .paper_weights import NOT_AT_MINIMUM
 from .parametrisation import Parametrisation, evaluate
 from .priors import NAMES, Place, entries, with_more_states
-from .propagation import fit_points
 from .refinement import (
     RefinedFit,
     checked,
@@ -30,7 +28,6 @@ from .refinement import (
     unit_warnings,
 )
 from .result import ResultWithDict
-from .solution import Solution
 from .states import Decomposition
 from .storage import Contents, spectrum_from_plain, spectrum_to_plain
 from .summary import spectrum_table
@@ -120,6 +117,10 @@ class Spectrum(Decomposition, ResultWithDict):
             None if results is None else Decomposition(description, results)
             for results in (contents.events, contents.precise, contents.precise_events)
         )
+
+    @property
+    def _quoted(self) -> np.ndarray:
+        return self._results
 
     @property
     def symmetric(self) -> bool:
@@ -290,35 +291,3 @@ def as_times(t: Any) -> np.ndarray:
         return np.asarray(t, dtype=float)
     except (TypeError, ValueError):
         raise ODEError(f"{t!r:.40} is no time: give a number or an array of numbers") from None
-
-
-def tied_to_data(solution: Solution, source: Source, normals: np.ndarray) -> np.ndarray:
-    """The results as GVars."""
-    gvars = source.gvars
-    jacobian = np.column_stack(
-        [solution.points.unfold(solution.jacobian, len(gvars)), solution.noise]
-    )
-    return linear_gvars(solution.values, jacobian, np.concatenate([gvars, normals]))
-
-
-def spectrum_from(
-    solution: Solution, source: Source, options: Options, causes: np.ndarray | None = None
-) -> Spectrum:
-    """Tie a plain solution to the GVars of its data, and its noise to the unit normals `causes`."""
-    description = Description.of(solution, source.measurements, options)
-    gvars = source.gvars
-    normals = unit_normals(solution.noise.shape[1], gvars) if causes is None else causes
-    fitted = tied_to_data(solution, source, normals)
-    contents = Contents.of(description, fitted, source.restore)
-    extras = {name: getattr(solution, name) for name in ("events", "precise", "precise_events")}
-    if source.restore is not None:
-        extras = {
-            name: None if results is None else source.restore(description.terms, results)
-            for name, results in extras.items()
-        }
-    return Spectrum(
-        description,
-        replace(contents, **extras),
-        lambda: fit_points(solution, gvars, normals),
-        source,
-    )

@@ -221,7 +221,7 @@ def _asymmetry(data: Measurements, channel: Channel, period: float) -> float:
     size = np.abs(data.mean[a]) + np.abs(data.mean[b])
     size[1:] = np.maximum(size[1:], size[:-1])
     rounding = max(1e-9, 100 * data.rounding) * size
-    noise = np.abs(variance) * data.inflation + 1e-14 * data.cov[a, a] + rounding**2 + TINY
+    noise = np.abs(variance) + 1e-14 * data.cov[a, a] + rounding**2 + TINY
     pulls = (data.mean[a] - parity * data.mean[b]) ** 2 / noise
     tails = 1 + STUDENT_TAILS / (data.count or 4 * STUDENT_TAILS)
     return float(max(pulls.mean() / MEAN_PULL_SQUARED, pulls.max() / LARGEST_PULL_SQUARED) / tails)

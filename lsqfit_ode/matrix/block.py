@@ -7,13 +7,12 @@ import gvar as gv
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..data.gvars import unit_normals
 from ..data.layout import MatrixLayout
 from ..data.source import Source
 from ..exceptions import ODEError
 from ..fit.description import Description, padded_times
 from ..fit.matrix_form import MatrixForm
-from ..fit.spectrum import spectrum_from
+from ..fit.tying import spectrum_from
 from ..ode.axis import Axis
 from ..ode.tolerances import TIME_TOLERANCE, TINY
 from ..options import Options
@@ -65,7 +64,7 @@ class Block:
     def spectrum(self) -> MatrixSpectrum:
         fits = [spectrum_from(one.solution, one.source, one.options) for one in self.levels]
         terms = [level.term for level in self.levels]
-        return MatrixSpectrum.of(self.assembly, fits, terms, self.source)
+        return MatrixSpectrum.of(self.assembly, fits, terms, self.source, options=self.options)
 
     @cached_property
     def assembly(self) -> Assembly:
@@ -128,7 +127,8 @@ class Block:
     @cached_property
     def unknown(self) -> np.ndarray:
         """For each state a unit normal for the drift of its overlaps, then one for mixing."""
-        return unit_normals(2 * len(self.vectors.rows), self.levels[0].source.gvars)
+        masses = np.array([level.mass for level in self.levels])
+        return self.source.model_inputs("block", masses, 2 * len(self.vectors.rows)).gvars
 
     def _elements_at(self, time: float) -> np.ndarray | None:
         """Of each channel, if there is a constant to be found in them."""

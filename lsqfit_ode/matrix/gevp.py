@@ -8,7 +8,6 @@ import gvar as gv
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from ..data.gvars import unit_normals
 from ..exceptions import ODEError, warn_of
 from ..fit.data_checks import few_samples
 from ..fit.diagnostics import DISAGREEMENT, UNSEEN
@@ -125,7 +124,7 @@ def gevp_of(problem: Problem, t0: Any, ts: Any, shift: Any, tmin: Any) -> GEVP:
             principal = Principal(vectors)
             # A late t0 keeps close levels apart, and the plateaus need not wait for it.
             first = matrices.times[vectors.t0] / (2 if t0 is None else 1) if tmin is None else tmin
-            flats, drifts = plateaus(principal, first, ends, count, plain.inflation, options)
+            flats, drifts = plateaus(principal, first, ends, count, options)
             tried.append((flats, principal, [*pruning, *drifts]))
             if sound_levels(flats) >= max(min(len(flats) - 1, len(levels)), 1):
                 break
@@ -154,10 +153,11 @@ def gevp_of(problem: Problem, t0: Any, ts: Any, shift: Any, tmin: Any) -> GEVP:
     gradients = csr_array(vstack([flat.gradient for flat in flats]))
     masses = problem.source.tied(np.array(plain_masses), gradients)
     extra = np.hypot(mixing, [flat.extra_error for flat in flats])
-    masses = masses + unit_normals(len(flats), masses) * extra
+    normals = problem.source.model_inputs("GEVP", np.array(plain_masses), 2 * len(flats)).gvars
+    masses = masses + normals[: len(flats)] * extra
     # A far looser neighbour draws a warning, and does not spoil a level's own error.
     lacking, own = order_errors(masses), gv.sdev(masses)
-    result.masses = masses + unit_normals(len(flats), masses) * np.minimum(lacking, own)
+    result.masses = masses + normals[len(flats) :] * np.minimum(lacking, own)
     found += _uncertain_numbering(np.diff(masses), lacking > own)
     found += _missed_levels(result.masses, levels)
     result.warnings = list(map(str, [*warning_texts, *found, *few_samples(plain, count)]))

@@ -100,7 +100,6 @@ def plateaus(
     first: float,
     ends: list[float],
     count: float | None,
-    inflation: float,
     options: Options,
 ) -> tuple[list[Flat], list[str]]:
     """Lightest first, as far as the states have one. Windows lie from `first` to `ends`."""
@@ -108,7 +107,7 @@ def plateaus(
     warnings = []
     exact = not principal.matrices.factor.any()
     for state, last in enumerate(ends[: len(principal.masses)]):
-        flat = _plateau(principal, state, first, last, count, inflation, options.tmin)
+        flat = _plateau(principal, state, first, last, count, options.tmin)
         if flat is None or flat.mass <= 0:
             break
         if found and flat.extra_error > LOOSEST_PLATEAU * flat.mass:
@@ -130,7 +129,6 @@ def _plateau(
     first: float,
     last: float,
     count: float | None,
-    inflation: float,
     tmin: Any,
 ) -> Flat | None:
     times, masses, values = (
@@ -159,11 +157,7 @@ def _plateau(
     plateau = fit_plateau(times[window], masses[window], cov, count, rates)
     mass, by_value = float(plateau.response @ masses[window]), plateau.response @ differences
     by_value = np.divide(by_value, values, out=np.zeros(len(times)), where=by_value != 0)
-    # What the GVars of the data do not carry: rounding, and autocorrelation beyond the bins.
-    uncarried = np.sum((by_value @ rounding) ** 2) + np.sum((by_value @ sampled) ** 2) * (
-        1 - 1 / inflation
-    )
-    extra = plateau.extra_variance + uncarried
+    extra = plateau.extra_variance + np.sum((by_value @ rounding) ** 2)
     if plateau.Q < POOR_FIT:
         excess = (np.abs(masses[window] - mass) - np.sqrt(np.diag(cov)))[plateau.first :]
         extra += (2 * max(excess.max(), 0)) ** 2

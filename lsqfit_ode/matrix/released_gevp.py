@@ -8,6 +8,7 @@ from typing import Any
 import gvar as gv
 import numpy as np
 
+from ..data.inputs import from_slopes, primaries_of, slopes_by
 from ..data.layout import MatrixLayout
 from ..data.loading import load
 from ..data.measurements import Channel, Measurements, nest
@@ -51,9 +52,12 @@ def _source_of_large_matrix(record: Any) -> Source:
     channels = tuple(
         Channel(c.path, c.times, c.start, c.padding, c.complex_part) for c in old.channels
     )
-    source = Source(Measurements(channels, old.mean, old.cov, old.count, factor=old.factor))
-    source.normals = record.normals
-    return source
+    measurements = Measurements(channels, old.mean, old.cov, old.count, factor=old.factor)
+    primaries = primaries_of(record.normals)
+    slopes = old.factor @ slopes_by(record.normals, primaries)
+    return Source(
+        measurements, gvars=from_slopes(old.mean, slopes, primaries, record.normals[0].cov)
+    )
 
 
 def _settings_of(solved: Any, srcs: tuple[Any, ...]) -> dict[str, Any]:

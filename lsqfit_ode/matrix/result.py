@@ -84,6 +84,10 @@ class GEVP(Result):
             return Principal(Eigenvectors(matrices, self._rows, t0, ts))
 
     @property
+    def _quoted(self) -> np.ndarray:
+        return self.masses
+
+    @property
     def levels(self) -> np.ndarray:
         return self.masses
 

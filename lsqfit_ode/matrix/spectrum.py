@@ -8,6 +8,7 @@ from typing import Any
 import gvar as gv
 import numpy as np
 
+from ..data.events import events_of
 from ..data.source import Source, storable
 from ..exceptions import ODEError
 from ..fit.description import Description
@@ -18,6 +19,7 @@ from ..fit.spectrum import Spectrum
 from ..fit.states import Decomposition
 from ..fit.storage import Contents, spectrum_from_plain, spectrum_to_plain
 from ..ode.basis import Term
+from ..options import Options
 from .mixing import order_errors
 
 
@@ -88,7 +90,9 @@ class MatrixSpectrum(Spectrum):
         terms: list[int],
         source: Source | None,
         data: Any = None,
+        options: Options | None = None,
     ) -> "MatrixSpectrum":
+        """With the events that `options` ask for, which follow the data to linear order."""
         description, results = assembly.assembled(fits, terms)
         chi2, dof = (sum(getattr(fit, name) for fit in fits) for name in ("chi2", "dof"))
         Q = goodness(chi2, dof)
@@ -97,7 +101,11 @@ class MatrixSpectrum(Spectrum):
         def points() -> np.ndarray:
             return np.concatenate([fit._points for fit in fits])
 
-        spectrum = cls(description, Contents(results, results), points, source, data)
+        events = None
+        if source is not None and options is not None:
+            events = events_of(results, source.inputs, options)
+            description = replace(description, errors=options.error_method)
+        spectrum = cls(description, Contents(results, results, events), points, source, data)
         spectrum._assembly, spectrum._fits, spectrum._terms = assembly, fits, terms
         return spectrum
 

@@ -61,6 +61,17 @@ def invert_lower(matrix: np.ndarray) -> np.ndarray:
     return lapack.dtrtri(matrix, lower=True)[0]
 
 
+def triangular_factor(factor: np.ndarray) -> np.ndarray:
+    """The lower triangular F' with F' F'ᵀ = F Fᵀ and no negative diagonal entry.
+
+    Unlike eigenvectors, it changes only a little when the covariance does.
+    """
+    if not factor.size:
+        return factor
+    triangle = np.asarray(np.linalg.qr(finite(factor.T), mode="r")).T
+    return triangle * np.where(np.diag(triangle) < 0, -1, 1)
+
+
 def square_root(cov: np.ndarray) -> np.ndarray:
     """A factor F with F Fᵀ = cov, for a positive semi-definite matrix."""
     sdev = np.sqrt(np.maximum(np.diag(finite(cov)), 0))

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc
 
+from ..data.held_out import Chi2Term, posterior_response, whitener_of
 from ..data.measurements import Measurements
 from ..data.weighting import Setup, chi2_scale, overconfidence
 from ..exceptions import ODEError
 from ..fit.candidates import POOR_FIT
-from ..fit.propagation import added_noise
-from ..ode.linalg import gram_of, square_root
+from ..ode.linalg import gram_of, square_root, triangular_factor
 from ..options import Options
 from .fits import VertexFits, elements, largest_ratio
 from .insertions import ACCEPTED, Insertions, Margins, joint_setup, windows
@@ -27,7 +27,7 @@ NEGLIGIBLE_COMPONENT = 1e-3
 class VertexAverage:
     """The results are the vertices between resolved states, then the model at the insertions.
 
-    They fluctuate as `jacobian` × the data's entries, plus `noise` and `assumed` × unit normals.
+    They follow the data's entries by `jacobian`, or its samples by `fluctuations`.
     """
 
     insertions: Insertions
@@ -36,9 +36,9 @@ class VertexAverage:
     """Resolved state of the source × of the sink: which result is their vertex."""
     values: np.ndarray
     jacobian: np.ndarray
-    noise: np.ndarray
+    fluctuations: np.ndarray | None
     assumed: np.ndarray
-    """The part that the data leaves open."""
+    """Result × unit normal: the part that the data leaves open."""
     chi2: float
     dof: int
     Q: float
@@ -68,7 +68,7 @@ class _Window:
             )
         self.shares = weights / weights.sum()
         self.chi2 = float(self.shares @ self.found.chi2[self.rows])
-        self.dof = len(insertions) - 1
+        self.dof = max(len(insertions) - 1 - setup.weights.dropped, 1)
         self.Q = float(chdtrc(self.dof, self.chi2))
 
 
@@ -99,28 +99,31 @@ def _summarised(legs: Sequence[Leg], window: _Window, margins: Margins) -> Verte
     mean, size = shares @ centres, len(window.insertions)
     kept = np.r_[: len(shown), len(mean) - size : len(mean)]
     scatter = np.concatenate([scatter, (centres - mean)[..., None]], axis=2)
-    cov = np.tensordot(shares, scatter[:, kept] @ scatter.swapaxes(1, 2), 1)
-    with_model, score = cov[:, len(shown) :], setup.weights.held_out_score
-    # The insertions' rows of the joint weights, and then each leg with the weights of its own fit.
-    jacobian = score(with_model) * window.chi2_factor
-    jacobian[:, :-size] -= score(with_model[:, :-size]) * window.chi2_factor
-    explained, start = gram_of(with_model @ window.whitener.T), 0
+    scatter = np.hstack(list(scatter * np.sqrt(shares)[:, None, None]))
+    # Each leg has the weights of its own fit, and the insertions their rows of the joint weights.
+    terms, start = [], 0
     for leg in legs:
-        count = len(leg.points)
-        own = with_model[:, start : start + count]
-        jacobian[:, start : start + count] += leg.weights.held_out_score(own) * leg.chi2_factor
-        explained += gram_of(own @ leg.weights.whitener[:count, :count].T) * leg.chi2_factor
-        start += count
-    assumed = square_root(cov[:, kept] - explained)
+        terms.append(Chi2Term(leg.weights, slice(start, start + len(leg.points)), leg.chi2_factor))
+        start += len(leg.points)
+    terms.append(Chi2Term(setup.weights, slice(0, start + size), window.chi2_factor, start))
+    results, model = scatter[kept], whitener_of(terms) @ scatter[len(shown) :]
+    with_model, cov = results @ model.T, gram_of(results)
+    response = posterior_response(with_model, gram_of(model), terms)
+    assumed = [
+        square_root(cov - gram_of(with_model)),
+        response.jacobian @ setup.weights.added_noise,
+    ]
     if window.Q < POOR_FIT:
         # As the Particle Data Group does, since something is missing from the model.
-        excess = square_root(cov[:, kept] * (window.chi2 / window.dof - 1))
-        assumed = np.column_stack([assumed, excess])
+        assumed.append(square_root(cov * (window.chi2 / window.dof - 1)))
     return VertexAverage(
-        *(window.insertions, margins, layout, mean[kept]),
-        setup.points.unfold(jacobian, len(setup.data.mean)),
-        jacobian @ added_noise(setup, setup.points, setup.weights, jacobian[0]),
-        assumed,
+        window.insertions,
+        margins,
+        layout,
+        mean[kept] + response.shift,
+        setup.points.unfold(response.jacobian, len(setup.data.mean)),
+        response.fluctuations,
+        triangular_factor(np.column_stack(assumed)),
         window.chi2,
         window.dof,
         window.Q,

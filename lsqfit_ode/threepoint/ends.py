@@ -11,7 +11,7 @@ from ..fit.candidates import POOR_FIT, best_of, choose
 from ..fit.diagnostics import FEW_SLICES
 from ..fit.fitter import Fitter
 from ..fit.solution import Solution
-from ..fit.spectrum import spectrum_from
+from ..fit.tying import spectrum_from
 from ..ode.axis import NORMAL
 from ..options import Options
 from .arguments import for_keys

@@ -8,7 +8,7 @@ from scipy.special import chdtrc
 
 from ..data.measurements import Channel, Measurements
 from ..data.points import Grouping, Points
-from ..data.weighting import Setup, sample_count
+from ..data.weighting import Setup, choose_weights, sample_count
 from ..data.weights import SMALLEST_SVDCUT, Weights, plain_weights, sampled_weights
 from ..exceptions import ODEError
 from ..ode.axis import Axis
@@ -77,9 +77,9 @@ class Insertions:
         # Data that was symmetrised before differs by rounding errors at most.
         differs = np.abs(odd) > 1e-3 * data.sdev[first]
         if differs.any():
-            cov = cov[np.ix_(differs, differs)] * data.inflation
+            cov = cov[np.ix_(differs, differs)]
             floor, count = 1e-3 * data.sdev[first][differs], data.count
-            pulls = _weights(cov, floor, count, replace(options, svdcut="auto")).whitener
+            pulls = _weights(cov, floor, count).whitener
             if chdtrc(differs.sum(), ((pulls @ odd[differs]) ** 2).sum()) < ASYMMETRIC:
                 return self
         return replace(self, entries=entries, folded=True).take(partner >= np.arange(len(self)))
@@ -118,16 +118,14 @@ def joint_setup(
     cov = points.fold(points.fold(data.cov).T)
     points = replace(points, mean=points.fold(data.mean), cov=(cov + cov.T) / 2)
     count = sample_count(data, points)
-    weights = _weights(points.cov * data.inflation, points.error_floor, count, options)
+    # An insertion's closest relatives lie in other correlators, so each point picks its own.
+    weights = choose_weights(points, data, count, options, kinds=np.arange(len(points)))
     return Setup(data, options, points, count, weights, [len(points)])
 
 
-def _weights(cov: np.ndarray, floor: np.ndarray, count: float | None, options: Options) -> Weights:
-    if options.svdcut != "auto":
-        return plain_weights(cov, floor, float(options.svdcut or 0))
+def _weights(cov: np.ndarray, floor: np.ndarray, count: float | None) -> Weights:
     if count is None:
         return plain_weights(cov, floor, SMALLEST_SVDCUT)
-    # An insertion's closest relatives lie in other correlators, so each point picks its own.
     return sampled_weights(cov, floor, count, np.arange(len(cov)))
 
 

@@ -8,11 +8,13 @@ from typing import Any
 import gvar as gv
 import numpy as np
 
-from ..data.gvars import factory_of, unit_normals
+from ..data.gvars import factory_of
+from ..data.held_out import fit_response
+from ..data.source import Source
 from ..exceptions import ODEError, WarningText
 from ..fit.candidates import POOR_FIT
 from ..fit.lsqfit_wrapper import WrappedFit, given_options
-from ..fit.propagation import added_noise, fit_points
+from ..fit.propagation import fit_points
 from ..fit.solution import Sandwich, Solution
 from ..fit.tables import number
 from ..ode.axis import BACKWARD, OSCILLATING, Axis
@@ -182,7 +184,7 @@ def joint_model(current: Current, legs: list[Leg], start: ResolvedFit) -> JointM
 
 
 def joint_points(
-    model: JointModel, start: ResolvedFit, template: Solution, data_gvars: np.ndarray
+    model: JointModel, start: ResolvedFit, template: Solution, source: Source
 ) -> np.ndarray:
     """The data in the model's order, such that lsqfit weighs it as we do: see `fit_points`."""
     setup, p0 = start.setup, model.p0
@@ -191,14 +193,21 @@ def joint_points(
     values = model(gv.BufferDict(p0, buf=gv.valder(p0.buf))).buf
     tangent[:, np.concatenate(points.axis.members)] = np.transpose([g.der for g in values])
     solver = pseudo_inverse(tangent @ weights.whitener.T)[0]
-    plain = solver @ weights.whitener
-    noise = added_noise(setup, points, weights, plain[-len(model.vertices)])
-    if weights.count is not None:
+    linear, noise, offset = solver @ weights.whitener, weights.added_noise, np.zeros(len(points))
+    held_out = fit_response(tangent, weights)
+    if held_out is not None:
+        sandwich = Sandwich(
+            tangent, linear, weights.whitener, linear, linear @ held_out.fluctuations
+        )
+        offset = -held_out.shift
+    elif weights.count is not None:
         moves = solver @ (solver.T @ weights.held_out_score(tangent))
-        sandwich = Sandwich(tangent, plain, weights.whitener, moves)
-        noise = tangent.T @ (moves @ noise)
-    solution = replace(template, points=points, point_noise=noise, sandwich=sandwich, offset=0.0)
-    return fit_points(solution, data_gvars, unit_normals(noise.shape[1], data_gvars))
+        sandwich = Sandwich(tangent, linear, weights.whitener, moves)
+    if sandwich is not None:
+        noise = tangent.T @ (sandwich.moves @ noise)
+    solution = replace(template, points=points, point_noise=noise, sandwich=sandwich, offset=offset)
+    inputs = source.model_inputs("joint fit", np.array(model.vertices), noise.shape[1])
+    return fit_points(solution, source, inputs)
 
 
 def run_joint_fit(

@@ -98,6 +98,10 @@ class ThreePoint(ResultWithDict):
         self.chi2, self.dof, self.Q = findings.chi2, findings.dof, findings.Q
         self.warnings = list(findings.warnings)
 
+    @property
+    def _quoted(self) -> np.ndarray:
+        return np.concatenate([getattr(self, name).ravel() for name in BLOCKS])
+
     @cached_property
     def _joint(self) -> tuple[JointModel, np.ndarray]:
         return self._make_joint()

@@ -6,7 +6,6 @@ from typing import Any, Unpack
 import numpy as np
 
 from ..average.tower_prior import GapPriors
-from ..data.gvars import linear_gvars, unit_normals
 from ..data.source import Source
 from ..exceptions import ODEError, to_report, warn_of
 from ..options import Keywords, Options
@@ -105,9 +104,10 @@ def _analysed(
     may_fold = len(ends) == 1 and (given is None or given[0] == given[1])
     insertions = every.symmetrised(plain, options) if may_fold else every
     average = average_vertices(plain, legs, insertions, options, given)
-    noise = np.column_stack([average.noise, average.assumed])
-    causes = np.concatenate([data_gvars, unit_normals(noise.shape[1], data_gvars)])
-    results = linear_gvars(average.values, np.column_stack([average.jacobian, noise]), causes)
+    known_by = np.array([average.values[0], average.chi2])
+    inputs = whole.model_inputs("vertices", known_by, average.assumed.shape[1])
+    results = whole.tied(average.values, average.jacobian, average.fluctuations)
+    results = results + inputs.combined(np.zeros(len(results)), average.assumed)
     inside, signals, ratios = average.insertions, [end.signal for end in ends], []
     for member, separation in enumerate(current.separations.values()):
         own, fitted = every.take(every.member == member), inside.member == member
@@ -138,7 +138,7 @@ def _analysed(
         with np.errstate(all="ignore"):
             start = fit_resolved(plain, resolved, insertions, options, given)
             model = joint_model(current, resolved, start)
-            return model, joint_points(model, start, ends[0].fit, data_gvars)
+            return model, joint_points(model, start, ends[0].fit, whole)
 
     data = {key: whole.data[key] for key in (*current.ends, *current.separations)}
     return ThreePoint(findings, [end.spectrum for end in ends], ratios, data, joint)

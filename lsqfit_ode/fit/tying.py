@@ -1,0 +1,42 @@
+"""From a solution in plain arrays to GVars that are correlated with its data."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..data.inputs import Inputs
+from ..data.source import Source
+from ..options import Options
+from .description import Description
+from .propagation import fit_points
+from .solution import Solution
+from .spectrum import Spectrum
+from .storage import Contents
+
+
+def noise_inputs(solution: Solution, source: Source) -> Inputs:
+    """The unit normals behind the solution's `noise`."""
+    states = slice(len(solution.terms))
+    masses = np.append(solution.values[states], solution.sdev[states])
+    return source.model_inputs("fit", masses, solution.noise.shape[1])
+
+
+def tied_to_data(solution: Solution, source: Source, inputs: Inputs) -> np.ndarray:
+    """The results as GVars."""
+    jacobian = solution.points.unfold(solution.jacobian, len(source.measurements.mean))
+    results = source.tied(solution.values, jacobian, solution.fluctuations)
+    return results + inputs.combined(np.zeros(len(results)), solution.noise)
+
+
+def spectrum_from(
+    solution: Solution, source: Source, options: Options, inputs: Inputs | None = None
+) -> Spectrum:
+    description = Description.of(solution, source.measurements, options)
+    inputs = inputs or noise_inputs(solution, source)
+    contents = Contents.of(description, tied_to_data(solution, source, inputs), source.restore)
+    for name in ("events", "precise", "precise_events"):
+        results = getattr(solution, name)
+        if results is not None and source.restore is not None:
+            results = source.restore(description.terms, results)
+        contents = replace(contents, **{name: results})
+    return Spectrum(description, contents, lambda: fit_points(solution, source, inputs), source)
