@@ -9,7 +9,8 @@ from .version import __version__
 
 if TYPE_CHECKING:
     from . import plots
-    from .average.model_average import ModelAverage, model_average
+    from .average.model_average import model_average
+    from .average.result import ModelAverage
     from .average.scan import scan
     from .average.scan_result import Scan
     from .comparison import Comparison, compare
