@@ -14,9 +14,10 @@ from .limits import MAX_DIGITS, MAX_EVENTS, MAX_ORDER
 
 WEIGHTS = ("residual", "diagonal", "derivative", "covariance")
 RESAMPLINGS = ("jackknife", "bootstrap")
-PER_CORRELATOR = ("tp", "tmin", "tmax", "tdata")
+PER_CORRELATOR = ("tp", "tmin", "tmax", "tdata", "multiplicity")
 
 Time = float | Mapping[Any, float | None] | None
+Multiplicity = int | Mapping[Any, int | None] | None
 Period = float | str | Mapping[Any, float | str | None] | None
 
 
@@ -48,6 +49,8 @@ class Keywords(TypedDict, total=False):
     tsrc: Any
     axes: str | None
     snks: Sequence[Any] | None
+    thermal: bool | None
+    multiplicity: Multiplicity
 
 
 @dataclass(frozen=True)
@@ -79,6 +82,8 @@ class Options:
     tsrc: Any = None
     axes: str | None = None
     snks: Sequence[Any] | None = None
+    thermal: bool | None = None
+    multiplicity: Multiplicity = None
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> "Options":
@@ -94,7 +99,7 @@ class Options:
         _check_choice("weights", self.weights, WEIGHTS)
         _check_choice("resampled", self.resampled, (None, *RESAMPLINGS))
         _check_choice("errors", self.errors, (None, "linear", *RESAMPLINGS))
-        for name in ("symmetric", "oscillating"):
+        for name in ("symmetric", "oscillating", "thermal"):
             if not isinstance(flag := getattr(self, name), bool | np.bool_ | None):
                 raise ODEError(f"{name}={flag!r} is not valid: give True, False or None")
         for name in ("amplitude_derivatives", "condition"):
@@ -115,6 +120,12 @@ class Options:
         _check_integer("nboot", self.nboot, 10, MAX_EVENTS)
         _check_integer("seed", self.seed, 0, math.inf)
         self._check_times()
+        for value in _values_of(self.multiplicity):
+            if value is not None and not (_is_integer(value) and value in (1, 2)):
+                raise ODEError(
+                    f"multiplicity={value!r} is not valid: give 2 for double poles, 1 for simple "
+                    "ones, or a mapping of these by key"
+                )
         for name in ("delta_r", "delta_i"):
             value = getattr(self, name)
             if value is not None and not (_is_number(value) and value >= 0):
@@ -148,6 +159,11 @@ class Options:
     def error_method(self) -> str:
         return self.errors or self.resampled or "linear"
 
+    @property
+    def double_poles(self) -> bool:
+        """Whether the user has declared them in any correlator."""
+        return 2 in _values_of(self.multiplicity)
+
     def for_member(self, name: str, path: tuple[Hashable, ...]) -> Any:
         """An option that may differ between correlators, for the one at `path`."""
         value = getattr(self, name)
@@ -178,6 +194,10 @@ def _is_auto(value: Any) -> bool:
     return isinstance(value, str) and value == "auto"
 
 
+def _is_integer(value: Any) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
 def _is_number(value: Any) -> bool:
     if not isinstance(value, Real) or isinstance(value, bool):
         return False
@@ -193,6 +213,6 @@ def _check_choice(name: str, value: Any, allowed: tuple[str | None, ...]) -> Non
 
 
 def _check_integer(name: str, value: Any, low: int, high: float) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+    if not _is_integer(value) or not low <= int(value) <= high:
         span = f"from {low} to the limit of {high}" if high < math.inf else f"of {low} or more"
         raise ODEError(f"{name}={value!r} is out of range: give an integer {span}")

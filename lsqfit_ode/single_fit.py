@@ -9,7 +9,7 @@ from .exceptions import warn_of
 from .fit.spectrum import Spectrum
 from .fit.tying import spectrum_from
 from .matrix.problem import Problem
-from .options import Options, Period, Time
+from .options import Multiplicity, Options, Period, Time
 
 
 def initial_fit(
@@ -40,6 +40,8 @@ def initial_fit(
     tsrc: Any = None,
     axes: str | None = None,
     snks: Sequence[Any] | None = None,
+    thermal: bool | None = None,
+    multiplicity: Multiplicity = None,
 ) -> Spectrum:
     """Masses and amplitudes by the ODE method, without priors or starting values.
 
@@ -97,6 +99,12 @@ def initial_fit(
         What each axis of an array is, as in "sample,time,repeat"; see `read`.
     snks : sequence, optional
         The sinks of a matrix, where they are not the sources.
+    thermal : bool, optional
+        Terms below the ground state that belong to no level, such as a constant: False rules them
+        out, True asks for them; by default the data decides.
+    multiplicity : int or mapping, optional
+        2 if every state is a double pole, (A + B t) exp(-M t); by key if only some correlators
+        have them. 1 for all rules multiple poles out.
 
     Returns
     -------

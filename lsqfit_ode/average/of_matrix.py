@@ -1,6 +1,5 @@
 """The average of a whole matrix, level by level."""
 
-
 import gvar as gv
 import numpy as np
 

@@ -214,11 +214,28 @@ def fold_points(
     leaders = order[first]
     may_oscillate = options.oscillating is None or bool(options.oscillating)
     axis = Axis(
-        member[leaders], time[leaders], period, data.step, symmetry.two_sided, may_oscillate
+        member[leaders],
+        time[leaders],
+        period,
+        data.step,
+        symmetry.two_sided,
+        may_oscillate,
+        _multiplicities(grouping, options),
     )
     cov = _fold(_fold(data.cov, index, matrix).T, index, matrix)
     mean = _fold(data.mean, index, matrix)
     return Points(axis, grouping, index, matrix, depth[leaders], mean, (cov + cov.T) / 2)
+
+
+def _multiplicities(grouping: Grouping, options: Options) -> tuple[int, ...] | None:
+    """Of each fitted channel; None without double poles."""
+    if not options.double_poles:
+        return None
+    by_channel = [1] * (max(grouping.channel_of) + 1)
+    for path, channel in zip(grouping.paths, grouping.channel_of):
+        if options.for_member("multiplicity", path) == 2:
+            by_channel[channel] = 2
+    return tuple(by_channel)
 
 
 def _window(

@@ -114,7 +114,11 @@ class Candidate(Seed):
     @cached_property
     def ground(self) -> int:
         """The lightest normal level, or failing that the lightest state of any kind."""
-        levels = [i for i in self.towers.get(NORMAL, ()) if not self.terms[i].constant]
+        levels = [
+            i
+            for i in self.towers.get(NORMAL, ())
+            if not (self.terms[i].constant or self.terms[i].thermal)
+        ]
         return (levels or next(iter(self.towers.values())))[0]
 
 

@@ -80,8 +80,8 @@ class Solution:
 
     @property
     def ground(self) -> int:
-        """Terms are in standard order, so this is the first that is no pair and no constant."""
-        return next((i for i, t in enumerate(self.terms) if not (t.pair or t.constant)), 0)
+        """Terms are in standard order, so this is the first that is a level."""
+        return next((i for i, t in enumerate(self.terms) if t.is_level), 0)
 
     def coefficients(self, results: np.ndarray) -> np.ndarray:
         """From ... × result to ... × channel × column."""

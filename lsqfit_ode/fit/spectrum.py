@@ -58,12 +58,15 @@ class Spectrum(Decomposition, ResultWithDict):
     masses, amplitudes : arrays of GVars
         The forward, non-oscillating states, lightest first. For a mapping, `amplitudes[key]`.
     levels : array of GVars
-        `masses` without a constant term, which is listed there as mass zero. The first level is
-        the ground state.
+        `masses` without thermal terms, and without a constant, which is listed there as mass zero.
+        The first level is the ground state.
+    slopes : array of GVars
+        B of a double pole (A + B t) exp(-M t), arranged like `amplitudes`; zero for a simple one.
     constant : GVar or None
         The whole constant that is added to C(t); by key for a mapping.
-    oscillating, backward
-        Each with `masses`, `amplitudes` and `overlaps` of its own.
+    oscillating, backward, thermal
+        Each with `masses`, `amplitudes` and `overlaps` of its own. `thermal` has the terms below
+        the ground state that belong to no level, a constant among them.
     overlaps : dict
         For a matrix, Z by source, with A = Z[s1] Z[s2].
     states : list of State

@@ -28,6 +28,8 @@ class State:
     oscillating : bool
     backward : bool
         If so, t stands for T - t.
+    thermal : bool
+        It lies below the ground state and belongs to no level, as a constant does.
     """
 
     mass: Any
@@ -36,6 +38,7 @@ class State:
     oscillating: bool
     backward: bool
     frequency: Any
+    thermal: bool = False
 
     def _remove_gvars(self, gvlist: list[Any]) -> "State":
         """gvar's hook. It cannot change a frozen class, and would pickle each GVar alone."""
@@ -48,7 +51,9 @@ class State:
 class Tower:
     """The states of one family without its complex pairs, lightest first."""
 
-    def __init__(self, description: Description, results: np.ndarray, family: int) -> None:
+    def __init__(
+        self, description: Description, results: np.ndarray, family: int, with_levels: bool = True
+    ) -> None:
         """`results` is laid out as in `Model`, with events, if any, along its first axis."""
         self._description, self._results = description, results
         terms = description.terms
@@ -56,6 +61,8 @@ class Tower:
         self._indices = [
             i for i, term in enumerate(terms) if term.family == family and not term.pair
         ]
+        if not with_levels:
+            self._indices = [i for i in self._indices if not terms[i].is_level]
 
     @property
     def _coefficients(self) -> np.ndarray:
@@ -69,14 +76,24 @@ class Tower:
 
     @property
     def levels(self) -> np.ndarray:
-        """The masses without a constant term."""
+        """The masses without constant and thermal terms."""
         terms = self._description.terms
-        return self._results[..., [i for i in self._indices if not terms[i].constant]]
+        return self._results[..., [i for i in self._indices if terms[i].is_level]]
 
     @property
     def amplitudes(self) -> Any:
         """The whole coefficient of t^0, sign included; by key for a mapping."""
         return self._description.by_member(self._coefficients[..., self._starts[self._indices]])
+
+    @property
+    def slopes(self) -> Any:
+        """The coefficient of t^1, arranged like `amplitudes`; zero for a simple pole."""
+        terms, coefficients = self._description.terms, self._coefficients
+        slopes = 0 * coefficients[..., self._starts[self._indices]]
+        for place, index in enumerate(self._indices):
+            if terms[index].multiplicity > 1:
+                slopes[..., place] = coefficients[..., self._starts[index] + 1]
+        return self._description.by_member(slopes)
 
     @cached_property
     def overlaps(self) -> dict[Any, Any]:
@@ -122,8 +139,13 @@ class Decomposition:
 
     @property
     def levels(self) -> np.ndarray:
-        """The masses without a constant term: the first is the ground state."""
+        """The masses without constant and thermal terms: the first is the ground state."""
         return self._normal.levels
+
+    @property
+    def thermal(self) -> Tower:
+        """The terms of `masses` that `levels` leaves out, a constant among them."""
+        return Tower(self._description, self._results, NORMAL, with_levels=False)
 
     @property
     def constant(self) -> Any:
@@ -140,6 +162,10 @@ class Decomposition:
     @property
     def amplitudes(self) -> Any:
         return self._normal.amplitudes
+
+    @property
+    def slopes(self) -> Any:
+        return self._normal.slopes
 
     @property
     def overlaps(self) -> dict[Any, Any]:
@@ -159,6 +185,7 @@ class Decomposition:
                 oscillating=term.oscillating,
                 backward=term.backward,
                 frequency=by_result[len(terms) + i] if term.pair else 0.0,
+                thermal=term.thermal or term.constant,
             )
             for i, term in enumerate(terms)
         ]

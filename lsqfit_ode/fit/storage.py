@@ -109,6 +109,7 @@ def states_to_plain(d: Description, results: np.ndarray, data: Any) -> dict[str,
                 "tp": float(axis.period[i]) or None,
                 "times": axis.time[member].tolist(),
                 "sources": None if d.pairs is None else d.pairs[i].tolist(),
+                "multiplicity": None if axis.multiplicity is None else axis.multiplicity[i],
             }
             for i, member in enumerate(axis.members)
         ],
@@ -144,6 +145,9 @@ def states_from_plain(stored: Mapping[str, Any]) -> tuple[Description, np.ndarra
             np.array([one["tp"] or 0.0 for one in series]),
             stored["step"],
             not stored["symmetric"],
+            multiplicity=tuple(one["multiplicity"] for one in series)
+            if series[0].get("multiplicity")
+            else None,
         ),
         paths=tuple(tuple(one["key"]) for one in correlators),
         channel_of=tuple(one["series"] for one in correlators),
@@ -214,6 +218,7 @@ def kind_of(term: Term) -> dict[str, Any]:
         "multiplicity": int(term.multiplicity),
         "pair": bool(term.pair),
         "constant": bool(term.constant),
+        "thermal": bool(term.thermal),
     }
 
 
@@ -221,7 +226,8 @@ def term_of(state: Mapping[str, Any]) -> Term:
     family = OSCILLATING if state["oscillating"] else NORMAL
     if state["backward"]:
         family |= BACKWARD
-    return Term(family, state["multiplicity"], state["pair"], state["constant"])
+    thermal = state.get("thermal", False)
+    return Term(family, state["multiplicity"], state["pair"], state["constant"], thermal)
 
 
 def by_state(terms: Sequence[Term], results: np.ndarray) -> list[dict[str, Any]]:

@@ -22,6 +22,8 @@ class Axis:
     """The backward signals have masses of their own, and are no mirror images."""
     may_oscillate: bool = True
     """False if the user has ruled oscillating states out."""
+    multiplicity: tuple[int, ...] | None = None
+    """Of every state in each channel, if the user has declared double poles in any."""
 
     def __len__(self) -> int:
         return len(self.time)

@@ -18,6 +18,12 @@ class Term(NamedTuple):
     """A complex pair, in the real basis cos(ωt) and sin(ωt)/ω."""
     constant: bool = False
     """The mass is held at zero."""
+    thermal: bool = False
+    """It lies below the ground state and belongs to no level. It is fitted like any other term."""
+
+    @property
+    def is_level(self) -> bool:
+        return not (self.pair or self.constant or self.thermal)
 
     @property
     def oscillating(self) -> bool:
