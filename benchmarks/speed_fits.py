@@ -76,19 +76,49 @@ def _tower(count: int, first: str, rest: str):
     return gv.log(gv.gvar([first] + [rest] * (count - 1)))
 
 
+def _etas_prior(count: int) -> gv.BufferDict:
+    amplitudes, gaps = _tower(count, "0.3(3)", "0.3(3)"), _tower(count, "0.4(2)", "0.5(5)")
+    return gv.BufferDict({"log(a)": amplitudes, "log(dE)": gaps})
+
+
 def etas_race(prefolded: bool, ours: Callable = refined) -> Race:
     data = gv.dataset.avg_data(samples("etas.data"))
     model = corrfitter.Corr2("etas", **_window(prefolded), a="a", b="a", dE="dE")
-
-    def prior(count: int) -> gv.BufferDict:
-        amplitudes, gaps = _tower(count, "0.3(3)", "0.3(3)"), _tower(count, "0.4(2)", "0.5(5)")
-        return gv.BufferDict({"log(a)": amplitudes, "log(dE)": gaps})
-
     return race(
         "etas",
         lambda: ours(data["etas"]),
-        lambda: _in_sequence([model], _for_peer(data, prefolded), prior, range(1, 5)),
+        lambda: _in_sequence([model], _for_peer(data, prefolded), _etas_prior, range(1, 5)),
     )
+
+
+def etas_average_race() -> Race:
+    """Against an error of the same kind: one to four states in eight windows, weighted by
+    exp(-AIC/2) as in arXiv:2008.01069.
+
+    The peer is told the period and good priors. It folds the data once, makes each prior once, and
+    starts each fit from the one with a state less.
+    """
+    data = gv.dataset.avg_data(samples("etas.data"))
+
+    def peer() -> gv.GVar:
+        folded = _for_peer(data, prefolded=True)
+        priors = {count: _etas_prior(count) for count in range(1, 5)}
+        masses, scores = [], []
+        for tmin in range(2, 10):
+            window = {"tp": 64, "tdata": range(33), "tfit": range(tmin, 33)}
+            model = corrfitter.Corr2("etas", **window, a="a", b="a", dE="dE")
+            fitter, p0 = corrfitter.CorrFitter([model]), None
+            for count, prior in priors.items():
+                fit = fitter.lsqfit(data=folded, prior=prior, p0=p0)
+                p0 = fit.pmean
+                masses.append(fit.p["dE"][0])
+                scores.append(fit.chi2 + 2 * (2 * count) + 2 * tmin)
+        weights = np.exp((min(scores) - np.array(scores)) / 2)
+        mean = np.average(gv.mean(masses), weights=weights)
+        variances = gv.var(masses) + (gv.mean(masses) - mean) ** 2
+        return gv.gvar(mean, np.sqrt(np.average(variances, weights=weights)))
+
+    return race("etas", lambda: averaged(data["etas"]), peer)
 
 
 def staggered_race(prefolded: bool) -> Race:
