@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from .matrix.gevp import gevp
     from .matrix.result import GEVP
     from .readers import read
+    from .readers.example import example_data
     from .seeding.corrfitter_p0 import corrfitter_p0
     from .single_fit import initial_fit
     from .threepoint.result import ThreePoint
@@ -43,6 +44,7 @@ __all__ = [
     "compare",
     "corrfitter_p0",
     "effective_mass",
+    "example_data",
     "filter_states",
     "fit_many",
     "gevp",
@@ -71,6 +73,7 @@ _HOMES = {
     "compare": ".comparison",
     "corrfitter_p0": ".seeding.corrfitter_p0",
     "effective_mass": ".effective",
+    "example_data": ".readers.example",
     "filter_states": ".filtering",
     "fit_many": ".many",
     "gevp": ".matrix.gevp",

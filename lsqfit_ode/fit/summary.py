@@ -17,6 +17,8 @@ FAMILY_SUFFIXES = ("", "o", "b", "bo")
 _FAMILY_NAMES = ("", "oscillating", "backward", "backward, oscillating")
 _MOST_COLUMNS = 5
 """With more amplitudes than this for a state, the states stand side by side."""
+_MOST_EXCEPTIONS = 3
+"""With more keys than this that differ from the usual time, only the range fits on the line."""
 
 
 class Quantity(NamedTuple):
@@ -63,9 +65,10 @@ def spectrum_table(
     for index, (term, state) in enumerate(zip(terms, state_names(terms))):
         lead = [state, number(results[index]), *(cells[index] for cells in extra.values())]
         notes = [_kind(term, signs[column])]
-        notes += [f"ω = {number(results[len(terms) + index])}"] if term.pair else []
-        for own in range(term.width):
-            note = ", ".join(filter(None, [*notes, _factor(term, own)]))
+        if term.pair:
+            notes.append(f"ω = {number(results[len(terms) + index])}")
+        for coefficient in range(term.width):
+            note = ", ".join(filter(None, [*notes, _factor(term, coefficient)]))
             rows.append([*lead, *map(number, by_column[:, column]), note])
             lead, notes, column = [""] * len(lead), [], column + 1
     below = [*description.notes, *(f"discarded {root}" for root in description.discarded)]
@@ -86,8 +89,8 @@ def _amplitudes(
         overlaps = description.form.overlaps(description.paths, by_column)
         parts = {"real": "Re ", "imag": "Im "} if description.form.is_complex else {None: ""}
         named = {
-            f"{prefix}Z[{src}]": own if part is None else own[part]
-            for src, own in zip(description.srcs, overlaps)
+            f"{prefix}Z[{src}]": overlap if part is None else overlap[part]
+            for src, overlap in zip(description.srcs, overlaps)
             for part, prefix in parts.items()
         }
         return list(named), np.array(list(named.values())), np.ones(by_column.shape[1])
@@ -108,15 +111,22 @@ def state_names(terms: tuple[Term, ...]) -> list[str]:
 
 
 def _kind(term: Term, sign: float) -> str:
-    notes = [_FAMILY_NAMES[term.family], "constant" * term.constant, "A = -Z Z" * bool(sign < 0)]
+    notes = [_FAMILY_NAMES[term.family]]
+    if term.constant:
+        notes.append("constant")
+    if sign < 0:
+        notes.append("amplitude = -Z Z")
     return ", ".join(filter(None, notes))
 
 
 def _factor(term: Term, column: int) -> str:
     """The function of time that a coefficient multiplies, beside the exponential."""
-    power = f"t^{column % term.multiplicity}" * (term.multiplicity > 1)
-    wave = ("sin(ωt)/ω" if column >= term.multiplicity else "cos(ωt)") * term.pair
-    return f"{power} {wave}".strip()
+    factors = []
+    if term.multiplicity > 1:
+        factors.append(f"t^{column % term.multiplicity}")
+    if term.pair:
+        factors.append("sin(ωt)/ω" if column >= term.multiplicity else "cos(ωt)")
+    return " ".join(factors)
 
 
 def quality_text(chi2: float, dof: int) -> str:
@@ -136,12 +146,18 @@ def symmetry_text(description: Description) -> str:
     return f"tp = {_times_text(description, periods)} ({kind})"
 
 
+def window_text(description: Description) -> str:
+    """The time symmetry and the fitted times."""
+    tmin, tmax = (_times_text(description, times) for times in (description.tmin, description.tmax))
+    return f"{symmetry_text(description)}, tmin = {tmin}, tmax = {tmax}"
+
+
 def _times_text(description: Description, by_path: Sequence[float | None]) -> str:
     """The usual value, with its exceptions if they are few."""
     texts = ["None" if time is None else f"{time:g}" for time in by_path]
     usual = Counter(texts).most_common(1)[0][0]
     others = [f"{label(p)}: {text}" for p, text in zip(description.paths, texts) if text != usual]
-    if len(others) > 3:
+    if len(others) > _MOST_EXCEPTIONS:
         distinct = sorted(set(zip((time or 0 for time in by_path), texts)))
         listed = " or " if len(distinct) == 2 else " to "
         return f"{distinct[0][1]}{listed}{distinct[-1][1]} by key"
@@ -149,37 +165,49 @@ def _times_text(description: Description, by_path: Sequence[float | None]) -> st
 
 
 def sampling_text(description: Description) -> str:
-    d = description
+    """The samples behind the errors, and what was done to their covariance."""
+    count, binsize, svdcut = description.nconf, description.binsize, description.svdcut
     parts = []
-    if d.nconf is not None:
-        parts.append(f"{d.nconf} {'bins' if (d.binsize or 1) > 1 else 'samples'}")
-    if d.binsize is not None:
-        parts.append(f"binsize = {d.binsize}")
-    if d.noise_free:
+    if count is not None:
+        # Unless the user gave their size, the bins overlap, and are only worth this many.
+        parts.append(f"errors as from {count} bins" if (binsize or 1) > 1 else f"{count} samples")
+    if binsize is not None:
+        parts.append(f"binsize = {binsize}")
+    if description.noise_free:
         parts.append("noise-free data, no svdcut")
     else:
-        parts.append("svdcut = None" if d.svdcut is None else f"svdcut = {d.svdcut:.2g}")
-    return ", ".join([*parts, *filter(None, [d.covariance])])
+        parts.append("svdcut = None" if svdcut is None else f"svdcut = {svdcut:.2g}")
+    if description.covariance:
+        parts.append(description.covariance)
+    return ", ".join(parts)
 
 
-def choice_lines(description: Description) -> list[str]:
-    """Every setting, whether chosen or given."""
-    d = description
-    precision = "" if d.digits is None else f", digits = {d.digits}"
+def title_line(title: str, description: Description) -> str:
+    quality = quality_text(description.chi2, description.dof)
+    return f"{title}: chi2/dof = {quality}, Q = {description.Q:.2g}"
+
+
+def average_heading(title: str, description: Description) -> list[str]:
+    """The lines above an average, which has no single order and always the weights of χ²."""
+    return [title_line(title, description), window_text(description), sampling_text(description)]
+
+
+def _heading(description: Description) -> list[str]:
+    """The quality of one fit, and every setting, whether chosen or given."""
+    precision = "" if description.digits is None else f", digits = {description.digits}"
     lines = [
-        f"{symmetry_text(d)}, tmin = {_times_text(d, d.tmin)}, tmax = {_times_text(d, d.tmax)}, "
-        f"order = {d.order}",
-        sampling_text(d),
-        f"weights = {d.weights}, errors = {d.errors}{precision}",
+        title_line("Refined spectrum" if description.refined else "ODE spectrum", description),
+        f"{window_text(description)}, order = {description.order}",
+        sampling_text(description),
+        f"weights = {description.weights}, errors = {description.errors}{precision}",
     ]
-    if d.condition is not None:
+    if description.condition is not None:
+        masses, amplitudes = description.condition
         lines.append(
-            "condition numbers: mass matrix {:.1e}, amplitude matrix {:.1e}".format(*d.condition)
+            f"condition numbers: mass matrix {masses:.1e}, amplitude matrix {amplitudes:.1e}"
         )
     return lines
 
 
-def _heading(description: Description) -> list[str]:
-    d = description
-    title = "Refined spectrum" if d.refined else "ODE spectrum"
-    return [f"{title}: chi2/dof = {quality_text(d.chi2, d.dof)}, Q = {d.Q:.2g}", *choice_lines(d)]
+def choice_lines(description: Description) -> list[str]:
+    return _heading(description)[1:]

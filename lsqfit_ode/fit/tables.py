@@ -8,6 +8,9 @@ from typing import Any
 
 import gvar as gv
 
+_ROUNDING_ERROR = 1e-13
+"""A relative error below this is only the rounding of doubles, and is not printed."""
+
 
 @dataclass(frozen=True)
 class Table:
@@ -83,7 +86,9 @@ def printable(text: str) -> str:
 def number(value: Any) -> str:
     """A GVar as gvar prints it, or all useful digits of one without an error."""
     mean, sdev = float(gv.mean(value)), float(gv.sdev(value))
-    return f"{mean:.12g}" if sdev <= 1e-13 * abs(mean) or not math.isfinite(sdev) else str(value)
+    if sdev <= _ROUNDING_ERROR * abs(mean) or not math.isfinite(sdev):
+        return f"{mean:.12g}"
+    return str(value)
 
 
 def two_digits(error: float) -> str:
@@ -92,4 +97,9 @@ def two_digits(error: float) -> str:
 
 def label(path: Sequence[Any]) -> str:
     """The name of a correlator in a table or a plot."""
-    return " ".join(map(str, path))
+    return " ".join(map(key_text, path))
+
+
+def key_text(key: Any) -> str:
+    """A key without Python's brackets and quotes: S,P for the pair of a source and a sink."""
+    return ",".join(map(str, key)) if isinstance(key, tuple) else str(key)
