@@ -1,6 +1,7 @@
 """From arrays with any axes to sample × time, or sample × source × sink × time."""
 
 import decimal
+import math
 import re
 from collections.abc import Hashable, Mapping
 from typing import Any
@@ -12,14 +13,13 @@ from ..exceptions import ODEError
 from ..limits import MAX_POINTS, MAX_VALUES
 from ..options import Options
 from ..undocumented import binary_parts
-from .axis_guess import MATRIX, infer_axes
+from .axis_guess import MATRIX, Axes, fitted_axes, name_axes, refuse_transposed
 from .correlator import is_from_pyerrors, split_times
 from .measurements import describe
+from .screening import refuse_moving_source
 
 AXES = ("sample", "time", "src", "snk", "repeat", "key")
-_ORDER = ("key", "sample", "repeat", "src", "snk", "time")
-
-Axes = tuple[str, ...]
+STANDARD_ORDER = ("key", "sample", "repeat", "src", "snk", "time")
 
 
 def parse_axes(text: Any) -> Axes:
@@ -36,36 +36,39 @@ def parse_axes(text: Any) -> Axes:
     return names
 
 
-def fitted_axes(axes: Axes, shape: tuple[int, ...]) -> Axes | None:
-    """A name for each axis, if `axes` names all of them, or all that are longer than one."""
-    if len(axes) == len(shape):
-        return axes
-    if not axes or len(axes) != sum(length > 1 for length in shape):
-        return None
-    names = iter(axes)
-    return tuple(next(names) if length > 1 else "key" for length in shape)
-
-
 def arrange(array: np.ndarray, axes: Axes) -> dict[tuple[int, ...], np.ndarray]:
     """The correlators in an array, by their place along the `key` axes that are longer than one.
 
     Each is sample × time, or with a `src` or `snk` axis sample × source × sink × time. Without a
     `sample` axis there is one sample.
     """
-    lengths = {name: [n for n, own in zip(array.shape, axes) if own == name] for name in _ORDER}
-    keys = [length for length in lengths["key"] if length > 1]
-    if np.prod(keys) > MAX_POINTS:
+    keys = [length for length, name in zip(array.shape, axes) if name == "key" and length > 1]
+    if math.prod(keys) > MAX_POINTS:
         raise ODEError(
             f"the key axes of the shape {array.shape} make more than the limit of {MAX_POINTS} "
             "correlators: check axes (--axes), or take a part of the array"
         )
-    ordered = array.transpose(sorted(range(array.ndim), key=lambda i: _ORDER.index(axes[i])))
-    ordered = ordered.reshape(*keys, *(int(np.prod(lengths[name])) for name in _ORDER[1:]))
-    found = {}
-    for index in np.ndindex(*keys):
-        block = average(ordered[index], axis=1)
-        found[index] = block if {"src", "snk"} & set(axes) else block[:, 0, 0]
-    return found
+    ordered = _in_standard_order(array, axes)
+    correlators = {}
+    for index, with_repeats in zip(np.ndindex(*keys), ordered):
+        matrix = average(with_repeats, axis=1)
+        correlators[index] = matrix if {"src", "snk"} & set(axes) else matrix[:, 0, 0]
+    return correlators
+
+
+def first_repeats(array: np.ndarray, axes: Axes) -> np.ndarray:
+    """Sample × repeat × time of the first correlator in an array."""
+    return _in_standard_order(array, axes)[0, :, :, 0, 0]
+
+
+def _in_standard_order(array: np.ndarray, axes: Axes) -> np.ndarray:
+    """With exactly one axis for each name in `STANDARD_ORDER`."""
+    order = sorted(range(array.ndim), key=lambda axis: STANDARD_ORDER.index(axes[axis]))
+    lengths = [
+        math.prod(length for length, axis in zip(array.shape, axes) if axis == name)
+        for name in STANDARD_ORDER
+    ]
+    return array.transpose(order).reshape(lengths)
 
 
 def average(values: np.ndarray, axis: int) -> np.ndarray:
@@ -83,11 +86,20 @@ def average(values: np.ndarray, axis: int) -> np.ndarray:
             with decimal.localcontext(prec=max(map(len, strings.flat))):
                 mean = np.frompyfunc(decimal.Decimal, 1, 1)(strings).sum(axis) / count
             return mean.astype(str).astype(object)
-        parts = (binary_parts(getattr(x, n, 0)) for x in values.flat for n in ("real", "imag"))
-        with mpmath.workprec(max(mpmath.mp.prec, *(part[-1] for part in parts if part), 0)):
+        with mpmath.workprec(_most_bits(values)):
             return values.sum(axis) / count
     except (TypeError, ArithmeticError):
         raise ODEError("the repeats hold something other than numbers: mend or remove it") from None
+
+
+def _most_bits(values: np.ndarray) -> int:
+    """The precision that keeps every digit of mpmath's numbers among the values."""
+    most = mpmath.mp.prec
+    for value in values.flat:
+        for part in ("real", "imag"):
+            if (binary := binary_parts(getattr(value, part, 0))) is not None:
+                most = max(most, binary[-1])
+    return most
 
 
 def indexed_key(key: Hashable | None, index: tuple[int, ...]) -> Hashable:
@@ -101,35 +113,28 @@ def arranged(data: Any, options: Options) -> Any:
     axes = parse_axes(options.axes)
     times, inner = split_times(data)
     members = inner if isinstance(inner, Mapping) else {None: inner}
-    found: dict[Hashable, Any] = {}
-    shapes, changed, named = [], False, False
+    standard: dict[Hashable, Any] = {}
+    shapes, changed = [], False
     for key, member in members.items():
-        own_times, values = split_times(member)
+        member_times, values = split_times(member)
         name = describe(() if key is None else (key,))
         array = _as_array(values, name) if axes or _depth(values) > 2 else None
         if array is None:
-            found[key] = member
+            standard[key] = member
             continue
         shapes.append(array.shape)
-        names = fitted_axes(axes, array.shape)
-        named |= names is not None
-        if array.ndim <= 2 and names in (None, ("time",), ("sample", "time")):
-            found[key] = member
+        stated = fitted_axes(axes, array.shape)
+        if array.ndim <= 2 and stated in (None, ("time",), ("sample", "time")):
+            standard[key] = member
             continue
-        if names is None and axes and len(members) == 1:
-            break
-        if names is None:
-            declared = options.srcs is not None or options.snks is not None
-            square = array.ndim == 4 and array.shape[1] == array.shape[2] == 1
-            names = MATRIX if array.ndim == 4 and (declared or square) else infer_axes(array, name)
+        if axes and stated is None and len(members) == 1:
+            break  # refused below
         changed = True
-        for index, block in arrange(array, names).items():
-            label = indexed_key(key, index) if index else key
-            if index and label in members:
+        for label, part in _split(array, key, name, options).items():
+            if label != key and label in members:
                 raise ODEError(f"{name} is split into a key {label!r} that exists: rename one")
-            for own, part in _members(label, block, "sample" in names).items():
-                found[own] = part if own_times is None else (own_times, part)
-    if axes and not named:
+            standard[label] = part if member_times is None else (member_times, part)
+    if axes and not any(fitted_axes(axes, shape) for shape in shapes):
         shown = f"the shape {shapes[0]}" if shapes else "no array"
         raise ODEError(
             f"axes={options.axes!r} names {len(axes)} axes, but the data has {shown}: name each "
@@ -137,8 +142,23 @@ def arranged(data: Any, options: Options) -> Any:
         )
     if not changed:
         return data
-    inner = found[None] if list(found) == [None] else found
+    inner = standard[None] if list(standard) == [None] else standard
     return inner if times is None else (times, inner)
+
+
+def _split(
+    array: np.ndarray, key: Hashable, name: str, options: Options
+) -> dict[Hashable, np.ndarray]:
+    """The correlators in one array, by their keys."""
+    matrix = options.srcs is not None or options.snks is not None
+    axes = name_axes(array, name, parse_axes(options.axes), matrix=matrix)
+    if "repeat" in axes:
+        refuse_moving_source(first_repeats(array, axes), name, "repeat")
+    correlators = {}
+    for index, block in arrange(array, axes).items():
+        refuse_transposed(block, name, axes)
+        correlators |= _members(indexed_key(key, index) if index else key, block, "sample" in axes)
+    return correlators
 
 
 def _members(key: Hashable, block: np.ndarray, sampled: bool) -> dict[Hashable, np.ndarray]:
@@ -151,6 +171,7 @@ def _members(key: Hashable, block: np.ndarray, sampled: bool) -> dict[Hashable, 
 
 
 def _depth(values: Any) -> int:
+    """The number of axes, also of nested lists; those are followed to three levels only."""
     depth = 0
     while isinstance(values, list | tuple) and values and depth <= 2:
         depth, values = depth + 1, values[0]

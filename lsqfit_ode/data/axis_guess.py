@@ -1,62 +1,162 @@
-"""What the values of an array say about its axes."""
+"""Which axis of an array is the time, which the samples, and what the others are.
 
+Arrays from memory and from files are all judged here. The user's `axes` comes first, then the
+labels that the array carries, and last its shape and values. Where these leave a choice, the array
+is refused with the `axes` that would fit, since a wrong guess could average different correlators
+or count sources as configurations.
+"""
+
+from collections.abc import Sequence
 from itertools import combinations
 
 import numpy as np
 from scipy.special import stdtrit
 
 from ..exceptions import ODEError
+from ..ode.tolerances import TINY
+from .names import axis_of_name
+
+Axes = tuple[str, ...]
+
+MATRIX = ("sample", "src", "snk", "time")
 
 LONG_AXIS = 6
 """Entries from which an axis may be the samples or the time. Smearings and sinks are fewer, and a
 shorter axis leaves nothing to fit. With three such axes nothing is guessed."""
 
-KEYS_FALSE_ALARM = 1e-6
-"""Chance that repeats of one correlator differ enough to pass for correlators of their own."""
-
-ALIKE_SCATTER = 0.3
-"""Scatter of log |C| between samples of one correlator, where its signal is largest."""
-
-TIME_OVER_SAMPLES, TIME_OVER_NOISE, LEAST_CHANGE = 2, 10, 1e-3
-"""The variance of log |C| along the time exceeds that along the samples and that of the noise by
-these factors, and is at least the last: a change of 3%."""
-
 INSPECTED = 4096
-"""Entries of an axis that are looked at."""
-
-MATRIX = ("sample", "src", "snk", "time")
+"""Entries of an axis that are looked at. More would cost time and change no answer."""
 
 
-def infer_axes(array: np.ndarray, name: str) -> tuple[str, ...]:
-    """The axes of an array where they are beyond doubt; otherwise a refusal that offers some."""
-    wide = [axis for axis, length in enumerate(array.shape) if length > 1]
-    if len(wide) <= 2:
-        return _spelled(array, dict(zip(reversed(wide or [0]), ("time", "sample"))), "key")
-    values = _as_doubles(array)
-    if array.ndim == 4 and array.shape[1] == array.shape[2]:
+def name_axes(
+    array: np.ndarray,
+    name: str,
+    given: Axes = (),
+    labels: Sequence[str] = (),
+    *,
+    one_configuration: bool = False,
+    matrix: bool = False,
+    unshifted: bool = False,
+) -> Axes:
+    """A name for each axis of `array`, which is called `name` in a refusal.
+
+    `given` is the user's option, and `labels` are the array's own names for its axes. The flags
+    say what else is known: that the array holds `one_configuration`, that the user has named the
+    operators of a `matrix`, or that its sources are `unshifted`, so that its values may not tell.
+    """
+    shape = array.shape
+    stated = fitted_axes(given, shape) or axes_from_labels(labels, shape, one_configuration)
+    if stated is not None:
+        return stated
+    if array.ndim == 4 and (matrix or shape[1] == shape[2] == 1):
+        return MATRIX
+    wide = [axis for axis, length in enumerate(shape) if length > 1]
+    if len(wide) <= 1:
+        return _completed(shape, {wide[0] if wide else array.ndim - 1: "time"})
+    if one_configuration:
+        return _axes_of_one_configuration(shape, name)
+    if len(wide) == 2:
+        return _completed(shape, {wide[0]: "sample", wide[1]: "time"})
+    try:
+        return _axes_from_values(_as_numbers(array), wide, name)
+    except ODEError:
+        if not unshifted:
+            raise
+    # The usual order serves for the shift. The shifted array is then judged afresh.
+    return _completed(shape, {0: "sample", array.ndim - 1: "time"})
+
+
+def fitted_axes(axes: Axes, shape: tuple[int, ...]) -> Axes | None:
+    """A name for each axis, if `axes` names all of them, or all that are longer than one."""
+    if len(axes) == len(shape):
+        return axes
+    wide = [axis for axis, length in enumerate(shape) if length > 1]
+    if not axes or len(axes) != len(wide):
+        return None
+    return _completed(shape, dict(zip(wide, axes)))
+
+
+def axes_from_labels(
+    labels: Sequence[str],
+    shape: tuple[int, ...],
+    one_configuration: bool = False,
+    literal: bool = False,
+) -> Axes | None:
+    """What the labels of HDF5 or xarray say, or None if they do not say enough.
+
+    An axis with an unknown label splits the array into keys, which mixes nothing. With `literal`,
+    labels that are all known are taken as the user's own `axes`.
+    """
+    if len(labels) != len(shape):
+        return None
+    meanings = [axis_of_name(label) for label in labels]
+    names = tuple(meaning or "key" for meaning in meanings)
+    if any(names.count(name) > 1 for name in MATRIX):
+        return None
+    if literal and "time" in names and None not in meanings:
+        return names
+    wide = {name for name, length in zip(names, shape) if length > 1}
+    has_samples = "sample" in names or one_configuration or "key" not in wide
+    # A lone axis of sources may count smearings, or positions that have to be averaged.
+    lone_sources = "src" in wide and "snk" not in names
+    if "time" in names and has_samples and not lone_sources:
+        if {"src", "snk"} <= wide:
+            return names
+        return tuple("key" if name in ("src", "snk") else name for name in names)
+    if len(names) == 2 and not one_configuration and (names[0] == "time" or names[1] == "sample"):
+        return ("time", "sample")
+    return None
+
+
+def _completed(shape: tuple[int, ...], known: dict[int, str], other: str = "key") -> Axes:
+    """The `known` names, with `other` for every further axis that is longer than one."""
+    return tuple(
+        known.get(axis, other if length > 1 else "key") for axis, length in enumerate(shape)
+    )
+
+
+def _axes_of_one_configuration(shape: tuple[int, ...], name: str) -> Axes:
+    if len(shape) == 3 and shape[0] == shape[1] < shape[2]:
+        return ("src", "snk", "time")
+    last_longest = len(shape) - 1 - int(np.argmax(shape[::-1]))
+    repeats = ",".join(_completed(shape, {last_longest: "time"}, "repeat"))
+    keys = ",".join(_completed(shape, {last_longest: "time"}, "key"))
+    raise ODEError(
+        f"{name} has the shape {shape} on one configuration: what is each axis? Give "
+        f"axes='{repeats}' (--axes {repeats}) to average sources, or axes='{keys}' (--axes {keys}) "
+        "for separate correlators; an axis named sample joins configurations"
+    )
+
+
+def _axes_from_values(values: np.ndarray, wide: list[int], name: str) -> Axes:
+    """For three or more `wide` axes: a matrix, or clearly different correlators on short axes."""
+    shape = values.shape
+    if values.ndim == 4 and shape[1] == shape[2]:
         if time_axis(values[:, 0, 0]) != 0:
             return MATRIX
-        raise _doubt(array, name, {0: "time", 3: "sample"})
+        raise _ambiguous(shape, name, {0: "time", 3: "sample"})
 
-    sample, time = sorted(sorted(wide, key=lambda axis: array.shape[axis])[-2:])
-    first = np.moveaxis(values, (sample, time), (-2, -1))[(0,) * (array.ndim - 2)]
-    found = time_axis(first)
-    if found == 0:
-        sample, time, first = time, sample, first.T
+    sample, time = sorted(sorted(wide, key=lambda axis: shape[axis])[-2:])
+    correlators = np.moveaxis(values, (sample, time), (-2, -1))
+    first = correlators[(0,) * (values.ndim - 2)]
+    changing = time_axis(first)
+    if changing == 0:
+        sample, time = time, sample
+        correlators, first = correlators.swapaxes(-2, -1), first.T
     known = {sample: "sample", time: "time"}
-    others = [array.shape[axis] for axis in wide if axis not in known]
+    others = [shape[axis] for axis in wide if axis not in known]
     if (
-        found is not None
+        changing is not None
         and max(others) < LONG_AXIS <= min(first.shape)
         and len(set(others)) == len(others)  # two equal axes may be a matrix
         and are_alike(first.T)
-        and _all_differ(np.moveaxis(values, (sample, time), (-2, -1)).reshape(-1, *first.shape))
+        and _all_differ(correlators.reshape(-1, *first.shape))
     ):
-        return _spelled(array, known, "key")
-    raise _doubt(array, name, known)
+        return _completed(shape, known)
+    raise _ambiguous(shape, name, known)
 
 
-def _as_doubles(array: np.ndarray) -> np.ndarray:
+def _as_numbers(array: np.ndarray) -> np.ndarray:
     if array.dtype.kind in "iufc":
         return array
     try:
@@ -65,32 +165,117 @@ def _as_doubles(array: np.ndarray) -> np.ndarray:
         return np.zeros(array.shape)  # GVars, for example, which say nothing here
 
 
-def _spelled(array: np.ndarray, known: dict[int, str], other: str) -> tuple[str, ...]:
-    return tuple(
-        known.get(axis, other if length > 1 else "key") for axis, length in enumerate(array.shape)
-    )
-
-
-def _doubt(array: np.ndarray, name: str, known: dict[int, str]) -> ODEError:
-    others = [axis for axis, length in enumerate(array.shape) if length > 1 and axis not in known]
-    offers = {
-        "for separate correlators": _spelled(array, known, "key"),
-        "to average sources on one configuration": _spelled(array, known, "repeat"),
-    }
+def _ambiguous(shape: tuple[int, ...], name: str, known: dict[int, str]) -> ODEError:
+    offers = {}
+    others = [axis for axis, length in enumerate(shape) if length > 1 and axis not in known]
     for src, snk in combinations(others, 2):
-        if array.shape[src] == array.shape[snk]:
-            matrix = _spelled(array, known | {src: "src", snk: "snk"}, "key")
-            offers = {"for a matrix": matrix} | offers
+        if shape[src] == shape[snk]:
+            offers["for a matrix"] = _completed(shape, known | {src: "src", snk: "snk"})
             break
-    spelled = [f"axes='{','.join(axes)}' {purpose}" for purpose, axes in offers.items()]
+    offers["for separate correlators"] = _completed(shape, known, "key")
+    offers["to average sources on one configuration"] = _completed(shape, known, "repeat")
+    choices = [f"axes='{','.join(axes)}' {purpose}" for purpose, axes in offers.items()]
     return ODEError(
-        f"{name} has the shape {array.shape}: what is each axis? Give axes (--axes), such as "
-        + ", or ".join(spelled)
+        f"{name} has the shape {shape}: what is each axis? Give axes (--axes), such as "
+        + ", or ".join(choices)
     )
+
+
+LEAST_FALL = 1.0
+"""The change of log |C| from row to row that a transposed array shows at least."""
+
+SMOOTH = 0.05
+"""Squared second differences of log |C| from row to row, over its variance, below which the rows
+are times. Independent samples give 2.7."""
+
+
+def refuse_transposed(samples: np.ndarray, name: str, axes: Axes = ("sample", "time")) -> None:
+    """Refuse `samples` if its rows are plainly times.
+
+    `samples` is what an array with the given `axes` became: sample × time, or a matrix of those.
+    The refusal offers these axes with sample and time exchanged.
+    """
+    rows = samples[:, 0, 0] if samples.ndim == 4 else samples
+    if "sample" not in axes or rows.dtype.kind not in "iufc" or len(rows) <= 3:
+        return
+    if not np.isfinite(rows).all() or time_axis(rows.real) != 0:
+        return
+    profile = np.log(np.abs(rows.real).mean(axis=1, dtype=float) + TINY)
+    roughness = np.median(np.diff(profile, 2) ** 2)
+    if roughness < SMOOTH * profile.var() and np.ptp(profile) > LEAST_FALL:
+        exchanged = [{"sample": "time", "time": "sample"}.get(axis, axis) for axis in axes]
+        raise ODEError(
+            f"{name} seems transposed: it changes smoothly from one sample to the next, and not "
+            f"with time; pass axes='{','.join(exchanged)}' (--axes), or transpose it"
+        )
+
+
+TIME_OVER_SAMPLES = 2
+"""The variance of log |C| along the time exceeds that along the samples by this factor."""
+
+TIME_OVER_NOISE = 10
+"""It exceeds by this factor what noise alone would give."""
+
+LEAST_VARIANCE = 1e-3
+"""It is at least this: a change of 3%."""
+
+
+def time_axis(values: np.ndarray) -> int | None:
+    """The one of two axes along which magnitudes change far more than noise explains, if any.
+
+    This is a two-way analysis of variance of log |C|: an effect of the row, an effect of the
+    column, and a residual that measures the noise.
+    """
+    logs = _log_magnitudes(values)
+    if logs is None:
+        return None
+    profiles = logs.mean(axis=1), logs.mean(axis=0)
+    noise = (logs - profiles[0][:, None] - profiles[1] + logs.mean()).var()
+    for axis in (0, 1):
+        least = max(
+            TIME_OVER_SAMPLES * profiles[1 - axis].var(),
+            TIME_OVER_NOISE * noise / logs.shape[1 - axis],
+            LEAST_VARIANCE,
+        )
+        if profiles[axis].var() > least:
+            return axis
+    return None
+
+
+ALIKE_SCATTER = 0.3
+"""Scatter of log |C| between samples of one correlator, where its signal is largest."""
+
+
+def are_alike(columns: np.ndarray) -> bool:
+    """Whether columns could be samples of one correlator: similar in their three largest rows."""
+    logs = _log_magnitudes(columns)
+    if logs is None or not columns.any(axis=0).all():
+        return False
+    largest = np.argsort(-logs.max(axis=1))[:3]
+    return bool(np.median(logs[largest].std(axis=1)) < ALIKE_SCATTER)
+
+
+def _log_magnitudes(values: np.ndarray) -> np.ndarray | None:
+    """With the median in place of entries that are zero or not finite."""
+    with np.errstate(over="ignore"):
+        sizes = abs(values[:INSPECTED, :INSPECTED]).astype(float)
+    usable = np.isfinite(sizes) & (sizes > 0)
+    if min(sizes.shape) < 2 or not usable.any():
+        return None
+    logs = np.log(np.where(usable, sizes, 1))
+    return np.where(usable, logs, np.median(logs[usable]))
+
+
+KEYS_FALSE_ALARM = 1e-6
+"""Chance that repeats of one correlator differ enough to pass for correlators of their own."""
 
 
 def paired_bound(count: int, times: int) -> float:
-    """The errors by which the means of two repeats of one correlator differ at no time."""
+    """In errors, the difference that the means of two repeats of one correlator do not reach.
+
+    It is the two-sided quantile of Student's t for `count` samples, with Bonferroni's correction
+    for looking at all `times`.
+    """
     return -stdtrit(count - 1, KEYS_FALSE_ALARM / (2 * times))
 
 
@@ -106,40 +291,3 @@ def _all_differ(correlators: np.ndarray) -> bool:
             if not (abs(gap.mean(axis=0)) > bound * error).any():
                 return False
     return True
-
-
-def _log_magnitudes(values: np.ndarray) -> np.ndarray | None:
-    with np.errstate(over="ignore"):
-        sizes = abs(values[:INSPECTED, :INSPECTED]).astype(float)
-    usable = np.isfinite(sizes) & (sizes > 0)
-    if min(sizes.shape) < 2 or not usable.any():
-        return None
-    logs = np.log(np.where(usable, sizes, 1))
-    return np.where(usable, logs, np.median(logs[usable]))
-
-
-def time_axis(values: np.ndarray) -> int | None:
-    """The one of two axes along which magnitudes change far more than noise explains, if any."""
-    logs = _log_magnitudes(values)
-    if logs is None:
-        return None
-    profiles = logs.mean(axis=1), logs.mean(axis=0)
-    noise = (logs - profiles[0][:, None] - profiles[1] + logs.mean()).var()
-    for axis in (0, 1):
-        floor = max(
-            TIME_OVER_SAMPLES * profiles[1 - axis].var(),
-            TIME_OVER_NOISE * noise / logs.shape[1 - axis],
-            LEAST_CHANGE,
-        )
-        if profiles[axis].var() > floor:
-            return axis
-    return None
-
-
-def are_alike(columns: np.ndarray) -> bool:
-    """Whether columns could be samples of one correlator: similar where the signal is largest."""
-    logs = _log_magnitudes(columns)
-    if logs is None or not columns.any(axis=0).all():
-        return False
-    largest = np.argsort(-logs.max(axis=1))[:3]
-    return bool(np.median(logs[largest].std(axis=1)) < ALIKE_SCATTER)

@@ -9,14 +9,18 @@ import numpy as np
 
 from ..exceptions import ODEError
 from ..limits import MAX_TIMES, MAX_VALUES
+from ..ode.tolerances import TIME_TOLERANCE
+from .axis_guess import refuse_transposed
 from .measurements import DOUBLE_ROUNDING, Path, describe
 from .missing import Slices, usable_slices
 from .numbers import real_parts
-from .screening import require_samples_by_time
+from .screening import refuse_index_column, refuse_moving_source
 
 
 @dataclass(frozen=True)
 class Series:
+    """One real correlator, as it came."""
+
     path: Path
     kind: str
     """"GVars", "samples", "exact numbers" or "pyerrors Obs"."""
@@ -24,8 +28,10 @@ class Series:
     values: np.ndarray
     """Time runs along the last axis."""
     precise: np.ndarray | None = None
+    """The values themselves, if they hold more digits than doubles."""
     rounding: float = DOUBLE_ROUNDING
     padding: tuple[int, int] = (0, 0)
+    """Missing slices before and after `times`."""
     complex_part: bool = False
     extent: float | None = None
     """The time that the correlator spanned before it was thinned."""
@@ -65,12 +71,13 @@ def split_times(correlator: Any) -> tuple[Any, Any]:
 
 
 def read_series(correlator: Any, path: Path, tdata: Any) -> Iterator[Series]:
-    own_times, correlator = split_times(correlator)
+    """The correlator, or its real and imaginary parts, on the slices that hold data."""
+    attached_times, correlator = split_times(correlator)
     name = describe(path)
     array = as_array(correlator, name)
-    times = checked_times(tdata if own_times is None else own_times, array.shape[-1], name)
-    twice = own_times is not None and tdata is not None
-    if twice and not np.array_equal(times, checked_times(tdata, len(times), name)):
+    length = array.shape[-1]
+    times = checked_times(tdata if attached_times is None else attached_times, length, name)
+    if tdata is not None and not np.array_equal(times, checked_times(tdata, length, name)):
         raise ODEError(f"{name} comes with times that differ from tdata: give only one of them")
     kind = _kind_of_objects(array, name) if array.dtype == object else None
     if kind:
@@ -78,28 +85,52 @@ def read_series(correlator: Any, path: Path, tdata: Any) -> Iterator[Series]:
         parts = [whole] if kind == "GVars" else _real_observables(whole)
         centres = [_centres(part.values, kind)[None] for part in parts]
         zero = np.all([list(map(_vanishes, part.values)) for part in parts], axis=0)
+        samples = [_samples_of_observables(part.values) for part in parts]
     else:
-        numbers = real_parts(array, name)
-        kind = "samples" if array.ndim == 2 and len(array) > 1 else "exact numbers"
-        parts = [
-            Series(
-                (*path, label) if len(numbers) == 2 else path,
-                kind,
-                times,
-                np.atleast_2d(part.doubles),
-                None if part.precise is None else np.atleast_2d(part.precise),
-                part.rounding,
-                complex_part=len(numbers) == 2,
-            )
-            for part, label in zip(numbers, ("real", "imag"))
-        ]
+        parts = _real_numbers(array, path, times)
         centres = [part.values for part in parts]
-        zero = ~np.any(centres, axis=(0, 1)) & (kind == "samples")
-        if kind == "samples" and len(times) > 1 and np.isfinite(centres[0]).all():
-            require_samples_by_time(centres[0], name)
+        zero, samples = np.zeros(length, bool), [None]
+        if parts[0].kind == "samples":
+            zero, samples = ~np.any(centres, axis=(0, 1)), list(centres)
+            if length > 1 and np.isfinite(centres[0]).all():
+                refuse_index_column(centres[0], name)
+                refuse_transposed(centres[0], name)
+    # The larger part carries the signal.
+    known = [rows for rows in samples if rows is not None]
+    if known:
+        refuse_moving_source(max(known, key=lambda rows: np.nan_to_num(abs(rows[0])).max()), name)
     slices = usable_slices(times, centres, zero, name)
-    for part, own in zip(parts, centres):
-        yield _taken(part, slices, own)
+    for part, part_centres in zip(parts, centres):
+        yield _taken(part, slices, part_centres)
+
+
+def _real_numbers(array: np.ndarray, path: Path, times: np.ndarray) -> list[Series]:
+    """Samples or exact numbers, with complex ones taken apart."""
+    parts = real_parts(array, describe(path))
+    is_complex = len(parts) == 2
+    kind = "samples" if array.ndim == 2 and len(array) > 1 else "exact numbers"
+    return [
+        Series(
+            (*path, label) if is_complex else path,
+            kind,
+            times,
+            np.atleast_2d(part.doubles),
+            None if part.precise is None else np.atleast_2d(part.precise),
+            part.rounding,
+            complex_part=is_complex,
+        )
+        for part, label in zip(parts, ("real", "imag"))
+    ]
+
+
+def _samples_of_observables(items: np.ndarray) -> np.ndarray | None:
+    """Sample × time on one chain, if every slice is a pyerrors `Obs` on that chain."""
+    if not all(is_from_pyerrors(item, "Obs") and item.deltas for item in items):
+        return None
+    chain = next(iter(items[0].deltas))
+    if len({len(item.deltas.get(chain, ())) for item in items}) > 1:
+        return None
+    return np.column_stack([item.r_values[chain] + item.deltas[chain] for item in items])
 
 
 def as_array(correlator: Any, name: str, any_axes: bool = False) -> np.ndarray:
@@ -148,7 +179,9 @@ def checked_times(tdata: Any, length: int, name: str) -> np.ndarray:
             f"{name} has {length} time slices but {times.size} times: give one time for each slice"
         )
     steps = np.diff(times) if np.isfinite(times).all() else np.zeros(1)
-    if length > 1 and not (steps[0] > 0 and np.allclose(steps, steps[0], rtol=1e-6, atol=0)):
+    if length > 1 and not (
+        steps[0] > 0 and np.allclose(steps, steps[0], rtol=TIME_TOLERANCE, atol=0)
+    ):
         raise ODEError(f"the times of {name} do not rise in even steps: give an evenly spaced part")
     return times
 

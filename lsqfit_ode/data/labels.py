@@ -7,48 +7,56 @@ import numpy as np
 
 from ..exceptions import ODEError
 from ..options import Options
+from .axes import STANDARD_ORDER, parse_axes
+from .axis_guess import Axes, axes_from_labels, fitted_axes
 from .correlator import is_from, split_times
-from .names import axis_of_name, role_of_name, times_in_names
+from .names import role_of_name, times_in_names
 
 
 def unlabelled(data: Any, options: Options) -> tuple[Any, str | None]:
     """Also returns `axes`: the user's, or else what the names of the dimensions say."""
     times, inner = split_times(data)
     members = inner if isinstance(inner, Mapping) else {None: inner}
-    if not any(
-        is_from(split_times(m)[1], "pandas", "NDFrame") or _is_xarray(m) for m in members.values()
-    ):
+    if not any(_is_labelled(split_times(member)[1]) for member in members.values()):
         return data, options.axes
-    found, axes = {}, options.axes
+    given_axes = parse_axes(options.axes)
+    arrays: dict[Any, Any] = {}
+    labelled_axes: set[Axes] = set()
     for key, member in members.items():
-        own, values = split_times(member)
+        member_times, values = split_times(member)
         labels = None
         if is_from(values, "pandas", "NDFrame"):
-            labels, values = _from_pandas(values, options.axes)
-        elif _is_xarray(values):
-            labels, values, axes = _from_xarray(values, options.axes)
-        given = (
-            times is not None
-            or options.for_member("tdata", () if key is None else (key,)) is not None
+            labels, values = _from_pandas(values, given_axes)
+        elif is_from(values, "xarray", "DataArray"):
+            labels, values, axes = _from_xarray(values, given_axes)
+            if axes:
+                labelled_axes.add(axes)
+        tdata = options.for_member("tdata", () if key is None else (key,))
+        if member_times is None and times is None and tdata is None:
+            member_times = labels
+        arrays[key] = values if member_times is None else (member_times, values)
+    if len(labelled_axes) > 1:
+        one, other = (",".join(axes) for axes in sorted(labelled_axes)[:2])
+        raise ODEError(
+            f"the labels of the arrays give different axes, {one} and {other}: select or average "
+            "the further axes first, so that each is sample × time"
         )
-        own = labels if own is None and not given else own
-        found[key] = values if own is None else (own, values)
-    inner = found if isinstance(inner, Mapping) else found[None]
-    return inner if times is None else (times, inner), axes
+    inner = arrays if isinstance(inner, Mapping) else arrays[None]
+    data = inner if times is None else (times, inner)
+    return data, ",".join(labelled_axes.pop()) if labelled_axes else options.axes
 
 
-def _is_xarray(value: Any) -> bool:
-    return is_from(split_times(value)[1], "xarray", "DataArray")
+def _is_labelled(values: Any) -> bool:
+    return is_from(values, "pandas", "NDFrame") or is_from(values, "xarray", "DataArray")
 
 
-def _from_pandas(table: Any, axes: str | None) -> tuple[np.ndarray | None, np.ndarray]:
+def _from_pandas(table: Any, axes: Axes) -> tuple[np.ndarray | None, np.ndarray]:
+    """The times and the values."""
     if table.ndim == 1:
         return _times(table.index), table.to_numpy()
-    roles = [role_of_name(name) if isinstance(name, str) else None for name in table.columns]
-    if axes is not None:
-        return _times(
-            table.index if axes.strip().startswith("time") else table.columns
-        ), table.to_numpy()
+    if axes:
+        return _times(table.index if axes[0] == "time" else table.columns), table.to_numpy()
+    roles = [_role(name) for name in table.columns]
     if "t" in roles and "config" in roles:
         raise ODEError(
             "the table has a row for each time of each configuration: pivot it first, as in "
@@ -60,9 +68,9 @@ def _from_pandas(table: Any, axes: str | None) -> tuple[np.ndarray | None, np.nd
         configurations = table.iloc[:, roles.index("config")].to_numpy()
         table = table.loc[:, [role not in ("config", "repeat") for role in roles]]
         table = _by_configuration(table, configurations)
-    elif isinstance(table.index.name, str) and role_of_name(table.index.name) == "config":
+    elif _role(table.index.name) == "config":
         table = _by_configuration(table, table.index.to_numpy())
-    if isinstance(table.index.name, str) and role_of_name(table.index.name) == "t":
+    if _role(table.index.name) == "t":
         if "error" in roles or "imag" in roles:
             raise ODEError(
                 "the columns of the table are not configurations: make GVars or complex numbers of "
@@ -70,6 +78,10 @@ def _from_pandas(table: Any, axes: str | None) -> tuple[np.ndarray | None, np.nd
             )
         table = table.T
     return _times(table.columns), table.to_numpy()
+
+
+def _role(label: Any) -> str | None:
+    return role_of_name(label) if isinstance(label, str) else None
 
 
 def _by_configuration(table: Any, configurations: np.ndarray) -> Any:
@@ -84,16 +96,20 @@ def _by_configuration(table: Any, configurations: np.ndarray) -> Any:
         raise ODEError("the table holds something other than numbers: remove that column") from None
 
 
-def _from_xarray(array: Any, axes: str | None) -> tuple[np.ndarray | None, np.ndarray, str | None]:
-    names = [axis_of_name(str(dim)) for dim in array.dims]
-    if axes is not None:
-        names = list(axes.replace(",", " ").split())
-    elif array.ndim == 2 and (names[0] == "time" or names[1] == "sample"):
-        array, names = array.T, ["sample", "time"]
-    elif array.ndim > 2 and None not in names:
-        axes = ",".join(map(str, names))
-    time = array.dims[names.index("time") if "time" in names[: array.ndim] else -1]
-    return _times(array.coords[time].values) if time in array.coords else None, array.values, axes
+def _from_xarray(array: Any, given: Axes) -> tuple[np.ndarray | None, np.ndarray, Axes]:
+    """The times, the values, and the axes where only the labels say what they are."""
+    if given:
+        axes = fitted_axes(given, array.shape)
+    else:
+        axes = axes_from_labels([str(dim) for dim in array.dims], array.shape, literal=True)
+    time = array.dims[axes.index("time") if axes else -1]
+    times = _times(array.coords[time].values) if time in array.coords else None
+    if given or not axes:
+        return times, array.values, ()
+    # Arrays with the same dimensions in another order then share their axes.
+    order = sorted(range(array.ndim), key=lambda axis: STANDARD_ORDER.index(axes[axis]))
+    ordered = tuple(axes[axis] for axis in order)
+    return times, array.values.transpose(order), ordered if array.ndim > 2 else ()
 
 
 def _times(labels: Any) -> np.ndarray | None:

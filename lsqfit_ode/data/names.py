@@ -23,6 +23,7 @@ _AXES = {
     "repeat": r"repeats?|t_?src|t_?0|hits?|source[ _-]?(?:time|position)s?",
     "key": r"mom(?:entum|enta)?|gamma|smearing",
 }
+_AXIS_OF_ROLE = {"t": "time", "config": "sample", "key": "key"}
 _TIME_NAME = re.compile(r"(?:t ?[=_]? ?|[a-z]*\((?:t ?= ?)?)?([0-9]{1,6})\)?", re.IGNORECASE)
 
 
@@ -36,8 +37,9 @@ def axis_of_name(name: str) -> str | None:
     """The entry of `axes` that an axis of this name stands for, if the name tells."""
     name = name.strip().lower()
     role = role_of_name(name) or role_of_name(name.removesuffix("s"))
-    known = {"t": "time", "config": "sample", "key": "key"}.get(role or "")
-    return known or next((a for a, names in _AXES.items() if re.fullmatch(names, name)), None)
+    if role in _AXIS_OF_ROLE:
+        return _AXIS_OF_ROLE[role]
+    return next((axis for axis, names in _AXES.items() if re.fullmatch(names, name)), None)
 
 
 def is_header(names: list[str]) -> bool:

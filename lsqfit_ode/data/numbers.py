@@ -14,6 +14,14 @@ from ..undocumented import binary_parts
 from .measurements import DOUBLE_ROUNDING
 
 _RATIONAL_DIGITS = 60
+"""A fraction is exact, and is credited with this many digits."""
+
+_LEAST_ROUNDING = 1e-140
+"""Keeps the square of a rounding error within the range of doubles."""
+
+_SAFE_EXPONENT = 1000
+"""Of two: below it, neither a mantissa nor its product with that power leaves the doubles."""
+
 _DIGITS_PER_BIT = math.log10(2)
 
 
@@ -70,8 +78,7 @@ def _from_objects(items: np.ndarray, name: str) -> Numbers:
     digits = max(map(_digits, items.flat))
     if digits > MAX_DIGITS:
         raise ODEError(f"a number has more than the limit of {MAX_DIGITS} digits: round the data")
-    # The floor keeps the square of a rounding error within the range of doubles.
-    rounding = min(max(10.0**-digits, 1e-140), DOUBLE_ROUNDING)
+    rounding = min(max(10.0**-digits, _LEAST_ROUNDING), DOUBLE_ROUNDING)
     return Numbers(doubles.reshape(items.shape), items, rounding)
 
 
@@ -79,13 +86,13 @@ def _double(item: Any) -> float:
     if (parts := binary_parts(item)) is not None:
         # Several times faster than mpmath's own conversion.
         negative, mantissa, exponent, bits = parts
-        if 0 < bits < 1000 and abs(exponent + bits) < 1000:
+        if 0 < bits < _SAFE_EXPONENT and abs(exponent + bits) < _SAFE_EXPONENT:
             return math.ldexp(-int(mantissa) if negative else int(mantissa), exponent)
     return math.nan if item is None else float(item)
 
 
 def _digits(item: Any) -> float:
-    """After the leading one. A round number shows fewer than it has."""
+    """The decimal digits after the leading one. A round number shows fewer than it has."""
     if (parts := binary_parts(item)) is not None:
         return parts[3] * _DIGITS_PER_BIT
     if isinstance(item, str | Decimal):

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..exceptions import ODEError
+from ..ode.tolerances import TIME_TOLERANCE
 from ..options import Options
 from .axes import arranged, parse_axes
+from .axis_guess import Axes, name_axes
 from .correlator import as_array, checked_times, is_corr_matrix, split_times
 from .labels import unlabelled
 from .measurements import Path, describe
@@ -22,33 +24,35 @@ def in_standard_form(data: Any, options: Options) -> tuple[Any, Options]:
         return arranged(data, options), replace(options, axes=None)
     times, inner = split_times(data)
     members = inner if isinstance(inner, Mapping) else {None: inner}
-    found = {}
+    shifted = {}
     for key, member in members.items():
-        path, (own, values) = () if key is None else (key,), split_times(member)
+        path = () if key is None else (key,)
+        tdata, values = split_times(member)
         for given in (times, options.for_member("tdata", path)):
-            own = (given.get(key) if isinstance(given, Mapping) else given) if own is None else own
-        found[key] = _shifted(values, own, path, options)
+            if tdata is None:
+                tdata = given.get(key) if isinstance(given, Mapping) else given
+        shifted[key] = _shifted(values, tdata, path, options)
     options = replace(options, tsrc=None, tdata=None)
-    shifted = found if isinstance(inner, Mapping) else found[None]
-    return arranged(shifted, options), replace(options, axes=None)
+    data = shifted if isinstance(inner, Mapping) else shifted[None]
+    return arranged(data, options), replace(options, axes=None)
 
 
 def _shifted(values: Any, tdata: Any, path: Path, options: Options) -> tuple[np.ndarray, Any]:
     """C(t) = ±C(t + tsrc), where a slice that wraps round takes the sign of the period."""
-    name, axes = describe(path), parse_axes(options.axes)
+    name = describe(path)
     if is_corr_matrix(values):
         gap = np.full((values.N,) * 2, None)
         array = np.stack([gap if entry is None else entry for entry in values.content], axis=-1)
         times, array = _rolled(array, ("src", "snk", "time"), tdata, path, options)
         return times, {pair: array[pair] for pair in np.ndindex(array.shape[:2])}
     array = as_array(values, name, any_axes=True)
-    if len(axes) != array.ndim:
-        axes = (*["sample"][: array.ndim - 1], *["key"] * (array.ndim - 2), "time")
+    matrix = options.srcs is not None or options.snks is not None
+    axes = name_axes(array, name, parse_axes(options.axes), matrix=matrix, unshifted=True)
     return _rolled(array, axes, tdata, path, options)
 
 
 def _rolled(
-    array: np.ndarray, axes: tuple[str, ...], tdata: Any, path: Path, options: Options
+    array: np.ndarray, axes: Axes, tdata: Any, path: Path, options: Options
 ) -> tuple[np.ndarray, np.ndarray]:
     along = axes.index("time")
     length = array.shape[along]
@@ -73,7 +77,7 @@ def _negated(value: Any) -> Any:
 
 
 def _first_slices(
-    tsrc: Any, times: np.ndarray, step: float, shape: tuple[int, ...], axes: tuple[str, ...]
+    tsrc: Any, times: np.ndarray, step: float, shape: tuple[int, ...], axes: Axes
 ) -> np.ndarray:
     """The index of the source, with an axis for each of the array's."""
     try:
@@ -83,16 +87,16 @@ def _first_slices(
             f"tsrc={tsrc!r:.60} is not valid: give a time, or one for each sample"
         ) from None
     index = np.rint(np.nan_to_num(place, nan=-1, posinf=-1, neginf=-1)).astype(int)
-    if not ((np.abs(place - index) < 1e-6) & (index >= 0) & (index < len(times))).all():
+    if not ((np.abs(place - index) < TIME_TOLERANCE) & (index >= 0) & (index < len(times))).all():
         raise ODEError(
             f"tsrc holds a time that the data does not have: choose among t = {times[0]:g}…"
             f"{times[-1]:g} in steps of {step:g}"
         )
-    sampled = [
-        axis for name in ("sample", "repeat") for axis, own in enumerate(axes) if own == name
-    ]
+    sampled = [axis for axis, name in enumerate(axes) if name == "sample"]
+    sampled += [axis for axis, name in enumerate(axes) if name == "repeat"]
     lengths = tuple(shape[axis] for axis in sampled)
     if index.ndim == 1 and index.shape != lengths[:1] and index.shape == lengths[1:]:
+        # One time for each repeat, the same in all samples.
         sampled, lengths = sampled[1:], lengths[1:]
     if index.shape != lengths[: index.ndim]:
         raise ODEError(

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..data.axes import Axes, fitted_axes
-from ..data.axis_guess import are_alike, time_axis
+from ..data.axis_guess import Axes, are_alike, fitted_axes, time_axis
 from ..data.correlator import split_times
 from ..data.names import role_of_name
 from ..exceptions import ODEError

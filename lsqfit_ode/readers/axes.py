@@ -4,12 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ..data.axes import Axes, arrange, fitted_axes, indexed_key
-from ..data.axis_guess import MATRIX, infer_axes
-from ..data.names import axis_of_name
-from ..exceptions import ODEError
+from ..data.axes import arrange, indexed_key
+from ..data.axis_guess import Axes, axes_from_labels, fitted_axes, name_axes
 from .correlators import with_times
-from .request import Request, option
+from .request import Request
 from .sources import SourceCheck
 
 
@@ -18,37 +16,12 @@ def stated_axes(shape: tuple[int, ...], labels: tuple[str, ...], request: Reques
     which mixes nothing."""
     if (axes := fitted_axes(request.axes, shape)) or request.layout or request.fields:
         return axes
-    names = [axis_of_name(label) or "key" for label in labels]
-    wide = [name for name, length in zip(names, shape) if length > 1]
-    sampled = "sample" in names or request.one_configuration or "key" not in wide
-    # A lone axis of sources may count smearings, or positions that have to be averaged.
-    paired = "src" not in wide or "snk" in names
-    single = all(names.count(name) <= 1 for name in MATRIX)
-    if "time" not in names or len(names) != len(shape) or not (sampled and paired and single):
-        return None
-    return tuple(
-        "key" if name in ("src", "snk") and not {"src", "snk"} <= set(wide) else name
-        for name in names
-    )
+    return axes_from_labels(labels, shape, request.one_configuration)
 
 
 def guessed_axes(values: np.ndarray, request: Request) -> Axes:
-    """For an array with more than two axes, or with more than one on a single configuration."""
-    if not request.one_configuration or "sample" in request.axes:
-        return infer_axes(values, "it")
-    shape = values.shape
-    if len(shape) == 3 and shape[0] == shape[1] < shape[2]:
-        return MATRIX[1:]
-    time = len(shape) - 1 - int(np.argmax(shape[::-1]))
-
-    def spelled(other: str) -> str:
-        return option("axes", ",".join("time" if i == time else other for i in range(len(shape))))
-
-    raise ODEError(
-        f"it has the shape {shape} on one configuration: what is each axis? Give "
-        f"{spelled('repeat')} to average sources, or {spelled('key')} for separate correlators; "
-        "an axis named sample joins configurations"
-    )
+    alone = request.one_configuration and "sample" not in request.axes
+    return name_axes(values, "it", one_configuration=alone)
 
 
 def split_by_axes(

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from .. import limits
-from ..data.axes import Axes, parse_axes
+from ..data.axes import parse_axes
+from ..data.axis_guess import Axes
 from ..exceptions import ODEError
 from .selection import Selection
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..data.axes import Axes
+from ..data.axis_guess import Axes
 from ..data.correlator import split_times
 from ..exceptions import ODEError
 from .correlators import with_times

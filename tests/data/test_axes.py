@@ -86,3 +86,34 @@ def test_averages_keep_their_precision():
     mean = standard(numbers, "repeat,time")[0]
     with mpmath.workdps(50):
         assert abs(mean - mpmath.mpf(5) / 21) < 1e-48
+
+
+@pytest.mark.parametrize(
+    ("array", "wrong", "right"),
+    [
+        (KEYS[:, 0], "time,sample", "sample,time"),
+        (KEYS[:, 0].T, "sample,time", "time,sample"),
+        (KEYS, "time,key,sample", "sample,key,time"),
+        (MATRIX, "time,src,snk,sample", "sample,src,snk,time"),
+    ],
+)
+def test_wrong_axes_are_answered_with_the_right_ones(array, wrong, right):
+    with pytest.raises(ode.ODEError, match=f"transposed.*axes='{right}'"):
+        ode.to_gvars(array, axes=wrong)
+
+
+def test_the_shift_takes_the_axes_that_the_fit_takes():
+    stored = np.roll(KEYS, 5, axis=-1).transpose(0, 2, 1)[..., None]
+    for axes in (None, "sample,time,key"):
+        shifted = ode.to_gvars(stored, tsrc=5, tp=16, axes=axes)
+        assert_allclose(gv.mean(shifted[1]), KEYS[:, 1].mean(axis=0))
+
+
+def test_labelled_arrays_may_differ_in_the_order_of_their_axes():
+    xr = pytest.importorskip("xarray")
+    array = xr.DataArray(REPEATS, dims=("cfg", "tsrc", "t"))
+    converted = ode.to_gvars({"a": array, "b": array.transpose("tsrc", "t", "cfg")})
+    for key in "ab":
+        assert_allclose(gv.mean(converted[key]), REPEATS.mean(axis=(0, 1)))
+    with pytest.raises(ode.ODEError, match="different axes"):
+        ode.to_gvars({"a": array, "b": array.rename(tsrc="mom")})
