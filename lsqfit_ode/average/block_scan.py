@@ -1,6 +1,7 @@
 """The block ODE over its orders and reference times."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -20,8 +21,12 @@ SCANNED_TIMES = 4
 class BlockScan(Scan):
     """A row's `tmin` is its t0. The solution that `initial_fit` gives has all the weight."""
 
+    level_averages: tuple[list[Any], list[int]] = ([], [])
+    """Behind an average: that of each optimised correlator, and the level's place in it."""
+
     def __init__(self, blocks: list[Block], best: int, rejected: Sequence[tuple] = ()) -> None:
         self._source, self.rejected = blocks[0].source, list(rejected)
+        self.chosen = blocks[best]
         self.spectra: list[Spectrum] = [block.spectrum() for block in blocks]
         self.fits = [
             Fit(block.order, block.t0, float(one.chi2), int(one.dof), float(one.Q))

@@ -1,14 +1,18 @@
 """The average of a whole matrix, level by level."""
 
+from typing import Any, NamedTuple
+
 import gvar as gv
 import numpy as np
 
 from ..exceptions import ODEError
 from ..matrix.block import Block
 from ..matrix.block_ode import LOOSEST_LEVEL
-from .block_scan import BlockScan
+from ..matrix.spectrum import MatrixSpectrum
+from .block_scan import BlockScan, scanned_blocks
 from .of_one import average_of_one, average_result
 from .result import ModelAverage
+from .scan_result import Scan
 from .storage import Averaging
 from .tower_prior import GapPriors
 
@@ -32,6 +36,41 @@ def average_of_block(block: Block, method: str, known: GapPriors) -> ModelAverag
     constants = len(description.terms) - len(levels)
     averaging = Averaging.of_levels([(part._averaging, term) for part, term in levels], constants)
     models = BlockScan([block], 0)
+    models.level_averages = parts, terms
     return average_result(
         description, results, models, block.source, block.options, averaging, lambda: None
     )
+
+
+class OptimisedLevel(NamedTuple):
+    """A level of a matrix, with the analysis of its own optimised correlator."""
+
+    name: str
+    """As in tables: E0, E1, …"""
+    mass: Any
+    analysis: Any
+    """A `Spectrum` or a `ModelAverage`, whose `data` is that correlator."""
+
+
+def optimised_levels(result: Any) -> list[OptimisedLevel]:
+    """Of the forward, normal tower. Empty without the block ODE, and for a loaded average."""
+    if isinstance(result, MatrixSpectrum):
+        parts, terms = result._fits, result._terms
+    elif isinstance(getattr(result, "models", None), BlockScan):
+        parts, terms = result.models.level_averages
+    else:
+        return []
+    count = len(result.levels)
+    by_mass = sorted(zip(parts[:count], terms), key=lambda pair: pair[0]._results[pair[1]].mean)
+    return [
+        OptimisedLevel(f"E{rank}", mass, part)
+        for rank, (mass, (part, _)) in enumerate(zip(result.levels, by_mass))
+    ]
+
+
+def scan_behind(average: ModelAverage) -> Scan | None:
+    """The block ODE over its orders and t0, which takes some seconds. None for other averages."""
+    if not isinstance(average.models, BlockScan):
+        return None
+    with np.errstate(all="ignore"):
+        return scanned_blocks(average.models.chosen, None)
