@@ -17,12 +17,18 @@ from ..fit.fitter import Fitter, Prepared, finish, noisy_warnings, prepare, solv
 from ..fit.minimum import minimum_solution
 from ..fit.search import SearchResult, search
 from ..fit.solution import Solution
-from ..fit.windows import SCANNED_WINDOWS, window_sizes
+from ..fit.windows import SCANNED_WINDOWS, WINDOWS, window_sizes
 from ..ode.tolerances import TIME_TOLERANCE
 from ..options import Options
 
 NEGLIGIBLE_FIT = 5e-3
 """The weight of a fit, relative to the best, below which it is not listed or averaged."""
+
+_POINT_WITHOUT_NOISE = 100.0
+"""In the information criterion: so much that a solution with a point less has no weight."""
+
+_POINTS_FOR_A_ROOT = 1000
+"""More than the windows of a scan differ by."""
 
 
 @dataclass(frozen=True)
@@ -33,8 +39,6 @@ class Models:
     linear: list[Solution]
     """The same with linear errors. In resampled events a loose state may stand in for any other,
     so the scatter of a fit with little weight could swamp an average."""
-    chosen: Solution
-    """The one that `initial_fit` gives."""
     rejected: tuple[tuple[Any, int, str], ...] = ()
     """The tmin, the order and the reason of each fit that gave no solution."""
 
@@ -45,22 +49,35 @@ def akaike_weights(scores: Sequence[float]) -> np.ndarray:
     return weights / weights.sum()
 
 
-def likely_models(fitter: Fitter) -> Models:
-    """The minima of χ² that carry weight, best first."""
+def chosen_fit(fitter: Fitter) -> Solution:
+    """The fit that `initial_fit` gives, with the warnings that hold for any average of its data.
+
+    Whether χ² is acceptable is left to the caller, who may describe the data by another model.
+    """
+    prepared = fitter.prepared
+    if prepared.setup is None:
+        return fitter.solution()
+    best, chosen = fitter.minimum
+    warnings = _data_warnings(prepared, _chi2_setup(fitter), fitter.searched, best, chosen)
+    return replace(chosen, warnings=warnings)
+
+
+def _chi2_setup(fitter: Fitter) -> Setup:
+    assert fitter.prepared.setup is not None
+    return replace(fitter.prepared.setup, options=replace(fitter.options, weights="residual"))
+
+
+def likely_models(fitter: Fitter, chosen: Solution) -> Models:
+    """The minima of χ² that carry weight, best first. They have the warnings of `chosen`."""
     prepared, order = fitter.prepared, fitter.options.order
     if prepared.setup is None:
-        solution = fitter.solution()
-        return Models([solution], np.ones(1), solution.warnings, [solution], solution)
-    best, chosen = fitter.minimum
+        return Models([chosen], np.ones(1), chosen.warnings, [chosen])
     sound = [c for c in fitter.searched.candidates if c.objection is None]
     sound = [c for c in sound if c.order == order] or sound
     weights = akaike_weights([c.score for c in sound])
     kept = [i for i in np.argsort(-weights) if weights[i] > NEGLIGIBLE_FIT * weights.max()]
-    setup = replace(prepared.setup, options=replace(fitter.options, weights="residual"))
-    models = _solved(
-        prepared, setup, fitter.searched, best, [sound[i] for i in kept], weights[kept], chosen
-    )
-    return replace(models, chosen=replace(chosen, warnings=models.warnings))
+    warnings = (*chosen.warnings, *diagnostics.fit_warnings(chosen))
+    return _solved(prepared, _chi2_setup(fitter), [sound[i] for i in kept], weights[kept], warnings)
 
 
 def scanned_models(
@@ -99,8 +116,12 @@ def scanned_models(
             if c.objection is not None
         )
         weights = akaike_weights([c.score for c in sound])
-        models = _solved(prepared, setup, searched, best, sound, weights)
-        return replace(models, rejected=rejected)
+        chosen = minimum_solution(replace(setup, options=_of_one_model(setup)), best, False)
+        warnings = (
+            *_data_warnings(prepared, setup, searched, best, chosen),
+            *diagnostics.fit_warnings(chosen),
+        )
+        return replace(_solved(prepared, setup, sound, weights, warnings), rejected=rejected)
 
 
 def _sizes_for(tmins: Sequence[float], points: Points) -> list[int]:
@@ -112,36 +133,37 @@ def _sizes_for(tmins: Sequence[float], points: Points) -> list[int]:
     return sorted(sizes - {0}, reverse=True)
 
 
+def _of_one_model(setup: Setup) -> Options:
+    return replace(setup.options, order=None, condition=False)
+
+
+def _data_warnings(
+    prepared: Prepared, setup: Setup, searched: SearchResult, best: Candidate, chosen: Solution
+) -> tuple[str, ...]:
+    """Without those of the chosen fit alone, which is only one among several models."""
+    checked = finish(replace(chosen, warnings=()), prepared, setup.data, _of_one_model(setup))
+    return (*checked.warnings, *noisy_warnings(setup, searched, best, chosen))
+
+
 def _solved(
     prepared: Prepared,
     setup: Setup,
-    searched: SearchResult,
-    best: Candidate,
     candidates: list[Candidate],
     weights: np.ndarray,
-    chosen: Solution | None = None,
+    warnings: tuple[str, ...],
 ) -> Models:
     def solved(options: Options) -> list[Solution]:
-        found = [minimum_solution(replace(setup, options=options), c, False) for c in candidates]
-        exact = prepared.assumed_noise is not None
-        return (
-            [replace(solution, noise=0 * solution.noise) for solution in found] if exact else found
-        )
+        minima = [minimum_solution(replace(setup, options=options), c, False) for c in candidates]
+        if prepared.assumed_noise is None:
+            return minima
+        return [replace(solution, noise=np.zeros_like(solution.noise)) for solution in minima]
 
-    options = replace(setup.options, order=None, condition=False)
+    options = _of_one_model(setup)
     linear = solved(replace(options, errors="linear"))
     solutions = linear if options.error_method == "linear" else solved(options)
     usable = np.flatnonzero([np.isfinite(s.sdev).all() for s in solutions])
-    chosen = chosen or minimum_solution(replace(setup, options=options), best, False)
-    # Among several models, a doubt about one of them is no doubt about the result.
-    judged = finish(replace(chosen, warnings=()), prepared, setup.data, options)
-    warnings = (
-        *judged.warnings,
-        *diagnostics.fit_warnings(judged),
-        *noisy_warnings(setup, searched, best, chosen),
-    )
     solutions, linear = ([each[i] for i in usable] for each in (solutions, linear))
-    return Models(solutions, weights[usable] / weights[usable].sum(), warnings, linear, chosen)
+    return Models(solutions, weights[usable] / weights[usable].sum(), warnings, linear)
 
 
 def _grid(
@@ -155,21 +177,24 @@ def _grid(
     first = solve(data, layout, options)
     times = np.unique(first.points.axis.time)
     if tmins is None:
-        tmins = times[: max(len(times) // 2, 1)][:12].tolist() if options.tmin is None else []
+        tmins = times[: max(len(times) // 2, 1)][:WINDOWS].tolist() if options.tmin is None else []
     solutions, rejected = [], []
-    for order in orders or range(1, first.order + 1 + (not first.noise_free)):
+    highest = first.order if first.noise_free else first.order + 1
+    for order in orders or range(1, highest + 1):
         for tmin in tmins or [options.tmin]:
             try:
                 solutions.append(solve(data, layout, replace(options, order=order, tmin=tmin)))
             except ODEError as error:
                 rejected.append((tmin, order, str(error)))
     solutions = solutions or [first]
-    scores = [s.chi2 - 2 * s.dof if not s.noise_free else _rank(s) for s in solutions]
-    return Models(
-        solutions, akaike_weights(scores), first.warnings, solutions, first, tuple(rejected)
-    )
+    scores = [_score(solution) for solution in solutions]
+    return Models(solutions, akaike_weights(scores), first.warnings, solutions, tuple(rejected))
 
 
-def _rank(solution: Solution) -> float:
-    """Without a χ², the most complete solution in the widest window takes all the weight."""
-    return -100.0 * (1000 * sum(term.width for term in solution.terms) + len(solution.points))
+def _score(solution: Solution) -> float:
+    """The information criterion, up to a constant. Noise-free data has no χ²: there the solution
+    with the most roots, and among those the one in the widest window, takes all the weight."""
+    if not solution.noise_free:
+        return solution.chi2 - 2 * solution.dof
+    roots = sum(term.width for term in solution.terms)
+    return -_POINT_WITHOUT_NOISE * (_POINTS_FOR_A_ROOT * roots + len(solution.points))

@@ -18,7 +18,7 @@ from ..matrix.problem import Problem
 from ..options import Options
 from .curve import Curve
 from .fit_table import Fits
-from .models import Models, likely_models
+from .models import chosen_fit, likely_models
 from .result import ModelAverage
 from .scan_result import Scan
 from .storage import Averaging
@@ -26,11 +26,20 @@ from .tower_prior import GapPriors
 from .towers import TowerAverage, average_towers, obstacle, whole_lattice
 from .windows import average
 
+_OPTIONS_OF_ONE_FIT = ("weights", "amplitude_derivatives", "digits")
+"""They choose how one solution is found. Only noise-free data is averaged as that one solution."""
+
+_NO_TOWER_FITS = (
+    "no tower of states describes the data as well as the best fit, so this is the average over "
+    "windows, whose excited states may be off by more than their errors: raise tmin, or check gap "
+    "and spacing"
+)
+
 
 def average_result(
     description: Description,
     results: np.ndarray,
-    models: Fits,
+    models: Fits | Callable[[], Fits],
     source: Source,
     options: Options,
     averaging: Averaging,
@@ -44,28 +53,37 @@ def average_result(
 def average_of_one(problem: Problem | Level, method: str, known: GapPriors) -> ModelAverage:
     fitter = problem.fitter
     with fitter.explained():
-        fits = likely_models(fitter)
+        fit = chosen_fit(fitter)
+        fit = fit.warned(*_unused_option_warnings(problem.options, fit))
         if method == "windows":
-            return _over_windows(problem, fits, [])
-        reason = obstacle(fits.chosen, problem.options.order)
+            return _over_windows(problem, fit, [])
+        reason = obstacle(fit, problem.options.order)
         if fitter.prepared.assumed_noise is not None:
             reason = "the data has no errors"
-        if reason is None:
-            assert fitter.prepared.setup is not None
-            towers = average_towers(fitter.prepared.setup, fits.chosen, known)
-            if towers is not None:
-                return _over_towers(problem, fits, towers, known)
-            text = (
-                "no tower of states describes the data as well as the best fit, so this is the "
-                "average over windows, whose excited states may be off by more than their errors: "
-                "raise tmin, or check gap and spacing"
-            )
-            return _over_windows(problem, replace(fits, warnings=(*fits.warnings, text)), [])
-        return _over_windows(problem, fits, [f"averaged over windows, since {reason}"])
+        if reason is not None:
+            if known != GapPriors():
+                fit = fit.warned(f"the average has no use for gap and spacing, since {reason}")
+            return _over_windows(problem, fit, [f"averaged over windows, since {reason}"])
+        assert fitter.prepared.setup is not None
+        towers = average_towers(fitter.prepared.setup, fit, known)
+        if towers is None:
+            return _over_windows(problem, fit.warned(_NO_TOWER_FITS), [])
+        return _over_towers(problem, fit, towers, known)
+
+
+def _unused_option_warnings(options: Options, fit: Solution) -> list[str]:
+    names = ["condition"] if fit.noise_free else ["condition", *_OPTIONS_OF_ONE_FIT]
+    given = [name for name in names if getattr(options, name) != getattr(Options, name)]
+    if not given:
+        return []
+    return [
+        f"the average has no use for {' and '.join(given)}: it weighs its models by χ², in double "
+        "precision; give such options to initial_fit or scan"
+    ]
 
 
 def _over_towers(
-    problem: Problem | Level, fits: Models, towers: TowerAverage, known: GapPriors
+    problem: Problem | Level, fit: Solution, towers: TowerAverage, known: GapPriors
 ) -> ModelAverage:
     whole, grid = towers.solution, towers.grid
     inputs = noise_inputs(whole, problem.source)
@@ -75,18 +93,26 @@ def _over_towers(
         values = tied_to_data(table, problem.source, inputs)
         return Curve(grid.time[grid.members[0]], values.reshape(grid.channels, -1))
 
-    first = "" if known.gap is None else f"  a first gap of {gv.gvar(*known.gap)}"
-    assumed = (
-        "assumed of the states that the data does not resolve (options gap and spacing):",
-        *filter(None, [first]),
-        f"  gaps of about {towers.spacing:.2g}, within a factor of 2",
-        "  amplitudes like the resolved ones within a factor of 4, or of a few per cent",
-    )
-    averaging = Averaging("towers", assumed, towers.mixture)
-    return _tied(problem, fits, states, inputs, averaging, curve)
+    def models() -> Fits:
+        with problem.fitter.explained():
+            fits = likely_models(problem.fitter, fit)
+        return Scan(fits, problem.source, _options_used(problem.options, fit))
+
+    averaging = Averaging("towers", _assumptions(towers, known), towers.mixture)
+    return _tied(problem, models, states, inputs, averaging, curve)
 
 
-def _over_windows(problem: Problem | Level, fits: Models, remarks: list[str]) -> ModelAverage:
+def _assumptions(towers: TowerAverage, known: GapPriors) -> tuple[str, ...]:
+    lines = ["assumed of the states that the data does not resolve (options gap and spacing):"]
+    if known.gap is not None:
+        lines.append(f"  a first gap of {gv.gvar(*known.gap)}")
+    lines.append(f"  gaps of about {towers.spacing:.2g}, within a factor of 2")
+    lines.append("  amplitudes like the resolved ones within a factor of 4, or of a few per cent")
+    return tuple(lines)
+
+
+def _over_windows(problem: Problem | Level, fit: Solution, remarks: list[str]) -> ModelAverage:
+    fits = likely_models(problem.fitter, fit)
     solution = average(fits)
     inputs = noise_inputs(solution, problem.source)
 
@@ -101,23 +127,23 @@ def _over_windows(problem: Problem | Level, fits: Models, remarks: list[str]) ->
         of_models = inputs.gvars[-len(fits.solutions) :]
         return Curve(times, mean + np.tensordot(of_models, spread, 1))
 
-    averaging = Averaging("windows", tuple(remarks))
-    return _tied(problem, fits, solution, inputs, averaging, curve)
+    models = Scan(fits, problem.source, _options_used(problem.options, fit))
+    return _tied(problem, models, solution, inputs, Averaging("windows", tuple(remarks)), curve)
+
+
+def _options_used(options: Options, fit: Solution) -> Options:
+    return options if fit.noise_free else replace(options, weights="residual")
 
 
 def _tied(
     problem: Problem | Level,
-    fits: Models,
+    models: Fits | Callable[[], Fits],
     solution: Solution,
     inputs: Inputs,
     averaging: Averaging,
     curve: Callable[[], Curve],
 ) -> ModelAverage:
-    source, used = problem.source, problem.options
-    if not solution.noise_free:
-        used = replace(used, weights="residual")
-    spectrum = spectrum_from(solution, source, used, inputs)
+    source, options = problem.source, _options_used(problem.options, solution)
+    spectrum = spectrum_from(solution, source, options, inputs)
     description, results = spectrum._description, spectrum._results
-    return average_result(
-        description, results, Scan(fits, source, used), source, used, averaging, curve
-    )
+    return average_result(description, results, models, source, options, averaging, curve)

@@ -31,8 +31,11 @@ class ModelAverage(Decomposition, ResultWithDict):
     Attributes
     ----------
     masses, levels, constant, amplitudes, overlaps, oscillating, backward, states, data, tp,
-    warnings, chi2, dof, Q, tmin, tmax, binsize, nconf, events
+    warnings, binsize, nconf, events
         As in `Spectrum`.
+    chi2, dof, Q, tmin, tmax
+        Of the towers in their window; `dof` counts the points less the parameters that the data
+        determines. For the average over windows, those of the fit with the most weight.
     model_inputs : array of GVars
         Those behind the model error, for `gvar.fmt_errorbudget` and `partialsdev`.
     statistical_errors, model_errors
@@ -56,20 +59,23 @@ class ModelAverage(Decomposition, ResultWithDict):
         description: Description,
         results: np.ndarray,
         model_part: np.ndarray,
-        models: Fits,
+        models: Fits | Callable[[], Fits],
         data: Any,
         averaging: Averaging,
         curve: Callable[[], Curve | None],
         events: np.ndarray | None = None,
     ) -> None:
-        """`model_part` is `results` with only the fluctuations that stand for the model error."""
+        """`model_part` is `results` with only the fluctuations that stand for the model error.
+
+        Few callers want the `curve`, or the `models` of towers, so those are made when asked for.
+        """
         super().__init__(description, results)
         self._model_part = Decomposition(description, model_part)
         self.statistical_errors = Errors(
             Decomposition(description, results), without=self._model_part
         )
         self.model_errors = Errors(self._model_part)
-        self.models, self.weights = models, models.weights
+        self._models = models
         self._source = data if isinstance(data, Source) else None
         self._data = data if self._source is None else None
         self.tp, self.warnings = description.tp, list(map(str, description.warnings))
@@ -83,6 +89,14 @@ class ModelAverage(Decomposition, ResultWithDict):
     @property
     def _quoted(self) -> np.ndarray:
         return self._results
+
+    @cached_property
+    def models(self) -> Fits:
+        return self._models if isinstance(self._models, Fits) else self._models()
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        return self.models.weights
 
     @cached_property
     def _curve(self) -> Curve | None:

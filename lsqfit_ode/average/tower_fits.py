@@ -11,15 +11,23 @@ The likelihood is exp(-|y - f|²/2) in the whitened data y, so ∂⟨θ⟩/∂y 
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ..ode.axis import Axis
-from ..ode.exponentials import Exponentials
 from ..ode.laplace import Solved, minima, on_unit_matrix
 from ..ode.linalg import finite
 from .tower_prior import TowerPrior
+from .tower_signals import TowerSignals
+
+FIRST_COMPONENTS = 256
+"""So many are always fitted, if the prior has them: the rarer alternatives need a dozen each."""
+
+ENOUGH_COMPONENTS = 50
+"""The effective number from which no more are fitted. The choice of components then moves a result
+by 1/√50 of its model error at most."""
 
 ROUNDS = 40
 """A component that still moves after so many steps keeps the weight that it has reached."""
@@ -33,13 +41,16 @@ LONGEST_STEP = 3.0
 NEGLIGIBLE_COMPONENT = 1e-4
 """Relative to the largest weight. Lighter components are not worth their covariance."""
 
+_NUMBERS_AT_ONCE = 60_000
+"""In the Jacobians of the components that are evaluated together, so that they stay in cache."""
+
 _LARGEST_EXPONENT = 600
 """Doubles overflow at exp(709)."""
 
 
 @dataclass(frozen=True)
 class Posterior:
-    """The results are the masses of all states, then their amplitudes as channel × state."""
+    """The results are the masses of all states, then their amplitudes as row × state."""
 
     weights: np.ndarray
     results: np.ndarray
@@ -51,6 +62,8 @@ class Posterior:
     """The same for the whitened model at the fitted points."""
     chi2: float
     """Of the data alone, averaged over the centres."""
+    residuals: np.ndarray
+    """The whitened data less the posterior mean of the model."""
 
     @property
     def effective_count(self) -> float:
@@ -69,7 +82,7 @@ class Posterior:
         """The derivative of `mean` by the whitened data: the covariance of results and model."""
         return self._covariance(self.curves, self.curve_scatter)
 
-    @property
+    @cached_property
     def model_cov(self) -> np.ndarray:
         """Of the whitened model."""
         return replace(self, results=self.curves, scatter=self.curve_scatter).cov
@@ -79,22 +92,25 @@ class Posterior:
         weighted = self.scatter * self.weights[:, None, None]
         return between + np.tensordot(weighted, scatter, ((0, 2), (0, 2)))
 
-    def of(self, chosen: np.ndarray, families: list[int], axis: Axis) -> "Posterior":
+    def of(self, chosen: np.ndarray, prior: TowerPrior, axis: Axis) -> "Posterior":
         """With the `chosen` results only, followed by the model at the points of `axis`."""
-        states = len(families)
-        columns, slopes = Exponentials.on(axis, families).with_slopes(self.results[:, :states])
-        values, scatter = np.empty((len(columns), len(axis))), []
-        for channel, member in enumerate(axis.members):
-            slots = slice(states * (1 + channel), states * (2 + channel))
-            amplitudes = self.results[:, slots, None]
-            values[:, member] = (columns[..., member] * amplitudes).sum(axis=1)
-            by_mass = (slopes[..., member] * amplitudes).swapaxes(1, 2) @ self.scatter[:, :states]
-            scatter.append(by_mass + columns[..., member].swapaxes(1, 2) @ self.scatter[:, slots])
+        states = len(prior.terms)
+        masses, amplitudes = self.results[:, :states], self.results[:, states:]
+        columns, slopes = TowerSignals(axis, prior.families, prior.rows).with_slopes(masses)
+        tangent = np.concatenate([_by_mass(slopes, amplitudes, states), columns], axis=1)
         return replace(
             self,
-            results=np.hstack([self.results[:, chosen], values]),
-            scatter=np.concatenate([self.scatter[:, chosen], *scatter], axis=1),
+            results=np.hstack([self.results[:, chosen], (amplitudes[:, None] @ columns)[:, 0]]),
+            scatter=np.hstack([self.scatter[:, chosen], tangent.swapaxes(1, 2) @ self.scatter]),
         )
+
+
+def _by_mass(slopes: np.ndarray, amplitudes: np.ndarray, states: int) -> np.ndarray:
+    """The derivative of the model by each mass, as component × state × point."""
+    by_amplitude = slopes * amplitudes[..., None]
+    if slopes.shape[1] == states:
+        return by_amplitude
+    return by_amplitude.reshape(len(slopes), -1, states, slopes.shape[2]).sum(axis=1)
 
 
 class _Towers(NamedTuple):
@@ -115,26 +131,38 @@ class TowerFits:
         self, prior: TowerPrior, axis: Axis, values: np.ndarray, whitener: np.ndarray
     ) -> None:
         self._prior, self._target = prior, whitener @ values
-        self._whiteners = [
-            (member, np.ascontiguousarray(whitener.T[member])) for member in axis.members
-        ]
-        self._exponentials = Exponentials.on(axis, [term.family for term in prior.terms])
+        self._signals = TowerSignals(axis, prior.families, prior.rows, whitener)
 
     def posterior(self) -> Posterior | None:
-        """None if no component has a finite χ²."""
-        components = minima(
-            self._solved,
-            self._prior.start,
+        """None if no component has a finite χ². Their number doubles until enough carry weight."""
+        available = len(self._prior.start)
+        components = self._minima(0, min(FIRST_COMPONENTS, available))
+        while True:
+            rows, weights = components.weighty(NEGLIGIBLE_COMPONENT)
+            fitted = len(components.u)
+            if fitted == available or weights.sum() ** 2 > ENOUGH_COMPONENTS * (weights @ weights):
+                break
+            components = _joined([components, self._minima(fitted, min(2 * fitted, available))])
+        if not len(rows):
+            return None
+        return self._expanded(rows, components.u[rows], components.x[rows], weights)
+
+    def _minima(self, first: int, end: int) -> Solved:
+        """Of the components in this range."""
+        parameters = self._prior.centre.shape[1]
+        at_once = max(_NUMBERS_AT_ONCE // (parameters * (len(self._target) + parameters)), 8)
+
+        def solved(rows: np.ndarray, u: np.ndarray) -> Solved:
+            parts = [slice(start, start + at_once) for start in range(0, len(rows), at_once)]
+            return _joined([self._solved(first + rows[part], u[part]) for part in parts])
+
+        return minima(
+            solved,
+            self._prior.start[first:end],
             first_damping=1.0,
             rounds=ROUNDS,
             tolerance=TOLERANCE,
             longest_step=LONGEST_STEP,
-        )
-        rows, weights = components.weighty(NEGLIGIBLE_COMPONENT)
-        return (
-            self._expanded(rows, components.u[rows], components.x[rows], weights)
-            if len(rows)
-            else None
         )
 
     def _towers(self, rows: np.ndarray, u: np.ndarray) -> _Towers:
@@ -144,12 +172,7 @@ class TowerFits:
         values = np.exp(np.minimum(prior.centre[rows] + shift, _LARGEST_EXPONENT))
         steps, sizes = values[:, :states], values[:, states:]
         masses = steps @ prior.ladder.T
-        both = np.stack(self._exponentials.with_slopes(masses))
-        flat = both.reshape(-1, both.shape[-1])
-        whitened = [
-            (flat[:, member] @ part).reshape(both.shape) for member, part in self._whiteners
-        ]
-        columns, slopes = np.concatenate(whitened, axis=2)
+        columns, slopes = self._signals.with_slopes(masses)
         centres, widths = sizes * prior.signs[rows], sizes * prior.widths[rows]
         return _Towers(steps, masses, centres, widths, columns, slopes)
 
@@ -160,11 +183,9 @@ class TowerFits:
         return self._prior.factor.T @ np.concatenate([by_step, by_size], axis=1)
 
     def _jacobian(self, towers: _Towers, x: np.ndarray) -> np.ndarray:
-        amplitudes = (towers.centres + towers.widths * x)[..., None]
-        by_mass = (towers.slopes * amplitudes).reshape(
-            len(x), -1, *self._exponentials.sign.shape[2:]
-        )
-        return self._by_u(towers, by_mass.sum(axis=1), towers.columns * amplitudes)
+        amplitudes = towers.centres + towers.widths * x
+        by_mass = _by_mass(towers.slopes, amplitudes, towers.masses.shape[1])
+        return self._by_u(towers, by_mass, towers.columns * amplitudes[..., None])
 
     def _solved(self, rows: np.ndarray, u: np.ndarray) -> Solved:
         towers = self._towers(rows, u)
@@ -197,4 +218,11 @@ class TowerFits:
             curves,
             along[:, :points],
             float(weights @ ((self._target - curves) ** 2).sum(axis=1)),
+            self._target - weights @ curves,
         )
+
+
+def _joined(parts: list[Solved]) -> Solved:
+    if len(parts) == 1:
+        return parts[0]
+    return Solved(*(np.concatenate(arrays) for arrays in zip(*parts)))

@@ -25,6 +25,7 @@ from ..fit.solution import Solution
 from ..ode.axis import NORMAL
 from ..ode.basis import Term
 from ..ode.tolerances import TINY
+from .tower_signals import Row
 
 UNRESOLVED_STATES = 4
 """In each tower, above as many as the ODE has found."""
@@ -105,6 +106,11 @@ class TowerPrior:
     mass_errors: np.ndarray
     """What the assumptions alone leave of each mass, above the head of its tower."""
     spacing: float
+    rows: tuple[Row, ...]
+
+    @property
+    def families(self) -> list[int]:
+        return [term.family for term in self.terms]
 
 
 def amplitude_count(fit: Solution) -> int:
@@ -160,6 +166,7 @@ def tower_prior(fit: Solution, count: int, known: GapPriors, scramble: int = 0) 
         tuple(tower.term for tower in towers for _ in tower.rank),
         *(rank, resolved, ladder, centre, factor, start, signs, widths, above_head.std(axis=0)),
         towers[kinds.index(ground)].spacing,
+        tuple(Row(channel) for channel in range(channels)),
     )
 
 

@@ -8,13 +8,13 @@ from scipy.special import chdtrc
 
 from ..data.held_out import Chi2Term, posterior_response
 from ..data.points import Points
-from ..data.weighting import Setup, chi2_scale, overconfidence
+from ..data.weighting import Setup, chi2_scale, goodness, overconfidence
 from ..exceptions import code_of
 from ..fit.candidates import POOR_FIT
-from ..fit.diagnostics import FEW_SLICES, average_warnings
+from ..fit.diagnostics import FEW_SLICES, average_warnings, fit_warnings
 from ..fit.solution import Solution
 from ..ode.axis import Axis
-from ..ode.linalg import square_root, triangular_factor
+from ..ode.linalg import finite, square_root, triangular_factor
 from ..ode.tolerances import TINY
 from .tower_fits import Posterior, TowerFits
 from .tower_prior import GapPriors, TowerPrior, amplitude_count, tower_prior
@@ -116,8 +116,7 @@ def _summarised(
     shown, states = _determined(prior, whole), len(prior.terms)
     amplitudes = states * np.arange(1, 1 + points.axis.channels)[:, None] + shown
     grid = whole_lattice(points.axis, max(channel.times[-1] for channel in setup.data.channels))
-    families = [term.family for term in prior.terms]
-    posterior = whole.of(np.append(shown, amplitudes), families, grid)
+    posterior = whole.of(np.append(shown, amplitudes), prior, grid)
     with_model = posterior.response
     chi2 = Chi2Term(setup.weights, slice(0, len(points)), weight)
     response = posterior_response(with_model, whole.model_cov, [chi2])
@@ -136,6 +135,7 @@ def _summarised(
         column = np.zeros((len(values), 1))
         column[index] = fit.sdev[fit.terms.index(terms[index])]
         noise = np.column_stack([column, noise])
+    chi2_of_mean, dof, Q = _quality(setup, points, whole, weight)
     solution = replace(
         fit,
         points=points,
@@ -145,12 +145,17 @@ def _summarised(
         jacobian=laid_out(response.jacobian),
         fluctuations=None if response.fluctuations is None else laid_out(response.fluctuations),
         noise=noise,
+        chi2=chi2_of_mean,
+        dof=dof,
+        Q=Q,
         warnings=tuple(text for text in fit.warnings if code_of(text) != FEW_SLICES),
         events=None,
         precise=None,
         digits=None,
     )
-    warning_texts = [_NOT_CONVERGED] * (whole.effective_count < CONVERGED)
+    warning_texts = fit_warnings(solution)
+    if whole.effective_count < CONVERGED:
+        warning_texts.append(_NOT_CONVERGED)
     if FEW_SLICES in map(code_of, fit.warnings) and fit.terms.count(fit.terms[fit.ground]) == 1:
         warning_texts.append(_NO_EXCITED_STATE)
     sdev = np.linalg.norm(whole.scatter[:, shown], axis=2)
@@ -158,6 +163,23 @@ def _summarised(
     mixture = np.stack(np.broadcast_arrays(whole.weights, masses.T, sdev.T))
     solution = solution.warned(*warning_texts, *average_warnings(solution))
     return TowerAverage(solution, grid, mixture, prior.spacing)
+
+
+def _quality(
+    setup: Setup, points: Points, posterior: Posterior, chi2_factor: float
+) -> tuple[float, int, float]:
+    """χ² of the data against the posterior mean of the model, its degrees of freedom, and Q.
+
+    The covariance H of the whitened model is also its derivative by the whitened data. Data that
+    follows the assumptions has the covariance (1 - H)⁻¹ and the residuals (1 - H) × data, so χ² has
+    the mean N - tr H. The trace counts the parameters that the data determines.
+    """
+    variances, modes = np.linalg.eigh(finite(posterior.model_cov))
+    parameters = max(round(float(np.minimum(variances, 1).sum())), 1)
+    chi2 = float(posterior.residuals @ posterior.residuals) / chi2_factor
+    dof = max(len(points) - parameters - setup.weights.dropped, 0)
+    tangent = modes[:, -parameters:].T
+    return chi2, dof, goodness(chi2, dof, points, setup.weights, setup.count, tangent)
 
 
 def whole_lattice(axis: Axis, last: float) -> Axis:

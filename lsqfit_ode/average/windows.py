@@ -13,9 +13,14 @@ from ..ode.linalg import square_root, triangular_factor
 from ..ode.tolerances import TINY
 from .models import Models
 
-QUORUM, LOOSEST, IDLE = 0.7, 0.25, 15.0
-"""The average over windows reports an excited state if fits with this share of the weight hold it,
-and up to this relative error. A fit with `IDLE` times the typical error knows nothing of it."""
+QUORUM = 0.7
+"""An excited state is reported if fits with this share of the weight hold it."""
+
+LOOSEST = 0.25
+"""The relative error up to which an excited state is reported."""
+
+IDLE = 15.0
+"""A fit with so many times the typical error of a state knows nothing of it."""
 
 _Tower = tuple[bool, int]
 """Whether its states are complex pairs, and their family."""
@@ -29,17 +34,19 @@ def average(fits: Models) -> Solution:
     terms = tuple(term for term, _ in states)
     slots = result_slots(terms, widest.axis.channels)
     size = sum(map(len, slots))
-    shares, values, errors = np.zeros((3, len(solutions), size))
+    shares, values, statistical, added = np.zeros((4, len(solutions), size))
     jacobian, fluctuations = np.zeros((size, len(widest))), None
     if solutions[0].fluctuations is not None:
         fluctuations = np.zeros((size, solutions[0].fluctuations.shape[1]))
     for model, (solution, weight) in enumerate(zip(solutions, fits.weights)):
-        own, sdev = result_slots(solution.terms, widest.axis.channels), solution.sdev
+        its_slots = result_slots(solution.terms, widest.axis.channels)
         for target, (_, holders) in zip(slots, states):
             if model in holders:
-                source = own[holders[model]]
+                source = its_slots[holders[model]]
                 shares[model, target] = share = weight / fits.weights[list(holders)].sum()
-                values[model, target], errors[model, target] = solution.values[source], sdev[source]
+                values[model, target] = solution.values[source]
+                statistical[model, target] = solution.statistical_variance[source]
+                added[model, target] = (solution.noise[source] ** 2).sum(axis=1)
                 jacobian[target, : len(solution.points)] += share * solution.jacobian[source]
                 if fluctuations is not None and solution.fluctuations is not None:
                     fluctuations[target] += share * solution.fluctuations[source]
@@ -55,11 +62,17 @@ def average(fits: Models) -> Solution:
         fluctuations=fluctuations,
         warnings=fits.warnings,
     )
-    # The average follows the data with less variance than its models do on average. The rest is
-    # how their fluctuations differ, which is part of the error from the choice of model.
-    rest = np.maximum((shares * errors**2).sum(axis=0) - averaged.statistical_variance, 0)
-    noise = np.column_stack([_with_correlations_of(averaged, np.sqrt(rest)), spread.T])
-    averaged = replace(averaged, noise=noise)
+    # The statistical error is the typical one of the models (Jay and Neil). Their mean response to
+    # the data has less variance, because the weights are held fixed in it, so it is stretched.
+    typical, reached = (shares * statistical).sum(axis=0), averaged.statistical_variance
+    stretch = np.sqrt(np.divide(typical, reached, out=np.ones(size), where=reached > 0))[:, None]
+    averaged = replace(
+        averaged,
+        jacobian=stretch * jacobian,
+        fluctuations=None if fluctuations is None else stretch * fluctuations,
+    )
+    not_from_data = _with_correlations_of(averaged, np.sqrt((shares * added).sum(axis=0)))
+    averaged = replace(averaged, noise=np.column_stack([not_from_data, spread.T]))
     return averaged if averaged.noise_free else averaged.warned(*average_warnings(averaged))
 
 
