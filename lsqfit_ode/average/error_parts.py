@@ -32,6 +32,10 @@ class TowerErrors:
         return self._errors("amplitudes")
 
     @property
+    def slopes(self) -> Any:
+        return self._errors("slopes")
+
+    @property
     def overlaps(self) -> Any:
         return self._errors("overlaps")
 
@@ -46,13 +50,20 @@ class Errors(TowerErrors):
     def constant(self) -> Any:
         return None if self._whole.constant is None else self._errors("constant")
 
+    def _tower(self, name: str) -> TowerErrors:
+        return TowerErrors(getattr(self._whole, name), getattr(self._without, name, None))
+
     @property
     def oscillating(self) -> TowerErrors:
-        return TowerErrors(self._whole.oscillating, getattr(self._without, "oscillating", None))
+        return self._tower("oscillating")
 
     @property
     def backward(self) -> TowerErrors:
-        return TowerErrors(self._whole.backward, getattr(self._without, "backward", None))
+        return self._tower("backward")
+
+    @property
+    def thermal(self) -> TowerErrors:
+        return self._tower("thermal")
 
     @property
     def states(self) -> list[State]:

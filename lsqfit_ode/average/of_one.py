@@ -103,7 +103,10 @@ def _over_towers(
 
 
 def _assumptions(towers: TowerAverage, known: GapPriors) -> tuple[str, ...]:
-    lines = ["assumed of the states that the data does not resolve (options gap and spacing):"]
+    lines = [
+        "the errors allow for states that the data does not resolve, assuming (options gap and "
+        "spacing):"
+    ]
     if known.gap is not None:
         lines.append(f"  a first gap of {gv.gvar(*known.gap)}")
     lines.append(f"  gaps of about {towers.spacing:.2g}, within a factor of 2")

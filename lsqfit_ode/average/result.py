@@ -14,7 +14,7 @@ from ..fit.result import ResultWithDict
 from ..fit.spectrum import as_times
 from ..fit.states import Decomposition
 from ..fit.storage import attach, attached
-from ..fit.summary import sampling_text, spectrum_table, symmetry_text
+from ..fit.summary import average_heading, spectrum_table
 from ..fit.tables import Table, two_digits
 from .curve import Curve
 from .error_parts import Errors
@@ -30,8 +30,8 @@ class ModelAverage(Decomposition, ResultWithDict):
 
     Attributes
     ----------
-    masses, levels, constant, amplitudes, overlaps, oscillating, backward, states, data, tp,
-    warnings, binsize, nconf, events
+    masses, levels, constant, amplitudes, slopes, overlaps, oscillating, backward, thermal, states,
+    data, tp, warnings, binsize, nconf, events
         As in `Spectrum`.
     chi2, dof, Q, tmin, tmax
         Of the towers in their window; `dof` counts the points less the parameters that the data
@@ -132,20 +132,12 @@ class ModelAverage(Decomposition, ResultWithDict):
     def _table(self) -> Table:
         parts = {"stat.": self.statistical_errors, "model": self.model_errors}
         beside = {title: [two_digits(s.mass) for s in part.states] for title, part in parts.items()}
-        description, times = self._description, self._description.axis.time
-        best, count = self.models.fits[int(self.weights.argmax())], len(self.weights)
-        title = (
-            f"Model average over towers from t = {times.min():g}; "
-            if self.method == "towers"
-            else f"Model average of {count} {'fits' if count > 1 else 'fit'} over windows; "
-        )
-        above = [
-            f"{title}best fit: weight {self.weights.max():.2f}, order = {best.order}, "
-            f"tmin = {best.tmin:g}, Q = {best.Q:.2g}",
-            symmetry_text(description),
-            sampling_text(description),
-        ]
-        table = spectrum_table(description, self._results, beside)
+        title = "Model average"
+        if self.method == "windows":
+            count = len(self.weights)
+            title += " of 1 fit" if count == 1 else f" of {count} fits"
+        above = average_heading(title, self._description)
+        table = spectrum_table(self._description, self._results, beside)
         return replace(table, above=above, below=[*self._remarks(), *table.below])
 
     def _remarks(self) -> list[str]:

@@ -80,7 +80,7 @@ def test_a_known_gap_is_used_and_printed():
     unaided, informed = (
         quietly(ode.model_average, data, tp=None, gap=gap) for gap in (None, "0.18(1)")
     )
-    assert "a first gap of 0.180(10)" in str(informed) and "assumed" in str(unaided)
+    assert "a first gap of 0.180(10)" in str(informed) and "assuming" in str(unaided)
     assert informed.masses[0].mean < unaided.masses[0].mean and pull(informed.masses[0], 0.5) < 2.5
     # The assumption, not the data, determines that state.
     assert len(informed.masses) == 1
@@ -142,11 +142,12 @@ def test_an_average_is_a_function_of_time_also_when_stored(method):
 def test_errors_and_weights_are_said_to_be_what_was_used(method, real_data):
     data = ode.read(real_data / "etas-Ds.h5")["Ds"]
     linear = ode.model_average(data, method=method)
-    other = quietly(
-        ode.model_average, data, method=method, errors="bootstrap", nboot=50, weights="diagonal"
-    )
+    with pytest.warns(ode.ODEWarning, match="no use for weights"):
+        other = ode.model_average(
+            data, method=method, errors="bootstrap", nboot=50, weights="diagonal"
+        )
     assert other.masses[0].sdev == pytest.approx(linear.masses[0].sdev, rel=1e-6)
-    assert [other.to_dict()[name] for name in ("weights", "errors")] == ["residual", "linear"]
+    assert [other.to_dict()[name] for name in ("weights", "errors")] == ["residual", "bootstrap"]
     assert (other.models[0].weights, other.models[0].errors) == ("residual", "bootstrap")
 
 
