@@ -7,7 +7,7 @@ import gvar as gv
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from .data.relinking import independent, may_share_samples, relinked, same_means
+from .data.relinking import independent, may_share_samples, relinked, relinked_by_data, same_means
 from .data.source import Source
 from .exceptions import ODEError, warn_of
 from .fit.result import Result
@@ -19,8 +19,8 @@ SAME_LEVEL = 0.7
 
 _UNLINKED = (
     "the two sides may come from the same samples, but their GVars are uncorrelated, so the errors "
-    "of the differences cannot be trusted: put all samples into one Ensemble, and give "
-    "both analyses its members"
+    "of the differences cannot be trusted: put all samples into one Ensemble or one call of "
+    "to_gvars, and give both analyses its members"
 )
 
 
@@ -30,8 +30,8 @@ _ARRAYS = ("a", "b", "differences", "pulls")
 class _Side(NamedTuple):
     masses: np.ndarray
     source: Source | None
-    means: np.ndarray
-    """Of its data, where that is known."""
+    data: np.ndarray
+    """Its entries, where they are known: GVars, or only the means of a large matrix."""
 
 
 class Comparison(Result):
@@ -64,7 +64,7 @@ class Comparison(Result):
         self.correlated = not independent(a, b)
         self.warnings = []
         uncertain = gv.sdev(a).any() and gv.sdev(b).any()
-        alike = same_means(first.means, second.means)
+        alike = same_means(gv.mean(first.data), gv.mean(second.data))
         if uncertain and not self.correlated and (alike or may_share_samples(a, b)):
             self.warnings.append(_UNLINKED)
         # Below this, a difference and its error are both rounding.
@@ -180,23 +180,26 @@ def _side(side: Any, name: str) -> _Side:
     if not len(values) or not np.isfinite(gv.mean(values) + gv.sdev(values)).all():
         raise ODEError(f"{name} has no masses, or one that is not finite: give at least one state")
     source = getattr(result, "_source", None)
-    if source is not None:
+    if source is not None and source.measurements.factor is not None:
         return _Side(values, source, source.measurements.mean)
-    return _Side(values, None, _means_of(getattr(result, "data", []) if is_ours else []))
+    return _Side(values, source, _entries(getattr(result, "data", []) if is_ours else []))
 
 
-def _means_of(data: Any) -> np.ndarray:
+def _entries(data: Any) -> np.ndarray:
     if isinstance(data, Mapping):
-        return np.concatenate([_means_of(member) for member in data.values()])
-    return np.asarray(gv.mean(data), float)
+        return np.concatenate([_entries(member) for member in data.values()])
+    return np.asarray(data)
 
 
 def _linked(first: _Side, second: _Side) -> tuple[np.ndarray, np.ndarray]:
     """Both on the inputs of one side, if they stem from the same samples."""
+    apart = independent(first.masses, second.masses)
     # The chain with larger bins knows more of the autocorrelation.
     finer, coarser = sorted([first, second], key=_binsize)
     for moved, target in ((finer, coarser), (coarser, finer)):
         masses = None if target.source is None else relinked(moved.masses, target.source)
+        if masses is None and apart:
+            masses = relinked_by_data(moved.masses, moved.data, target.data)
         if masses is not None:
             return (masses, target.masses) if moved is first else (target.masses, masses)
     return first.masses, second.masses

@@ -30,8 +30,8 @@ _WORST_ROUNDING = 1e-11
 
 _UNLINKED = (
     "the masses may have been fitted to these samples, but their GVars are uncorrelated with the "
-    "data, so the errors cannot be trusted: put the samples into one Ensemble, and both fit "
-    "and filter its members"
+    "data, so the errors cannot be trusted: put the samples into one Ensemble or one call of "
+    "to_gvars, and both fit and filter its members"
 )
 
 

@@ -32,6 +32,7 @@ def expected():
     [
         lambda: (early(SAMPLES), late(SAMPLES)),
         lambda: (early(SAMPLES).masses, late(SAMPLES)),
+        lambda: (early(SAMPLES).masses, late(SAMPLES).masses),
         lambda: (early(SAMPLES), late(SAMPLES).masses),
         lambda: (early(SAMPLES).refine(), late(SAMPLES.tolist()).refine()),
         lambda: (early(SAMPLES), late(gv.dataset.avg_data(SAMPLES), nconf=400)),
@@ -89,7 +90,6 @@ def test_other_correlators_of_the_same_configurations_warn():
 @pytest.mark.parametrize(
     "sides",
     [
-        lambda: (early(SAMPLES).masses, late(SAMPLES).masses),
         lambda: (early(SAMPLES), late(SAMPLES, binsize=4).masses),
         lambda: (early(SAMPLES), late(SAMPLES[:-1])),
     ],

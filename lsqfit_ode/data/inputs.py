@@ -137,7 +137,9 @@ def sorted_by_origin(indices: np.ndarray, cov: Any) -> tuple[list[Inputs], np.nd
             ours.append(Inputs(register.origins[place], cov, register.starts[place]))
             position = int(np.searchsorted(indices, end))
         else:
-            foreign.append(indices[position])
+            # gvar makes a primary even for a number without an error.
+            if gvar_with(0.0, np.ones(1), indices[[position]], cov).var:
+                foreign.append(indices[position])
             position += 1
     return ours, np.array(foreign, np.intp)
 

@@ -157,7 +157,11 @@ def _attached_source(
         or options.nconf not in (None, plain.count)
     ):
         return None
-    channels = [replace(g.channel, path=one.path, times=one.times) for g, one in zip(given, series)]
+    channels = []
+    for (path, member), gvars, one in zip(members.items(), given, series):
+        timed = member is not gvars or options.for_member("tdata", path) is not None
+        times = one.times if timed else gvars.channel.times
+        channels.append(replace(gvars.channel, path=path, times=times))
     return source.subset(channels)
 
 

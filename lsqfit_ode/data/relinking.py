@@ -1,7 +1,7 @@
 """Correlations between GVars that stem from two conversions of the same samples.
 
 The very same samples always give the same GVars. What is left is one correlator that was analysed
-both alone and among others, and GVars that `gvar.dataset.avg_data` made.
+both alone and among others, GVars that `gvar.dataset.avg_data` made, and stored results.
 """
 
 import gvar as gv
@@ -64,14 +64,36 @@ def _from_averaged_data(
         [from_slopes(np.zeros(1), np.ones((1, 1)), index, target.cov) for index in foreign[:, None]]
     )
     variances, wanted = rows.var(axis=0) / len(rows), gv.var(primaries)
-    order = np.argsort(variances)
-    twins = order[np.searchsorted((variances[order][1:] + variances[order][:-1]) / 2, wanted)]
+    twins = _nearest(wanted, variances)
     matched = np.abs(variances[twins] - wanted) < 1e-10 * wanted
     if matched.sum() < FEWEST_MATCHES:
         return None
     exchanges = target.gvars[twins[matched]] - primaries[matched]
     slopes = slopes_by(values, foreign[matched])
     return values + linear_gvars(np.zeros(len(values)), slopes, exchanges)
+
+
+def relinked_by_data(values: np.ndarray, data: np.ndarray, target: np.ndarray) -> np.ndarray | None:
+    """The values as functions of the GVars `target`, if each entry of their `data` is among those.
+
+    Their derivative by the data is Cov(values, data) Cov(data)⁻¹.
+    """
+    data, target = (gvars[gv.sdev(gvars) > 0] for gvars in (data, target))
+    if len(data) < FEWEST_MATCHES or len(target) < len(data) or data[0].cov is not target[0].cov:
+        return None
+    mean, sdev, twins = gv.mean(data), gv.sdev(data), target
+    if len(target) > len(data) or not np.allclose(mean, gv.mean(target), 1e-12, 0):
+        twins = target[_nearest(mean, gv.mean(target))]
+    if (np.abs(mean - gv.mean(twins)) > 1e-6 * sdev).any():
+        return None
+    cov = gv.evalcov(np.append(values, data / sdev))[:, len(values) :]
+    slopes = cov[: len(values)] @ np.linalg.pinv(cov[len(values) :], 1e-12, hermitian=True) / sdev
+    return values + linear_gvars(np.zeros(len(values)), slopes, twins - data)
+
+
+def _nearest(values: np.ndarray, among: np.ndarray) -> np.ndarray:
+    order = np.argsort(among)
+    return order[np.searchsorted((among[order][1:] + among[order][:-1]) / 2, values)]
 
 
 def independent(first: np.ndarray, second: np.ndarray) -> bool:
@@ -108,10 +130,15 @@ def _fluctuate_together(first: np.ndarray, a: Inputs, second: np.ndarray, b: Inp
         return True
     one, other = a.origin.chain, b.origin.chain
     assert one is not None and other is not None
-    count = one.count // max(one.window, other.window)
-    if one.count != other.count or count < 5:
+    size = max(one.binsize or 1, other.binsize or 1)
+    lengths = [chain.count * (chain.given_binsize or 1) for chain in (one, other)]
+    count = min(lengths) // size
+    if abs(lengths[0] - lengths[1]) > size or count < 5:
         return False
-    x, y = one.deviations(a.slopes(first)), other.deviations(b.slopes(second))
-    x, y = (z / (np.linalg.norm(z, axis=1, keepdims=True) + TINY) for z in (x, y))
-    correlation = np.abs(x @ y.T).max()
+    bins = []
+    for values, inputs, chain, length in zip((first, second), (a, b), (one, other), lengths):
+        deviations = chain.by_configuration(inputs.slopes(values), length)
+        binned = deviations[:, : count * size].reshape(len(values), count, size).sum(axis=2)
+        bins.append(binned / (np.linalg.norm(binned, axis=1, keepdims=True) + TINY))
+    correlation = np.abs(bins[0] @ bins[1].T).max()
     return bool(correlation > np.tanh(SHARED_SAMPLES / np.sqrt(count - 3)))

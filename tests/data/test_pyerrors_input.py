@@ -44,9 +44,9 @@ def ground_errors(obs, **settings):
     spectrum = ode.initial_fit(obs, **FIXED)
     mass = spectrum.masses[0]
     assert pull(mass, 0.35) < 4
-    np.testing.assert_allclose(
-        gv.sdev(spectrum.data), [analysed(o, **settings).dvalue for o in obs]
-    )
+    # The Γ-method picks a window for each slice, and we one for all.
+    theirs = [analysed(one, **settings).dvalue for one in obs]
+    np.testing.assert_allclose(gv.sdev(spectrum.data), theirs, rtol=0.15)
     return mass.sdev, error_by_pyerrors(mass, spectrum.data, obs, **settings)
 
 
@@ -235,10 +235,10 @@ def test_refusals():
             ode.initial_fit(data)
 
 
-def test_the_charm_matrix_keeps_pyerrors_errors(real_data):
+def test_the_charm_matrix_has_about_pyerrors_errors(real_data):
     matrix = pe.input.json.load_json(str(real_data / "charm-matrix.json.gz"), verbose=False)
     data = ode.to_gvars(matrix)
     matrix.gamma_method()
     for t in (3, 20):
         assert data[1, 2][t].mean == pytest.approx(matrix[t][1, 2].value, rel=1e-12)
-        assert data[1, 2][t].sdev == pytest.approx(matrix[t][1, 2].dvalue, rel=1e-9)
+        assert data[1, 2][t].sdev == pytest.approx(matrix[t][1, 2].dvalue, rel=0.15)

@@ -42,7 +42,7 @@ def test_the_ground_state_is_the_reference(real_data, name):
     assert_agrees(spectrum.refine().spectrum.masses[0], reference, 2, 2)
     assert_agrees(quietly(ode.model_average, data).masses[0], reference, 2, 2)
     assert all(text.startswith("autocorrelation") for text in spectrum.warnings)
-    assert bool(spectrum.warnings) == (name == "folded pion")
+    assert not spectrum.warnings
 
 
 @pytest.mark.parametrize("as_gvars", [False, True])

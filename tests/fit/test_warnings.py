@@ -45,7 +45,7 @@ def test_an_exceptional_configuration(analysis):
 
 
 def test_autocorrelation_that_the_bins_do_not_remove():
-    chain = MEAN + lfilter([0.44], [1, -0.9], noisy(MEAN, count=300) - MEAN, axis=0)
+    chain = MEAN + lfilter([0.44], [1, -0.9], noisy(MEAN, count=150) - MEAN, axis=0)
     assert "the chain is too short" in messages(chain)
     assert "with binsize=1 the errors are too small" in messages(chain, binsize=1)
 

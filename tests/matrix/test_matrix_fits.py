@@ -58,7 +58,7 @@ def test_transposes_are_averaged_with_their_covariance():
     data = noisy_matrix(EXACT, count=1000)
     data["SL"] = EXACT["SL"] + 10 * (data["SL"] - EXACT["SL"])
     data["LS"] = noisy_matrix(EXACT, count=1000, seed=1)["LS"]
-    spectrum = ode.initial_fit(data, tmin=4, order=3)
+    spectrum = ode.initial_fit(gv.dataset.avg_data(data), tmin=4, order=3)
     assert set(spectrum.fit_data[0]) == {"LL", "LS", "SS"}
     slopes = [spectrum.amplitudes["LS"][0].deriv(spectrum.data[key][10]) for key in ("LS", "SL")]
     assert 0 < slopes[1] / slopes[0] < 0.05

@@ -1,0 +1,33 @@
+"""One BLAS thread for the length of a call: on matrices as small as ours, more only wait."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+_LOCK = threading.Lock()
+_running: list[Any] = []
+"""An entry for each call in progress. The first can restore the user's setting."""
+
+
+@cache
+def _controller() -> Any:
+    # It only knows the libraries that are loaded, and SciPy has a BLAS of its own.
+    import scipy.linalg  # noqa: F401
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """The setting is one for the process, so calls in several threads share the limit."""
+    with _LOCK:
+        _running.append(None if _running else _controller().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _LOCK:
+            if (limiter := _running.pop()) is not None:
+                limiter.restore_original_limits()
