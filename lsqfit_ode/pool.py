@@ -1,15 +1,11 @@
 """Jobs on an executor that may break down, be closed, or cancel them."""
 
-import io
-import pickle
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from contextlib import contextmanager
 from dataclasses import dataclass
 from queue import Empty, SimpleQueue
 from typing import Any
-
-from .undocumented import binary_parts, from_binary_parts
 
 _LOOK_AGAIN = 0.5
 """Seconds. Not every executor calls back when it cancels a job."""
@@ -68,25 +64,3 @@ def _outcome(future: Future[Any]) -> Any:
         return Dropped(error)
     except Exception as error:
         return error
-
-
-def pack(value: Any) -> bytes:
-    """A pickle in which mpmath numbers keep their digits.
-
-    Left to itself, mpmath rounds them to the precision of the process that unpickles them.
-    """
-    buffer = io.BytesIO()
-    _ExactPickler(buffer, pickle.HIGHEST_PROTOCOL).dump(value)
-    return buffer.getvalue()
-
-
-def unpack(packed: bytes) -> Any:
-    """Only for what `pack` made within the same call of `fit_many`, never for a file."""
-    return pickle.loads(packed)
-
-
-class _ExactPickler(pickle.Pickler):
-    def reducer_override(self, value: Any) -> Any:
-        if not isinstance(value, type) and (parts := binary_parts(value)) is not None:
-            return from_binary_parts, (parts,)
-        return NotImplemented

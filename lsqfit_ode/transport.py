@@ -43,7 +43,9 @@ class Terminal:
         new = np.array(sorted(pickler.foreign - set(returned)), np.intp)
         covariance = np.zeros((0, 0))
         if len(new):
-            covariance = gv.evalcov(from_slopes(np.zeros(len(new)), np.eye(len(new)), new, self.cov))
+            covariance = gv.evalcov(
+                from_slopes(np.zeros(len(new)), np.eye(len(new)), new, self.cov)
+            )
         return Parcel(buffer.getvalue(), new, covariance, returned)
 
     def unpack(self, parcel: Parcel) -> Any:

@@ -42,6 +42,13 @@ def correlated_primaries(index: int, cov: Any) -> np.ndarray:
     return cov.dot(unit.internaldata[1]).indices()
 
 
+def count_as_array(subclass: type) -> None:
+    """`gvar * array` works only for the exact types in gvar's own list."""
+    import gvar
+
+    gvar._gvarcore._ARRAY_TYPES.append(subclass)
+
+
 def add_primaries(cov: Any, variances: np.ndarray) -> int:
     """Independent ones, without a GVar for each. Returns the index of the first."""
     start = len(cov)

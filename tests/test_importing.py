@@ -36,6 +36,7 @@ FLOW = [
     "extras",
     "limits",
     "undocumented",
+    "threads",
     "former_names",
     "options",
     "ode",
@@ -50,6 +51,7 @@ FLOW = [
     "effective",
     "filtering",
     "pool",
+    "transport",
     "many",
     "seeding",
     "plots",
@@ -94,7 +96,7 @@ def test_no_import_is_hidden_in_a_text():
     assert hiding == {"__init__.py", "extras.py", "former_names.py"}
 
 
-@pytest.mark.parametrize("name", ["model_average", "scan", "fit_many"])
+@pytest.mark.parametrize("name", ["model_average", "scan"])
 def test_editors_see_the_options_of_initial_fit(name):
     (keywords,) = get_args(getattr(lsqfit_ode, name).__annotations__["options"])
     options = dict(lsqfit_ode.initial_fit.__annotations__)

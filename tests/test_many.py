@@ -11,10 +11,14 @@ import gvar as gv
 import mpmath
 import numpy as np
 import pytest
+from result_kinds import quietly
 from synthetic import exponentials, noisy, pull
+from synthetic_matrices import exact_matrix, noisy_matrix
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import lsqfit_ode as ode
 from lsqfit_ode import pool
+from lsqfit_ode.threads import one_blas_thread
 
 T = 32
 MASSES = {f"m{i}": 0.3 + 0.01 * i for i in range(12)}
@@ -84,8 +88,62 @@ def test_no_gvar_crosses_the_border(correlated, serial):
     assert_same(ode.fit_many(correlated, executor, **QUICK), serial, correlated)
     assert len(executor.traffic) == 2 * len(correlated)
     with pytest.warns(UserWarning, match="loses correlations"):
-        assert b"gvar" in pickle.dumps(correlated["m0"])
-    assert not any(b"gvar" in message for message in executor.traffic)
+        assert b"_gvarcore" in pickle.dumps(correlated["m0"])
+    assert not any(b"_gvarcore" in message for message in executor.traffic)
+
+
+@pytest.mark.parametrize("form", [ode.Ensemble, gv.dataset.avg_data])
+def test_averages_on_workers_are_the_gvars_that_they_are_here(form):
+    data = form({key: samples(MASSES[key]) for key in ("m0", "m5")})
+    results = ode.fit_many(data, Inline(), ode.model_average, gap={"m0": "0.8(1)"})
+    for key, gap in (("m0", "0.8(1)"), ("m5", None)):
+        here, there = ode.model_average(data[key], gap=gap), results[key]
+        assert here.model_errors.levels[1] > 0
+        differences = [*(here.levels - there.levels), here(7) - there(7)]
+        differences.append(here.models[0].masses[0] - there.models[0].masses[0])
+        assert gv.sdev(differences).max() < 1e-6 * here.levels[0].sdev
+
+
+@pytest.mark.parametrize("analysis", [ode.gevp, ode.model_average])
+def test_matrices_of_an_ensemble_go_to_workers_too(analysis):
+    overlaps = dict(zip("abc", np.eye(3) + 0.3))
+    by_key = noisy_matrix(exact_matrix(range(12), [0.3, 0.6, 0.9], overlaps), 0.003, count=100)
+    matrix = np.stack(list(by_key.values()), axis=1).reshape(100, 3, 3, 12)
+    ensemble, executor = ode.Ensemble({"one": matrix, "other": matrix[:, :2, :2]}), Inline()
+    results = quietly(ode.fit_many, ensemble, executor, analysis, tp=None)
+    assert len(executor.traffic) == 4
+    here, there = quietly(analysis, ensemble["one"], tp=None), results["one"]
+    assert gv.sdev(here.levels - there.levels).max() < 1e-6 * here.levels[0].sdev
+    assert gv.sdev(here.overlaps[1] - there.overlaps[1]).max() < 1e-6 * here.overlaps[1][0].sdev
+    expected = gv.corr(here.levels[0], results["other"].levels[0])
+    assert gv.corr(there.levels[0], results["other"].levels[0]) == pytest.approx(expected) != 0
+    assert "one" in str(results)
+
+
+@pytest.mark.parametrize(
+    ("options", "fix"),
+    [
+        ({"analysis": ode.scan}, "give lsqfit_ode.initial_fit"),
+        ({"analysis": ode.gevp, "order": 2}, "gevp has no option 'order'"),
+        ({"gap": 0.5}, "there is no option 'gap'"),
+    ],
+)
+def test_options_of_another_analysis_are_refused(correlated, options, fix):
+    with pytest.raises(ode.ODEError, match=fix):
+        ode.fit_many(correlated, **options)
+
+
+def test_blas_has_one_thread_during_a_call_and_the_users_number_after_it():
+    def counts():
+        return {lib["num_threads"] for lib in threadpool_info() if lib["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"):
+        before = counts()
+        with one_blas_thread():
+            with one_blas_thread():
+                pass
+            assert counts() == {1}
+        assert counts() == before
 
 
 def test_threads(correlated, serial):

@@ -14,7 +14,7 @@ from ..options import Options
 from .gvars import current_cov, linear_gvars
 from .inputs import Inputs, Origin, dependence_of, digest, inputs_for, primaries_of
 from .measurements import Channel, Measurements, nest
-from .timed import TimedCorrelator
+from .timed import with_times
 
 
 class Source:
@@ -43,6 +43,11 @@ class Source:
             self._name = inputs.origin.name
         else:
             self._name = digest(primaries_of(() if gvars is None else gvars))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """For the way to a worker: without the GVars that can be made again."""
+        again = ("data", "gvars") if self._only_samples else ("data",)
+        return {name: value for name, value in vars(self).items() if name not in again}
 
     @property
     def _only_samples(self) -> bool:
@@ -148,7 +153,7 @@ class Source:
         for channel in plain.channels:
             before, after = channel.padding
             gvars = np.array([*[missing] * before, *self.gvars[channel.span], *[missing] * after])
-            members.append(TimedCorrelator.of(gvars, channel, None if told_by_gvars else self))
+            members.append(with_times(gvars, channel, None if told_by_gvars else self))
         return nest([channel.path for channel in plain.channels], members)
 
     def completed(self, options: Options) -> Options:

@@ -1,10 +1,11 @@
-"""An array of GVars that knows its times."""
+"""An array of GVars whose times are not 0, 1, 2, …, or that was filtered."""
 
 from typing import Any
 
 import gvar as gv
 import numpy as np
 
+from ..undocumented import count_as_array
 from .measurements import Channel
 
 
@@ -54,3 +55,14 @@ class TimedCorrelator(np.ndarray):
 
     def __repr__(self) -> str:
         return repr(np.asarray(self))
+
+
+count_as_array(TimedCorrelator)
+
+
+def with_times(gvars: np.ndarray, channel: Channel, source: Any) -> np.ndarray:
+    """A plain array, unless that would be read as another correlator."""
+    usual_times = np.array_equal(channel.padded_times, np.arange(len(gvars)))
+    if source is None and usual_times and not (channel.ends_in_zero or channel.warnings):
+        return gvars
+    return TimedCorrelator.of(gvars, channel, source)

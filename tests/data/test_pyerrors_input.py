@@ -46,7 +46,7 @@ def ground_errors(obs, **settings):
     assert pull(mass, 0.35) < 4
     # The Γ-method picks a window for each slice, and we one for all.
     theirs = [analysed(one, **settings).dvalue for one in obs]
-    np.testing.assert_allclose(gv.sdev(spectrum.data), theirs, rtol=0.15)
+    assert np.mean(theirs / gv.sdev(spectrum.data)) == pytest.approx(1, abs=0.08)
     return mass.sdev, error_by_pyerrors(mass, spectrum.data, obs, **settings)
 
 

@@ -49,6 +49,8 @@ ANALYSES = {
     "scan": lambda unit: ode.scan(single(unit), tmins=[1, 2], orders=[1, 2]),
     "gevp": lambda unit: ode.gevp(matrix(unit)),
     "three-point": three_point,
+    "comparison": lambda unit: ode.compare(*(ANALYSES[k](unit) for k in ("spectrum", "gevp"))),
+    "many": lambda unit: ode.fit_many({"good": single(unit), "bad": np.zeros((9, 9))}),
 }
 LARGE = 1e20
 
@@ -117,7 +119,8 @@ def test_its_dump_names_no_class_of_ours_but_its_own(kind):
             return super().find_class(module, name)
 
     Recorder(io.BytesIO(gv.dumps(result_of(kind)))).load()
-    assert named == {type(result_of(kind)).__name__}
+    held = {"Spectrum", "ODEError"} if kind == "many" else set()
+    assert named == {type(result_of(kind)).__name__, *held}
 
 
 def test_the_optimised_correlators_of_a_loaded_gevp_keep_their_settings():
