@@ -17,6 +17,8 @@ from ..options import Options
 from ..single_fit import fit_of
 from .tasks import Task
 
+_NO_GEVP = "there is no GEVP, since that needs every operator both as a source and as a sink"
+
 
 @dataclass
 class Analysis:
@@ -25,8 +27,15 @@ class Analysis:
     refined: Spectrum
     average: ModelAverage | None = None
     gevp: GEVP | None = None
-    comparison: Comparison | None = None
+    quoted_minus_gevp: Comparison | None = None
+    refined_minus_gevp: Comparison | None = None
     warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    """What the user should know, though it casts no doubt on the result."""
+
+    @property
+    def quoted(self) -> ModelAverage | Spectrum:
+        return self.refined if self.average is None else self.average
 
 
 def analyse(task: Task, average: dict[str, Any] | None, gevp_times: dict[str, Any]) -> Analysis:
@@ -39,33 +48,42 @@ def analyse(task: Task, average: dict[str, Any] | None, gevp_times: dict[str, An
 
     def attempt(stage: str, work: Callable[[], Any]) -> Any:
         try:
-            return recording(work, messages, f"{stage}: ")
+            result = recording(work, messages, f"{stage}: ")
         except Exception as error:
             messages[stage] = f"there is no {stage}: {explain(error)}"
             return None
+        for message in result.warnings:
+            messages.setdefault(message, f"{stage}: {message}")
+        return result
+
+    def minus_gevp(result: Any) -> Any:
+        return attempt("comparison", lambda: compare(result, analysis.gevp))
 
     if average is not None:
-        known = gap_priors(**average)
+        priors = gap_priors(**average)
         analysis.average = attempt(
-            "model average", lambda: average_of(problem, average["method"], known)
+            "model average", lambda: average_of(problem, average["method"], priors)
         )
-        for message in analysis.average.warnings if analysis.average else ():
-            messages.setdefault(message, f"model average: {message}")
-    if task.matrix:
-        # A fit of several states starts long before a plateau does, so tmin is not passed on.
-        if isinstance(tmax := task.options.get("tmax"), dict):
-            problem = Problem(task.data, Options(**task.options | {"tmax": min(tmax.values())}))
-        settings = {"t0": None, "ts": None, "shift": None} | gevp_times
-        analysis.gevp = attempt("GEVP", lambda: gevp_of(problem, **settings, tmin=None))
-        for message in analysis.gevp.warnings if analysis.gevp else ():
-            messages.setdefault(message, f"GEVP: {message}")
+    if analysis.average is not None:
+        for message in set(analysis.refined.warnings) - set(analysis.average.warnings):
+            messages[message] = f"single fit: {message}"
+    incomplete = problem.layout is not None and bool(problem.layout.missing())
+    if task.matrix and incomplete and not gevp_times:
+        analysis.notes.append(_NO_GEVP)
+    elif task.matrix:
+        analysis.gevp = attempt("GEVP", lambda: _gevp(problem, task, gevp_times))
     if analysis.gevp is not None:
-        analysis.comparison = attempt(
-            "comparison",
-            lambda: compare(analysis.refined, analysis.gevp, names=("refined", "GEVP")),
-        )
+        analysis.quoted_minus_gevp = minus_gevp(analysis.quoted)
+        analysis.refined_minus_gevp = minus_gevp(analysis.refined)
     analysis.warnings = list(messages.values())
     return analysis
+
+
+def _gevp(problem: Problem, task: Task, times: dict[str, Any]) -> GEVP:
+    if isinstance(tmax := task.options.get("tmax"), dict):
+        problem = Problem(task.data, Options(**task.options | {"tmax": min(tmax.values())}))
+    # A fit of several states starts long before a plateau does, so tmin is not passed on.
+    return gevp_of(problem, times.get("t0"), times.get("ts"), times.get("shift"), tmin=None)
 
 
 def recording(work: Callable[[], Any], messages: dict[str, str], prefix: str = "") -> Any:

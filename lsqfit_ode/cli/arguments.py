@@ -2,13 +2,15 @@
 
 import argparse
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import fields
 from typing import Any, NoReturn
 
 from ..average.tower_prior import METHODS, gap_priors
 from ..limits import MAX_TIMES
+from ..ode.tolerances import TIME_TOLERANCE
 from ..options import RESAMPLINGS, WEIGHTS, Options
+from ..readers.example import EXAMPLE_FILE
 from ..readers.request import FIELDS, LAYOUTS
 from ..version import __version__
 
@@ -20,16 +22,24 @@ without priors or starting values. Whatever you do not set is chosen from the da
 
 _EXAMPLES = """\
 examples:
-  lsqfit-ode examples/oscillator.data             every key on its own
-  lsqfit-ode examples/oscillator.data --matrix    LL, LS, SL and SS as a matrix, with the GEVP
+  lsqfit-ode --example --matrix                   the example data as a matrix, with the GEVP
+  lsqfit-ode examples/oscillator.data             the same data in a clone, every key on its own
   lsqfit-ode mesons.h5 --key Ds --tp 64 --tmin 3 --plot Ds.png
   lsqfit-ode mesons.h5 --key PP,AP --joint --tp PP=64,AP=-64
   lsqfit-ode etab.h5 --srcs l,g,d,e --keyfmt '1s0.{s1}{s2}' --tdata 1:23
   lsqfit-ode 'run/onlinemeas.*' --key PP          one file for each configuration
+  lsqfit-ode 'C_{src}_{snk}.dat'                  one file for each element of a matrix
   lsqfit-ode etas-Ds.h5 --source etas --sink Ds --three-point 3ptT15=15,3ptT16=16
-  lsqfit-ode many.h5 --key 'pion/*' --jobs 8 --json --output pions.json
+  lsqfit-ode many.h5 --key 'pion/*' --jobs 8 --output pions.json
 
 exit status: 0 if all went well, 1 for bad input or if any key failed, 2 for a bad command line"""
+
+
+_OF_THE_SINGLE_FIT = (
+    *("order", "weights", "errors", "digits", "delta_r", "delta_i"),
+    *("amplitude_derivatives", "condition"),
+)
+"""Options whose effect is seen in the single fit, so that giving one shows that fit."""
 
 
 class UsageError(Exception):
@@ -39,6 +49,23 @@ class UsageError(Exception):
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise UsageError(f"{message} (see {PROGRAM} --help)")
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """The flags, with those that others imply."""
+    parser = make_parser()
+    arguments = parser.parse_args(argv)
+    if arguments.example:
+        if arguments.files:
+            parser.error("--example stands for a file: give one or the other")
+        arguments.files = [str(EXAMPLE_FILE)]
+    if not arguments.files:
+        parser.error("give a FILE, or --example to try the example data")
+    if arguments.output is not None and arguments.output.lower().endswith(".json"):
+        arguments.json = True
+    if any(name in arguments for name in _OF_THE_SINGLE_FIT):
+        arguments.details = True
+    return arguments
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -53,7 +80,7 @@ def make_parser() -> argparse.ArgumentParser:
     parser.add_argument(
         "files",
         metavar="FILE",
-        nargs="+",
+        nargs="*",
         help="text, HDF5, .npy, .npz, pyerrors JSON, or the output of MILC, Chroma, Hadrons or "
         "tmLQCD, also gzipped; several files, or a pattern with *, hold a configuration each",
     )
@@ -86,8 +113,9 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
         action="append",
         help="the correlators to read, by default all; repeat it, use commas, or a pattern with *",
     )
+    add("--example", action="store_true", help="read the example data in place of a file")
     add("--list", action="store_true", help="list the keys, and fit nothing")
-    add("--layout", choices=LAYOUTS, help="what a row is, where the file leaves a doubt")
+    add("--layout", choices=LAYOUTS, help="what a row is, where the file does not say")
     add("--fields", help=f"what the columns hold, as in config,t,value; from {', '.join(FIELDS)}")
 
 
@@ -108,7 +136,7 @@ def _add_analysis(parser: argparse.ArgumentParser) -> None:
         "--average",
         action=argparse.BooleanOptionalAction,
         default=True,
-        help="show the model average (the default)",
+        help="compute the model average, which is the result to quote (the default)",
     )
     add("--method", choices=METHODS, default=METHODS[0], help="what it averages over")
     add("--gap", type=_estimate, metavar="X", help="E1 - E0 if you know it, as in 0.25(3)")
@@ -132,14 +160,15 @@ def _add_three_point(parser: argparse.ArgumentParser) -> None:
 
 def _add_output(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
+    add("--details", action="store_true", help="show the single fit under the result to quote")
     add("--json", action="store_true", help="print JSON in place of tables")
-    add("-o", "--output", metavar="FILE", help="write the results there, not to standard output")
+    add("-o", "--output", metavar="FILE", help="write the results there; a .json file gets JSON")
     add("--plot", metavar="FILE", help="draw the fits into a .png, .pdf or .svg file")
 
 
 def _add_library_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group(
-        "options of initial_fit (--tp, --tmin, --tmax and --tdata also take KEY=VALUE,KEY=VALUE)"
+        "options of initial_fit (times and --multiplicity also take KEY=VALUE,KEY=VALUE)"
     )
 
     def add(name: str, text: str, **how: Any) -> None:
@@ -168,7 +197,9 @@ def _add_library_options(parser: argparse.ArgumentParser) -> None:
     add("errors", "how errors are propagated", choices=("linear", *RESAMPLINGS))
     add("seed", "of a bootstrap", **whole)
     add("nboot", "its number of events", **whole)
-    add("binsize", "for configurations; 1 means none", **whole)
+    add(
+        "binsize", "plain bins of N configurations; by default, overlapping bins as needed", **whole
+    )
     add("nconf", "the number of samples behind means with errors", **whole)
     add("svdcut", "as in lsqfit, none or auto", type=_number_or_word, metavar="CUT")
     add("digits", "the working precision", **whole)
@@ -183,6 +214,14 @@ def _add_library_options(parser: argparse.ArgumentParser) -> None:
         "oscillating",
         "ask for oscillating states, or rule them out",
         action=argparse.BooleanOptionalAction,
+    )
+    add(
+        "thermal",
+        "ask for a thermal term below the ground state, or rule such terms out",
+        action=argparse.BooleanOptionalAction,
+    )
+    add(
+        "multiplicity", "2 if every state is (A + B t) exp(-M t)", type=_by_key(_count), metavar="N"
     )
     add("tsrc", "the time of the source, or one for each sample", type=_sources, metavar="T,...")
     add("axes", "what each axis of an array is, as in sample,time,key", metavar="NAMES")
@@ -230,7 +269,7 @@ def _times(text: str) -> list[float]:
         raise argparse.ArgumentTypeError(
             f"{text!r} is not FIRST:LAST or FIRST:LAST:STEP, rising, with 2 to {MAX_TIMES} times"
         )
-    return [first + step * index for index in range(int(steps + 1e-9) + 1)]
+    return [first + step * index for index in range(int(steps + TIME_TOLERANCE) + 1)]
 
 
 def _sources(text: str) -> float | list[float]:
@@ -245,7 +284,7 @@ def _separations(text: str) -> dict[str, float]:
 
 
 def _by_key(convert: Callable[[str], Any]) -> Callable[[str], Any]:
-    def parse(text: str) -> Any:
+    def by_key(text: str) -> Any:
         if "=" not in text:
             return convert(text)
         entries = [entry.rpartition("=") for entry in text.split(",")]
@@ -253,4 +292,4 @@ def _by_key(convert: Callable[[str], Any]) -> Callable[[str], Any]:
             raise argparse.ArgumentTypeError(f"{text!r} is not KEY=VALUE,KEY=VALUE")
         return {key: convert(value) for key, _, value in entries}
 
-    return parse
+    return by_key

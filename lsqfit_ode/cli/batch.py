@@ -12,8 +12,9 @@ from typing import Any
 
 from ..pool import submitted
 from .analysis import Analysis, analyse, explain
+from .ensembles import GroundState, ground_state
 from .records import record
-from .report import comparison_text, headline
+from .report import quoted_masses, result_text
 from .tasks import Task
 
 _KILLED = "its process was killed, perhaps for lack of memory"
@@ -28,6 +29,8 @@ class Request:
     json: bool
     keep: bool
     """Keep the analysis itself, whose GVars cannot leave their process."""
+    details: bool = False
+    """Show the single fit too."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,8 @@ class Outcome:
     """The tables as text, or the record for JSON."""
     masses: dict[str, str] = field(default_factory=dict)
     warnings: Sequence[str] = ()
+    notes: Sequence[str] = ()
+    ground_state: GroundState | None = None
     analysis: Analysis | None = None
 
 
@@ -54,9 +59,11 @@ def _outcome(task: Task, request: Request) -> Outcome:
         analysis = analyse(task, request.average, request.gevp_times)
         return Outcome(
             task.name,
-            report=record(analysis) if request.json else comparison_text(analysis),
-            masses=headline(analysis),
+            report=record(analysis) if request.json else result_text(analysis, request.details),
+            masses=quoted_masses(analysis),
             warnings=analysis.warnings,
+            notes=analysis.notes,
+            ground_state=ground_state(analysis),
             analysis=analysis if request.keep else None,
         )
     except Exception as error:
@@ -68,7 +75,8 @@ def _from_pools(tasks: list[Task], request: Request, jobs: int) -> Generator[Out
     ready: dict[int, Outcome] = {}
     shown, alone = 0, False
     while shown < len(tasks):
-        batch = [i for i in range(shown, len(tasks)) if i not in ready][: 1 if alone else None]
+        waiting = [index for index in range(shown, len(tasks)) if index not in ready]
+        batch = waiting[:1] if alone else waiting
         with _in_pool({i: (tasks[i], request) for i in batch}, min(jobs, len(batch))) as answers:
             for index, answer in answers:
                 if isinstance(answer, Outcome):
@@ -108,7 +116,7 @@ def _inherited_by_workers() -> Iterator[None]:
     """One thread each, so that they do not compete, and no traceback from each on Ctrl-C."""
     unset = [name for name in _THREAD_LIMITS if name not in os.environ]
     set_mask = getattr(signal, "pthread_sigmask", None)  # Windows has none.
-    mask = set_mask and set_mask(signal.SIG_BLOCK, [signal.SIGINT])
+    mask = set_mask(signal.SIG_BLOCK, [signal.SIGINT]) if set_mask else None
     os.environ.update(dict.fromkeys(unset, "1"))
     try:
         yield

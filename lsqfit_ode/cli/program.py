@@ -13,16 +13,17 @@ from ..exceptions import ODEError
 from ..fit.tables import printable
 from ..readers.paths import files_by_configuration
 from .analysis import explain, recording
-from .arguments import PROGRAM, UsageError, average_options, library_options, make_parser
+from .arguments import PROGRAM, UsageError, average_options, library_options, parse
 from .batch import Outcome, Request, outcomes
+from .ensembles import differences, in_ensembles
 from .figure import check_figure, figure_bytes
 from .files import check_destination, write_whole
 from .matrix_elements import check_three_point_flags, elements_text, matrix_elements, ratio_figure
 from .progress import Progress
 from .reading import read_input
 from .records import document
-from .report import listing_text, overview_text
-from .tasks import Task, joint_task, separate_tasks
+from .report import OverviewRow, listing, listing_text, overview_text
+from .tasks import Task, has_pairs_as_keys, joint_task, separate_tasks
 
 _MATRIX_HINT = "These keys form a matrix: --matrix fits them together, which resolves more states."
 
@@ -30,7 +31,7 @@ _MATRIX_HINT = "These keys form a matrix: --matrix fits them together, which res
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command with these arguments, or with those of the process; return its status."""
     try:
-        return _run(make_parser().parse_args(argv))
+        return _run(parse(argv))
     except UsageError as error:
         _complain("error", str(error))
         return 2
@@ -63,7 +64,10 @@ def _run(arguments: argparse.Namespace) -> int:
     for note in notes:
         _complain("warning", note)
     if arguments.list:
-        _deliver(listing_text(data) + "\n", arguments.output)
+        if arguments.json:
+            _deliver(document({}, {}, list(notes), keys=listing(data)), arguments.output)
+        else:
+            _deliver(listing_text(data) + "\n", arguments.output)
         return 0
     if arguments.three_point:
         return _run_three_point(data, options, list(notes), arguments)
@@ -73,16 +77,14 @@ def _run(arguments: argparse.Namespace) -> int:
     finished = _work(tasks, arguments)
     good = [outcome for outcome in finished if outcome.error is None]
     if arguments.json and (good or not arguments.output):
-        errors = {outcome.name: outcome.error for outcome in finished if outcome.error is not None}
-        results = {outcome.name: outcome.report for outcome in good}
-        _deliver(document(results, errors, list(notes)), arguments.output)
+        _deliver(_json_text(finished, list(notes)), arguments.output)
     elif good:
         hints = [_MATRIX_HINT] if len(tasks) > 1 and forms_matrix(data) else []
         _deliver(_closing_text(finished, list(notes), hints, arguments), arguments.output)
     if arguments.plot and good:
         analyses = [outcome.analysis for outcome in good if outcome.analysis is not None]
         write_whole(arguments.plot, figure_bytes(analyses, arguments.plot))
-    return int(len(good) < len(finished))
+    return 0 if len(good) == len(finished) else 1
 
 
 def _run_three_point(
@@ -106,12 +108,13 @@ def _tasks(
         raise UsageError("--srcs makes a matrix, whose fit is joint already: leave --joint out")
     if "keyfmt" in options and not matrix:
         raise UsageError("--keyfmt needs --srcs")
+    matrix = matrix or (has_pairs_as_keys(data) and not arguments.joint)
     if (matrix or arguments.joint) and not all(map(is_whole_matrix, data.values())):
         tasks = [joint_task(data, options, matrix)]
     elif arguments.joint and len(data) > 1:
         raise ODEError("several matrices cannot be fitted jointly: leave --joint out")
     else:
-        tasks = separate_tasks(data, options)
+        tasks = in_ensembles(separate_tasks(data, options), options)
     if _gevp_times(arguments) and not any(task.matrix for task in tasks):
         raise UsageError(
             "--t0, --ts and --shift belong to the GEVP, which needs --matrix or --srcs"
@@ -127,8 +130,13 @@ def _gevp_times(arguments: argparse.Namespace) -> dict[str, float]:
 def _work(tasks: list[Task], arguments: argparse.Namespace) -> list[Outcome]:
     """Tables and messages appear as they are ready, so an interrupted run has shown its work."""
     request = Request(
-        average_options(arguments), _gevp_times(arguments), arguments.json, bool(arguments.plot)
+        average_options(arguments),
+        _gevp_times(arguments),
+        json=arguments.json,
+        keep=bool(arguments.plot),
+        details=arguments.details,
     )
+    ending = "\n\n" if len(tasks) > 1 else "\n"
     finished = []
     with (
         Progress(len(tasks)) as progress,
@@ -139,7 +147,7 @@ def _work(tasks: list[Task], arguments: argparse.Namespace) -> list[Outcome]:
             progress.done += 1
             if outcome.error is None and not (arguments.json or arguments.output):
                 with progress.hidden():
-                    _show(outcome.report + "\n" * (1 + (len(tasks) > 1)), sys.stdout)
+                    _show(outcome.report + ending, sys.stdout)
             for kind, message in _messages(outcome):
                 with progress.hidden():
                     _complain(kind, message)
@@ -147,8 +155,20 @@ def _work(tasks: list[Task], arguments: argparse.Namespace) -> list[Outcome]:
 
 
 def _messages(outcome: Outcome) -> list[tuple[str, str]]:
-    errors = [] if outcome.error is None else [("error", f"{outcome.name}: {outcome.error}")]
-    return [*(("warning", f"{outcome.name}: {text}") for text in outcome.warnings), *errors]
+    """Each with its kind."""
+    messages = [("note", text) for text in outcome.notes]
+    messages += [("warning", text) for text in outcome.warnings]
+    if outcome.error is not None:
+        messages.append(("error", outcome.error))
+    return [(kind, f"{outcome.name}: {text}") for kind, text in messages]
+
+
+def _json_text(finished: list[Outcome], notes: list[str]) -> str:
+    results = {outcome.name: outcome.report for outcome in finished if outcome.error is None}
+    errors = {outcome.name: outcome.error for outcome in finished if outcome.error is not None}
+    above_first = differences({outcome.name: outcome.ground_state for outcome in finished})
+    entries = {key: {"less": first, "E0": mass} for key, (first, mass) in above_first.items()}
+    return document(results, errors, notes, differences=entries)
 
 
 def _closing_text(
@@ -159,11 +179,14 @@ def _closing_text(
     if arguments.output:
         parts += [outcome.report for outcome in finished if outcome.error is None]
     if len(finished) > 1:
-        headlines = {
-            o.name: (o.masses, "failed" if o.error else "needs a second look" * bool(o.warnings))
-            for o in finished
+        above_first = differences({outcome.name: outcome.ground_state for outcome in finished})
+        rows = {
+            outcome.name: OverviewRow(
+                outcome.masses, bool(outcome.warnings), above_first.get(outcome.name)
+            )
+            for outcome in finished
         }
-        parts.append("\n".join([overview_text(headlines, arguments.average), *hints]))
+        parts.append("\n".join([overview_text(rows, arguments.average), *hints]))
     if arguments.output:
         messages = [("warning", note) for note in notes]
         messages += [message for outcome in finished for message in _messages(outcome)]

@@ -1,5 +1,6 @@
-"""A bar on standard error, which appears only when the work turns out to be long."""
+"""A bar on standard error, which appears in a terminal when several fits take long."""
 
+import math
 import sys
 import threading
 from collections.abc import Iterator
@@ -10,13 +11,19 @@ from tqdm import tqdm
 _PATIENCE = 2.0
 """Seconds before the bar appears."""
 
+_REDRAW = 0.2
+"""Seconds between its updates."""
+
 
 class Progress:
     """Its own thread draws it, so that its clock runs during one long fit too."""
 
     def __init__(self, total: int) -> None:
         self.done = 0
-        self._bar = tqdm(total=total, unit="fit", delay=1e9, leave=False)
+        # A bar of one fit says nothing, and in a log it would bury the messages.
+        self._wanted = total > 1 and sys.stderr.isatty()
+        # With this delay, tqdm never draws it unasked.
+        self._bar = tqdm(total=total, unit="fit", delay=math.inf, leave=False)
         self._drawn = False
         self._lock, self._over = threading.Lock(), threading.Event()
         self._painter = threading.Thread(target=self._paint, daemon=True)
@@ -42,9 +49,8 @@ class Progress:
 
     def _paint(self) -> None:
         pause = _PATIENCE
-        while not self._over.wait(pause):
+        while self._wanted and not self._over.wait(pause):
             with self._lock:
                 self._bar.n, self._drawn = self.done, True
                 self._bar.refresh()
-            # In a log file, a bar that is redrawn all the time would bury the messages.
-            pause = 0.2 if sys.stderr.isatty() else 30.0
+            pause = _REDRAW

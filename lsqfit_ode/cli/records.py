@@ -11,6 +11,7 @@ import numpy as np
 from ..average.model_average import ModelAverage
 from ..fit.spectrum import Spectrum
 from ..fit.summary import state_names
+from ..fit.tables import key_text
 from ..version import __version__
 from .analysis import Analysis
 
@@ -20,15 +21,23 @@ _SETTINGS = (
     *("tp", "symmetric", "tmin", "tmax", "order", "weights", "errors"),
     *("svdcut", "binsize", "nconf", "digits", "condition_numbers"),
 )
+_OF_A_TOWER = ("masses", "levels", "amplitudes", "overlaps", "slopes")
+_OF_AN_AVERAGE = (
+    *("method", "assumptions", "chi2", "dof", "Q"),
+    *("tp", "tmin", "tmax", "binsize", "nconf"),
+)
 
 
-def document(results: dict[str, Any], errors: dict[str, str], warnings: list[str]) -> str:
+def document(
+    results: dict[str, Any], errors: dict[str, str], warnings: list[str], **more: Any
+) -> str:
     whole = {
         "format": FORMAT,
         "version": __version__,
         "results": results,
         "errors": errors,
         "warnings": warnings,
+        **jsonable(more),
     }
     return json.dumps(whole, indent=1, allow_nan=False) + "\n"
 
@@ -37,26 +46,29 @@ def record(analysis: Analysis) -> dict[str, Any]:
     ode = analysis.ode
     return jsonable(
         {
+            "levels_to_quote": None if analysis.average is None else analysis.average.levels,
             **fit_record(analysis.refined),
-            **{name: getattr(ode, name) for name in _SETTINGS},
+            **_members(ode, _SETTINGS),
             "discarded": [vars(root) for root in ode.discarded],
             "ode": fit_record(ode),
             "model_average": _average(analysis.average),
             "gevp": _gevp(analysis),
             "warnings": analysis.warnings,
+            "notes": analysis.notes,
         }
     )
 
 
-def _towers(result: Any) -> dict[str, Any]:
-    def tower(own: Any) -> dict[str, Any]:
-        return {name: getattr(own, name) for name in ("masses", "levels", "amplitudes", "overlaps")}
+def _members(result: Any, names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: getattr(result, name) for name in names if hasattr(result, name)}
 
+
+def _towers(result: Any) -> dict[str, Any]:
+    others = _members(result, ("oscillating", "backward", "thermal"))
     return {
-        **tower(result),
+        **_members(result, _OF_A_TOWER),
         "constant": result.constant,
-        "oscillating": tower(result.oscillating),
-        "backward": tower(result.backward),
+        **{name: _members(tower, _OF_A_TOWER) for name, tower in others.items()},
     }
 
 
@@ -83,8 +95,7 @@ def _average(average: ModelAverage | None) -> dict[str, Any] | None:
         return None
     return {
         **_towers(average),
-        "method": average.method,
-        "assumptions": average.assumptions,
+        **_members(average, _OF_AN_AVERAGE),
         "states": _states(average),
         "statistical_errors": _towers(average.statistical_errors),
         "model_errors": _towers(average.model_errors),
@@ -98,16 +109,18 @@ def _average(average: ModelAverage | None) -> dict[str, Any] | None:
 def _gevp(analysis: Analysis) -> dict[str, Any] | None:
     if analysis.gevp is None:
         return None
-    found = {
-        name: getattr(analysis.gevp, name)
-        for name in ("masses", "levels", "windows", "t0", "ts", "shift")
+    of_average = None if analysis.average is None else analysis.quoted_minus_gevp
+    return {
+        **_members(analysis.gevp, ("masses", "levels", "windows", "t0", "ts", "shift")),
+        "differences": getattr(analysis.refined_minus_gevp, "differences", []),
+        "average_differences": getattr(of_average, "differences", []),
+        "average_pairs": getattr(of_average, "pairs", []),
     }
-    return found | {"differences": getattr(analysis.comparison, "differences", [])}
 
 
 def jsonable(value: Any) -> Any:
     if isinstance(value, Mapping):
-        return {_key(key): jsonable(member) for key, member in value.items()}
+        return {key_text(key): jsonable(member) for key, member in value.items()}
     if isinstance(value, np.ndarray | np.generic):
         return jsonable(value.tolist())
     if isinstance(value, list | tuple):
@@ -117,7 +130,3 @@ def jsonable(value: Any) -> Any:
     if isinstance(value, complex):
         return jsonable({"real": value.real, "imag": value.imag})
     return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _key(key: Any) -> str:
-    return ",".join(map(str, key)) if isinstance(key, tuple) else str(key)

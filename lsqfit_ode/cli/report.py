@@ -2,90 +2,132 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import gvar as gv
 import numpy as np
 
-from ..average.error_parts import errors_of
 from ..data.correlator import is_from_pyerrors, split_times
-from ..fit.summary import choice_lines, quality_text, quantities
-from ..fit.tables import Table, number, two_digits
+from ..fit.summary import average_heading, state_names
+from ..fit.tables import Table, key_text, number
 from .analysis import Analysis
 
+_NOT_AVERAGED = "this is one fit, whose errors do not allow for states that it leaves out"
+_SECOND_LOOK = "needs a second look"
 
-def comparison_text(analysis: Analysis) -> str:
-    """The ODE solution, the refined fit and the model average side by side."""
-    ode, refined, average = analysis.ode, analysis.refined, analysis.average
-    results = {"ODE": ode, "refined": refined, "model average": average}
-    columns = {
-        title: quantities(result._description, result._results)
-        for title, result in results.items()
-        if result is not None
-    }
-    cells = {
-        title: {q.position: number(q.value) for q in column} for title, column in columns.items()
-    }
-    if average is not None:
-        parts = quantities(average._description, average._model_part._results)
-        pairs = list(zip(columns["model average"], parts))
-        cells["stat."] = {q.position: two_digits(errors_of(q.value, m.value)) for q, m in pairs}
-        cells["model"] = {q.position: two_digits(errors_of(m.value)) for q, m in pairs}
-    notes = {q.position: q.note for column in reversed(columns.values()) for q in column}
-    positions = dict.fromkeys(at for column in cells.values() for at in column)
-    rows = [
-        [at[0] * (at[1] == "mass"), at[1], *(own.get(at, "") for own in cells.values()), notes[at]]
-        for at in positions
-    ]
-    rows.append(["fit", "chi2/dof", *(quality_text(s.chi2, s.dof) for s in (ode, refined))])
-    rows.append(["", "Q", *(f"{s.Q:.2g}" for s in (ode, refined))])
-    below = [*ode._description.notes, *(f"discarded {root}" for root in ode.discarded)]
-    if average is not None:
-        fits = f"{len(average.weights)} fit" + "s" * (len(average.weights) > 1)
-        rows[-2].append("towers" if average.method == "towers" else fits)
-        below += average._remarks()
+
+class OverviewRow(NamedTuple):
+    masses: dict[str, str]
+    """By the name of the state. Empty if the key failed."""
+    has_warnings: bool
+    difference: tuple[str, gv.GVar] | None
+    """The first key of its ensemble, and the ground state's mass less that of this key."""
+
+
+def result_text(analysis: Analysis, details: bool) -> str:
+    """The result to quote, and under it the cross-checks."""
+    tables = [_quoted_table(analysis)]
+    if analysis.gevp is not None:
+        tables.append(_gevp_table(analysis))
+    if details:
+        tables += _single_fit_tables(analysis)
+    return "\n\n".join(map(str, tables))
+
+
+def _quoted_table(analysis: Analysis) -> Table:
+    table = _without_warnings(analysis.quoted._table())
+    if analysis.average is None:
+        above, below = table.above, [*table.below, _NOT_AVERAGED]
+    else:
+        title = "Result to quote (model average)"
+        above, below = average_heading(title, analysis.average._description), list(table.below)
     if analysis.warnings:
-        below.append("This result needs a second look: see the messages about it.")
-    above = [f"== {analysis.task.name} ==", *choice_lines(ode._description)]
-    text = str(Table(["state", "", *cells, "kind"], rows, above, below).without_empty("kind"))
-    # Their warnings have gone to standard error.
-    beside = [part._table() for part in (analysis.gevp, analysis.comparison) if part is not None]
-    return "\n\n".join([text, *(str(replace(table, below=())) for table in beside)])
+        below.append(f"This result {_SECOND_LOOK}: see the messages about it.")
+    return replace(table, above=[f"== {analysis.task.name} ==", *above], below=below)
 
 
-def headline(analysis: Analysis) -> dict[str, str]:
-    """The masses to quote, by the name of their state."""
-    best = analysis.refined if analysis.average is None else analysis.average
-    found = quantities(best._description, best._results)
-    return {q.state: number(q.value) for q in found if q.name == "mass"}
+def _gevp_table(analysis: Analysis) -> Table:
+    """The GEVP's own table, with the distance of each plateau from the level above it."""
+    assert analysis.gevp is not None
+    table = _without_warnings(analysis.gevp._table())
+    table = replace(table, above=[f"Cross-check: {table.above[0]}", *table.above[1:]])
+    comparison = analysis.quoted_minus_gevp
+    if comparison is None:
+        return table
+    rows = [list(row) for row in table.rows]
+    for (level, plateau), difference, pull in zip(
+        comparison.pairs, comparison.differences, comparison.pulls
+    ):
+        partner = "" if level == plateau else f" (from E{level})"
+        rows[plateau] += [number(difference) + partner, f"{pull:+.1f}"]
+    name = "fit" if analysis.average is None else "average"
+    return replace(table, header=[*table.header, f"{name} - GEVP", "pull"], rows=rows)
 
 
-def overview_text(headlines: Mapping[str, tuple[dict[str, str], str]], averaged: bool) -> str:
-    """A row for each key, from its masses and a remark."""
-    names = list(dict.fromkeys(name for masses, _ in headlines.values() for name in masses))
-    names.sort(key=lambda name: (len(name.rstrip("0123456789")), name.rstrip("0123456789")))
-    rows = [
-        [key, *(masses.get(name, "") for name in names), remark]
-        for key, (masses, remark) in headlines.items()
-    ]
-    title = "== Masses to quote: the model average ==" if averaged else "== Refined masses =="
-    return str(Table(["key", *names, "remark"], rows, [title]).without_empty("remark"))
+def _single_fit_tables(analysis: Analysis) -> list[Table]:
+    """The ODE solution and its refinement, unless they only repeat what is shown already."""
+    ode, refined = (_without_warnings(fit._table()) for fit in (analysis.ode, analysis.refined))
+    if analysis.average is None:
+        return [] if ode.rows == refined.rows else [ode]
+    return [ode] if ode.rows == refined.rows else [ode, refined]
 
 
-def listing_text(data: Mapping[str, Any]) -> str:
-    return str(Table(["key", "content", "times"], [[key, *_content(data[key])] for key in data]))
+def _without_warnings(table: Table) -> Table:
+    """They go to standard error."""
+    return replace(table, below=[line for line in table.below if not line.startswith("warning: ")])
 
 
-def _content(correlator: Any) -> list[str]:
+def quoted_masses(analysis: Analysis) -> dict[str, str]:
+    names = state_names(analysis.quoted._description.terms)
+    return {name: number(state.mass) for name, state in zip(names, analysis.quoted.states)}
+
+
+def overview_text(overview: Mapping[str, OverviewRow], averaged: bool) -> str:
+    names = list(dict.fromkeys(name for row in overview.values() for name in row.masses))
+    names.sort(key=_family_order)
+    header = ["key", *names]
+    rows = [[key, *(row.masses.get(name, "") for name in names)] for key, row in overview.items()]
+    for first in dict.fromkeys(row.difference[0] for row in overview.values() if row.difference):
+        header.append(f"E0 - E0[{first}]")
+        for cells, row in zip(rows, overview.values()):
+            other, difference = row.difference or (None, None)
+            cells.append(number(difference) if other == first else "")
+    for cells, row in zip(rows, overview.values()):
+        if not row.masses:
+            cells.append("failed")
+        elif row.has_warnings:
+            cells.append(_SECOND_LOOK)
+    title = "== Masses to quote (model average) ==" if averaged else "== Masses of single fits =="
+    return str(Table([*header, "remark"], rows, [title]).without_empty("remark"))
+
+
+def _family_order(name: str) -> tuple[int, str]:
+    """E before Eb and Eo, and those before the longer names."""
+    family = name.rstrip("0123456789")
+    return len(family), family
+
+
+def listing(data: Mapping[Any, Any]) -> dict[str, dict[str, str]]:
+    return {key_text(key): _content(correlator) for key, correlator in data.items()}
+
+
+def listing_text(data: Mapping[Any, Any]) -> str:
+    rows = [[key, *entry.values()] for key, entry in listing(data).items()]
+    return str(Table(["key", "content", "times"], rows))
+
+
+def _content(correlator: Any) -> dict[str, str]:
     times, values = split_times(correlator)
     if is_from_pyerrors(values, "Corr"):
-        return [f"pyerrors Corr, {values.N} x {values.N}", f"0 to {values.T - 1}"]
+        kind, times = f"pyerrors Corr, {values.N} x {values.N}", range(values.T)
+    elif values.ndim > 1:
+        kind = f"{len(values)} {'complex samples' if np.iscomplexobj(values) else 'samples'}"
+        if values.ndim == 4:
+            kind += " of a {} x {} matrix".format(*values.shape[1:3])
+    elif isinstance(values[0], gv.GVar):
+        kind = "means with errors"
+    else:
+        kind = "exact numbers, or one configuration"
     if times is None:
         times = range(values.shape[-1])
-    errors = isinstance(values.flat[0], gv.GVar)
-    kind = "means with errors" if errors else "exact numbers, or one configuration"
-    if values.ndim > 1:
-        kind = f"{len(values)} {'complex ' * np.iscomplexobj(values)}samples"
-    if values.ndim == 4:
-        kind += " of a {} x {} matrix".format(*values.shape[1:3])
-    return [kind, f"{times[0]:g} to {times[-1]:g}"]
+    return {"content": kind, "times": f"{times[0]:g} to {times[-1]:g}"}

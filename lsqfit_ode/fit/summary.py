@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,38 +18,6 @@ _MOST_COLUMNS = 5
 """With more amplitudes than this for a state, the states stand side by side."""
 _MOST_EXCEPTIONS = 3
 """With more keys than this that differ from the usual time, only the range fits on the line."""
-
-
-class Quantity(NamedTuple):
-    """One number of a spectrum."""
-
-    state: str
-    name: str
-    value: Any
-    note: str = ""
-
-    @property
-    def position(self) -> tuple[str, str]:
-        return self.state, self.name
-
-
-def quantities(description: Description, results: np.ndarray) -> list[Quantity]:
-    """State by state: the mass, a pair's frequency, and the amplitudes or overlaps."""
-    terms = description.terms
-    titles, by_column, signs = _amplitudes(description, results)
-    found, column = [], 0
-    for index, (term, state) in enumerate(zip(terms, state_names(terms))):
-        found.append(Quantity(state, "mass", results[index], _kind(term, signs[column])))
-        if term.pair:
-            found.append(Quantity(state, "frequency", results[len(terms) + index]))
-        for own in range(term.width):
-            factor = _factor(term, own)
-            found += [
-                Quantity(state, f"{title} of {factor}" if factor else title, value)
-                for title, value in zip(titles, by_column[:, column])
-            ]
-            column += 1
-    return found
 
 
 def spectrum_table(
@@ -207,7 +174,3 @@ def _heading(description: Description) -> list[str]:
             f"condition numbers: mass matrix {masses:.1e}, amplitude matrix {amplitudes:.1e}"
         )
     return lines
-
-
-def choice_lines(description: Description) -> list[str]:
-    return _heading(description)[1:]

@@ -10,6 +10,7 @@ import gvar as gv
 import mpmath
 import numpy as np
 import pytest
+from result_kinds import quietly
 from synthetic import exponentials, noisy
 
 import lsqfit_ode as ode
@@ -36,9 +37,7 @@ def plain(gvars):
 
 
 @pytest.fixture
-def run(capsys, monkeypatch):
-    monkeypatch.setattr(progress, "_PATIENCE", 1e3)
-
+def run(capsys):
     def command(*arguments):
         status = main([str(argument) for argument in arguments])
         return status, *capsys.readouterr()
@@ -95,7 +94,7 @@ def test_long_exact_numbers_are_listed_as_such(run, tmp_path):
 def test_the_example_needs_no_flags_and_gives_no_warning(run):
     status, out, err = run(OSCILLATOR)
     assert (status, err) == (0, "")
-    assert out.count("refined") == out.count("tp = 64 (periodic)") == 4
+    assert out.count("Result to quote") == out.count("tp = 64 (periodic)") == 4
     assert max(map(len, out.splitlines())) <= 100
     overview = out.partition("Masses to quote")[2].splitlines()[3:7]
     assert [line.split()[0] for line in overview] == ["LL", "LS", "SL", "SS"]
@@ -118,8 +117,56 @@ def test_json_and_tables_hold_what_the_library_gives(run, mesons):
     assert found["model_average"]["masses"] == plain(average.masses)
     assert found["model_average"]["model_errors"]["masses"] == list(average.model_errors.masses)
     assert [found[name] for name in ("tp", "tmin", "order", "chi2")] == [24, 2, 2, refined.chi2]
-    row = next(line for line in run(*flags)[1].splitlines() if line.startswith("E0"))
-    assert row.split()[2:5] == [str(result.masses[0]) for result in (spectrum, refined, average)]
+    assert found["levels_to_quote"] == plain(average.levels)
+    assert [found["model_average"][name] for name in ("chi2", "tmin")] == [average.chi2, 2]
+    shown = [line.split()[1] for line in run(*flags)[1].splitlines() if line.startswith("E0")]
+    assert shown == [str(result.masses[0]) for result in (average, spectrum, refined)]
+
+
+def test_the_result_to_quote_comes_first_and_is_the_one_beside_the_gevp(run):
+    status, out, err = run("--example", "--matrix")
+    data = ode.example_data()
+    average, gevp = ode.model_average(data), ode.gevp(data)
+    assert (status, err) == (0, "")
+    assert out.splitlines()[1].startswith("Result to quote (model average): chi2/dof")
+    quoted, cross_check = (line.split() for line in out.splitlines() if line.startswith("E0"))
+    assert quoted[1] == str(average.levels[0])
+    assert cross_check[-2] == str(ode.compare(average, gevp).differences[0])
+
+
+def test_the_single_fit_is_shown_on_request_and_never_marked_for_quoting(run, mesons):
+    assert "spectrum" not in run(mesons, "--key", "pion")[1]
+    assert "ODE spectrum" in run(mesons, "--key", "pion", "--details")[1]
+    assert "condition numbers" in run(mesons, "--key", "pion", "--condition")[1]
+    out = run(mesons, "--key", "pion", "--no-average")[1]
+    assert "this is one fit" in out
+    assert "quote" not in out
+
+
+def test_keys_with_equally_many_samples_are_one_ensemble(run, tmp_path):
+    """A slow mode moves both masses alike, and cancels in their difference."""
+    rng = np.random.default_rng(0)
+    slow = np.convolve(rng.normal(size=407), np.ones(8) / 8, "valid")[:, None]
+    data = {
+        key: np.exp(-(mass + 0.01 * slow) * TIMES) * rng.normal(1, 0.002, (400, 24))
+        for key, mass in (("pion", 0.2), ("kaon", 0.3))
+    }
+    np.savez(tmp_path / "run.npz", **data, other=samples(0.4))
+    document = json.loads(run(tmp_path / "run.npz", "--json")[1])
+    ensemble = ode.Ensemble(data)
+    pion, kaon = (quietly(ode.model_average, ensemble[key]) for key in data)
+    difference = kaon.levels[0] - pion.levels[0]
+    assert document["differences"] == {"kaon": {"less": "pion", "E0": plain([difference])[0]}}
+    assert abs(difference.mean - 0.1) < 3 * difference.sdev < 2 * pion.levels[0].sdev
+    sizes = [result["binsize"] for result in document["results"].values()]
+    assert sizes[0] == sizes[1] == pion.binsize > sizes[2]
+
+
+def test_a_json_file_gets_json(run, mesons):
+    assert run(mesons, "--key", "pion", "--no-average", "-o", "out.json") == (0, "", "")
+    assert agrees(json.loads(Path("out.json").read_text())["results"]["pion"]["masses"][0], 0.2)
+    run(mesons, "--list", "-o", "keys.JSON")
+    assert json.loads(Path("keys.JSON").read_text())["keys"]["zero"]["content"] == "9 samples"
 
 
 def test_every_option_of_the_library_is_a_flag_of_the_same_name():
@@ -128,12 +175,13 @@ def test_every_option_of_the_library_is_a_flag_of_the_same_name():
         "--weights diagonal --resampled bootstrap --errors linear --seed 5 --nboot 50 --binsize 1 "
         "--nconf 70 --svdcut none --digits 40 --delta-r 0.1 --delta_i 0.2 --amplitude-derivatives "
         "--condition --srcs l,g --keyfmt x{s1}{s2} --no-oscillating --tsrc 3,4 "
-        "--axes sample,time --snks p,q"
+        "--axes sample,time --snks p,q --no-thermal --multiplicity a=2"
     )
     values = [{"a": -64, "b": None}, False, [1, 1.5, 2], 3, 9.5, 4, "diagonal", "bootstrap"]
     values += ["linear", 5, 50, 1, 70, None, 40, 0.1, 0.2, True, True, ["l", "g"], "x{s1}{s2}"]
     values += [False, [3, 4], "sample,time", ["p", "q"]]
     options = library_options(make_parser().parse_args(text.split()))
+    values += [False, {"a": 2}]
     assert options == dict(zip((field.name for field in fields(Options)), values, strict=True))
     assert library_options(make_parser().parse_args(["f", "--tp", "-64"])) == {"tp": -64}
 
@@ -172,14 +220,19 @@ def test_a_matrix_has_the_gevp_beside_it(run, results):
     difference = found["gevp"]["differences"][0]
     masses = found["masses"][0], found["gevp"]["masses"][0]
     assert difference["mean"] == pytest.approx(masses[0]["mean"] - masses[1]["mean"])
+    assert found["gevp"]["average_differences"][0]["mean"] == pytest.approx(
+        found["levels_to_quote"][0]["mean"] - masses[1]["mean"]
+    )
     assert difference["sdev"] < np.hypot(masses[0]["sdev"], masses[1]["sdev"])
     out = run(OSCILLATOR, "--matrix", "--tmax", "SS=20", "--no-average")[1]
-    assert "refined - GEVP, with the correlations" in out
+    assert "fit - GEVP" in out
 
 
 def test_a_matrix_without_a_gevp_keeps_its_fit(run):
     status, out, err = run(OSCILLATOR, "--matrix", "--key", "SS,LS", "--no-average")
     assert (status, "Z[L]" in out, "there is no GEVP" in err) == (0, True, True)
+    assert "second look" not in out
+    assert "warning" not in err
 
 
 def test_layout_settles_a_doubt_and_all_digits_are_kept(run, results, tmp_path):
@@ -205,7 +258,7 @@ def test_one_bad_key_loses_nothing_else(run, mesons):
 
 def test_a_bug_in_one_key_is_one_line_too(run, mesons, monkeypatch):
     def broken(data, options, whole=analysis.Problem):
-        return whole(data, options) if data.any() else [][0]
+        return [][0] if isinstance(data, np.ndarray) and not data.any() else whole(data, options)
 
     monkeypatch.setattr(analysis, "Problem", broken)
     status, out, err = run(mesons, "--no-average")
@@ -220,17 +273,24 @@ def test_warnings_go_to_standard_error_once(run, mesons):
     assert "needs a second look" in out
 
 
-def test_long_work_shows_a_progress_bar(run, mesons, monkeypatch):
+@pytest.mark.parametrize(
+    ("terminal", "keys", "shown"), [(True, "*", True), (False, "*", False), (True, "pion", False)]
+)
+def test_a_progress_bar_is_for_several_fits_in_a_terminal(
+    run, mesons, monkeypatch, terminal, keys, shown
+):
     monkeypatch.setattr(progress, "_PATIENCE", 0.0)
-    _, out, err = run(mesons, "--no-average", "--json")
-    assert "/3 [" in err
-    assert len(json.loads(out)["results"]) == 2
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    _, out, err = run(mesons, "--key", keys, "--no-average", "--json")
+    assert ("fit/s]" in err) == shown
+    assert "pion" in json.loads(out)["results"]
 
 
 @pytest.mark.parametrize(
     ("flags", "status", "message"),
     [
         ("", 2, "FILE"),
+        ("mesons.npz --example", 2, "--example"),
         ("missing.data", 1, "missing.data"),
         (".", 1, "."),
         ("mesons.npz --key eta", 1, "choose from pion, zero, kaon"),
@@ -312,7 +372,7 @@ def test_a_process_that_dies_loses_only_its_key():
 
 
 @pytest.mark.parametrize(
-    ("flag", "text"), [("--version", ode.__version__), ("--help", "lsqfit-ode examples/")]
+    ("flag", "text"), [("--version", ode.__version__), ("--help", "lsqfit-ode --example")]
 )
 def test_version_and_help(capsys, flag, text):
     with pytest.raises(SystemExit) as stop:
