@@ -148,7 +148,7 @@ def test_keys_with_equally_many_samples_are_one_ensemble(run, tmp_path):
     rng = np.random.default_rng(0)
     slow = np.convolve(rng.normal(size=407), np.ones(8) / 8, "valid")[:, None]
     data = {
-        key: np.exp(-(mass + 0.01 * slow) * TIMES) * rng.normal(1, 0.002, (400, 24))
+        key: np.exp(-mass * TIMES) * (1 - 0.01 * slow * TIMES) * rng.normal(1, 0.002, (400, 24))
         for key, mass in (("pion", 0.2), ("kaon", 0.3))
     }
     np.savez(tmp_path / "run.npz", **data, other=samples(0.4))
