@@ -132,9 +132,11 @@ def _axes_from_values(values: np.ndarray, wide: list[int], name: str) -> Axes:
     """For three or more `wide` axes: a matrix, or clearly different correlators on short axes."""
     shape = values.shape
     if values.ndim == 4 and shape[1] == shape[2]:
-        if time_axis(values[:, 0, 0]) != 0:
-            return MATRIX
-        raise _ambiguous(shape, name, {0: "time", 3: "sample"})
+        # Samples may vary more than a nearly constant signal, so a long first axis needs more.
+        element = values[:, 0, 0]
+        if _rows_are_times(element) or (shape[0] <= shape[3] and time_axis(element) == 0):
+            raise _ambiguous(shape, name, {0: "time", 3: "sample"})
+        return MATRIX
 
     sample, time = sorted(sorted(wide, key=lambda axis: shape[axis])[-2:])
     correlators = np.moveaxis(values, (sample, time), (-2, -1))
@@ -196,18 +198,23 @@ def refuse_transposed(samples: np.ndarray, name: str, axes: Axes = ("sample", "t
     The refusal offers these axes with sample and time exchanged.
     """
     rows = samples[:, 0, 0] if samples.ndim == 4 else samples
-    if "sample" not in axes or rows.dtype.kind not in "iufc" or len(rows) <= 3:
-        return
-    if not np.isfinite(rows).all() or time_axis(rows.real) != 0:
-        return
-    profile = np.log(np.abs(rows.real).mean(axis=1, dtype=float) + TINY)
-    roughness = np.median(np.diff(profile, 2) ** 2)
-    if roughness < SMOOTH * profile.var() and np.ptp(profile) > LEAST_FALL:
+    if "sample" in axes and _rows_are_times(rows):
         exchanged = [{"sample": "time", "time": "sample"}.get(axis, axis) for axis in axes]
         raise ODEError(
             f"{name} seems transposed: it changes smoothly from one sample to the next, and not "
             f"with time; pass axes='{','.join(exchanged)}' (--axes), or transpose it"
         )
+
+
+def _rows_are_times(rows: np.ndarray) -> bool:
+    """Whether the values fall far and smoothly from row to row."""
+    if rows.dtype.kind not in "iufc" or len(rows) <= 3 or not np.isfinite(rows).all():
+        return False
+    if time_axis(rows) != 0:
+        return False
+    profile = np.log(np.abs(rows).mean(axis=1, dtype=float) + TINY)
+    roughness = np.median(np.diff(profile, 2) ** 2)
+    return bool(roughness < SMOOTH * profile.var() and np.ptp(profile) > LEAST_FALL)
 
 
 TIME_OVER_SAMPLES = 2

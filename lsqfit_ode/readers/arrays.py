@@ -1,5 +1,7 @@
 """From the named arrays of a binary file to correlators."""
 
+import re
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -31,6 +33,9 @@ def from_arrays(arrays: Mapping[str, Stored], request: Request) -> dict[str, Any
     """Convert what is selected. An array that is no correlator is left out, so that the others
     survive."""
     labels = _labels(arrays)
+    for name, (_, values) in labels.items():
+        if request.keys.names(name):
+            request.also_known_as(name, {name: as_numbers(values)})
     arrays = {name: array for name, array in arrays.items() if array.shape and name not in labels}
     families, alone = _selected(arrays, request)
     members = [name for family in families.values() for name in family.members]
@@ -45,7 +50,10 @@ def from_arrays(arrays: Mapping[str, Stored], request: Request) -> dict[str, Any
             request.leave_out(key, error)
             continue
         found |= stacked
-        alone += [] if stacked else family.members
+        if key in stacked and not request.one_configuration:
+            _register_rows(family, stacked[key], request)
+        if not stacked:
+            alone += [name for name in family.members if name not in alone]
     _check_same_configurations({k: f for k, f in families.items() if k in found}, request)
     gaps: dict[str, np.ndarray] = {}
     origins: dict[str, str] = {}
@@ -68,7 +76,38 @@ def from_arrays(arrays: Mapping[str, Stored], request: Request) -> dict[str, Any
         except ODEError as error:
             request.leave_out(key, error)
             del found[key]
+    _register_paths(arrays, found, origins, request)
+    # A dataset that was loaded for its path alone must not change what other patterns select.
+    for name in {name for key in found.keys() & families.keys() for name in families[key].members}:
+        if name in found:
+            request.also_known_as(name, {name: found.pop(name)})
     return found
+
+
+def _register_paths(
+    arrays: Mapping[str, Stored], found: dict[str, Any], origins: dict[str, str], request: Request
+) -> None:
+    """Let the contractions of Hadrons be selected by their paths, one by one or all together."""
+    lists: dict[str, dict[str, Any]] = defaultdict(dict)
+    for key, name in origins.items():
+        path, gammas = arrays[name].path, arrays[name].contraction
+        if path is None or gammas is None or key not in found:
+            continue
+        request.also_known_as(path + key.removeprefix(name), {key: found[key]})
+        lists[_without_entry_number(path)][key] = found[key]
+        by_path = path == name or request.keys.wants_instead(path, name)
+        if by_path and request.contractions.setdefault(path, gammas) != gammas:
+            raise ODEError(
+                f"{path} is the contraction {gammas} here, but {request.contractions[path]} in "
+                "the first file: read the files of each kind separately"
+            )
+    for other_key, correlators in lists.items():
+        if len(correlators) > 1:
+            request.also_known_as(other_key, correlators)
+
+
+def _without_entry_number(path: str) -> str:
+    return re.sub("_[0-9]+/corr$", "/corr", path)
 
 
 def _by_configuration(
@@ -99,8 +138,10 @@ def _selected(
     arrays: Mapping[str, Stored], request: Request
 ) -> tuple[dict[str, Family], list[str]]:
     def wanted(key: str, array: Stored) -> bool:
-        splits = array.rank > 2 or "key" in request.axes or bool(request.fields)
-        return request.keys.wants_part_of(key) if splits else request.keys.wants(key)
+        paths = [] if array.path is None else [array.path, _without_entry_number(array.path)]
+        # An array with one axis cannot be split into several keys.
+        wants = request.keys.wants_part_of if array.rank > 1 else request.keys.wants
+        return wants(key) or any(request.keys.wants_instead(path, key) for path in paths)
 
     families, alone = {}, dict(arrays)
     for key, family in find_families(arrays, request).items():
@@ -115,7 +156,8 @@ def _selected(
         elif wanted(key, first):
             families[key] = family
             for name in family.members:
-                del alone[name]
+                if not request.keys.wants_instead(name, key):
+                    del alone[name]
     return families, [name for name, array in alone.items() if wanted(name, array)]
 
 
@@ -170,6 +212,14 @@ def _stacked(key: str, family: Family, file: "_File", request: Request) -> dict[
             f"different correlators, give {option('layout', 'dataset')}"
         )
     return found
+
+
+def _register_rows(family: Family, correlator: Any, request: Request) -> None:
+    """Let each dataset that became a row be looked up by its name. A row costs no memory."""
+    times, samples = split_times(correlator)
+    if samples.ndim == 2 and len(samples) == len(family.members) and not request.axes:
+        for name, row in zip(sorted(family.members, key=family.members.__getitem__), samples):
+            request.also_known_as(name, {name: row if times is None else (times, row)})
 
 
 def _check_same_configurations(families: dict[str, Family], request: Request) -> None:

@@ -103,8 +103,12 @@ def _correlators(
     if len(values) > 1 and len(rows) == 1 and "error" not in roles:
         if plain and request.layout != "stacked" and (not table.names or request.layout):
             _require_real(table, roles, "configurations", request)
-        if columns_are_samples(table, values, request):
-            return {name: with_times(times, _values(table.take(rows[0]), roles, request).T)}
+        if columns_are_samples(table, values, not plain, request):
+            samples = _values(table.take(rows[0]), roles, request).T
+            if not plain:
+                for label, sample in zip(_keys(table, values, key, request), samples):
+                    request.also_known_as(label, {label: with_times(times, sample)})
+            return {name: with_times(times, samples)}
 
     found, starts = {}, table.take(rows[:, 0])
     for label, column, partners in zip(
@@ -112,6 +116,9 @@ def _correlators(
     ):
         samples = _from_column(table, rows, column, partners, request)
         found[label] = with_times(times, _averaged(samples, starts, roles, label, request))
+    if len(values) == 1 and "repeat" in roles and table.names:
+        header = table.names[values[0]]
+        request.also_known_as(f"{key}/{header}" if key else header, found)
     return found
 
 
@@ -130,10 +137,13 @@ def _averaged(
     chosen = next((i for i, n in enumerate(counts) if n >= LONG_AXIS), int(np.argmax(counts)))
     averaged = by_configuration(samples, labels[chosen].tolist(), key, request)
     if len(columns) > 1 and len(averaged) < len(samples):
+        advice = f"give {option('axes', 'sample,time')}"
+        if "repeat" in roles:
+            advice = "name no column repeat"
         request.warnings.append(
             f"column {columns[chosen] + 1} is read as the configuration, and rows that share it "
-            "are averaged: name a column of sources repeat in fields (--fields), or give "
-            f"{option('axes', 'sample,time')} if all are independent"
+            f"are averaged: name a column of sources repeat in fields (--fields), or {advice} "
+            "if all are independent"
         )
     return averaged
 

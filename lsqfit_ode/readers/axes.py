@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..data.axes import arrange, indexed_key
-from ..data.axis_guess import Axes, axes_from_labels, fitted_axes, name_axes
+from ..data.axes import arrange, first_repeats, indexed_key
+from ..data.axis_guess import Axes, axes_from_labels, fitted_axes, name_axes, refuse_transposed
 from .correlators import with_times
 from .request import Request
 from .sources import SourceCheck
@@ -28,15 +28,13 @@ def split_by_axes(
     key: str, times: np.ndarray | None, values: np.ndarray, axes: Axes, request: Request
 ) -> dict[str, Any]:
     if "repeat" in axes:
-        first = [i for name in ("repeat", "sample") for i, own in enumerate(axes) if own == name]
-        index = tuple(slice(None) if own in ("repeat", "sample", "time") else 0 for own in axes)
-        kept = sorted([*first, axes.index("time")])
-        repeats = values[index].transpose([kept.index(i) for i in (*first, axes.index("time"))])
-        samples = values.shape[axes.index("sample")] if "sample" in axes else 1
         check = SourceCheck()
-        check.add(repeats.reshape(-1, samples, repeats.shape[-1]))
+        check.add(first_repeats(values, axes).swapaxes(0, 1))
         check.judge(key, request, declared=True)
-    return {
-        str(indexed_key(key, index)): with_times(times, block)
-        for index, block in arrange(values, axes).items()
-    }
+    correlators = {}
+    for index, block in arrange(values, axes).items():
+        # The fit would refuse it too, but could not know which axes were given here.
+        if fitted_axes(request.axes, values.shape):
+            refuse_transposed(block, "it", request.axes)
+        correlators[str(indexed_key(key, index))] = with_times(times, block)
+    return correlators

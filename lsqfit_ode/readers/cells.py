@@ -26,6 +26,7 @@ _COMPLEX_SPELLINGS = re.compile(
         \([ ]*+(?P<re>[-+]?{_UNSIGNED})[ ]*+,[ ]*+(?P<im>[-+]?{_UNSIGNED})[ ]*+\)
       | (?P<open>\([ ]*+)?(?P<a>[-+]?{_UNSIGNED})
         (?P<b>(?:[ ][-+][ ]|\+-|[-+]){_UNSIGNED})(?:[jJiI]|im|\*I)(?(open)[ ]*+\))
+      | (?P<c>[-+]?{_UNSIGNED})[ ]?(?P<sign>[-+])[ ]?[iI]\*?\([ ]*+(?P<d>[-+]?{_UNSIGNED})[ ]*+\)
       | (?P<alone>[-+]?{_UNSIGNED})j
     )(?![^\s,;|"\])])""",
     re.VERBOSE,
@@ -39,13 +40,16 @@ def is_number(cell: str) -> bool:
 
 
 def plain_complex(text: str) -> str:
-    """With `(re,im)`, `(a+bj)`, `a + bi` and the like all spelled `a+bj`, which is one cell."""
+    """With `(re,im)`, `(a+bj)`, `a + bi`, `a+i(b)` and the like as one cell `a+bj`."""
     ends = {")": "[0-9. ]"} | dict.fromkeys("jJiI", "[0-9.*]")
     # A search that starts with a literal is many times faster than one for a set of them.
     if not any(re.search(rf"{re.escape(end)}(?<={before}.)", text) for end, before in ends.items()):
         return text
 
     def spelled(match: re.Match[str]) -> str:
+        if match["d"]:
+            negative = (match["sign"] == "-") != match["d"].startswith("-")
+            return f"{match['c']}{'-' if negative else '+'}{match['d'].lstrip('+-')}j"
         real, imaginary = match["re"] or match["a"], match["im"] or match["b"] or match["alone"]
         if match["alone"] or (match["re"] and (real + imaginary).replace("-", "").isdecimal()):
             # "(0,1)" or "3j" before real numbers is a key.

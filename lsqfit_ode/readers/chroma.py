@@ -1,11 +1,9 @@
-"""Chroma's `hadspec` XML, parsed as a stream. No entity is ever expanded."""
+"""Chroma's `hadspec` XML: its mesons and baryons."""
 
-import codecs
 import re
 from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import IO, Any
-from xml.parsers import expat
 
 import numpy as np
 
@@ -15,15 +13,13 @@ from .correlators import with_times
 from .request import Request
 from .sizes import check_times, check_values
 from .sources import by_configuration
-from .unpacking import check_size, wide_encoding
+from .unpacking import XmlParser
 
-_START = re.compile(r"[\s\ufeff]*<(?:\?xml|!|[A-Za-z_][\w.-]*>\s*<)")
 _SECTION = re.compile(r"(\w+)_Wilson_(?:Mesons|Baryons)")
 _CHANNELS = {"gamma_value": "gamma", "baryon_num": "baryon"}
 _CORRELATORS = ("mesprop", "barprop")
 _QUARKS = ("Mass", "Mass_1", "Mass_2")
 _SOURCE_PLACE = ("t_srce", "t_source")
-_DEEPEST = 200
 
 
 @dataclass
@@ -42,14 +38,11 @@ class _Pair:
         return "_".join(f"m{mass}" for mass in self.masses) or "m"
 
 
-def is_xml(start: bytes) -> bool:
-    return bool(_START.match(start.decode(wide_encoding(start) or "utf-8", "replace")))
-
-
 def read_hadspec(stream: IO[bytes], request: Request) -> dict[str, Any]:
     request.forbid("Chroma's XML", "layout", "fields")
-    check_size(stream)
-    pairs = _Parser(request).parse(stream)
+    parser = _HadspecParser(request)
+    parser.parse(stream)
+    pairs = parser.pairs
     if not any(pair.smearings for pair in pairs):
         raise ODEError(
             "this XML has no mesons or baryons of Chroma's hadspec: if its <xml_file> names "
@@ -88,13 +81,11 @@ def _defines_propagators(path: list[str]) -> bool:
     return "Config_info" not in path and bool({"Forward_prop_headers", "SourceSinkType"} & {*path})
 
 
-class _Parser:
+class _HadspecParser(XmlParser):
     def __init__(self, request: Request) -> None:
+        super().__init__()
         self._request = request
-        self._expat = expat.ParserCreate()
-        self._path: list[str] = []
-        self._text: list[str] = []
-        self._pairs: list[_Pair] = []
+        self.pairs: list[_Pair] = []
         self._latest: dict[str, str] = {}
         self._smearing = self._channel = self._momentum = ""
         self._key: str | None = None
@@ -102,59 +93,24 @@ class _Parser:
         self._parts: dict[str, list[float]] = {}
         self._count = 0
 
-    def parse(self, stream: IO[bytes]) -> list[_Pair]:
-        parser = self._expat
-        parser.buffer_text = True
-        parser.StartElementHandler, parser.EndElementHandler = self._start, self._end
-        parser.CharacterDataHandler = self._text.append
-        parser.StartDoctypeDeclHandler = self._doctype
-        block = stream.read(2**16)
-        decoder = codecs.getincrementaldecoder(wide_encoding(block) or "utf-8")("replace")
-        try:
-            parser.Parse(decoder.decode(block).lstrip("\ufeff \t\r\n"))
-            while block := stream.read(2**16):
-                parser.Parse(decoder.decode(block).rstrip("\x1a"))
-            parser.Parse("", True)
-        except expat.ExpatError as error:
-            raise ODEError(
-                f"line {error.lineno}: the XML is cut off or damaged "
-                f"({expat.ErrorString(error.code)}): copy it again, or leave it out"
-            ) from error
-        finally:
-            del self._expat  # its handlers refer to us, which would keep all of this in memory
-        return self._pairs
-
-    def _fault(self, text: str) -> ODEError:
-        return ODEError(f"line {self._expat.CurrentLineNumber}: {text}")
-
-    def _doctype(self, *_: object) -> None:
-        raise self._fault("a DOCTYPE can define entities, which are never expanded: remove it")
-
-    def _start(self, tag: str, _: object) -> None:
-        if self._path[-1:] == ["Wilson_hadron_measurements"]:
+    def start(self, tag: str) -> None:
+        if self.path[-1:] == ["Wilson_hadron_measurements"]:
             # A run that makes configurations writes them all into one file.
             marks = tuple(self._latest.get(name, "") for name in ("update_no", "w_plaq"))
-            self._pairs.append(_Pair(marks))
-        self._path.append(tag)
-        self._text.clear()
-        if len(self._path) > _DEEPEST:
-            raise self._fault("the XML is nested too deeply to be Chroma's: is it the right file?")
+            self.pairs.append(_Pair(marks))
         if not self._smearing:
-            if self._pairs and (section := _SECTION.fullmatch(tag)):
+            if self.pairs and (section := _SECTION.fullmatch(tag)):
                 self._smearing = section[1]
-                self._pairs[-1].smearings.add(section[1])
+                self.pairs[-1].smearings.add(section[1])
         elif tag in _CORRELATORS:
             if not (self._channel and self._momentum):
-                raise self._fault("this correlator lacks its channel or momentum: mend the file")
+                raise self.fault("this correlator lacks its channel or momentum: mend the file")
             key, keys = f"{self._smearing}/{self._channel}/p{self._momentum}", self._request.keys
-            if keys.wants(key) or keys.wants_part_of(f"{key}/{self._pairs[-1].quarks}"):
+            if keys.wants(key) or keys.wants_part_of(f"{key}/{self.pairs[-1].quarks}"):
                 self._key, self._parts = key, {"re": [], "im": []}
             self._momentum = ""
 
-    def _end(self, tag: str) -> None:
-        text = "".join(self._text).strip()
-        self._text.clear()
-        self._path.pop()
+    def end(self, tag: str, text: str) -> None:
         if self._key is not None:
             self._gather(tag, text)
         elif not self._smearing:
@@ -169,14 +125,14 @@ class _Parser:
             self._smearing = ""
 
     def _note(self, tag: str, text: str) -> None:
-        path = self._path
+        path = self.path
         if "Wilson_hadron_measurements" not in path:
             if tag in ("update_no", "w_plaq", "latt_size"):
                 self._latest[tag] = text
         elif tag in _QUARKS and path[-2] == "Wilson_hadron_measurements":
-            self._pairs[-1].masses.append(text)
+            self.pairs[-1].masses.append(text)
         elif text and tag not in _SOURCE_PLACE and _defines_propagators(path):
-            self._pairs[-1].settings.append((tag, text))
+            self.pairs[-1].settings.append((tag, text))
 
     def _gather(self, tag: str, text: str) -> None:
         assert self._key is not None
@@ -184,16 +140,16 @@ class _Parser:
         # Older versions list a meson's real parts alone.
         for word in [text] if tag in self._parts else text.split():
             if not DECIMAL.fullmatch(word) or not np.isfinite(value := float(word)):
-                raise self._fault(f"{excerpt(word)} is not a finite number: correct it")
+                raise self.fault(f"{excerpt(word)} is not a finite number: correct it")
             (part := self._parts.get(tag, real)).append(value)
             check_times(len(part))
         if tag not in _CORRELATORS:
             return
         extents = self._latest.get("latt_size", str(len(real))).split()
         if not real or str(len(real)) not in extents or len(imaginary) not in (0, len(real)):
-            raise self._fault(f"{self._key!r} lacks some of its time slices: mend the file")
+            raise self.fault(f"{self._key!r} lacks some of its time slices: mend the file")
         self._count += len(real)
         check_values(self._count)
         values = np.array(real) + 1j * np.array(imaginary or 0)
-        self._pairs[-1].correlators.append((self._key, values))
+        self.pairs[-1].correlators.append((self._key, values))
         self._key = None

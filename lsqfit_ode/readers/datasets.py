@@ -64,6 +64,17 @@ def label_configurations(
     )
 
 
+def other_key_of(key: str, stem: str) -> str | None:
+    """The key that the first release gave to the rows of this one, where that was another.
+
+    It took a word such as conf1 for a configuration, and ended a key at a comma.
+    """
+    if _LOOSE_CONFIG.search(key):
+        return stem
+    start = re.split("[,;|]", key, maxsplit=1)[0]
+    return start if start and start != key else None
+
+
 def configuration_of(label: str) -> str:
     """A label such as cfg10_t16, without the numbers that place the source."""
     pieces = pieces_of(label)

@@ -1,14 +1,14 @@
 """The entry point: from paths and options to correlators."""
 
 import os
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
-from ..exceptions import ODEWarning
+from ..exceptions import ODEError, warn_of
 from .formats import read_file
 from .paths import common_stem, files_by_configuration
 from .request import make_request
+from .selection import Correlators, some
 from .series import read_series
 
 _MAX_WARNINGS = 10
@@ -21,7 +21,7 @@ def read(
     axes: str | None = None,
     layout: str | None = None,
     fields: str | None = None,
-) -> dict[str, Any]:
+) -> dict[Any, Any]:
     """Read the correlators in a file, or in one file for each configuration.
 
     The format is recognised by content: text (a gvar dataset, a table, stacked columns), HDF5,
@@ -33,9 +33,12 @@ def read(
     path : str, path-like, or a list of them
         A file; or a list, or a pattern with ``*``, of files that hold one configuration each. They
         are stacked in the order of the numbers in their names. Where that is ambiguous, put
-        ``{config}`` in the pattern in place of the configuration's number.
+        ``{config}`` in the pattern in place of the configuration's number. A pattern with
+        ``{src}`` and ``{snk}`` reads a matrix with one file for each element, under the keys
+        ``(src, snk)``.
     keys : str or list of str, optional
-        The correlators to read, as keys or patterns with ``*``. The others are not loaded.
+        The correlators to read, as keys or patterns with ``*``. The others are not loaded. The
+        path of a dataset selects it even where its key is another.
     axes : str, optional
         What each axis of an array is, as in ``"sample,time,key"``. Each is ``sample``, ``time``,
         ``src``, ``snk``, ``repeat`` (averaged) or ``key`` (split into ``name/0``, ``name/1``, …).
@@ -63,7 +66,7 @@ def read(
     ------
     ODEError
         If the file is unreadable, damaged, ambiguous or too large. The message gives the line, or
-        the option that settles the doubt.
+        the option that settles the question.
 
     Warns
     -----
@@ -76,16 +79,36 @@ def read(
     >>> data = read("pion.dat", fields="config,t,value,skip")  # doctest: +SKIP
     >>> pion = read("run/onlinemeas.*", keys="PP")["PP"]  # doctest: +SKIP
     """
-    groups, declared = files_by_configuration(path)
-    files = [file for group in groups for file in group]
-    request = make_request(common_stem(files), keys, layout, fields, axes)
-    if len(files) == 1:
-        found, prefix = read_file(files[0], request), f"{files[0]}: "
-    else:
-        found, prefix = read_series(groups, request, declared), ""
-    notes = list(dict.fromkeys(request.warnings))
+    files = files_by_configuration(path)
+    correlators: dict[Any, Any] = {}
+    notes = [f"{file} is left out: its source and sink cannot be told" for file in files.left_out]
+    if not files.elements:
+        correlators, notes = _read_files(files.groups, files.marked, (keys, layout, fields, axes))
+    for element, groups in files.elements.items():
+        content, more_notes = _read_files(groups, files.marked, (keys, layout, fields, axes))
+        if len(content) > 1:
+            raise ODEError(
+                f"{groups[0][0]} holds {some(list(content))}, but an element of a matrix is one "
+                "correlator: choose it with keys (--key)"
+            )
+        (correlators[element],) = content.values()
+        notes += more_notes
+    notes = list(dict.fromkeys(notes))
     if len(notes) > _MAX_WARNINGS:
         notes[_MAX_WARNINGS:] = [f"{len(notes) - _MAX_WARNINGS} more warnings are not shown"]
-    for note in notes:
-        warnings.warn(prefix + note, ODEWarning, stacklevel=2)
-    return found
+    warn_of(notes)
+    return correlators
+
+
+def _read_files(
+    groups: list[list[str]], marked: bool, options: tuple[Any, Any, Any, Any]
+) -> tuple[dict[str, Any], list[str]]:
+    """The correlators and the warnings. `groups` has the files of each configuration."""
+    files = [file for group in groups for file in group]
+    request = make_request(common_stem(files), *options)
+    if len(files) > 1:
+        return read_series(groups, request, marked), request.warnings
+    correlators = read_file(files[0], request)
+    if request.other_keys:
+        correlators = Correlators(correlators, request.other_keys)
+    return correlators, [f"{files[0]}: {note}" for note in request.warnings]

@@ -52,7 +52,7 @@ def _members(arrays: Mapping[str, Stored], request: Request) -> Iterator[tuple[s
             for group in range(len(match.groups()), 0, -1):
                 template = template[: match.start(group)] + MARK + template[match.end(group) :]
             yield name, template, in_order(match.groups()), "mark"
-        elif not request.keys.names(name):
+        elif arrays[name].contraction is None:
             forms[tuple(pieces_of(name)[::2])].append(name)
     for names in forms.values():
         rows = list(map(pieces_of, names))

@@ -7,14 +7,15 @@ from typing import IO, Any
 from ..data.correlator import split_times
 from ..exceptions import ODEError
 from .axes import split_by_axes
-from .chroma import is_xml, read_hadspec
+from .chroma import read_hadspec
+from .hadrons import read_hadrons_xml
 from .hdf5 import is_hdf5, read_hdf5
 from .milc import is_milc, read_milc
 from .numpy_files import read_npy, read_npz
 from .pyerrors_json import read_pyerrors
 from .request import Request, option
 from .text import read_text
-from .unpacking import decode, opened, whole
+from .unpacking import decode, opened, whole, xml_root
 
 _PICKLES = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
 _OTHER_PACKINGS = (b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"\x1f\x8b")
@@ -24,7 +25,8 @@ def read_file(file: str, request: Request) -> dict[str, Any]:
     """The selected correlators of one file, or a refusal that names it."""
     try:
         with opened(file) as stream:
-            found = request.keys.pick(_read_content(stream, request), request.warnings)
+            content = _read_content(stream, request)
+        found = request.keys.pick(content, request.other_keys, request.warnings)
         if not found:
             cause = "; ".join(list(dict.fromkeys(request.warnings))[:3])
             raise ODEError(
@@ -52,7 +54,10 @@ def _read_content(stream: IO[bytes], request: Request) -> dict[str, Any]:
         )
     if start.startswith(_OTHER_PACKINGS):
         raise ODEError("this is packed twice, or with something other than gzip: unpack it first")
-    if is_xml(start):
+    root = xml_root(start)
+    if root == "grid":
+        return read_hadrons_xml(stream, request)
+    if root is not None:
         return _by_rows(read_hadspec, stream, request)
     text = decode(whole(stream))
     if text.lstrip().startswith("{"):
@@ -72,9 +77,10 @@ def _by_rows(
             f"{option('axes', 'repeat,time')}, or name the columns with fields (--fields)"
         )
     others = tuple(name for name in request.axes if name != "time")
-    layout = request.layout or ("columns" if request.axes[1:] == others != () else None)
+    rows_are_times = len(request.axes) == 2 and request.axes[0] == "time"
+    layout = request.layout or ("columns" if rows_are_times else None)
     found = {}
-    for key, correlator in reader(content, replace(request, layout=layout)).items():
+    for key, correlator in reader(content, replace(request, layout=layout, other_keys={})).items():
         times, values = split_times(correlator)
         if values.ndim == 1:
             found[key] = correlator

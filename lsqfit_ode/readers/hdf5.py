@@ -10,7 +10,7 @@ import numpy as np
 
 from ..extras import import_extra
 from .arrays import from_arrays
-from .hadrons import hadrons_keys
+from .hadrons import contractions_in_hdf5, is_short_correlator, with_contraction_keys
 from .request import Request
 from .stored import Loaded, Stored, as_numbers, as_text
 
@@ -30,8 +30,8 @@ def read_hdf5(stream: IO[bytes], request: Request) -> dict[str, Any]:
     h5py = import_extra("h5py", "hdf5")
     with h5py.File(stream, "r") as file:
         arrays = dict(_walk(file, h5py, request))
-        keys = hadrons_keys(file, arrays)
-        return from_arrays({keys.get(name, name): one for name, one in arrays.items()}, request)
+        contractions = contractions_in_hdf5(file, arrays)
+        return from_arrays(with_contraction_keys(arrays, contractions), request)
 
 
 def _walk(file: Any, h5py: ModuleType, request: Request) -> Iterator[tuple[str, Stored]]:
@@ -39,6 +39,8 @@ def _walk(file: Any, h5py: ModuleType, request: Request) -> Iterator[tuple[str, 
     prefixes, seen = [""], {hash(file["/"].id)}
     for prefix in prefixes:
         group = file[prefix or "/"]
+        if "corr" in group.attrs and is_short_correlator(values := group.attrs["corr"]):
+            yield f"{prefix}corr", Stored(values.shape, values.dtype, partial(Loaded, values))
         for name in group:
             key, fault = f"{prefix}{name}", None
             # Even a soft link can lead through an external one.
@@ -73,7 +75,7 @@ def _absent(dataset: Any) -> np.ndarray | None:
     """The entries of chunks that were never allocated."""
     if dataset.chunks is None or dataset.dtype.shape:
         return None
-    counts = [-(-length // chunk) for length, chunk in zip(dataset.shape, dataset.chunks)]
+    counts = [math.ceil(length / chunk) for length, chunk in zip(dataset.shape, dataset.chunks)]
     if dataset.id.get_num_chunks() >= math.prod(counts):
         return None
     absent = np.ones(dataset.shape, bool)

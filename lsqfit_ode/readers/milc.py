@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,11 +28,17 @@ class _Block:
     lines: list[int] = field(default_factory=list)
 
 
-@dataclass(frozen=True, slots=True)
-class _Measurement:
-    line: int
+class _Origin(NamedTuple):
+    """What a header says about where a measurement was made. What it does not say is empty."""
+
     job: str
+    trajectory: tuple[str, ...]
     source: tuple[str, ...]
+    """The place of the source, which MILC names for mesons but not for baryons."""
+
+
+class _Measurement(NamedTuple):
+    line: int
     values: np.ndarray
 
 
@@ -43,6 +49,7 @@ def is_milc(text: str) -> bool:
 def read_milc(text: str, request: Request) -> dict[str, Any]:
     request.forbid("MILC's correlator files", "layout", "fields")
     measured: dict[str, list[_Measurement]] = defaultdict(list)
+    origins: dict[str, list[_Origin]] = defaultdict(list)
     header: dict[str, str] = {}
     count, last = 0, text.count("\n") + 1
     for block in _blocks(text):
@@ -54,16 +61,41 @@ def read_milc(text: str, request: Request) -> dict[str, Any]:
             )
         if not key or "JobID" in block.entries:
             header = block.entries
-        if key and request.keys.wants_part_of(key):
+        if not key:
+            continue
+        origins[key].append(_origin(header))
+        if request.keys.wants_part_of(key) or request.keys.wants_instead(request.stem, key):
             check_values(count := count + len(block.rows))
-            source = tuple(value for name, value in header.items() if _PLACE.search(name))
             values = _values(block, key, header)
-            measured[key].append(_Measurement(block.line, header.get("JobID", ""), source, values))
+            measured[key].append(_Measurement(block.line, values))
             if block.lines[-1] == last:
                 separator = find_separator(block.rows)
                 check_last_number(block.rows, last, separator, request.warnings)
     _check_counts(measured, request)
-    return {key: _samples(key, own, request) for key, own in measured.items()}
+    correlators = {
+        key: _samples(key, _rows(key, measurements, request), _placed(key, origins), request)
+        for key, measurements in measured.items()
+    }
+    if len(origins) == 1:
+        request.also_known_as(request.stem, correlators)
+    return correlators
+
+
+def _origin(header: dict[str, str]) -> _Origin:
+    return _Origin(
+        header.get("JobID", ""),
+        tuple(header[name] for name in ("series", "trajectory") if name in header),
+        tuple(value for name, value in header.items() if _PLACE.search(name)),
+    )
+
+
+def _placed(key: str, origins: dict[str, list[_Origin]]) -> list[_Origin]:
+    """A baryon takes its sources from a meson that was measured as often in the same jobs."""
+    if not origins[key][0].source:
+        for others in origins.values():
+            if others[0].source and [one._replace(source=()) for one in others] == origins[key]:
+                return others
+    return origins[key]
 
 
 def _blocks(text: str) -> Iterator[_Block]:
@@ -122,7 +154,7 @@ def _check_counts(measured: dict[str, list[_Measurement]], request: Request) -> 
         )
 
 
-def _samples(key: str, measured: list[_Measurement], request: Request) -> Any:
+def _rows(key: str, measured: list[_Measurement], request: Request) -> np.ndarray:
     first: dict[bytes, int] = {}
     for one in measured:
         if len(one.values) != len(measured[0].values):
@@ -136,25 +168,46 @@ def _samples(key: str, measured: list[_Measurement], request: Request) -> Any:
         request.warnings.append(
             f"{key!r} has the same values twice, as after a job that ran again: remove the copies"
         )
-    # The file names no configuration. Only the job and the place of the source hint at it.
-    if request.axes or len({one.source for one in measured}) == 1:
+    return rows
+
+
+def _samples(key: str, rows: np.ndarray, origins: list[_Origin], request: Request) -> Any:
+    """The rows, with those of one configuration averaged."""
+    if request.axes:
         return with_times(None, rows)
+    trajectories = [origin.trajectory for origin in origins]
+    if len(set(trajectories)) > 1:
+        return with_times(None, by_configuration(rows, trajectories, key, request))
+    sources = {origin.source for origin in origins}
+    if len(sources) == 1 and any(sources):
+        return with_times(None, rows)  # the same source again means another configuration
     if request.one_configuration:
         return with_times(None, by_configuration(rows, [0] * len(rows), key, request))
-    labels = _configurations(measured)
+    labels = _configurations(origins)
+    count = len(set(labels))
+    if any(sources):
+        cause, rule = "the source moves within the file", ", or where a source comes again"
+    elif count < len(rows):
+        cause, rule = "the file does not say where its sources are", ""
+    else:
+        return with_times(None, rows)
     request.warnings.append(
-        f"the source moves within the file, and {len(rows)} measurements are read as "
-        f"{len(set(labels))} configurations: a new one starts with each JobID, or where a source "
-        f"comes again. Give {option('axes', 'sample,time')} if each is a configuration, or "
-        f"{option('axes', 'repeat,time')} if all are on one"
+        f"{cause}, and {len(rows)} measurements are read as {count} configurations: "
+        f"a new one starts with each JobID{rule}. Give {option('axes', 'sample,time')} if each "
+        f"is a configuration, or {option('axes', 'repeat,time')} if all are on one"
     )
     return with_times(None, by_configuration(rows, labels, key, request))
 
 
-def _configurations(measured: list[_Measurement]) -> list[int]:
-    labels, job, sources = [0], measured[0].job, {measured[0].source}
-    for one in measured[1:]:
-        new = one.job != job or one.source in sources
-        labels.append(labels[-1] + new)
-        job, sources = one.job, {one.source} if new else sources | {one.source}
+def _configurations(origins: list[_Origin]) -> list[int]:
+    """Number the configurations: a new one starts with each job, or where a source comes again."""
+    labels, number, job = [], -1, None
+    seen: set[tuple[str, ...]] = set()
+    for origin in origins:
+        comes_again = bool(origin.source) and origin.source in seen
+        says_nothing = not origin.job and not origin.source
+        if origin.job != job or comes_again or says_nothing:
+            number, job, seen = number + 1, origin.job, set()
+        seen.add(origin.source)
+        labels.append(number)
     return labels

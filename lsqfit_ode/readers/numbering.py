@@ -1,11 +1,10 @@
 """What the numbers in the names of files and datasets count: configurations, sources or streams."""
 
 import re
-from collections import Counter, defaultdict
-from collections.abc import Collection, Hashable, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from functools import lru_cache
 from typing import Any
-
-from ..exceptions import ODEError
 
 MARK = "{config}"
 """Stands in a pattern where the user says that the configuration is named."""
@@ -68,14 +67,29 @@ def without_numbers(name: str) -> str:
     return "/".join(filter(None, parts))
 
 
-def marks_of(pattern: str) -> re.Pattern[str]:
-    """Matches what the pattern does, with a group for each mark: a number, or a stream's letter."""
-    parts = re.split(rf"({re.escape(MARK)}|\*|\?|\[[^]]+\])", pattern)
+@lru_cache(maxsize=64)
+def marks_of(pattern: str, operator: str = "[^/]+?") -> re.Pattern[str]:
+    """Matches what the pattern does.
+
+    Each {config} is a group without a name: a number, or a stream's letter. {src} and {snk} are
+    groups of those names, which match the expression `operator`.
+    """
     # A wildcard must not take the first or the last digits of a marked number.
-    wild = {MARK: "((?<![0-9])[0-9]{1,18}(?![0-9])|[A-Za-z]+?)", "*": ".*?"}
-    return re.compile(
-        "".join(wild.get(part, ".") if at % 2 else re.escape(part) for at, part in enumerate(parts))
-    )
+    wildcards = {MARK: "((?<![0-9])[0-9]{1,18}(?![0-9])|[A-Za-z]+?)", "*": ".*?"}
+    for side in ("src", "snk"):
+        wildcards[f"{{{side}}}"] = f"(?P<{side}>{operator})"
+    expression = ""
+    for place, part in enumerate(re.split(r"(\{(?:config|src|snk)\}|\*|\?|\[[^]]+\])", pattern)):
+        expression += wildcards.get(part, ".") if place % 2 else re.escape(part)
+        if part in ("{src}", "{snk}"):
+            wildcards[part] = f"(?P={part[1:-1]})"  # the same name again
+    return re.compile(expression)
+
+
+def marked_configuration(match: re.Match[str]) -> tuple[tuple[int, str], ...]:
+    """What a match of `marks_of` has in place of each {config}, in a form that sorts."""
+    named = match.re.groupindex.values()
+    return in_order([text for group, text in enumerate(match.groups(), 1) if group not in named])
 
 
 def in_order(marks: Sequence[str]) -> tuple[tuple[int, str], ...]:
@@ -89,63 +103,3 @@ def grouped(configurations: Sequence[Any]) -> list[list[int]]:
     for index, configuration in enumerate(configurations):
         groups[configuration].append(index)
     return [groups[configuration] for configuration in sorted(groups)]
-
-
-def configurations_of(names: Sequence[str]) -> list[Hashable]:
-    """What tells the configuration of each file. Files that share it are sources on it."""
-    rows = [pieces_of(without_ending(name)) for name in names]
-    if len(set(map(len, rows))) > 1:
-        rows = [pieces_of(without_ending(name).rpartition("/")[2]) for name in names]
-    usual = Counter(map(len, rows)).most_common(1)[0][0]
-    if odd := [name for name, row in zip(names, rows) if len(row) != usual]:
-        like = next(name for name, row in zip(names, rows) if len(row) == usual)
-        raise ODEError(
-            f"{odd[0]} is not numbered like {like}: leave it out, or give a pattern with {MARK} "
-            "in place of the configuration's number"
-        )
-    places = varying(rows)
-    if not places:
-        _require_distinct(names, [tuple(row[::2]) for row in rows])
-        return list(range(len(names)))
-
-    kinds = {at: kind_of(rows[0], at) for at in places}
-    streams = [at for at in places if kinds[at] == "stream"]
-    unknown = [at for at in places if kinds[at] is None]
-    own = [at for at in places if kinds[at] == "config"] or unknown
-    sources = [at for at in places if kinds[at] in ("source", "position")]
-    if len(places) == 1 and label_of(rows[0], places[0]) in ("x", "y", "z"):
-        own, sources = places, []  # a lone coordinate is sooner the name of the files
-
-    def numbers(chosen: Sequence[int]) -> list[Any]:
-        return [tuple(int(row[at]) for at in chosen) for row in rows]
-
-    found = numbers(streams + own)
-    count = len(set(found))
-    # Two numbers without a word may be one configuration twice, but not one and something else.
-    mixed = any(len(set(numbers([*streams, at]))) < count for at in own)
-    # Streams are fewer than their configurations: otherwise "run" may count those.
-    mixed |= bool(own) and own is unknown and len(set(numbers(streams))) > len(set(numbers(own)))
-    named = any(kind_of(rows[0], at) == "config" for at in range(1, usual, 2))
-    guessed = not (own or streams or named or "source" in kinds.values())
-    others = [tuple(row[::2]) + rest for row, rest in zip(rows, numbers(unknown))]
-    if mixed or guessed or len(set(zip(found, others))) > count:
-        most = max(own or places, key=lambda at: len(set(numbers([at]))))
-        example = marked(rows[0], [most]) + names[0].removeprefix(without_ending(names[0]))
-        raise ODEError(
-            f"what tells the configurations apart in {names[0]} … {names[-1]}? Give a pattern with "
-            f"{MARK} in place of each such part, as in "
-            f"'{example}' with * for what else varies: files that "
-            "agree in the marked parts are averaged. Read different correlators separately"
-        )
-    _require_distinct(names, list(zip(found, numbers(sources))))
-    return found
-
-
-def _require_distinct(names: Sequence[str], labels: Sequence[Hashable]) -> None:
-    first: dict[Hashable, int] = {}
-    for index, label in enumerate(labels):
-        if first.setdefault(label, index) != index:
-            raise ODEError(
-                f"{names[first[label]]} and {names[index]} are the same configuration: "
-                "leave one out"
-            )

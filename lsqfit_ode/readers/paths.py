@@ -3,20 +3,22 @@
 import glob
 import os
 import re
-from collections import Counter
-from collections.abc import Iterable
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterable, Sequence
 from itertools import takewhile
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from .. import limits
 from ..exceptions import ODEError
 from .numbering import (
     MARK,
-    configurations_of,
     grouped,
     in_order,
+    kind_of,
+    label_of,
     marked,
+    marked_configuration,
     marks_of,
     pieces_of,
     varying,
@@ -24,35 +26,133 @@ from .numbering import (
     without_numbers,
 )
 
+ELEMENT_MARKS = ("{src}", "{snk}")
 
-def files_by_configuration(path: Any) -> tuple[list[list[str]], bool]:
-    """In the order of the configurations, where several files in one entry are sources on it; and
-    whether the user has marked what names a configuration."""
+_ANY_MARK = re.compile(r"\{(?:config|src|snk)\}")
+
+_COPY = re.compile(r"(?: - Copy| copy)?(?: ?\([0-9]+\))?(?=(?:\.[A-Za-z]\w*)*$)")
+"""What browsers and file managers put behind the name of a copy, as in "1160 (1).h5"."""
+
+
+class Files(NamedTuple):
+    groups: list[list[str]]
+    """The files of each configuration, in order. Several in one entry are sources on it."""
+    marked: bool
+    """Whether the user has marked what names a configuration."""
+    elements: dict[tuple[str, str], list[list[str]]]
+    """With {src} and {snk} in the pattern, the `groups` of each element of the matrix."""
+    left_out: list[str]
+    """Files that match the pattern, but whose source and sink cannot be told."""
+
+
+def files_by_configuration(path: Any) -> Files:
     several = isinstance(path, Iterable) and not isinstance(path, str | bytes)
-    files: list[str] = []
-    marks: list[Any] = []
-    for entry in path if several else [path]:
-        pattern = _text(entry)
-        matches = _matches(pattern)
-        files += matches
-        if MARK in pattern:
-            expression = marks_of(pattern)
-            marks += [in_order(m.groups()) for m in map(expression.fullmatch, matches) if m]
-        if len(files) > limits.MAX_FILES:
+    matches: list[tuple[str, str]] = []
+    for pattern in map(_text, path if several else [path]):
+        matches += [(file, pattern) for file in _matches(pattern)]
+        if len(matches) > limits.MAX_FILES:
             raise ODEError(
                 f"these are more than the limit of {limits.MAX_FILES:,} files: read them in parts"
             )
-    if not files:
+    if not matches:
         raise ODEError("the list of files is empty: give at least one")
-    if len(files) == 1:
-        return [files], False
-    commonest, count = Counter(map(os.path.abspath, files)).most_common(1)[0]
+    commonest, count = Counter(os.path.abspath(file) for file, _ in matches).most_common(1)[0]
     if count > 1:
         raise ODEError(f"{commonest} is given twice: name each file once")
-    if marks and len(marks) != len(files):
-        raise ODEError(f"only some of the patterns have {MARK}: put it in all of them")
-    labels = marks or configurations_of(files)
-    return [[files[index] for index in group] for group in grouped(labels)], bool(marks)
+    has_configurations = _all_have(MARK, matches)
+    has_sources, has_sinks = (_all_have(mark, matches) for mark in ELEMENT_MARKS)
+    if has_sources != has_sinks:
+        raise ODEError("an element of a matrix has a source and a sink: give both {src} and {snk}")
+    if has_sources:
+        return _by_element(matches, has_configurations)
+    files = [file for file, _ in matches]
+    if has_configurations:
+        labels = [marked_configuration(_match(marks_of(p), file)) for file, p in matches]
+        return Files(_in_groups(files, labels), True, {}, [])
+    return Files(_in_groups(files, configurations_of(files)), False, {}, [])
+
+
+def _all_have(mark: str, matches: list[tuple[str, str]]) -> bool:
+    has_mark = {mark in pattern and pattern != file for file, pattern in matches}
+    if len(has_mark) > 1:
+        raise ODEError(f"only some of the patterns have {mark}: put it in all of them")
+    return has_mark.pop()
+
+
+def _in_groups(files: list[str], configurations: Sequence[Any]) -> list[list[str]]:
+    return [[files[index] for index in group] for group in grouped(configurations)]
+
+
+def _match(expression: re.Pattern[str], file: str) -> Any:
+    """The match of a file's name, or else of the name of which it is a copy; or None."""
+    return expression.fullmatch(file) or expression.fullmatch(_original(file))
+
+
+def _original(file: str) -> str:
+    return _COPY.sub("", file)
+
+
+def _originals(files: Sequence[str]) -> list[str]:
+    """The names without the marks of copies, unless those marks are part of the numbering."""
+    copies = [re.search(r"\(([0-9]+)\)[^/(]*$", file) for file in files]
+    numbers = {copy[1] for copy in copies if copy}
+    originals = list(map(_original, files))
+    if all(copies) and (len(numbers) in (1, len(files)) or len(set(originals)) < len(files)):
+        return list(files)
+    return originals
+
+
+def _by_element(matches: list[tuple[str, str]], has_configurations: bool) -> Files:
+    operators = _diagonal_operators(matches)
+    labels: dict[tuple[str, str], dict[str, Any]] = defaultdict(dict)
+    left_out = []
+    for file, pattern in matches:
+        match = _unique_match(file, pattern, operators)
+        if match is None:
+            left_out.append(file)
+        else:
+            labels[match["src"], match["snk"]][file] = marked_configuration(match)
+    if not labels:
+        raise ODEError(
+            f"which part of {left_out[0]} is the source, and which the sink? Spell out more of the "
+            "pattern, or put a character between them that their names do not have"
+        )
+    if not has_configurations:
+        for by_file in labels.values():
+            by_file.update(zip(by_file, configurations_of(list(by_file))))
+    examples = {label: file for by_file in labels.values() for file, label in by_file.items()}
+    elements = {}
+    for element in sorted(labels, key=lambda names: [in_order(pieces_of(n)) for n in names]):
+        by_file = labels[element]
+        if lacking := examples.keys() - by_file.values():
+            raise ODEError(
+                f"the element {element} has no file for the configuration of "
+                f"{min(examples[label] for label in lacking)}: all elements need the same "
+                "configurations, so add that file, or move the others away"
+            )
+        elements[element] = _in_groups(list(by_file), list(by_file.values()))
+    groups = [group for of_element in elements.values() for group in of_element]
+    return Files(groups, has_configurations, elements, left_out)
+
+
+def _diagonal_operators(matches: list[tuple[str, str]]) -> list[str]:
+    """The names that some file has both as its source and as its sink, shortest first."""
+    diagonal = (_match(marks_of(p.replace("{snk}", "{src}")), file) for file, p in matches)
+    return sorted({match["src"] for match in diagonal if match}, key=len)
+
+
+def _unique_match(file: str, pattern: str, operators: list[str]) -> re.Match[str] | None:
+    """None if the name can be cut into source and sink in several ways.
+
+    A cut is unique if taking the shortest names and taking the longest agree. Where any name is
+    allowed they may not, as in C_a_1_b.dat, and then only the diagonal's `operators` are tried.
+    """
+    known = list(map(re.escape, operators))
+    for shortest, longest in (("[^/]+?", "[^/]+"), ("|".join(known), "|".join(known[::-1]))):
+        one, other = (_match(marks_of(pattern, names), file) for names in (shortest, longest))
+        if shortest and one and one.groupdict() == other.groupdict():
+            return one
+    return None
 
 
 def _text(entry: Any) -> str:
@@ -65,14 +165,19 @@ def _text(entry: Any) -> str:
 
 
 def _matches(pattern: str) -> list[str]:
-    if os.path.lexists(pattern) or not (MARK in pattern or re.search(r"[*?[]", pattern)):
+    has_marks = bool(_ANY_MARK.search(pattern))
+    if os.path.lexists(pattern) or not (has_marks or re.search(r"[*?[]", pattern)):
         return [pattern]
     # A folder whose own name has brackets is no pattern.
     folder, name = os.path.split(pattern)
     wild = os.path.join(glob.escape(folder), name) if os.path.isdir(folder) else pattern
-    found = sorted(file for file in glob.iglob(wild.replace(MARK, "*")) if not os.path.isdir(file))
-    if MARK in pattern:
-        found = list(filter(marks_of(pattern).fullmatch, found))
+    found = sorted(file for file in glob.iglob(_ANY_MARK.sub("*", wild)) if not os.path.isdir(file))
+    if has_marks:
+        expression = marks_of(pattern)
+        # A copy stands in for its original, but must not be averaged with it.
+        by_name = {_original(file): file for file in found if _match(expression, file)}
+        direct = set(filter(expression.fullmatch, found))
+        found = sorted(direct | {file for name, file in by_name.items() if name not in direct})
     if not found:
         raise ODEError(f"{pattern}: no file matches: check the pattern and the working directory")
     return found
@@ -83,7 +188,7 @@ def common_stem(files: list[str]) -> str:
     first = Path(files[0])
     if len(files) == 1:
         return Path(first.stem).stem if first.suffix.lower() == ".gz" else first.stem
-    names = [without_ending(os.path.basename(file)) for file in files]
+    names = [without_ending(os.path.basename(file)) for file in _originals(files)]
     rows = list(map(pieces_of, names))
     if len({tuple(row[::2]) for row in rows}) == 1:
         stem = without_numbers(marked(rows[0], varying(rows)))
@@ -91,3 +196,83 @@ def common_stem(files: list[str]) -> str:
         shared = takewhile(lambda letters: len(set(letters)) == 1, zip(*names))
         stem = "".join(letters[0] for letters in shared).rstrip("0123456789").strip("_.-")
     return stem or first.absolute().parent.name or "data"
+
+
+def configurations_of(files: Sequence[str]) -> list[Hashable]:
+    """What tells the configuration of each file. Files that share it are sources on it."""
+    if len(files) == 1:
+        return [0]
+    rows = _pieces_of_names(files)
+    places = varying(rows)
+    if not places:
+        _require_distinct(files, [tuple(row[::2]) for row in rows])
+        return list(range(len(files)))
+
+    def numbers(chosen: Sequence[int]) -> list[Any]:
+        return [tuple(int(row[at]) for at in chosen) for row in rows]
+
+    def distinct(chosen: Sequence[int]) -> int:
+        return len(set(numbers(chosen)))
+
+    kinds = {at: kind_of(rows[0], at) for at in places}
+    streams = [at for at in places if kinds[at] == "stream"]
+    unlabelled = [at for at in places if kinds[at] is None]
+    labelled = [at for at in places if kinds[at] == "config"]
+    sources = [at for at in places if kinds[at] in ("source", "position")]
+    if len(places) == 1 and label_of(rows[0], places[0]) in ("x", "y", "z"):
+        labelled, sources = places, []  # a lone x is sooner the name of the files than a coordinate
+    counting = labelled or unlabelled
+    configurations = numbers(streams + counting)
+    count = len(set(configurations))
+
+    # Two numbers may name one configuration twice, but not a configuration and something else.
+    two_meanings = any(distinct([*streams, at]) < count for at in counting)
+    # Streams are fewer than their configurations. Otherwise "run" may count the configurations.
+    many_streams = bool(unlabelled) and not labelled and distinct(streams) > distinct(counting)
+    # A varying t alone may be a source or a configuration, unless a word names one of them.
+    names_a_configuration = any(
+        kind_of(rows[0], at) == "config" for at in range(1, len(rows[0]), 2)
+    )
+    only_positions = not (
+        counting or streams or names_a_configuration or "source" in kinds.values()
+    )
+    # Sources on one configuration differ in nothing but the numbers that place them.
+    rest = [tuple(row[::2]) + other for row, other in zip(rows, numbers(unlabelled))]
+    different_names = len(set(zip(configurations, rest))) > count
+    if two_meanings or many_streams or only_positions or different_names:
+        likeliest = max(counting or places, key=lambda at: distinct([at]))
+        example = marked(rows[0], [likeliest]) + files[0].removeprefix(without_ending(files[0]))
+        raise ODEError(
+            f"what tells the configurations apart in {files[0]} … {files[-1]}? Give a pattern with "
+            f"{MARK} in place of each such part, as in '{example}' with * for what else varies: "
+            "files that agree in the marked parts are averaged. Read different correlators "
+            "separately, or mark the elements of a matrix with {src} and {snk}"
+        )
+    _require_distinct(files, list(zip(configurations, numbers(sources))))
+    return configurations
+
+
+def _pieces_of_names(files: Sequence[str]) -> list[list[str]]:
+    """Equally many for each file: those of the whole path if possible, or else of the name."""
+    names = list(map(without_ending, _originals(files)))
+    rows = list(map(pieces_of, names))
+    if len(set(map(len, rows))) > 1:
+        rows = [pieces_of(name.rpartition("/")[2]) for name in names]
+    usual = Counter(map(len, rows)).most_common(1)[0][0]
+    if odd := [file for file, row in zip(files, rows) if len(row) != usual]:
+        like = next(file for file, row in zip(files, rows) if len(row) == usual)
+        raise ODEError(
+            f"{odd[0]} is not numbered like {like}: leave it out, or give a pattern with {MARK} "
+            "in place of the configuration's number"
+        )
+    return rows
+
+
+def _require_distinct(names: Sequence[str], labels: Sequence[Hashable]) -> None:
+    first: dict[Hashable, int] = {}
+    for index, label in enumerate(labels):
+        if first.setdefault(label, index) != index:
+            raise ODEError(
+                f"{names[first[label]]} and {names[index]} are the same configuration: "
+                "leave one out"
+            )

@@ -34,7 +34,12 @@ def read_pyerrors(text: str, request: Request) -> dict[str, Any]:
         check_values(sum(map(_count_values, entries)))
         return {request.stem: pyerrors.Corr([_load(pyerrors, entry) for entry in entries])}
     keys = _keys(saved, description, len(entries), request.stem)
-    chosen = {key: entry for key, entry in zip(keys, entries) if request.keys.wants(key)}
+    by_position = dict(zip(keys, _positional_keys(len(entries), request.stem)))
+    chosen = {
+        key: entry
+        for key, entry in zip(keys, entries)
+        if request.keys.wants(key) or request.keys.wants_instead(by_position[key], key)
+    }
     check_values(sum(map(_count_values, chosen.values())))
     found = {}
     for key, entry in chosen.items():
@@ -49,6 +54,8 @@ def read_pyerrors(text: str, request: Request) -> dict[str, Any]:
         kind = "Corr" if entry["type"] == "Corr" else "Array"
         loaded = _load(pyerrors, entry | {"type": kind})
         found[key] = loaded if kind == "Corr" else pyerrors.Corr(list(loaded))
+        if by_position[key] != key:
+            request.also_known_as(by_position[key], {key: found[key]})
     return found
 
 
@@ -67,6 +74,10 @@ def _keys(saved: Any, description: Any, count: int, stem: str) -> list[str]:
     named = dict(_names(saved, (), word[1] if word else "DICTOBS"))
     if len({named.get(index) for index in range(count)} - {None, ""}) == count:
         return [named[index] for index in range(count)]
+    return _positional_keys(count, stem)
+
+
+def _positional_keys(count: int, stem: str) -> list[str]:
     return [stem] if count == 1 else [f"{stem}/{index}" for index in range(count)]
 
 

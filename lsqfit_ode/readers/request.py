@@ -8,7 +8,7 @@ from .. import limits
 from ..data.axes import parse_axes
 from ..data.axis_guess import Axes
 from ..exceptions import ODEError
-from .selection import Selection
+from .selection import OtherKeys, Selection
 
 LAYOUTS = ("rows", "columns", "stacked", "dataset")
 FIELDS = ("t", "config", "repeat", "value", "imag", "error", "key", "skip")
@@ -27,7 +27,17 @@ class Request:
     """Whether the file, or the dataset, is one of many that each hold a configuration."""
     roles: dict[Any, list[str]] = field(default_factory=dict)
     """What the columns of the first such file hold, so that all are read alike."""
+    contractions: dict[str, str] = field(default_factory=dict)
+    """The gamma matrices that the first such file has under each path, which all must share."""
     warnings: list[str] = field(default_factory=list)
+    other_keys: OtherKeys = field(default_factory=dict)
+    """The other names by which correlators of this file can be selected."""
+
+    def also_known_as(self, other_key: str, correlators: dict[str, Any]) -> None:
+        """Let `other_key` select these. A single correlator then comes back under that key."""
+        if len(correlators) == 1:
+            correlators = {other_key: next(iter(correlators.values()))}
+        self.other_keys[other_key] = correlators
 
     def leave_out(self, key: str, cause: object) -> None:
         self.warnings.append(f"{key!r} is left out: {cause}")

@@ -207,8 +207,11 @@ def _name_values(table: Table, roles: list[str], columns: list[int], request: Re
         roles[columns[1]] = "error" if (second >= 0).all() else "imag"
 
 
-def columns_are_samples(table: Table, columns: list[int], request: Request) -> bool:
-    """Whether several value columns beside the times are configurations, not correlators."""
+def columns_are_samples(table: Table, columns: list[int], paired: bool, request: Request) -> bool:
+    """Whether several value columns beside the times are configurations, not correlators.
+
+    `paired` says that each has a column for its imaginary part.
+    """
     if request.layout in ("columns", "stacked"):
         return request.layout == "columns"
     names = [table.names[column] for column in columns] if table.names else []
@@ -216,6 +219,8 @@ def columns_are_samples(table: Table, columns: list[int], request: Request) -> b
         return False
     if are_alike(table.numbers[:, columns]):
         return True
+    if paired:
+        return False
     raise ODEError(
         "are the columns beside the times configurations or different correlators? Give "
         f"{option('layout', 'columns')} for configurations, "

@@ -9,6 +9,29 @@ from typing import Any
 from ..exceptions import ODEError
 from .numbering import MARK, without_numbers
 
+_SHOWN_KEYS = 8
+_LETTER_OUTSIDE_A_NUMBER = re.compile("(?!e[-+][0-9])[A-Za-z]")
+
+OtherKeys = dict[str, dict[str, Any]]
+"""What is selected by each name that is not, or is no longer, the key of a correlator.
+
+Such a name is the path of a dataset that was renamed or stacked, or a key that a release gave.
+"""
+
+
+class Correlators(dict[str, Any]):
+    """A dictionary in which the other keys of a file's correlators can be looked up too."""
+
+    def __init__(self, correlators: Any = (), other_keys: OtherKeys | None = None) -> None:
+        super().__init__(correlators)
+        self._other_keys = other_keys or {}
+
+    def __missing__(self, key: str) -> Any:
+        return self._other_keys[key][key]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
+
 
 class Selection:
     """A key is taken literally if it can be, and otherwise as a list of patterns."""
@@ -36,30 +59,58 @@ class Selection:
         )
 
     def wants_part_of(self, key: str, numbered: bool = True) -> bool:
-        """Whether `key` is wanted, or may be split into a wanted `key/0` or `key/name`."""
+        """Whether `key` is wanted, or may be split into a wanted `key/0` or `key/name`.
+
+        With `numbered`, the parts can only be numbers.
+        """
         return self.wants(key) or any(
             _matches(key, pattern[: cut.end()].removesuffix("/"))
             for pattern in self._patterns
             for cut in re.finditer("[/*]", pattern)
-            if not (numbered and re.search("[A-Za-z]", pattern[cut.end() :]))
+            if not (numbered and _LETTER_OUTSIDE_A_NUMBER.search(pattern[cut.end() :]))
         )
 
-    def pick(self, found: Mapping[str, Any], notes: Sequence[str]) -> dict[str, Any]:
+    def wants_instead(self, other_key: str, key: str) -> bool:
+        """Whether a pattern asks for `other_key`, and would not be content with `key`."""
+        return any(
+            _matches(other_key, pattern) and not (_matches(key, pattern) or _is_below(key, pattern))
+            for pattern in self._patterns
+        )
+
+    def pick(
+        self, correlators: Mapping[str, Any], other_keys: OtherKeys, notes: Sequence[str]
+    ) -> dict[str, Any]:
         """In the order in which they are asked for. The `notes` may say why one is missing."""
         if not self._texts:
-            return dict(found)
+            return dict(correlators)
         chosen: dict[str, Any] = {}
         for text in self._texts:
-            for pattern in [text] if text in found else text.split(","):
-                keys = [pattern] if pattern in found else [k for k in found if _matches(k, pattern)]
-                keys = keys or [key for key in found if _is_below(key, pattern)]
-                if not keys:
-                    others = [key for key in dict.fromkeys(found) | self._offered if key != pattern]
+            for pattern in [text] if text in correlators or text in other_keys else text.split(","):
+                selected = _selected_by(pattern, correlators, other_keys)
+                if not selected:
+                    offered = dict.fromkeys(correlators) | self._offered
                     causes = [note for note in notes if "left out" in note][:3]
-                    fix = "; ".join(causes) or suggestion(pattern, others)
+                    fix = "; ".join(causes) or suggestion(
+                        pattern, [key for key in offered if key != pattern]
+                    )
                     raise ODEError(f"there is no key {pattern!r}: {fix}")
-                chosen |= {key: found[key] for key in keys}
+                chosen |= selected
         return chosen
+
+
+def _selected_by(
+    pattern: str, correlators: Mapping[str, Any], other_keys: OtherKeys
+) -> dict[str, Any]:
+    """The other keys count only where the pattern selects none of the correlators' own."""
+    if pattern in correlators:
+        return {pattern: correlators[pattern]}
+    for selects in (_matches, _is_below):
+        if keys := [key for key in correlators if selects(key, pattern)]:
+            return {key: correlators[key] for key in keys}
+    if pattern in other_keys:
+        return other_keys[pattern]
+    single = {key: meant[key] for key, meant in other_keys.items() if key in meant}
+    return {key: correlator for key, correlator in single.items() if _matches(key, pattern)}
 
 
 def _matches(key: str, pattern: str) -> bool:
@@ -74,9 +125,13 @@ def _is_below(key: str, pattern: str) -> bool:
 
 
 def suggestion(wrong: str, keys: list[str]) -> str:
-    close = difflib.get_close_matches(wrong, keys, n=1) if len(keys) > 8 else []
+    close = difflib.get_close_matches(wrong, keys, n=1) if len(keys) > _SHOWN_KEYS else []
     return f"did you mean {close[0]!r}?" if close else f"choose from {some(keys)}"
 
 
 def some(keys: list[str]) -> str:
-    return ", ".join(keys[:8]) + f" and {len(keys) - 8} more (--list)" * (len(keys) > 8)
+    """The first few keys, for a message."""
+    shown = ", ".join(keys[:_SHOWN_KEYS])
+    if len(keys) > _SHOWN_KEYS:
+        return f"{shown} and {len(keys) - _SHOWN_KEYS} more (--list)"
+    return shown

@@ -49,7 +49,7 @@ def _contents(groups: list[list[str]], request: Request) -> Iterator[list[tuple[
         for done, group in enumerate(groups):
             contents = []
             for file in group:
-                own = replace(request, one_configuration=True, warnings=[])
+                own = replace(request, one_configuration=True, warnings=[], other_keys={})
                 found = read_file(file, own)
                 request.warnings += [f"{file}: {note}" for note in own.warnings if note not in told]
                 told.update(own.warnings)

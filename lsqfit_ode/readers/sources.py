@@ -6,24 +6,21 @@ import numpy as np
 
 from ..data.axes import average
 from ..data.axis_guess import paired_bound
+from ..data.screening import SourceTimes
 from ..exceptions import ODEError
 from .imaginary import OTHER_CORRELATOR
 from .request import Request
 
-LOCALISED = 0.7
-"""Modulus of the first Fourier mode of |C|², over the zeroth, above which a correlator shows where
-its source is. One state has 0.72 at mT = 5, and flat noise about 1/√T."""
-
-SOURCE_GAP = 0.08
-"""Distance, as a share of T, from which two sources do not sit at one time. Noise moves a peak by
-about one slice, so at least one and a half are asked for."""
+ROUNDING = 1e-6
+"""Relative difference of two means that single precision may cause, whatever their errors."""
 
 
 class SourceCheck:
     """Running sums over configurations, which show sources that are not of one correlator."""
 
     def __init__(self) -> None:
-        self._count = self._apart = 0
+        self._count = 0
+        self._times = SourceTimes()
         self._sums: np.ndarray | float = 0.0
 
     def add(self, repeats: np.ndarray) -> None:
@@ -38,31 +35,25 @@ class SourceCheck:
             raise ODEError("the sources hold something other than numbers: mend it") from error
 
     def _add(self, values: np.ndarray) -> None:
-        length = values.shape[-1]
-        weights = abs(values / abs(values).max(axis=-1, keepdims=True)) ** 2
-        centres = weights @ np.exp(2j * np.pi * np.arange(length) / length) / weights.sum(axis=-1)
-        clear = abs(centres) > LOCALISED
-        gaps = abs(np.angle(centres / centres[0])) / (2 * np.pi)
-        apart = clear & clear[0] & (gaps > max(SOURCE_GAP, 1.5 / length))
-        self._apart += int(apart.any(axis=0).sum())
+        self._times.add(values.swapaxes(0, 1))
         self._count += values.shape[1]
         gap, size = values[0] - values[-1], np.maximum(abs(values[0]), abs(values[-1]))
         self._sums = self._sums + np.array([gap, abs(gap) ** 2, size]).sum(axis=1)
 
     def judge(self, key: str, request: Request, declared: bool = False) -> None:
         """`declared` is whether the user has said that these are sources."""
-        if 2 * self._apart > self._count:
+        if self._times.differ:
             raise ODEError(
                 "the sources on one configuration peak at different times, so they cannot be "
-                "averaged as they are: shift each to t = 0, or give an array sample × source × "
-                "time to the fit, with axes='sample,repeat,time' and tsrc"
+                "averaged as they are: shift each to t = 0, or give the fit the array of all "
+                "sources and their times as tsrc (--tsrc). Hadrons, for one, stores lattice time"
             )
         if self._count < 3:
             return
         gap, square, size = abs(np.asarray(self._sums)) / self._count
         with np.errstate(all="ignore"):
             error = np.sqrt(np.maximum(square - gap**2, 0) / (self._count - 1))
-            differ = gap > paired_bound(self._count, len(gap)) * error + 1e-6 * size
+            differ = gap > paired_bound(self._count, len(gap)) * error + ROUNDING * size
         if not declared and (gap > OTHER_CORRELATOR * size)[differ].any():
             raise ODEError(
                 "what repeats on each configuration differs too much to be sources of one "

@@ -29,6 +29,10 @@ class Stored:
     load: Callable[[], Loaded]
     chunk: int = 0
     """The entries that are unpacked at once, which may be more than the array has."""
+    path: str | None = None
+    """Of a contraction of Hadrons: where it is stored, which may not be its key."""
+    contraction: str | None = None
+    """Of a contraction of Hadrons: its gamma matrices."""
 
     @property
     def size(self) -> int:

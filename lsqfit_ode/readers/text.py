@@ -25,6 +25,7 @@ from .datasets import (
     gvar_row,
     is_key,
     label_configurations,
+    other_key_of,
     require_no_numeric_keys,
 )
 from .request import Request
@@ -85,10 +86,24 @@ def read_text(text: str, request: Request) -> dict[str, Any]:
             check_last_number(alike, lines[-1], separator, request.warnings)
     if not (keyed or request.fields or request.layout):
         if is_onlinemeas(tables[None]):
-            return read_onlinemeas(tables[None])
+            correlators = read_onlinemeas(tables[None])
+            request.also_known_as(request.stem, correlators)
+            return correlators
         if separator is None and not names:
             require_no_numeric_keys(tables[None], rows)
-    return _assemble_all(tables, request)
+    correlators = _assemble_all(tables, request)
+    if None not in tables:
+        _register_other_keys(correlators, request)
+    return correlators
+
+
+def _register_other_keys(correlators: dict[str, Any], request: Request) -> None:
+    groups: dict[str, dict[str, Any]] = defaultdict(dict)
+    for key, correlator in correlators.items():
+        if (other_key := other_key_of(key, request.stem)) is not None:
+            groups[other_key][key] = correlator
+    for other_key, group in groups.items():
+        request.also_known_as(other_key, group)
 
 
 def _content(text: str, all_lines: list[str], request: Request) -> tuple[list[str], np.ndarray]:
@@ -245,6 +260,7 @@ def _keyed_tables(
         key: replace(parse(indices), names=names[1:])
         for key, indices in groups.items()
         if request.keys.wants_part_of(key, numbered=False)
+        or request.keys.wants_instead(other_key_of(key, request.stem) or key, key)
     }
 
 

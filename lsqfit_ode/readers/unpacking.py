@@ -1,13 +1,15 @@
-"""From a path to the bytes of a file, and from bytes to text."""
+"""From a path to the bytes of a file, and from bytes to text or to the elements of XML."""
 
 import codecs
 import gzip
 import io
 import os
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO
+from xml.parsers import expat
 
 from ..exceptions import ODEError
 from .sizes import check_bytes
@@ -20,6 +22,8 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_XML_START = re.compile(r"[\s\ufeff]*<(?:\?xml|!|[A-Za-z_][\w.-]*>\s*<)")
+_XML_ROOT = re.compile(r"<([A-Za-z_][\w.-]*)")
 _LOOKALIKES = {"\ufeff": "", "\u200b": "", "\u2212": "-", "\xa0": " ", "\u202f": " "}
 
 
@@ -113,3 +117,73 @@ def wide_encoding(content: bytes) -> str | None:
     if 0 not in odd and 2 * even.count(0) > len(even):
         return "utf-16-be"
     return None
+
+
+def xml_root(start: bytes) -> str | None:
+    """The first tag of a file that starts with these bytes, or None if it is not XML."""
+    text = start.decode(wide_encoding(start) or "utf-8", "replace")
+    if not _XML_START.match(text):
+        return None
+    root = _XML_ROOT.search(text)
+    return root[1] if root else ""
+
+
+_DEEPEST = 200
+"""Levels of XML. Chroma's headers, the deepest that are read, have a few dozen."""
+
+
+class XmlParser:
+    """Parses XML as a stream, and calls `start` and `end` for each element. Expands no entity."""
+
+    def __init__(self) -> None:
+        self.path: list[str] = []
+        """The tags that enclose the element."""
+        self._text: list[str] = []
+        self._expat = expat.ParserCreate()
+
+    def start(self, tag: str) -> None:
+        pass
+
+    def end(self, tag: str, text: str) -> None:
+        pass
+
+    def fault(self, text: str) -> ODEError:
+        return ODEError(f"line {self._expat.CurrentLineNumber}: {text}")
+
+    def parse(self, stream: IO[bytes]) -> None:
+        check_size(stream)
+        parser = self._expat
+        parser.buffer_text = True
+        parser.StartElementHandler, parser.EndElementHandler = self._open, self._close
+        parser.CharacterDataHandler = self._text.append
+        parser.StartDoctypeDeclHandler = self._refuse_doctype
+        block = stream.read(_BLOCK_BYTES)
+        decoder = codecs.getincrementaldecoder(wide_encoding(block) or "utf-8")("replace")
+        try:
+            parser.Parse(decoder.decode(block).lstrip("\ufeff \t\r\n").rstrip("\x1a"))
+            while block := stream.read(_BLOCK_BYTES):
+                parser.Parse(decoder.decode(block).rstrip("\x1a"))
+            parser.Parse("", True)
+        except expat.ExpatError as error:
+            raise ODEError(
+                f"line {error.lineno}: the XML is cut off or damaged "
+                f"({expat.ErrorString(error.code)}): copy it again, or leave it out"
+            ) from error
+        finally:
+            del self._expat  # its handlers refer to us, which would keep all of this in memory
+
+    def _refuse_doctype(self, *_: object) -> None:
+        raise self.fault("a DOCTYPE can define entities, which are never expanded: remove it")
+
+    def _open(self, tag: str, _: object) -> None:
+        if len(self.path) >= _DEEPEST:
+            raise self.fault("the XML is nested too deeply: is it the right file?")
+        self._text.clear()
+        self.start(tag)
+        self.path.append(tag)
+
+    def _close(self, tag: str) -> None:
+        text = "".join(self._text).strip()
+        self._text.clear()
+        self.path.pop()
+        self.end(tag, text)

@@ -102,6 +102,12 @@ def test_wrong_axes_are_answered_with_the_right_ones(array, wrong, right):
         ode.to_gvars(array, axes=wrong)
 
 
+def test_a_nearly_constant_matrix_needs_no_axes():
+    scales = 1 + 0.2 * NOISE[0, :, :1, :1, None]
+    matrix = scales * (100 + MATRIX)
+    assert_array_equal(standard(matrix), matrix)
+
+
 def test_the_shift_takes_the_axes_that_the_fit_takes():
     stored = np.roll(KEYS, 5, axis=-1).transpose(0, 2, 1)[..., None]
     for axes in (None, "sample,time,key"):

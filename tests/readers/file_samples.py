@@ -37,3 +37,18 @@ def replace_line(text, number, line):
 ROWS = table(SAMPLES)
 STACKED = stacked("{t} {v}")
 DATASET = table(["c", *row] for row in SAMPLES)
+
+
+def hadrons_hdf5(path, name, results):
+    """Each result is its metadata and its values, which are stored as Grid stores them."""
+    import h5py
+
+    with h5py.File(path, "w") as file:
+        for index, (metadata, row) in enumerate(results):
+            entry = file.create_group(f"{name}/{name}_{index}")
+            entry.parent.attrs["_Grid_vector_size"] = [index + 1]
+            described = entry if name == "meson" else entry.create_group("info")
+            described.attrs.update({key: np.array([text], "S") for key, text in metadata.items()})
+            values = row.astype(complex).view([("re", "f8"), ("im", "f8")])
+            (entry if len(row) > 6 else entry.attrs)["corr"] = values
+    return path

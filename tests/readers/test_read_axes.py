@@ -46,6 +46,12 @@ def test_labels_say_what_the_axes_are(tmp_path):
         read(saved(tmp_path, CUBE, ["cfg", "source", "t"]))
 
 
+def test_wrong_axes_are_answered_with_the_right_ones(tmp_path):
+    for path in (save(tmp_path, table(SAMPLES)), saved(tmp_path, SAMPLES)):
+        with pytest.raises(ODEError, match=r"transposed.*axes='sample,time'"):
+            read(path, axes="time,sample")
+
+
 def test_axes_of_text(tmp_path):
     path = save(tmp_path, table(SAMPLES.T))
     assert_array_equal(read(path, axes="time,sample")["c"], SAMPLES)

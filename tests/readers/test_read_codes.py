@@ -5,7 +5,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
-from file_samples import IMAGINARY, SAMPLES, replace_line, save
+from file_samples import IMAGINARY, SAMPLES, hadrons_hdf5, replace_line, save
 from numpy.testing import assert_allclose, assert_array_equal
 
 from lsqfit_ode import ODEError, ODEWarning, limits, read
@@ -161,6 +161,74 @@ def test_hadrons_agrees_with_pyerrors(tmp_path):
             )
             samples = [corr[t].value + corr[t].deltas["A"] for t in range(8)]
             assert_allclose(getattr(found[f"{snk}_{src}"], part).T, samples)
+
+
+def baryon(values, job=1, header=""):
+    text = milc(values, job).replace("quark_source_t0:  0\n", header)
+    return text.replace("pion", "nucleon").replace("rho", "delta")
+
+
+MEANS_OF_PAIRS = COMPLEX.reshape(3, 2, 8).mean(axis=1)
+
+
+def test_milc_baryons_of_one_job_are_averaged(tmp_path):
+    jobs = [baryon(COMPLEX[2 * c], c) + baryon(COMPLEX[2 * c + 1], c) for c in range(3)]
+    for number, job in enumerate(jobs):
+        save(tmp_path, job, f"corr.{number}")
+    assert_allclose(read(tmp_path / "corr.*")["nucleon_p000"], MEANS_OF_PAIRS)
+    path = save(tmp_path, "".join(jobs))
+    with pytest.warns(ODEWarning, match="6 measurements are read as 3 configurations"):
+        assert_allclose(read(path)["nucleon_p000"], MEANS_OF_PAIRS)
+    assert_array_equal(read(path, axes="sample,time")["nucleon_p000"], COMPLEX)
+    path = save(tmp_path, "".join(map(baryon, COMPLEX, range(6))))
+    assert_array_equal(read(path)["nucleon_p000"], COMPLEX)
+
+
+def test_milc_baryons_follow_the_mesons_or_the_trajectory(tmp_path):
+    path = save(tmp_path, "".join(milc(row) + baryon(row) for row in COMPLEX))
+    assert_array_equal(read(path, keys="nucleon_p000")["nucleon_p000"], COMPLEX)
+    headers = [f"series: a\ntrajectory: {index // 2}\n" for index in range(6)]
+    path = save(tmp_path, "".join(map(baryon, COMPLEX, range(6), headers)))
+    assert_allclose(read(path)["nucleon_p000"], MEANS_OF_PAIRS)
+
+
+def hadrons_xml(path, name, results):
+    text = f'<?xml version="1.0"?>\n<grid>\n<{name}>\n'
+    for metadata, row in results:
+        tags = "".join(f"<{key}>{value}</{key}>" for key, value in metadata.items())
+        slices = "".join(f"<elem>({v.real},{v.imag})</elem>\n" for v in row)
+        tags = tags if name == "meson" else f"<info>{tags}</info>"
+        text += f"<elem>{tags}\n<corr>\n{slices}</corr></elem>\n"
+    path.write_text(text + f"</{name}>\n</grid>\n")
+    return path
+
+
+@pytest.mark.parametrize("write", [hadrons_hdf5, hadrons_xml])
+@pytest.mark.parametrize("slices", [6, 8])
+def test_hadrons_in_every_form(tmp_path, write, slices):
+    pytest.importorskip("h5py")
+    rows = COMPLEX[:, :slices].copy()
+    for number, row in enumerate(rows):
+        write(tmp_path / f"m.{number}", "meson", [({"gamma_snk": "A", "gamma_src": "B"}, row)])
+    assert_array_equal(read(tmp_path / "m.*")["A_B"], rows)
+    path = write(tmp_path / "b", "baryon", zip(({"gammaB_left": g} for g in "XYZ"), rows))
+    for keys in (None, "baryon/baryon/corr"):
+        baryons = read(path, keys=keys)
+        assert list(baryons) == [f"baryon/baryon_{n}/corr" for n in range(3)]
+        assert_array_equal(list(baryons.values()), rows[:3])
+
+
+@pytest.mark.parametrize(
+    ("body", "message"),
+    [
+        ("<parameters><runId>a</runId></parameters>", "Hadrons holds no <corr>"),
+        ("<m><corr><elem>(nan,0)</elem></corr></m>", "not a finite number"),
+        ("<m><corr><elem><elem>(1,0)</elem></elem></corr></m>", "Hadrons has several numbers"),
+    ],
+)
+def test_other_xml_of_hadrons_is_refused_as_that(tmp_path, body, message):
+    with pytest.raises(ODEError, match=message):
+        read(save(tmp_path, f"<grid>{body}</grid>"))
 
 
 def test_real_milc(real_data):

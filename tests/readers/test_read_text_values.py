@@ -50,10 +50,14 @@ def test_a_number_that_may_be_a_key_is_asked_about(tmp_path, keys):
 
 @pytest.mark.parametrize("separator", [" ", ",", ";"])
 @pytest.mark.parametrize(
-    "form", ["({0}{1:+}j)", "{0}{1:+}j", "({0},{1})", "( {0}, {1} )", "{0}{1:+}i", "({0}+{1}j)"]
+    "form",
+    [
+        *("({0}{1:+}j)", "{0}{1:+}j", "({0},{1})", "( {0}, {1} )", "{0}{1:+}i", "({0}+{1}j)"),
+        *("{0}+i({1})", "{0} + I*({1:+})", "{0}-i({2})"),
+    ],
 )
 def test_complex_values(tmp_path, form, separator):
-    cells = [[form.format(value.real, value.imag) for value in row] for row in COMPLEX]
+    cells = [[form.format(value.real, value.imag, -value.imag) for value in row] for row in COMPLEX]
     layouts = [cells, [["c", *row] for row in cells], [p for row in cells for p in enumerate(row)]]
     for rows in layouts:
         assert_array_equal(read(save(tmp_path, table(rows, separator)))["c"], COMPLEX)
