@@ -1,14 +1,10 @@
-"""Time and memory of fit_many on thousands of correlators, beside a plain loop.
+"""Time and memory of fit_many on one ensemble of many correlators, beside a plain loop.
 
-    python benchmarks/many_correlators.py --count 2000 --workers 2
+    python benchmarks/many_correlators.py --count 400 --workers 2
 
-Each engine runs in a fresh process, on the same pion-like correlators and with no options.
+Each engine runs in a fresh process, on the same pion-like correlators and with no options. BLAS
+keeps its default threads. Workers are started, and have done one analysis, before the clock starts.
 """
-
-import os
-
-# The matrices are small: threads only slow them down. This must precede numpy's import.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import argparse
 import multiprocessing
@@ -25,7 +21,7 @@ import numpy as np
 
 import lsqfit_ode
 
-ENGINES = ("loop", "serial", "processes", "dask")
+ENGINES = ("loop", "one process", "processes", "dask")
 PERIOD, CONFIGURATIONS, STATES = 64, 200, 6
 SPAWN = multiprocessing.get_context("spawn")
 
@@ -54,49 +50,68 @@ def correlator(index: int) -> tuple[float, np.ndarray]:
 
 @contextmanager
 def started(engine: str, workers: int) -> Iterator[Executor | None]:
-    if engine == "processes":
-        with ProcessPoolExecutor(workers, SPAWN) as pool:
+    if engine in ("one process", "processes"):
+        with ProcessPoolExecutor(workers if engine == "processes" else 1, SPAWN) as pool:
             yield pool
     elif engine == "dask":
-        from distributed import Client, LocalCluster
+        from distributed import Client
 
-        cluster = LocalCluster(
-            host="127.0.0.1",
-            n_workers=workers,
-            threads_per_worker=1,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        )
-        with cluster, Client(cluster) as client:
-            yield client.get_executor()
+        # As on a cluster, the scheduler has a process of its own.
+        addresses, stop = SPAWN.Queue(), SPAWN.Event()
+        scheduler = SPAWN.Process(target=serve_dask, args=(workers, addresses, stop))
+        scheduler.start()
+        try:
+            with Client(addresses.get(timeout=120)) as client:
+                yield client.get_executor()
+        finally:
+            stop.set()
+            scheduler.join()
     else:
         yield None
 
 
-def measure(engine: str, count: int, workers: int) -> Run:
-    """The time includes starting and stopping the workers."""
+def serve_dask(workers: int, addresses, stop) -> None:
+    from distributed import LocalCluster
+
+    with LocalCluster(
+        host="127.0.0.1",
+        n_workers=workers,
+        threads_per_worker=1,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    ) as cluster:
+        addresses.put(cluster.scheduler_address)
+        stop.wait()
+
+
+def measure(engine: str, name: str, count: int, workers: int) -> Run:
     warnings.simplefilter("ignore", lsqfit_ode.ODEWarning)
     truths, samples = zip(*map(correlator, range(count)))
-    start, own_start = time.perf_counter(), time.process_time()
+    ensemble, analysis = lsqfit_ode.Ensemble(dict(enumerate(samples))), getattr(lsqfit_ode, name)
     results = {}
-    if engine == "loop":
-        for key, rows in enumerate(samples):
-            with suppress(lsqfit_ode.ODEError):
-                results[key] = lsqfit_ode.initial_fit(rows)
-    else:
-        with started(engine, workers) as executor:
-            results.update(lsqfit_ode.fit_many(dict(enumerate(samples)), executor))
-    seconds, own_seconds = time.perf_counter() - start, time.process_time() - own_start
+    with started(engine, workers) as executor:
+        lsqfit_ode.fit_many(dict(enumerate(samples[: 8 * workers])), executor, analysis)
+        start, own_start = time.perf_counter(), time.process_time()
+        if executor is None:
+            for key in ensemble:
+                with suppress(lsqfit_ode.ODEError):
+                    results[key] = analysis(ensemble[key])
+        else:
+            results.update(lsqfit_ode.fit_many(ensemble, executor, analysis))
+        seconds, own_seconds = time.perf_counter() - start, time.process_time() - own_start
     ground = np.full((count, 3), np.nan)
-    for key, spectrum in results.items():
-        if isinstance(spectrum, lsqfit_ode.Spectrum) and len(spectrum.masses):
-            ground[key] = spectrum.masses[0].mean, spectrum.masses[0].sdev, truths[key]
+    for key, result in results.items():
+        if not isinstance(result, lsqfit_ode.ODEError) and len(result.levels):
+            ground[key] = result.levels[0].mean, result.levels[0].sdev, truths[key]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return Run(seconds, own_seconds, peak / (2**20 if sys.platform == "darwin" else 2**10), ground)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--count", type=int, default=2000)
+    parser.add_argument("--count", type=int, default=400)
+    parser.add_argument(
+        "--analysis", choices=("model_average", "initial_fit"), default="model_average"
+    )
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--engines", nargs="+", choices=ENGINES, default=ENGINES)
     arguments = parser.parse_args()
@@ -109,7 +124,8 @@ def main() -> None:
     runs = []
     for engine in arguments.engines:
         with ProcessPoolExecutor(1, SPAWN) as fresh:
-            run = fresh.submit(measure, engine, arguments.count, arguments.workers).result()
+            settings = arguments.analysis, arguments.count, arguments.workers
+            run = fresh.submit(measure, engine, *settings).result()
         runs.append(run)
         mean, error, truth = run.ground.T
         same = np.allclose(run.ground, runs[0].ground, rtol=1e-9, atol=0, equal_nan=True)
