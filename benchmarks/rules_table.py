@@ -26,6 +26,7 @@ RULES: dict[str, Rule] = {
     "unfounded_state": Function("objections._unfounded"),
     "fluke_at_head_of_tower": Threshold("FLUKE_FALSE_ALARM", 1, pure=True),
     "late_light_states": Function("object_to_late_light_states", only_objects=True),
+    "overruled_objections": Function("overrule_objections"),
     # fit/candidates.py
     "highest_order_within_reach": Threshold("candidates.REACH", 0),
     "state_false_alarm": Threshold("STATE_FALSE_ALARM", inf),
@@ -55,12 +56,16 @@ RULES: dict[str, Rule] = {
     "lighter_state_warning": Function("diagnostics._lighter_state"),
     "cancelling_room_warning": Threshold("CANCELLING_ROOM", -inf, pure=True),
     "few_slices_warning": Threshold("diagnostics.PLATEAU_SLICES", 0, pure=True),
-    "outshone_warning": Threshold("OUTSHONE", inf, pure=True),
     "rival_warning": Threshold("diagnostics.DISAGREEMENT", inf, pure=True),
     "unseen_amplitude_warning": Threshold("diagnostics.UNSEEN", 0, pure=True),
     "loose_mass_warning": Threshold("LEAST_MASS_TO_ERROR", 0, pure=True),
     "loose_pole_warning": Threshold("LOOSE_POLE", inf, pure=True),
-    "thermal_warning": Threshold("diagnostics.THERMAL", inf, pure=True),
+    # fit/thermal.py
+    "faint_amplitude": Threshold("thermal.FAINT_AMPLITUDE", 0, pure=True),
+    "size_of_thermal_term": Threshold("thermal.THERMAL_SIZE", 1),
+    "flat_term": Threshold("thermal.FLAT_TERM", 0, pure=True),
+    "constant_for_thermal_term": Function("exotics._try_constants"),
+    "thermal_warning": Function("thermal.thermal_warnings"),
     # fit/data_checks.py and fit/sharing.py
     "few_samples_warning": Function("data_checks.few_samples"),
     "outlier_warning": Function("_outlier_warnings"),

@@ -56,6 +56,10 @@ class Seed:
         """Without a constant, a multiple pole or a complex pair."""
         return all(term.simple for term in self.terms)
 
+    @property
+    def has_thermal_term(self) -> bool:
+        return any(term.thermal or term.constant for term in self.terms)
+
     def model(self, axis: Axis, pairs: np.ndarray | None) -> Model:
         """On an axis that holds just the window."""
         factorisation = None
@@ -80,9 +84,13 @@ class Candidate(Seed):
     """Of the amplitude in the window, with everything else free to vary."""
     strengths: list[float]
     """The amplitude at the start of the window, in the most precise channel."""
+    amplitudes: np.ndarray
+    """Channel × term, at the source."""
     chance: float = 0.0
     """That noise lowers χ² as far below that of the best lower order in the same window."""
     objection: str | None = None
+    overruled: str | None = None
+    """An objection that was dropped, since no other fit describes the data."""
 
     @cached_property
     def Q(self) -> float:
@@ -106,7 +114,9 @@ class Candidate(Seed):
         ratios = [np.inf]
         for tower in self.towers.values():
             ladder = [(0.0, 0.0)] + [
-                (self.masses[i], self.mass_errors[i]) for i in tower if self.terms[i].simple
+                (self.masses[i], self.mass_errors[i])
+                for i in tower
+                if self.terms[i].simple and not self.terms[i].thermal
             ]
             ratios += [(b - a) / max(da, db, TINY) for (a, da), (b, db) in pairwise(ladder)]
         return min(ratios)

@@ -75,6 +75,8 @@ def _fit_alike(fits_tried: FitsTried, seeds: list[Seed]) -> list[Candidate]:
     masses, frequencies = basis.split(nonlinear)
     mass_errors, frequency_errors = basis.split(nonlinear_errors)
     count = parameters.shape[1]
+    results = model.results(parameters)[:, 2 * len(basis.terms) :]
+    amplitudes = results.reshape(len(seeds), points.axis.channels, -1)[..., starts]
     return [
         Candidate(
             seed.size,
@@ -90,6 +92,7 @@ def _fit_alike(fits_tried: FitsTried, seeds: list[Seed]) -> list[Candidate]:
             frequency_errors=frequency_errors[row].tolist(),
             significance=significance[row].tolist(),
             strengths=strengths[row].tolist(),
+            amplitudes=amplitudes[row],
         )
         for row, seed in enumerate(seeds)
     ]
@@ -107,7 +110,7 @@ def _errors(jacobian: np.ndarray) -> np.ndarray:
 def factorised_fits(fits_tried: FitsTried, exhaustive: bool) -> list[Candidate] | None:
     """None if the amplitudes do not factorise."""
     free, points = list(fits_tried.found), fits_tried.points
-    starts = [c for c in free if c.ordinary and np.isfinite(c.chi2)]
+    starts = [c for c in free if c.order == len(c.terms) and np.isfinite(c.chi2)]
     rival = best_of(free)
     if rival is not None and not rival.poor and not (exhaustive or fits_tried.options.order):
         # Were the factorisation true, χ² would rise by one for each parameter that it saves.
@@ -134,5 +137,6 @@ def factorised_fits(fits_tried: FitsTried, exhaustive: bool) -> list[Candidate] 
 def _nearest_factorised(free: Candidate, points: Points) -> Seed:
     pairs, count = points.grouping.pairs, len(free.terms)
     assert pairs is not None
-    overlaps, signs = overlaps_of(free.parameters[count:].reshape(-1, count), pairs)
-    return Seed(free.size, free.terms, np.append(free.parameters[:count], overlaps), signs)
+    massive = sum(not term.constant for term in free.terms)
+    overlaps, signs = overlaps_of(free.parameters[massive:].reshape(-1, count), pairs)
+    return Seed(free.size, free.terms, np.append(free.parameters[:massive], overlaps), signs)

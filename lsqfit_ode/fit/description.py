@@ -122,4 +122,4 @@ def _covariance_text(solution: Solution) -> str | None:
     if solution.neighbours is None:
         return None
     count = solution.neighbours
-    return f"covariance shrunk to {count} {'neighbour' if count == 1 else 'neighbours'} a point"
+    return f"up to {count} {'correlation' if count == 1 else 'correlations'} kept for each point"

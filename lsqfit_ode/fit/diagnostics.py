@@ -6,7 +6,6 @@ import numpy as np
 
 from ..exceptions import WarningText, code_of
 from ..ode.axis import NORMAL
-from ..ode.basis import Term
 from ..ode.overlaps import overlaps_of
 from ..ode.tolerances import TINY
 from .candidates import CLEAR, FAINT, POOR_FIT, SHARP, Candidate, best_of
@@ -26,12 +25,6 @@ DISAGREEMENT = 3.5
 UNSEEN, LEAST_MASS_TO_ERROR = 2.0, 7.0
 """Amplitude and mass over their errors, below which the ground state is not linear in the data."""
 
-OUTSHONE = 4.0
-"""The significance of the next state over that of a ground state which may be noise."""
-
-THERMAL = 100.0
-"""The amplitude of the next state over that of the lightest. Local operators reach 30."""
-
 LOOSE_POLE = 0.005
 """Error of a multiple pole's mass × span of times. The splitting that the data allows goes as its
 square root, and from here on it is that of ordinary close states. An estimate: four times below
@@ -45,7 +38,7 @@ PLATEAU_SLICES = 8
 
 _UNSTABLE = "unstable"
 FEW_SLICES = "few slices"
-"""The code of a doubt that an average over towers settles."""
+"""The code of a warning that an average over towers settles."""
 
 
 def _unstable(cause: str) -> WarningText:
@@ -73,13 +66,25 @@ def search_warnings(
     bar = (best_of(candidates) or chosen).score
     causes = _instabilities(chosen, [c for c in rivals if not c.objection], bar, quoted)
     return [
+        *_overruled(chosen),
         *_lighter_state(chosen, rivals, bar),
         *_no_room(chosen, max(c.size for c in candidates), slices),
         *map(_unstable, list(causes)[:1]),
     ]
 
 
+def _overruled(chosen: Candidate) -> list[str]:
+    if chosen.overruled is None:
+        return []
+    return [
+        f"the only fit that describes the data has a doubtful term ({chosen.overruled}): look at "
+        "scan(data), and try another window"
+    ]
+
+
 def _lighter_state(chosen: Candidate, rivals: list[Candidate], bar: float) -> list[str]:
+    if chosen.has_thermal_term:
+        return []
     below = chosen.masses[chosen.ground] - FAINT * chosen.mass_errors[chosen.ground]
     lighter = [
         (c.score, mass)
@@ -126,64 +131,43 @@ def _instabilities(
     if chosen.terms[ground].constant:
         return
     mass, error = chosen.masses[ground], chosen.mass_errors[ground]
-    tower = chosen.towers[chosen.terms[ground].family]
-    own = chosen.significance[ground]
-    for above in tower[tower.index(ground) + 1 :][:1]:
-        if own < CLEAR and chosen.significance[above] > OUTSHONE * (own + FAINT):
-            yield (
-                f"the lightest state is faint ({own:.1f}σ) beside the one at mass "
-                f"{chosen.masses[above]:.4g}, and may be noise; lower tmax, or add samples"
-            )
     advice = "look at scan(data), and quote model_average(data) at most"
     for c in rivals:
         apart = abs(c.masses[c.ground] - mass) / max(error, c.mass_errors[c.ground], TINY)
         # A fit that lacks a state is expected to lie high.
         explained = c.order < chosen.order and c.masses[c.ground] > mass
+        # A constant is a thermal term with one freedom less, and with an error that is too small.
+        explained |= any(t.constant for t in c.terms) and not any(t.constant for t in chosen.terms)
         if c.score < bar + RIVAL and apart > DISAGREEMENT and not explained:
             other = c.masses[c.ground]
             yield f"another window or order fits as well with mass {other:.4g}; {advice}"
-    if own < UNSEEN or mass < LEAST_MASS_TO_ERROR * max(error, quoted):
+    if chosen.significance[ground] < UNSEEN or mass < LEAST_MASS_TO_ERROR * max(error, quoted):
         yield f"it is barely resolved, and its error is not linear; {advice}"
 
 
 def structure_warnings(solution: Solution) -> list[str]:
     """Terms that are rarely physical in noisy data."""
-    found, terms, ground = [], solution.terms, solution.ground
-    if any(term.constant for term in terms):
-        found.append(
-            "the data holds a constant term, listed in masses as zero and left out of levels: if "
-            "you expect none, it is a vacuum or thermal contribution, or tp is wrong"
-        )
+    warnings, terms, ground = [], solution.terms, solution.ground
     if terms[ground].family == NORMAL and any(term.pair for term in terms[:ground]):
-        found.append(
+        warnings.append(
             "a complex pair decays more slowly than the lightest of `masses`: see `states`, and "
             "check the data and tp"
         )
     span = np.ptp(solution.points.axis.time)
     if terms[ground].multiplicity > 1 and solution.sdev[ground] * span > LOOSE_POLE:
-        found.append(
-            "the ground state is a loose multiple pole, which states of opposite sign imitate: if "
-            "you expect none, its mass is too high by far more than its error; add other operators"
+        warnings.append(
+            "the ground state was fitted as (A + B t) exp(-M t), which two states of opposite sign "
+            "can imitate: if you expect such a term, give multiplicity=2; if not, its mass is too "
+            "high by far more than its error, so add other operators"
         )
-    if terms[ground : ground + 2] == (Term(), Term()):
-        column = sum(term.width for term in terms[:ground])
-        own, above = np.abs(solution.coefficients(solution.start)[:, column : column + 2]).T
-        own_error, error = solution.coefficients(solution.sdev)[:, column : column + 2].T
-        if (THERMAL * np.maximum(own - own_error, own / 2) < above - error).all():
-            found.append(
-                f"the lightest state may be thermal: its amplitude is {(own / above).max():.0e} of "
-                f"that at mass {solution.values[ground + 1]:.4g}, as for a particle that wraps "
-                "round the lattice or noise that was made positive; if so, levels[1] is your "
-                "ground state, or lower tmax"
-            )
-    return found
+    return warnings
 
 
 def average_warnings(average: Solution) -> list[str]:
     """An average can have another ground state, or a far looser one, than its best model."""
     ground, said = average.ground, _UNSTABLE in map(code_of, average.warnings)
     loose = average.values[ground] < LEAST_MASS_TO_ERROR * average.sdev[ground]
-    if loose and not said and not average.terms[ground].constant:
+    if loose and not said and average.terms[ground].is_level:
         return [_unstable("its error is too wide to be linear; look at scan(data), or add samples")]
     return []
 
@@ -192,9 +176,9 @@ def factorises(solution: Solution, pairs: np.ndarray) -> bool:
     """Whether free amplitudes are products of overlaps, within their errors."""
     if not all(term.width == 1 for term in solution.terms):
         return False
-    found, errors = (solution.coefficients(x) for x in (solution.values, solution.sdev))
-    overlaps, signs = overlaps_of(found, pairs)
-    miss = np.abs(found - overlaps[pairs[:, 0]] * overlaps[pairs[:, 1]] * signs)
-    agrees = miss <= PRESENT * errors + 1e-6 * np.abs(found).max(axis=1, keepdims=True)
+    amplitudes, errors = (solution.coefficients(x) for x in (solution.values, solution.sdev))
+    overlaps, signs = overlaps_of(amplitudes, pairs)
+    miss = np.abs(amplitudes - overlaps[pairs[:, 0]] * overlaps[pairs[:, 1]] * signs)
+    agrees = miss <= PRESENT * errors + 1e-6 * np.abs(amplitudes).max(axis=1, keepdims=True)
     # In noisy data the heavier states are effective ones, which stand for several.
     return bool(agrees.all() if solution.noise_free else agrees[:, 0].all())

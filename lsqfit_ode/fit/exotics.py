@@ -9,11 +9,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..ode.axis import BACKWARD, OSCILLATING, Axis
+from ..ode.axis import BACKWARD, NORMAL, OSCILLATING, Axis
 from ..ode.basis import Term
 from ..ode.graphs import groups
 from ..ode.tolerances import TINY
-from .candidates import Candidate, Seed, best_of
+from .candidates import REACH, Candidate, Seed, best_of
 from .constrained import fit_constrained
 from .objections import INSIGNIFICANT, MERGED, NEEDLESS, NO_DECAY, TOWER_FALSE_ALARM, mass_range
 from .scoring import FitsTried
@@ -41,6 +41,7 @@ def settle_exotics(fits_tried: FitsTried) -> None:
         reach = _best_ordinary_score(fits_tried) + EXOTIC_MARGIN
         tried = [c for c in waiting if c.score < reach or c.objection == NO_DECAY]
         split = [(c, seed) for c in tried if (seed := _with_roots_merged(c, axis)) is not None]
+        split = [(c, seed) for c, seed in split if _is_allowed(seed, fits_tried)]
         waiting = [c for c in waiting if c not in tried]
         merged = fit_constrained(fits_tried, [seed for _, seed in split])
         for (candidate, _), fit in zip(split, merged):
@@ -53,17 +54,65 @@ def settle_exotics(fits_tried: FitsTried) -> None:
                 waiting.append(fits_tried.enter(fit))
         if not split:
             break
+    _try_constants(fits_tried)
     _object_to_imitations(fits_tried)
     bar = _best_ordinary_score(fits_tried) - EXOTIC_MARGIN
     for candidate in fits_tried.found:
-        if candidate.objection is None and not candidate.ordinary:
+        if candidate.objection is None and _is_exotic(candidate, fits_tried):
             candidate.objection = _objection(candidate, bar, axis)
+
+
+def _is_allowed(seed: Seed, fits_tried: FitsTried) -> bool:
+    if not fits_tried.allows_thermal_terms and any(term.constant for term in seed.terms):
+        return False
+    return fits_tried.options.multiplicity is None or all(t.multiplicity == 1 for t in seed.terms)
+
+
+def _is_exotic(candidate: Candidate, fits_tried: FitsTried) -> bool:
+    """A faint constant is judged as any thermal term is, and so is one that the user asks for."""
+    return any(
+        term.width > 1 or (term.constant and not (term.thermal or fits_tried.options.thermal))
+        for term in candidate.terms
+    )
+
+
+def _try_constants(fits_tried: FitsTried) -> None:
+    """Let a constant compete with each thermal term: equal hadrons at rest give one, and a free
+    mass takes up a part of the ground state. If the user asks for such a term, add one to the fits
+    that have none."""
+    axis, best = fits_tried.points.axis, best_of(fits_tried.found)
+    if best is None or not fits_tried.allows_thermal_terms or not _may_hold_constant(axis):
+        return
+    seeds = {}
+    fitted = {(c.size, _kinds(c.terms)) for c in fits_tried.found}
+    for c in fits_tried.found:
+        if c.score > best.score + REACH or any(t.constant or t.pair for t in c.terms):
+            continue
+        kept = [i for i, t in enumerate(c.terms) if not (t.thermal and t.family == NORMAL)]
+        if len(kept) < len(c.terms) or (fits_tried.options.thermal and c.dof > axis.channels):
+            terms = (Term(constant=True), *(c.terms[i] for i in kept))
+            seeds[c.size, _kinds(terms)] = Seed(c.size, terms, np.array(c.masses)[kept])
+    most_roots = fits_tried.options.order or np.inf
+    new = [seed for key, seed in seeds.items() if key not in fitted and seed.order <= most_roots]
+    for fit in fit_constrained(fits_tried, new):
+        fits_tried.enter(fit)
+
+
+def _kinds(terms: tuple[Term, ...]) -> tuple[Term, ...]:
+    return tuple(sorted(term._replace(thermal=False) for term in terms))
+
+
+def _may_hold_constant(axis: Axis) -> bool:
+    """In antiperiodic data a constant cancels against its mirror image."""
+    return not (axis.mirrored and (axis.period < 0).all())
 
 
 def _object_to_imitations(fits_tried: FitsTried) -> None:
     """A narrower window no longer shows that roots coincide, which does not make them distinct."""
     merged = best_of(
-        c for c in fits_tried.found if any(t.constant or t.multiplicity > 1 for t in c.terms)
+        c
+        for c in fits_tried.found
+        if any((t.constant and not t.thermal) or t.multiplicity > 1 for t in c.terms)
     )
     if merged is None or merged.poor:
         return
@@ -105,7 +154,7 @@ def _with_roots_merged(candidate: Candidate, axis: Axis) -> Seed | None:
         for side in (1, -1) if term.pair else (0,):
             places.append(complex(mass, side * off))
             errors.append(np.hypot(candidate.mass_errors[index], candidate.frequency_errors[index]))
-            families.append(term.family | OSCILLATING * (off != frequency))
+            families.append(term.family if off == frequency else term.family | OSCILLATING)
             owners.append(index)
     where, sdev, family, owner = map(np.array, (places, errors, families, owners))
     # A heavier state is seen for a shorter time, in which a wider gap passes for none.
@@ -113,12 +162,14 @@ def _with_roots_merged(candidate: Candidate, axis: Axis) -> Seed | None:
     seen = span * np.minimum(max(mass.min(), 1 / span) / (mass + TINY), 1)
     linked = _coincide(np.abs(where[:, None] - where), sdev[:, None] + sdev, FLAT / seen)
     # Two states whose amplitudes add up imitate one, and no power of t.
-    sign = np.array([s * t.simple for s, t in zip(candidate.strengths, candidate.terms)])[owner]
+    sign = np.array([s if t.simple else 0 for s, t in zip(candidate.strengths, candidate.terms)])[
+        owner
+    ]
     linked &= (family[:, None] == family) & (sign[:, None] * sign <= 0)
     constant = np.array([term.constant for term in candidate.terms])[owner]
     zero = _coincide(np.abs(where), sdev, FLAT / span) | constant
     zero |= np.abs(where) <= mass_range(axis)[0]
-    zero &= not (axis.mirrored and (axis.period < 0).all())
+    zero &= _may_hold_constant(axis)
     family[zero] &= ~BACKWARD
     linked |= zero[:, None] & zero & (family[:, None] == family)
     np.fill_diagonal(linked, False)
@@ -136,8 +187,10 @@ def _with_roots_merged(candidate: Candidate, axis: Axis) -> Seed | None:
         elif where[first].imag < 0:
             continue
         terms.append(term)
-        masses += [where[group].real.mean()] * (not term.constant)
-        frequencies += [candidate.frequencies[owner[first]]] * term.pair
+        if not term.constant:
+            masses.append(where[group].real.mean())
+        if term.pair:
+            frequencies.append(candidate.frequencies[owner[first]])
     seed = Seed(candidate.size, tuple(terms), np.array(masses + frequencies))
     usable = all(term.family in axis.families for term in terms)
     return seed if usable and seed.order <= candidate.order else None

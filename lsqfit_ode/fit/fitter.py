@@ -24,13 +24,14 @@ from .event_solver import condition_numbers
 from .exactness import may_be_noise_free
 from .minimum import minimum_solution
 from .noise_free import solve_noise_free
-from .objections import INSIGNIFICANT, runaway
+from .objections import INSIGNIFICANT, overrule_objections, runaway
 from .paper_weights import paper_solution
 from .period import decide_symmetry
 from .search import SearchResult, search
 from .sharing import sharing_warnings
 from .solution import Solution
 from .symmetry import hypotheses, zero_warnings
+from .thermal import marked_solution, thermal_warnings
 from .windows import SIGNAL, before_rectified_noise, window_sizes, without_tail
 
 NO_FACTORISATION = WarningText(
@@ -100,9 +101,10 @@ class Fitter:
             solution = minimum_solution(setup, best)
             # The search stops early, and a mass may have been on its way out.
             objection = runaway(solution.terms, solution.start.tolist(), solution.points.axis)
-            if objection is None or sum(not c.objection for c in candidates) < 2:
+            if objection is None or best.overruled or sum(not c.objection for c in candidates) < 2:
                 return best, solution
             best.objection = objection
+            overrule_objections(candidates)
 
     def solution(self) -> Solution:
         with self.explained():
@@ -126,7 +128,7 @@ def prepare(data: Measurements, layout: MatrixLayout | None, options: Options) -
         usable = [p for p in alternatives if highest_order(p.axis, 99) >= (options.order or 1)]
         solution, level = solve_noise_free(data, usable, options)
         if solution is not None:
-            return Prepared(solution, warnings=grouping.warnings)
+            return Prepared(_with_thermal_terms(solution, options), warnings=grouping.warnings)
         if data.exact:
             return _prepare_without_errors(data, layout, options, max(level, 1e-10))
     return _prepare_noisy(data, layout, options)
@@ -217,6 +219,7 @@ def noisy_warnings(
         *diagnostics.search_warnings(
             best, searched.candidates, error, None if options.order else seen
         ),
+        *thermal_warnings(solution, options.thermal),
         *diagnostics.structure_warnings(solution),
         *sample_warnings(setup, solution),
     ]
@@ -227,11 +230,15 @@ def _solve_noisy(fitter: Fitter) -> Solution:
     assert setup is not None
     if options.weights != "residual" and options.order and len(setup.sizes) == 1:
         solution = paper_solution(setup, setup.sizes[0], options.order, None)
-        return solution.warned(*sample_warnings(setup, solution))
+        solution = _with_thermal_terms(solution, options)
+        return solution.warned(
+            *thermal_warnings(solution, options.thermal), *sample_warnings(setup, solution)
+        )
     searched = fitter.searched
     if options.weights != "residual":
         best = choose(searched.candidates, options.order)
         solution = paper_solution(setup, best.size, options.order or best.order, best)
+        solution = _with_thermal_terms(solution, options)
         return solution.warned(*noisy_warnings(setup, searched, best, solution))
     best, solution = fitter.minimum
     if options.error_method != "linear":
@@ -240,6 +247,20 @@ def _solve_noisy(fitter: Fitter) -> Solution:
     return solution.warned(
         *diagnostics.fit_warnings(solution), *noisy_warnings(setup, searched, best, solution)
     )
+
+
+def _with_thermal_terms(solution: Solution, options: Options) -> Solution:
+    """For a solution whose roots are all free, so that none can be asked for or ruled out."""
+    if options.thermal is None or options.thermal:
+        solution = marked_solution(solution)
+    has_term = any(term.thermal or term.constant for term in solution.terms)
+    if options.thermal is not None and has_term != options.thermal:
+        raise ODEError(
+            f"thermal={options.thermal} cannot be honoured: the ODE's solution has "
+            f"{'a constant' if has_term else 'no such term'}, and only noisy data with the default "
+            "weights can be held to another; leave thermal out"
+        )
+    return solution
 
 
 def _left_out(searched: SearchResult, best: Candidate, solution: Solution) -> tuple[Discarded, ...]:

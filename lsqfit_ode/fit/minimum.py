@@ -73,7 +73,7 @@ def minimum_solution(setup: Setup, seed: Seed, reweigh: bool = True) -> Solution
 
 def _minimum(seed: Seed, objective: Objective, values: np.ndarray) -> np.ndarray | None:
     """None if the states that the seed has are not those of the minimum."""
-    if seed.signs is not None or not seed.ordinary:
+    if seed.signs is not None or not seed.ordinary or seed.has_thermal_term:
         tolerance, steps = FINAL_TOLERANCE**2, CONSTRAINED_FINAL_ROUNDS
         return minimise(objective, seed.parameters[None], tolerance, steps)[0][0]
     axis, families = objective.model.axis, np.array([term.family for term in seed.terms])
@@ -135,7 +135,9 @@ def _event_results(
     spread = np.mean((batch.target - objective.target) ** 2)
     parameters, _ = minimise(batch, start, max(1e-5 * spread, 1e-10), steps=40)
     results = model.results(parameters)
-    for slots, lost in zip(result_slots(terms, model.axis.channels), _lost(batch, parameters).T):
+    # A thermal term that has become a constant still does its work.
+    lost_states = _lost(batch, parameters) & np.array([not term.thermal for term in terms])
+    for slots, lost in zip(result_slots(terms, model.axis.channels), lost_states.T):
         results[np.ix_(lost, slots)] = np.nan
     return match_states(results, terms, reference, terms, model.axis.channels)
 

@@ -8,7 +8,8 @@ import numpy as np
 from ..ode.axis import NORMAL, OSCILLATING, Axis
 from ..ode.basis import Term
 from ..ode.minimise import HEAVIEST, LIGHTEST
-from .candidates import CLEAR, FAINT, FITS_WELL, Candidate, best_of
+from ..options import Options
+from .candidates import CLEAR, FAINT, FITS_WELL, REACH, Candidate, best_of
 
 NEAR_LIMIT = 0.75
 """A mass within this ratio of `HEAVIEST` or `LIGHTEST` is on its way there."""
@@ -35,15 +36,27 @@ NEEDLESS = "ordinary states describe the data as well"
 UNSEEN_EARLIER = "far lighter than the ground state of a wider window that fits well"
 
 
-def objection_to(candidate: Candidate, axis: Axis, oscillates: bool = False) -> str | None:
-    """With `oscillates`, the user vouches for an oscillating tower."""
+def objection_to(candidate: Candidate, axis: Axis, options: Options) -> str | None:
     if not np.isfinite(candidate.chi2):
         return INSIGNIFICANT
     return (
         runaway(candidate.terms, candidate.masses, axis)
         or (MERGED if has_merged_states(candidate) else None)
-        or _unfounded(candidate, oscillates)
+        or _unfounded(candidate, options)
     )
+
+
+def overrule_objections(candidates: list[Candidate]) -> None:
+    """If only poor fits are left, admit the best of those that describe the data.
+
+    A root that is loose or unusual does less harm in the model than its absence does.
+    """
+    admitted = [c for c in candidates if c.objection is None]
+    good = [c for c in candidates if not c.poor and c.dof > 0]
+    if admitted and good and all(c.poor for c in admitted):
+        best = min(good, key=lambda c: c.score)
+        if best.score < min(c.score for c in admitted) - REACH:
+            best.objection, best.overruled = None, best.objection
 
 
 def object_to_late_light_states(candidates: list[Candidate]) -> None:
@@ -94,12 +107,24 @@ def has_merged_states(candidate: Candidate) -> bool:
     return False
 
 
-def _unfounded(candidate: Candidate, oscillates: bool) -> str | None:
-    """A faint state below others changes what they are, so χ² must leave no doubt of it."""
-    significance, chance = candidate.significance, candidate.chance
-    for family, tower in candidate.towers.items():
+def _unfounded(candidate: Candidate, options: Options) -> str | None:
+    """A faint state below others changes what they are, so χ² must leave no doubt of it.
+
+    A thermal term leaves the levels what they are, and needs less. The user may vouch for it, and
+    for an oscillating tower.
+    """
+    significance, chance, terms = candidate.significance, candidate.chance, candidate.terms
+    if any(term.thermal for term in terms) and not options.thermal:
+        faintest = min(s for s, term in zip(significance, terms) if term.thermal)
+        if faintest < CLEAR and chance > TOWER_FALSE_ALARM:
+            return LIGHTER
+    for family, members in candidate.towers.items():
+        tower = [
+            i for i in members if not (terms[i].thermal or (terms[i].constant and options.thermal))
+        ]
         for rank, index in enumerate(tower[: max(len(tower) - 1, 1)]):
-            if significance[index] >= FAINT or (oscillates and family == OSCILLATING and not rank):
+            vouched_for = options.oscillating and family == OSCILLATING and not rank
+            if significance[index] >= FAINT or vouched_for:
                 continue
             # Two states that blur each other are faint together. A faint one alone may be a fluke.
             beside = [significance[i] for i in tower[max(rank - 1, 0) : rank + 2] if i != index]

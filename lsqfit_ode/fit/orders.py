@@ -133,23 +133,31 @@ def _candidates(fits_tried: FitsTried, iteration: Iteration, solved: Solutions) 
     strengths = amplitudes.reshape(pulls.shape)[np.arange(batch), pulls.sum(axis=2).argmax(axis=1)]
     masses, frequencies = decay.real / axis.step, np.abs(decay.imag) / axis.step
     columns = (masses, errors[0], frequencies, errors[1], pulls.max(axis=1), strengths)
-    count, found = order * (1 + axis.channels), []
-    for row, (window, chi2, own, sides, *lists) in enumerate(
+    by_channel = amplitudes.reshape(pulls.shape)
+    count, candidates = order * (1 + axis.channels), []
+    for row, (window, chi2, root_families, sides, *lists) in enumerate(
         zip(*(a.tolist() for a in (solved.window, solved.chi2, families, roots.imag, *columns)))
     ):
         size, chi2 = fits_tried.sizes[window], chi2 if chi2 >= 0 else np.inf
         if any(sides):
-            terms, lists = _with_pairs(own, sides, lists, axis.step)
+            terms, lists = _with_pairs(root_families, sides, lists, axis.step)
             parameters = np.array(lists[0] + [w for term, w in zip(terms, lists[2]) if term.pair])
         else:
-            terms = tuple(map(_SIMPLE.__getitem__, own))
+            terms = tuple(map(_SIMPLE.__getitem__, root_families))
             parameters = np.concatenate([masses[row], amplitudes[row]])
-        named = dict(zip(_LISTS, lists))
-        score = fits_tried.score(chi2, size, count)
-        found.append(
-            Candidate(size, terms, parameters, chi2=chi2, dof=size - count, score=score, **named)
+        growth = np.exp(masses[row] * fits_tried.anchors(size)[families[row]])
+        candidate = Candidate(
+            size,
+            terms,
+            parameters,
+            chi2=chi2,
+            dof=size - count,
+            score=fits_tried.score(chi2, size, count),
+            amplitudes=(by_channel[row] * growth)[:, np.array(sides) >= 0].real,
+            **dict(zip(_LISTS, lists)),
         )
-    return found
+        candidates.append(candidate)
+    return candidates
 
 
 _SIMPLE = [Term(family) for family in range(NORMAL, BACKWARD + OSCILLATING + 1)]
@@ -173,4 +181,4 @@ def _with_pairs(
                 frequencies[root] = np.pi / step - frequencies[root]
         if side >= 0:
             terms.append(Term(family & BACKWARD, pair=True) if side else _SIMPLE[family])
-    return tuple(terms), [[x for x, side in zip(own, sides) if side >= 0] for own in lists]
+    return tuple(terms), [[x for x, side in zip(column, sides) if side >= 0] for column in lists]

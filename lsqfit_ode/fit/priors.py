@@ -18,8 +18,11 @@ NEW_STATE = 0.1
 this fraction of its amplitude: apart from it, and too faint to spoil the fit so far."""
 
 _TOWERS = {"": NORMAL, "oscillating": OSCILLATING, "backward": BACKWARD}
-_MEMBERS = ("masses", "levels", "amplitudes", "overlaps")
-NAMES = tuple(f"{tower}.{member}".strip(".") for tower in _TOWERS for member in _MEMBERS)
+_MEMBERS = ("masses", "levels", "amplitudes", "overlaps", "slopes")
+NAMES = (
+    *(f"{tower}.{member}".strip(".") for tower in _TOWERS for member in _MEMBERS),
+    *(f"thermal.{member}" for member in _MEMBERS if member != "levels"),
+)
 
 Place = tuple[Any, ...]
 """A name, the keys below it, and an index."""
@@ -93,7 +96,7 @@ def with_more_states(description: Description, priors: dict[Place, gv.GVar]) -> 
     from_priors = list(masses)
     for tower, family in _TOWERS.items():
         members = [i for i, term in enumerate(terms) if term.family == family and not term.pair]
-        given = _masses_by_rank(priors, tower, sum(terms[i].constant for i in members))
+        given = _masses_by_rank(priors, tower, sum(not terms[i].is_level for i in members))
         for rank, mass in given.items():
             if 0 < rank < len(members) and mass is not None:
                 from_priors[members[rank]] = mass
@@ -127,7 +130,7 @@ def with_more_states(description: Description, priors: dict[Place, gv.GVar]) -> 
 
 
 def _masses_by_rank(
-    priors: dict[Place, gv.GVar], tower: str, constants: int
+    priors: dict[Place, gv.GVar], tower: str, thermal_terms: int
 ) -> dict[int, float | None]:
     """For each state that has any prior, the mean of that on its mass."""
     masses: dict[int, float | None] = {}
@@ -137,7 +140,7 @@ def _masses_by_rank(
         its_tower, member = _split(place[0])
         if its_tower != tower:
             continue
-        rank = place[-1] + constants if member == "levels" else place[-1]
+        rank = place[-1] + thermal_terms if member == "levels" else place[-1]
         if member in ("masses", "levels") and value.mean > 0:
             masses[rank] = value.mean
         else:

@@ -1,5 +1,6 @@
 """The fits that a search has made, each judged against those of lower order in its window."""
 
+import math
 from collections import defaultdict
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy.special import chdtrc
 from ..data.weighting import Setup, chi2_scale, overconfidence, scatter_share
 from .candidates import Candidate
 from .objections import objection_to
+from .thermal import marked
 
 
 class FitsTried:
@@ -19,6 +21,15 @@ class FitsTried:
         self.target = self.whitener @ self.points.mean
         self.found: list[Candidate] = []
         self._by_size: dict[int, list[Candidate]] = defaultdict(list)
+
+    @property
+    def allows_thermal_terms(self) -> bool:
+        return self.options.thermal is None or bool(self.options.thermal)
+
+    def anchors(self, size: int) -> np.ndarray:
+        """For each family, the least distance of a window from its source."""
+        distance, sign = (table[..., :size] for table in self.points.axis.images)
+        return np.where(sign != 0, distance, np.inf).min(axis=(0, 2))
 
     def score(self, chi2: float, size: int, parameters: int) -> float:
         return chi2 + 2 * parameters * self.overconfidence + 2 * (len(self.points) - size)
@@ -39,13 +50,20 @@ class FitsTried:
     def enter(self, candidate: Candidate) -> Candidate:
         size, order = candidate.size, candidate.order
         chi2 = self.lowest_chi2(size, order, candidate.signs is not None)
-        added = -(-(size - candidate.dof) // order)
+        added = math.ceil((size - candidate.dof) / order)
         # Roots that the user asks for are judged by the scatter that the data shows.
         share = scatter_share(candidate.chi2, candidate.dof) if self.options.order else 1.0
         candidate.chance = self.chance((chi2 - candidate.chi2) / share, added)
-        candidate.objection = objection_to(
-            candidate, self.points.axis, bool(self.options.oscillating)
-        )
+        if self.allows_thermal_terms:
+            candidate.terms = marked(
+                candidate.terms,
+                np.array(candidate.masses),
+                np.array(candidate.mass_errors),
+                candidate.amplitudes,
+                np.array(candidate.significance),
+                self.points.axis,
+            )
+        candidate.objection = objection_to(candidate, self.points.axis, self.options)
         self.found.append(candidate)
         self._by_size[size].append(candidate)
         return candidate

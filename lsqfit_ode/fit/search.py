@@ -8,7 +8,7 @@ from ..data.weighting import Setup
 from .candidates import Candidate, best_of
 from .constrained import factorised_fits
 from .exotics import EXOTIC_MARGIN, settle_exotics
-from .objections import NEEDLESS, object_to_late_light_states
+from .objections import NEEDLESS, object_to_late_light_states, overrule_objections
 from .orders import solve_orders
 from .scoring import FitsTried
 
@@ -50,6 +50,10 @@ def search(setup: Setup, exhaustive: bool = False) -> SearchResult:
         _require_evidence(
             oscillating, [c for c in found if c not in oscillating], setup.points.depth
         )
+    if setup.options.thermal:
+        with_term = [c for c in found if c.has_thermal_term]
+        found = with_term if best_of(with_term) else found
+    overrule_objections(found)
     return SearchResult(found, free, factorises)
 
 

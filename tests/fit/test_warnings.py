@@ -96,7 +96,7 @@ def test_a_window_with_no_room_for_the_states_that_it_holds(analysis):
 def test_a_lightest_state_that_may_be_noise():
     mean = exponentials(TIMES, [0.1, 0.4], [0.006, 1.0])
     samples = noisy(mean, 0.03, size=np.exp(-0.1 * TIMES))
-    assert "the lightest state is faint" in messages(samples, tp=None, tmin=1)
+    assert "a lighter state is not excluded" in messages(samples, tp=None, tmin=1)
 
 
 def test_states_that_cancel_in_a_short_window():
@@ -108,5 +108,5 @@ def test_states_that_cancel_in_a_short_window():
 @pytest.mark.parametrize("trial", [56, 134])
 def test_cancelling_states_that_pass_for_a_pole_draw_a_warning(trial):
     drawn = ensemble("both_signs", 2 * TRIALS_PER_SEED + trial)
-    with pytest.warns(ode.ODEWarning, match="loose multiple pole"):
+    with pytest.warns(ode.ODEWarning, match="opposite sign can imitate"):
         ode.model_average(drawn.samples)

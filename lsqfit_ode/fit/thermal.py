@@ -1,0 +1,206 @@
+"""Which of the lightest terms of a fit are no levels.
+
+Hadrons that wrap round the lattice, the vacuum, a floor of noise and noise that was made positive
+all show as a root below the ground state. Such a root stays in the model, since it shifts the
+levels if it is left out, and is marked `thermal`.
+
+A term a exp(-m t) overtakes a heavier one, A exp(-M t), at t = ln(A/a) / (M - m). Its partner is
+the state that it overtakes last. A level has an amplitude like its partner's. A term that is far
+fainter at the source is a level only if the data establishes it, and if it is not the size of a
+thermal term: of two hadrons with M = E₁ + E₂, one may wrap round, which adds
+A exp(-E₁ t - E₂ (T - t)). That has m = E₁ - E₂, and equals its partner at t = T/2.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..exceptions import WarningText
+from ..ode.axis import BACKWARD, NORMAL, Axis
+from ..ode.basis import Term
+from ..ode.tolerances import TINY
+from .candidates import FAINT
+from .solution import Solution
+
+FAINT_AMPLITUDE = 1 / 20
+"""Over that of the partner: below it a term may be no level. A thermal term has exp(-E₂ T), and no
+lattice is shorter than three inverse pion masses."""
+
+TINY_AMPLITUDE = 1 / 100
+"""Below it a level is the less likely reading: the states of a local operator differ by 30 at
+most."""
+
+THERMAL_SIZE = 4.0
+"""The factor within which a thermal term equals its partner at T/2. The hadrons' interaction shifts
+the partner, and the fitted term takes up a part of it, and the thermal terms of higher levels."""
+
+UNEQUAL_HADRONS = 0.5
+"""m / M of a thermal term whose hadrons differ threefold in energy. Beyond it, the term is as near
+to its partner as ordinary levels are to each other."""
+
+FLAT_TERM = 1.0
+"""Mass × period. A lighter term changes by 13% from the source to the middle, as no hadron does."""
+
+LIGHT_TERM = "light term"
+"""The code of a warning that gives both readings of one."""
+
+
+@dataclass(frozen=True)
+class LightTerm:
+    """The lightest of some terms, compared with its partner."""
+
+    partner: int
+    amplitude: float
+    """Over the partner's, at the source, in the channel where that is largest."""
+    wraps: bool
+    """It is faint, and has the size of a thermal term."""
+    surely_wraps: bool
+    """A level would hardly be so faint and so light as well."""
+    flat: bool
+
+
+def light_term(
+    index: int, heavier: Sequence[int], masses: np.ndarray, amplitudes: np.ndarray, axis: Axis
+) -> LightTerm:
+    """`amplitudes` are those at the source, as channel × term."""
+    logs = np.log(np.abs(amplitudes) + TINY)
+    excess = logs[:, heavier] - logs[:, [index]]
+    gaps = np.maximum(masses[heavier] - masses[index], TINY)
+    partners = (excess / gaps).argmax(axis=1)
+    channels = np.arange(len(logs))
+    excess, gaps = excess[channels, partners], gaps[partners]
+    amplitude = float(np.exp(-excess.min()))
+
+    period = np.abs(axis.period)
+    at_middle = np.where(period > 0, gaps * period / 2 - excess, -np.inf)
+    channel = int(at_middle.argmax() if axis.mirrored else excess.argmin())
+    partner = heavier[partners[channel]]
+    same_sign = amplitudes[channel, index] * np.sign(amplitudes[channel, partner]) > 0
+    wraps = bool(
+        axis.mirrored
+        and amplitude < FAINT_AMPLITUDE
+        and abs(at_middle[channel]) < np.log(THERMAL_SIZE)
+        and (same_sign or axis.period[channel] < 0)
+    )
+    far_below = masses[index] < UNEQUAL_HADRONS * masses[partner]
+    surely = bool(wraps and amplitude < TINY_AMPLITUDE and far_below)
+    flat = bool(axis.mirrored and masses[index] * period.max() < FLAT_TERM)
+    return LightTerm(partner, amplitude, wraps, surely, flat)
+
+
+def marked(
+    terms: Sequence[Term],
+    masses: np.ndarray,
+    mass_errors: np.ndarray,
+    amplitudes: np.ndarray,
+    significance: np.ndarray,
+    axis: Axis,
+) -> tuple[Term, ...]:
+    """The terms, with those marked as thermal that lie below the lightest established state.
+
+    `amplitudes` are those at the source, as channel × term, and `significance` is that of each
+    term's amplitude in errors. A constant is marked too if it is faint.
+    """
+    thermal = set()
+    for family in (NORMAL, BACKWARD):
+        tower = _tower(terms, masses, family)
+        for rank, index in enumerate(tower[:-1]):
+            light = light_term(index, tower[rank + 1 :], masses, amplitudes, axis)
+            faint, partner = light.amplitude < FAINT_AMPLITUDE, light.partner
+            if terms[index].constant:
+                if faint:
+                    thermal.add(index)
+                continue
+            # A heavy effective state has a large amplitude too, but its mass is the looser one.
+            looser = mass_errors[index] * masses[partner] > mass_errors[partner] * masses[index]
+            unestablished = faint and looser and significance[index] < FAINT
+            if not (light.wraps or light.flat or unestablished):
+                break
+            thermal.add(index)
+    return tuple(term._replace(thermal=index in thermal) for index, term in enumerate(terms))
+
+
+def marked_solution(solution: Solution) -> Solution:
+    """For a solution that no search has marked. Without noise every term is established, and only
+    one that is surely thermal is no level."""
+    terms, axis = solution.terms, solution.points.axis
+    masses, amplitudes = _masses_and_amplitudes(solution, solution.values)
+    if solution.noise_free:
+        tower = [i for i in _tower(terms, masses, NORMAL) if not terms[i].constant]
+        if (
+            len(tower) < 2
+            or not light_term(tower[0], tower[1:], masses, amplitudes, axis).surely_wraps
+        ):
+            return solution
+        terms = tuple(term._replace(thermal=i == tower[0]) for i, term in enumerate(terms))
+        return replace(solution, terms=terms)
+    mass_errors, errors = _masses_and_amplitudes(solution, solution.sdev)
+    significance = (np.abs(amplitudes) / (errors + TINY)).max(axis=0)
+    return replace(
+        solution, terms=marked(terms, masses, mass_errors, amplitudes, significance, axis)
+    )
+
+
+def thermal_warnings(solution: Solution, asked: bool | None) -> list[str]:
+    """Both readings, where a level cannot be told from a term that is none.
+
+    `asked` is the option `thermal`.
+    """
+    terms, axis, ground = solution.terms, solution.points.axis, solution.ground
+    masses, amplitudes = _masses_and_amplitudes(solution, solution.values)
+    tower = _tower(terms, masses, terms[ground].family)
+    if ground not in tower or (asked is not None and not asked):
+        return []
+    rank = tower.index(ground)
+    causes = (
+        "a hadron that wraps round the lattice, a floor of noise or noise that was made positive"
+    )
+    for index in reversed(tower[:rank]):
+        light = light_term(index, tower[rank:], masses, amplitudes, axis)
+        if terms[index].constant:
+            # The error of its mass is the least mass that the data would have noticed.
+            is_sure = light.wraps or solution.sdev[index] * axis.extent < FLAT_TERM
+            mass = f"below {FAINT * solution.sdev[index]:.1g}"
+        else:
+            is_sure, mass = light.surely_wraps, f"{masses[index]:.2g}"
+        if not (asked or is_sure):
+            text = (
+                f"a lighter state is not excluded: the term of mass {mass}, with "
+                f"{light.amplitude:.1g} of the next amplitude, is listed under thermal, as for "
+                f"{causes}, and the ground state is at {masses[ground]:.4g}; if it is a state, it "
+                "is the ground state: give thermal=False, and otherwise thermal=True"
+            )
+            return [WarningText(text, LIGHT_TERM)]
+    if ground != tower[-1]:
+        light = light_term(ground, tower[rank + 1 :], masses, amplitudes, axis)
+        if light.amplitude < TINY_AMPLITUDE and _stands_out(solution, light.partner):
+            text = (
+                f"the lightest state may be thermal: it is listed as the ground state, at mass "
+                f"{masses[ground]:.4g}, but has {light.amplitude:.1g} of the next amplitude, as "
+                f"for {causes}; if so, the ground state is at {masses[light.partner]:.4g}: take "
+                "that level or lower tmax, and otherwise give thermal=False"
+            )
+            return [WarningText(text, LIGHT_TERM)]
+    return []
+
+
+def _stands_out(solution: Solution, index: int) -> bool:
+    """The amplitude of a loose heavy state, carried back to the source, can have any size."""
+    amplitudes, errors = (
+        _masses_and_amplitudes(solution, results)[1][:, index]
+        for results in (solution.values, solution.sdev)
+    )
+    return bool((np.abs(amplitudes) > FAINT * errors).any())
+
+
+def _tower(terms: Sequence[Term], masses: np.ndarray, family: int) -> list[int]:
+    members = [i for i, term in enumerate(terms) if term.family == family and not term.pair]
+    return sorted(members, key=masses.__getitem__)
+
+
+def _masses_and_amplitudes(
+    solution: Solution, results: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    starts = np.cumsum([0] + [term.width for term in solution.terms[:-1]])
+    return results[: len(solution.terms)], solution.coefficients(results)[:, starts]
