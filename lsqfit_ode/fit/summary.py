@@ -66,11 +66,14 @@ def _amplitudes(
 
 
 def state_names(terms: tuple[Term, ...]) -> list[str]:
-    """E0, E1, … and Eo0, Eb0, …, numbered as in each tower's `levels`; a constant is "const"."""
+    """E0, E1, … and Eo0, Eb0, …, numbered as in each tower's `levels`; a constant is "const",
+    and thermal terms are Eth0, …."""
     counts: Counter[str] = Counter()
     names = []
     for term in terms:
         suffix = FAMILY_SUFFIXES[term.family]
+        if term.thermal and not term.constant:
+            suffix += "th"
         stem = "pair" if term.pair else f"const {suffix}" if term.constant else "E" + suffix
         names.append(stem.strip() if term.constant else f"{stem}{counts[stem]}")
         counts[stem] += 1
@@ -81,6 +84,8 @@ def _kind(term: Term, sign: float) -> str:
     notes = [_FAMILY_NAMES[term.family]]
     if term.constant:
         notes.append("constant")
+    elif term.thermal:
+        notes.append("thermal")
     if sign < 0:
         notes.append("amplitude = -Z Z")
     return ", ".join(filter(None, notes))

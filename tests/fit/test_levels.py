@@ -8,7 +8,6 @@ from synthetic import exponentials, noisy, pull
 import lsqfit_ode as ode
 
 TIMES = np.arange(32)
-pytestmark = pytest.mark.filterwarnings("ignore:the data holds a constant")
 
 
 def with_constant(constant, tp):

@@ -84,7 +84,7 @@ def test_a_ground_state_that_is_barely_resolved():
 
 def test_a_false_light_state_in_gvars_draws_a_warning(real_data):
     (samples,) = ode.read(real_data / "xi-128.dat").values()
-    assert "no stable ground state" in messages(gv.dataset.avg_data(samples), ode.model_average)
+    assert "lighter state is not excluded" in messages(gv.dataset.avg_data(samples))
 
 
 @both_analyses
