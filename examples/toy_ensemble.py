@@ -9,13 +9,15 @@ configuration to the next, under noise that is correlated in time.
 import numpy as np
 
 CONFIGURATIONS, T, L = 400, 48, 24
-PION, NUCLEON, DECAY_CONSTANT, ENERGY_SHIFT = 0.2, 0.6, 0.07, 0.006
+PION, DECAY_CONSTANT, ENERGY_SHIFT = 0.2, 0.07, 0.006
 QUARK_MASS = 0.005
 GAPS = np.array([0, 0.45, 0.9, 1.4, 2.0])
 
 
-def correlators(seed: int = 1) -> dict[str, np.ndarray]:
-    """Each is configuration × time."""
+def correlators(seed: int = 1, spacing: float = 0.1) -> dict[str, np.ndarray]:
+    """Each is configuration × time. The nucleon has 2.9 + 10 (spacing / fm)² pion masses."""
+    pion = PION * spacing / 0.1
+    nucleon = pion * (2.9 + 10 * spacing**2)
     rng, t = np.random.default_rng(seed), np.arange(T)
     strength, pion_change, nucleon_change = rng.normal(size=(3, CONFIGURATIONS, 1))
     apart = np.abs(t[:, None] - t)
@@ -34,19 +36,19 @@ def correlators(seed: int = 1) -> dict[str, np.ndarray]:
         return rows if periodic else rows[:, : T // 2]
 
     # For the pseudoscalar density, f = 2 m √(2 A) / M^(3/2).
-    ground = DECAY_CONSTANT**2 * PION**3 / (8 * QUARK_MASS**2)
+    ground = DECAY_CONSTANT**2 * pion**3 / (8 * QUARK_MASS**2)
     excited, change = np.array([1, 1.5, 2, 2.5, 3]), 0.004 * pion_change
-    found = {"pion": tower(PION, change, ground * excited, 0.02)}
+    samples = {"pion": tower(pion, change, ground * excited, 0.02)}
     for n in (1, 2, 3):
-        energy = np.sqrt(PION**2 + n * (2 * np.pi / L) ** 2)
-        amplitudes = ground * excited * PION / energy
-        found[f"pion.p{n}"] = tower(energy, change * PION / energy, amplitudes, 0.03, 0.07 * n)
-    found["two_pions"] = tower(2 * PION + ENERGY_SHIFT, 2 * change, ground**2 * excited, 0.02)
+        energy = np.sqrt(pion**2 + n * (2 * np.pi / L) ** 2)
+        amplitudes = ground * excited * pion / energy
+        samples[f"pion.p{n}"] = tower(energy, change * pion / energy, amplitudes, 0.03, 0.07 * n)
+    samples["two_pions"] = tower(2 * pion + ENERGY_SHIFT, 2 * change, ground**2 * excited, 0.02)
     smeared = np.array([1, 0.5, 0.3, 0.2, 0.2])
     for key, sink in (("nucleon.SS", smeared), ("nucleon.SP", 4 * excited)):
         amplitudes = 1e-3 * smeared * sink
-        found[key] = tower(NUCLEON, 0.01 * nucleon_change, amplitudes, 0.04, 0.22, periodic=False)
-    return found
+        samples[key] = tower(nucleon, 0.01 * nucleon_change, amplitudes, 0.04, 0.22, periodic=False)
+    return samples
 
 
 def reweighting_factors(seed: int = 2) -> np.ndarray:
