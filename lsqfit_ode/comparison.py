@@ -211,11 +211,15 @@ def _binsize(side: _Side) -> int:
 
 def level_overlaps(result: Any) -> dict[Any, np.ndarray]:
     """By operator, the complex mean for each level; empty for a result without overlaps."""
-    count, found = len(getattr(result, "levels", ())), {}
-    for src, own in getattr(result, "overlaps", {}).items():
-        real, imag = (own["real"], own["imag"]) if isinstance(own, Mapping) else (own, 0 * own)
-        found[src] = (gv.mean(real) + 1j * gv.mean(imag))[len(real) - count :].astype(complex)
-    return found
+    count, means = len(getattr(result, "levels", ())), {}
+    for src, values in getattr(result, "overlaps", {}).items():
+        real, imag = (
+            (values["real"], values["imag"])
+            if isinstance(values, Mapping)
+            else (values, 0 * values)
+        )
+        means[src] = (gv.mean(real) + 1j * gv.mean(imag))[len(real) - count :].astype(complex)
+    return means
 
 
 def paired_levels(
@@ -228,7 +232,7 @@ def paired_levels(
     shared = [src for src in of_a if src in of_b]
     pairs: list[tuple[int, int]] = []
     if len(shared) > 1:
-        x, y = (np.array([own[src] for src in shared]) for own in (of_a, of_b))
+        x, y = (np.array([values[src] for src in shared]) for values in (of_a, of_b))
         common = min(len(a), len(b))
         unit = np.linalg.norm(np.hstack([x[:, :common], y[:, :common]]), axis=1, keepdims=True)
         x, y = (
@@ -238,8 +242,8 @@ def paired_levels(
         chosen = zip(*linear_sum_assignment(cost - alike))
         pairs = [(int(i), int(j)) for i, j in chosen if alike[i, j] > SAME_LEVEL]
     left = [
-        np.setdiff1d(range(len(own)), [pair[side] for pair in pairs])
-        for side, own in enumerate((a, b))
+        np.setdiff1d(range(len(values)), [pair[side] for pair in pairs])
+        for side, values in enumerate((a, b))
     ]
     rows, columns = linear_sum_assignment(cost[np.ix_(*left)])
     # Which levels have a partner follows from nearness; among those, the order does.

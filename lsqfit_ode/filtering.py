@@ -23,7 +23,10 @@ from .ode.tolerances import TINY
 from .options import Options, Period
 
 _FEWEST_SLICES = 3
+"""That the filter must leave: two for a state, and one to check it."""
+
 _HEAVIEST = 50.0
+"""The sum of the masses in inverse time steps, beyond which they must be in another unit."""
 
 _WORST_ROUNDING = 1e-11
 """Relative. Beyond it, what a filter leaves of exact data is no longer taken for exact."""
@@ -81,12 +84,12 @@ def filter_states(
     options = Options(**settings)
     states = [*_known_states(masses, False), *_known_states(oscillating, True)]
     source, layout = load_with_layout(data, options)
-    options, plain = source.completed(options), source.measurements
-    _check(states, plain)
-    symmetry, warning_texts = settle_symmetry(plain, layout, options)
+    options, measured = source.completed(options), source.measurements
+    _check(states, measured)
+    symmetry, warning_texts = settle_symmetry(measured, layout, options)
     states, unlinked = _linked(states, source)
-    digits = int(-math.log10(plain.rounding)) + 20
-    removal = Filter(tuple(states), plain.step, digits)
+    digits = int(-math.log10(measured.rounding)) + 20
+    removal = Filter(tuple(states), measured.step, digits)
     filtered = _filtered(source, removal)
     earlier = source.restore.states if isinstance(source.restore, Filter) else ()
     filtered.restore = replace(removal, states=(*earlier, *states))
@@ -123,13 +126,13 @@ def _checked_mass(mass: Any) -> Any:
     return value if isinstance(mass, int | float | np.number) else mass
 
 
-def _check(states: list[KnownState], plain: Measurements) -> None:
+def _check(states: list[KnownState], measured: Measurements) -> None:
     if not states:
         raise ODEError("there is no state to remove: give masses or oscillating")
-    if sum(float(centre(state.mass)) for state in states) * plain.step > _HEAVIEST:
+    if sum(float(centre(state.mass)) for state in states) * measured.step > _HEAVIEST:
         raise ODEError("the masses are too heavy to filter: give them in the inverse unit of time")
     reach = sum(1 if state.frequency is None else 2 for state in states)
-    for channel in plain.channels:
+    for channel in measured.channels:
         if len(channel.times) - 2 * reach < _FEWEST_SLICES:
             raise ODEError(
                 f"the filter takes {2 * reach} time slices, and {describe(channel.path)} has only "
@@ -146,14 +149,16 @@ def _linked(states: list[KnownState], source: Source) -> tuple[list[KnownState],
     if not uncertain.any() or source.measurements.exact:
         return states, []
     # The most precise entries stand for the data: all of them would make a large covariance.
-    plain, fitted = source.measurements, numbers[uncertain]
-    best = np.argsort(-np.abs(plain.mean) / np.where(plain.sdev > 0, plain.sdev, np.inf))[:8]
+    measured, fitted = source.measurements, numbers[uncertain]
+    best = np.argsort(-np.abs(measured.mean) / np.where(measured.sdev > 0, measured.sdev, np.inf))[
+        :8
+    ]
     data = source.gvars[best]
     if not independent(fitted, data):
         return states, []
     values = relinked(fitted, source)
     if values is None:
-        return states, [_UNLINKED] * may_share_samples(fitted, data)
+        return states, [_UNLINKED] if may_share_samples(fitted, data) else []
     numbers[uncertain] = values
     return [KnownState(m, s.oscillating, omega) for s, (m, omega) in zip(states, numbers)], []
 
@@ -163,35 +168,41 @@ def _filtered(source: Source, removal: Filter) -> Source:
 
     A fit that could move the filter could trade any state for a removed one, and would get lost.
     """
-    plain, stencil, uncertain = source.measurements, removal.stencil(), removal.uncertain_stencil()
+    measured, stencil, uncertain = (
+        source.measurements,
+        removal.stencil(),
+        removal.uncertain_stencil(),
+    )
 
     def through(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
-        parts = [applied(weights, values[..., channel.span]) for channel in plain.channels]
+        parts = [applied(weights, values[..., channel.span]) for channel in measured.channels]
         return np.concatenate(parts, axis=-1)
 
-    mean, precise = through(stencil, plain.mean), None
-    rows = through(stencil, plain.rows) if plain.rows is not None else None
-    if plain.precise is not None:
+    mean, precise = through(stencil, measured.mean), None
+    rows = through(stencil, measured.rows) if measured.rows is not None else None
+    if measured.precise is not None:
         with arithmetic_with(removal.digits) as arithmetic:
-            exact = through(removal.precise_stencil(arithmetic), arithmetic.convert(plain.precise))
+            exact = through(
+                removal.precise_stencil(arithmetic), arithmetic.convert(measured.precise)
+            )
             mean, precise = (exact.sum(axis=0) / len(exact)).astype(float), arithmetic.export(exact)
-            rows = exact.astype(float) if plain.resampled else rows
+            rows = exact.astype(float) if measured.resampled else rows
     gvars = through(uncertain, source.gvars)
     gvars = gvars - gv.mean(gvars) + mean
-    cov = through(stencil, through(stencil, plain.cov).T)
+    cov = through(stencil, through(stencil, measured.cov).T)
     measurements = replace(
-        plain,
-        channels=_shortened(plain.channels, len(stencil) // 2),
+        measured,
+        channels=_shortened(measured.channels, len(stencil) // 2),
         mean=mean,
         cov=(cov + cov.T) / 2,
         rows=rows,
         precise=precise,
-        partial_cov=plain.partial_cov or bool(np.any(gv.sdev(uncertain))),
+        partial_cov=measured.partial_cov or bool(np.any(gv.sdev(uncertain))),
     )
-    rounding = plain.rounding
+    rounding = measured.rounding
     if precise is None or any(isinstance(state.mass, float | gv.GVar) for state in removal.states):
         rounding = max(rounding, 2.0**-53)
-    noise = rounding * through(np.abs(stencil), np.abs(plain.mean))
+    noise = rounding * through(np.abs(stencil), np.abs(measured.mean))
     measurements, implied = _above_rounding(measurements, noise)
     filtered = Source(measurements, source.inputs, gvars)
     filtered.srcs, filtered.implied = source.srcs, implied
@@ -210,30 +221,32 @@ def _shortened(channels: tuple[Channel, ...], reach: int) -> tuple[Channel, ...]
     )
 
 
-def _above_rounding(plain: Measurements, noise: np.ndarray) -> tuple[Measurements, dict[str, Any]]:
+def _above_rounding(
+    measured: Measurements, noise: np.ndarray
+) -> tuple[Measurements, dict[str, Any]]:
     """The terms of the filter cancel, but their rounding errors do not.
 
     Without a light state, the tail of exact data can be nothing else; a tmax keeps it out.
     """
-    if not (np.abs(plain.mean) > 100 * noise).any():
+    if not (np.abs(measured.mean) > 100 * noise).any():
         raise ODEError("nothing is left of the data without these states: remove fewer")
-    worst, limits = plain.rounding, []
-    for channel in plain.channels:
-        size = np.abs(plain.mean[channel.span])
+    worst, limits = measured.rounding, []
+    for channel in measured.channels:
+        size = np.abs(measured.mean[channel.span])
         relative = noise[channel.span] / (np.maximum(size, np.append(size[1:], 0)) + TINY)
         sound = np.logical_and.accumulate(relative < max(_WORST_ROUNDING, 1e3 * relative.min()))
         worst = max(worst, np.median(relative[sound]) if sound.any() else 0)
         limits.append(None if sound.all() or not sound.any() else channel.times[sound][-1].item())
-    if not plain.exact and plain.precise is None:
-        return plain, {}
-    implied = {"tmax": nest([c.path for c in plain.channels], limits)} if any(limits) else {}
-    return replace(plain, rounding=float(worst)), implied
+    if not measured.exact and measured.precise is None:
+        return measured, {}
+    implied = {"tmax": nest([c.path for c in measured.channels], limits)} if any(limits) else {}
+    return replace(measured, rounding=float(worst)), implied
 
 
-def _implied(plain: Measurements, symmetry: Symmetry, options: Options) -> dict[str, Any]:
+def _implied(measured: Measurements, symmetry: Symmetry, options: Options) -> dict[str, Any]:
     """Without its ends, and without its lightest state, the data no longer shows its period."""
     periods = [period or None for period in symmetry.periods]
-    by_member = nest([channel.path for channel in plain.channels], periods)
+    by_member = nest([channel.path for channel in measured.channels], periods)
     return {
         "tp": periods[0] if len(set(periods)) == 1 else by_member,
         "symmetric": not symmetry.two_sided if any(periods) else None,

@@ -28,7 +28,7 @@ from .transport import Parcel, Terminal
 
 _MOST_WARNINGS = 10
 
-_OWN_OPTIONS: dict[Callable[..., Any], tuple[str, ...]] = {
+_SPECIAL_OPTIONS: dict[Callable[..., Any], tuple[str, ...]] = {
     initial_fit: (),
     model_average: ("method", "gap", "spacing"),
     gevp: ("t0", "ts", "shift", "tmin"),
@@ -257,7 +257,7 @@ def _settings_by_key(
     analysis: Any, options: dict[str, Any], keys: list[Hashable]
 ) -> dict[Hashable, tuple[Options, Callable[[Problem], Result]]]:
     """The options of each data set, and what is to be done with it."""
-    if not any(analysis is known for known in _OWN_OPTIONS):
+    if not any(analysis is known for known in _SPECIAL_OPTIONS):
         raise ODEError(
             f"analysis={analysis!r:.60} is not valid: give lsqfit_ode.initial_fit, model_average "
             "or gevp"
@@ -265,15 +265,15 @@ def _settings_by_key(
     parameters = inspect.signature(analysis).parameters
     if analysis is gevp and (unknown := [name for name in options if name not in parameters]):
         raise ODEError(f"gevp has no option {unknown[0]!r}: use {', '.join(list(parameters)[1:])}")
-    own = _OWN_OPTIONS[analysis]
+    special = _SPECIAL_OPTIONS[analysis]
     defaults = {name: getattr(Options, name) for name in PER_CORRELATOR}
-    defaults |= {name: parameters[name].default for name in own}
+    defaults |= {name: parameters[name].default for name in special}
     by_key = [name for name in defaults if _is_by_key(name, options.get(name), keys)]
-    Options.from_keywords({name: options[name] for name in options if name not in own})
+    Options.from_keywords({name: options[name] for name in options if name not in special})
     settings = {}
     for key in keys:
         given = options | {name: options[name].get(key, defaults[name]) for name in by_key}
-        extra = {name: given.pop(name, defaults[name]) for name in own}
+        extra = {name: given.pop(name, defaults[name]) for name in special}
         settings[key] = Options.from_keywords(given), _solver(analysis, extra)
     return settings
 

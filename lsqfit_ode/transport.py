@@ -100,7 +100,7 @@ class _Pickler(cloudpickle.Pickler):
         if key not in self._layouts:
             ours, foreign = sorted_by_origin(indices, self._terminal.cov)
             used = [np.intersect1d(inputs.indices, indices, True) for inputs in ours]
-            places = [(inputs.origin, own - inputs.start) for inputs, own in zip(ours, used)]
+            places = [(inputs.origin, among - inputs.start) for inputs, among in zip(ours, used)]
             order = np.searchsorted(indices, np.concatenate([*used, foreign]))
             self._layouts[key] = _Layout(places, foreign.tolist(), order)
             self.foreign.update(foreign.tolist())

@@ -18,13 +18,13 @@ def with_copies_identified(gvars: np.ndarray, channels: tuple[Channel, ...]) -> 
     """With the GVars of the first half in place of independent copies; None if there are none."""
     identified, changed = gvars.copy(), False
     for channel in channels:
-        own = identified[channel.span]
-        mirror = _mirror(gv.mean(own), gv.sdev(own))
+        correlator = identified[channel.span]
+        mirror = _mirror(gv.mean(correlator), gv.sdev(correlator))
         if mirror is None:
             continue
         first, second, sign = mirror
-        if not any(gv.cov(a, b) for a, b in zip(own[first], own[second])):
-            own[second] = own[first] * sign
+        if not any(gv.cov(a, b) for a, b in zip(correlator[first], correlator[second])):
+            correlator[second] = correlator[first] * sign
             changed = True
     return identified if changed else None
 

@@ -11,11 +11,12 @@ import numpy as np
 from ..exceptions import ODEError, warn_of
 from ..options import Options, Period
 from .chain import chain_of
+from .conversion import source_of
 from .correlator import as_array, is_from_pyerrors, split_times
 from .events import Resampler
 from .gvars import current_cov
 from .inputs import chain_origin, inputs_for
-from .loading import SampledMapping, correlators_of, load, series_of, source_of
+from .loading import SampledMapping, correlators_of, load, series_of
 from .measurements import Path, describe
 from .numbers import real_parts
 from .observables import converted

@@ -88,9 +88,9 @@ class Resampler:
             raise ODEError("x is empty: give a GVar, or an array or mapping of GVars")
         ours, foreign = dependence_of(gvars)
         chains = {inputs.origin.name for inputs in ours if inputs.origin.chain is not None}
-        own = {inputs.origin.name for _, inputs in self._chains}
+        known = {inputs.origin.name for _, inputs in self._chains}
         same_factory = all(gvar.cov is self.inputs.cov for gvar in gvars)
-        if chains - own or not same_factory or (len(foreign) and not chains):
+        if chains - known or not same_factory or (len(foreign) and not chains):
             raise ODEError(
                 "x was computed from another ensemble, from the plain samples or from a stored "
                 "result: compute it from this one, as in model_average(ensemble[key]); to combine "

@@ -114,10 +114,12 @@ class Chi2Term(NamedTuple):
 
     def expected_score(self, directions: np.ndarray) -> np.ndarray:
         """The mean of T P_k for Gaussian samples, as direction × its own points."""
-        own = directions[:, self.points]
-        score = self.weights.held_out_score(own)
+        at_points = directions[:, self.points]
+        score = self.weights.held_out_score(at_points)
         if self.first_row:
-            score[:, : self.first_row] -= self.weights.held_out_score(own[:, : self.first_row])
+            score[:, : self.first_row] -= self.weights.held_out_score(
+                at_points[:, : self.first_row]
+            )
         return score * self.factor
 
 

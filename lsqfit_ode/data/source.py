@@ -56,10 +56,10 @@ class Source:
     @cached_property
     def gvars(self) -> np.ndarray:
         """One flat array, with the mean of the measurements."""
-        plain = self.measurements
+        measured = self.measurements
         if self.inputs is None:
-            return gv.gvar_factory(self.cov)(plain.mean, np.zeros_like(plain.mean))
-        return self.inputs.combined(plain.mean, plain.fluctuations)
+            return gv.gvar_factory(self.cov)(measured.mean, np.zeros_like(measured.mean))
+        return self.inputs.combined(measured.mean, measured.fluctuations)
 
     def tied(
         self,
@@ -110,18 +110,18 @@ class Source:
 
     def derived(self, channel: Channel, weights: csr_array) -> "Source":
         """A correlator whose entries are sums of these, and which keeps their samples."""
-        plain = self.measurements
-        if plain.factor is None:
-            cov = weights @ (weights @ plain.cov).T
+        measured = self.measurements
+        if measured.factor is None:
+            cov = weights @ (weights @ measured.cov).T
         else:
-            cov = gram_of(weights @ plain.factor)
-        mean = weights @ plain.mean
+            cov = gram_of(weights @ measured.factor)
+        mean = weights @ measured.mean
         measurements = replace(
-            plain,
+            measured,
             channels=(channel,),
             mean=mean,
             cov=(cov + cov.T) / 2,
-            rows=None if plain.rows is None else _sampled(plain.rows, weights),
+            rows=None if measured.rows is None else _sampled(measured.rows, weights),
             factor=None,
             precise=None,
         )
@@ -145,16 +145,16 @@ class Source:
     @cached_property
     def data(self) -> Any:
         """The GVars, arranged like the input. A missing slice is NaN, so that indices hold."""
-        plain, missing = self.measurements, gv.gvar_factory(self.cov)(np.nan, 0.0)
+        measured, missing = self.measurements, gv.gvar_factory(self.cov)(np.nan, 0.0)
         # GVars show their samples, but no filter, implied option, nconf or further digits.
-        told_by_gvars = plain.precise is None and self.restore is None and not self.implied
-        told_by_gvars &= self.inputs is not None or plain.count is None
+        told_by_gvars = measured.precise is None and self.restore is None and not self.implied
+        told_by_gvars &= self.inputs is not None or measured.count is None
         members = []
-        for channel in plain.channels:
+        for channel in measured.channels:
             before, after = channel.padding
             gvars = np.array([*[missing] * before, *self.gvars[channel.span], *[missing] * after])
             members.append(with_times(gvars, channel, None if told_by_gvars else self))
-        return nest([channel.path for channel in plain.channels], members)
+        return nest([channel.path for channel in measured.channels], members)
 
     def completed(self, options: Options) -> Options:
         """With the implied options, where the user has left them open."""
@@ -172,8 +172,10 @@ def storable(source: Source | None, data: Any) -> Any:
     """The data of a result. Of a large matrix only the means, since its GVars would fill a file."""
     if source is None:
         return data
-    plain = source.measurements
-    if plain.factor is None:
+    measured = source.measurements
+    if measured.factor is None:
         return source.data
-    means = [np.pad(plain.mean[c.span], c.padding, constant_values=np.nan) for c in plain.channels]
-    return nest([channel.path for channel in plain.channels], means)
+    means = [
+        np.pad(measured.mean[c.span], c.padding, constant_values=np.nan) for c in measured.channels
+    ]
+    return nest([channel.path for channel in measured.channels], means)

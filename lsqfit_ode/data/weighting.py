@@ -21,6 +21,9 @@ TOO_GOOD = 1e-12
 FEW_SAMPLES_PER_POINT = 4
 """Below this, the number of samples that a covariance of GVars betrays is allowed for."""
 
+CERTAIN_POINT = 7.0
+"""In errors: one such point is a signal, however many others are noise."""
+
 PURE_NOISE = 1e-6
 """The probability of χ² for a model of zero, above which the data holds no signal."""
 
@@ -102,7 +105,8 @@ def _typical_slowness(
 def overconfidence(points: Points, weights: Weights) -> float:
     """The true variance of a smooth signal's amplitude over the variance that χ² suggests.
 
-    Above one if the weights rest on few samples. A state then gains as much more χ² by chance.
+    That is tr(S Σ Sᵀ) with the score S of a left-out sample, over the same with the plain score. It
+    is above one if the weights rest on few samples. A state then gains as much more χ² by chance.
     """
     if weights.count is None:
         return 1.0
@@ -115,8 +119,8 @@ def overconfidence(points: Points, weights: Weights) -> float:
         return float(np.trace(ratios)) / len(signals)
 
     # What the samples themselves show beyond χ² is a slow mode of the chain, not of every state.
-    own = max(variance(whitened @ weights.whitener), 1.0)
-    return max(variance(weights.held_out_score(signals)) / own, 1.0)
+    in_sample = max(variance(whitened @ weights.whitener), 1.0)
+    return max(variance(weights.held_out_score(signals)) / in_sample, 1.0)
 
 
 def scatter_share(chi2: float, dof: int) -> float:
@@ -126,7 +130,10 @@ def scatter_share(chi2: float, dof: int) -> float:
 
 
 def chi2_scale(weights: Weights, count: float | None) -> float:
-    """What brings χ²/dof to one on average, where the weights do not allow for few samples."""
+    """What brings χ²/dof to one on average, where the weights do not allow for few samples.
+
+    It is (N - p - 2)/(N - 1) for N samples and p points (Hartlap et al., arXiv:astro-ph/0608064).
+    """
     size = len(weights.whitener)
     if weights.count is not None or count is None or weights.added_noise.shape[1]:
         return 1.0
@@ -187,7 +194,7 @@ class Setup:
     def require_signal(self) -> None:
         whitened = self.weights.whitener @ self.points.mean
         strongest = np.max(np.abs(self.points.mean) / np.sqrt(np.diag(self.points.floored_cov)))
-        if chdtrc(len(whitened), whitened @ whitened) > PURE_NOISE and strongest < 7:
+        if chdtrc(len(whitened), whitened @ whitened) > PURE_NOISE and strongest < CERTAIN_POINT:
             text = (
                 "the data in the window is consistent with pure noise: lower tmin, or gather "
                 "more samples"

@@ -25,6 +25,9 @@ DROPPED_MODE = 1e3
 """The variance of a mode that a negative SVD cut drops, over the largest. Its weight is then
 negligible, and lsqfit's own cut of 1e-12 still leaves the others alone."""
 
+FEWEST_DISTANT_PAIRS = 40
+"""Of points, for an estimate of the number of samples. It is then good to about 40%."""
+
 SMALLEST_SVDCUT = 1e-12
 """lsqfit's default: below it, eigenvalues of a correlation matrix are rounding errors."""
 
@@ -97,14 +100,14 @@ def plain_weights(cov: np.ndarray, floor: np.ndarray, svdcut: float) -> Weights:
             )
         cut = values < abs(svdcut) * values[-1]
         raised = values[-1] * (svdcut if svdcut > 0 else DROPPED_MODE)
-        own = np.zeros((len(sdev), cut.sum()))
-        own[block] = vectors[:, cut] * np.sqrt(raised - values[cut])
-        added = np.hstack([added, own])
+        modes = np.zeros((len(sdev), cut.sum()))
+        modes[block] = vectors[:, cut] * np.sqrt(raised - values[cut])
+        added = np.hstack([added, modes])
     whitener = inverse_cholesky(correlation + added @ added.T)
     if whitener is None:
         raise ODEError("the covariance matrix is singular even after the cut: raise svdcut")
     noise = np.concatenate([noise, sdev[:, None] * added], axis=1)
-    return Weights(whitener / sdev, noise, svdcut, dropped=added.shape[1] * (svdcut < 0))
+    return Weights(whitener / sdev, noise, svdcut, dropped=added.shape[1] if svdcut < 0 else 0)
 
 
 def sampled_weights(cov: np.ndarray, floor: np.ndarray, count: float, kinds: np.ndarray) -> Weights:
@@ -155,7 +158,7 @@ def estimate_count(cov: np.ndarray, lag: int) -> float | None:
     precision = whitener.T @ whitener
     scale = np.sqrt(np.diag(precision))
     distant = (precision / np.outer(scale, scale))[np.triu_indices(size, lag)]
-    if len(distant) < 40:
+    if len(distant) < FEWEST_DISTANT_PAIRS:
         return None
     # Sampling noise has either sign; 0.455 is the median of a χ² with one degree of freedom.
     noise = np.median((distant - np.median(distant)) ** 2) / 0.455
@@ -175,7 +178,11 @@ def _correlation(cov: np.ndarray, floor: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 def _hotelling_factor(count: float, predecessors: np.ndarray) -> np.ndarray:
-    """Makes each point add 1 to χ² on average, although its prediction was fitted."""
+    """Makes each point add 1 to χ² on average, although its prediction was fitted.
+
+    With N samples and m predecessors it would add (N - 1)(N - 2) / ((N - m - 2)(N - m - 3)): the
+    difference of the means of Hotelling's T² for m + 1 and for m points.
+    """
     spare = np.maximum(count - predecessors - 3, 0.5)
     return np.sqrt(spare * (spare + 1) / ((count - 1) * max(count - 2, 1.5)))
 

@@ -14,6 +14,9 @@ from ..ode.model import Model
 from ..ode.tolerances import TINY
 from .solution import Sandwich, Solution
 
+SINGULAR_CONDITION = 1e11
+"""Of the whitened Jacobian. Beyond it, fewer than five digits of the errors survive rounding."""
+
 _SINGULAR = (
     "the data does not determine every parameter, so the errors are not linear and may be far too "
     "small: lower the order"
@@ -36,7 +39,8 @@ def propagate(
     whitener = weights.whitener[: len(points), : len(points)]
     shift = np.zeros(len(points)) if held_out is None else held_out.shift
     predicted, tangent = (part[0] for part in model.predict(parameters[None]))
-    residual = whitener @ (points.mean + shift * fitted_with_weights - predicted)
+    fitted_mean = points.mean + shift if fitted_with_weights else points.mean
+    residual = whitener @ (fitted_mean - predicted)
     whitened = tangent @ whitener.T
     solver, condition = pseudo_inverse(whitened)
     to_results = model.results_jacobian(parameters)
@@ -53,7 +57,7 @@ def propagate(
         else:
             by_sample = moves @ held_out.fluctuations
             fluctuations = to_results @ by_sample if fitted_with_weights else None
-        noise = np.column_stack([noise, overfit * fitted_with_weights])
+        noise = np.column_stack([noise, overfit if fitted_with_weights else np.zeros_like(overfit)])
         point_noise = tangent.T @ np.column_stack([moves @ point_noise, overfit])
         sandwich = Sandwich(tangent, linear, whitener, moves, by_sample)
     noise = np.column_stack(
@@ -79,7 +83,7 @@ def propagate(
         neighbours=None if weights.neighbours is None else weights.neighbours.shape[1],
         sandwich=sandwich,
         factorised=model.factorisation is not None,
-        warnings=(_SINGULAR,) if condition > 1e11 else (),
+        warnings=(_SINGULAR,) if condition > SINGULAR_CONDITION else (),
     )
 
 
@@ -100,20 +104,23 @@ def _excess(wide: np.ndarray, narrow: np.ndarray, cov: np.ndarray, scale: np.nda
 def _constant_mass_noise(
     model: Model, parameters: np.ndarray, whitener: np.ndarray, tangent: np.ndarray
 ) -> list[np.ndarray]:
-    """For a constant term, the smallest mass that the data would have noticed, as its error."""
+    """For a constant term, the smallest mass that the data would have noticed, as its error.
+
+    A mass M changes it by the factor 1 - M t, or with a mirror image by 1 + M² (t - T/2)²/2. The
+    error is the M at which that change raises χ² by one, with all other parameters free.
+    """
     axis, basis = model.axis, model.basis
     noise = []
     for index in [i for i, term in enumerate(basis.terms) if term.constant]:
-        own = np.where(basis.owner == index, model.split(parameters)[1], 0)
+        coefficients = np.where(basis.owner == index, model.split(parameters)[1], 0)
         nonlinear = parameters[: basis.nonlinear_count]
-        level = model.predict(np.append(nonlinear, own)[None])[0][0]
-        # A mirrored state changes only with the square of its mass.
+        level = model.predict(np.append(nonlinear, coefficients)[None])[0][0]
         middle = np.abs(axis.period[axis.channel]) / 2
         change = whitener @ (
             level * ((axis.time - middle) ** 2 / 2 if axis.mirrored else axis.time)
         )
         change -= (pseudo_inverse(tangent)[0] @ change) @ tangent
-        column = np.zeros(2 * len(basis.terms) + own.size)
+        column = np.zeros(2 * len(basis.terms) + coefficients.size)
         column[index] = (change @ change + TINY) ** (-0.25 if axis.mirrored else -0.5)
         noise.append(column)
     return noise

@@ -18,6 +18,9 @@ from ..ode.tolerances import TINY
 from ..options import Options
 from .solution import Solution
 
+AMPLITUDE_WEIGHT = 0.02
+"""In matching states. Amplitudes swing far more than masses, and may only break a near tie."""
+
 _CHUNK_ENTRIES = 400_000
 """Events are solved in batches of about this many numbers, which stay in the cache."""
 
@@ -77,17 +80,16 @@ def match_states(
     Masses may cross from event to event, so states of one kind are assigned by the least total
     change of mass and amplitudes together: relative, or in units of their `spread`.
     """
-    own, wanted = result_slots(terms, channels), result_slots(reference_terms, channels)
+    slots, wanted = result_slots(terms, channels), result_slots(reference_terms, channels)
     matched = np.full((len(results), len(reference)), np.nan, dtype=results.dtype)
-    plain = results.astype(float)
+    doubles = results.astype(float)
     for kind in set(terms) & set(reference_terms):
-        source = np.array([slot for slot, term in zip(own, terms) if term == kind])
+        source = np.array([slot for slot, term in zip(slots, terms) if term == kind])
         target = np.array([slot for slot, term in zip(wanted, reference_terms) if term == kind])
-        new, old = plain[:, None, source], reference[target][None, :, None]
+        new, old = doubles[:, None, source], reference[target][None, :, None]
         if spread is None:
             change = np.nan_to_num((new - old) / (np.abs(new) + np.abs(old) + TINY), nan=1.0) ** 2
-            # Amplitudes swing far more than masses, and may only break a near tie.
-            cost = change[..., :2].sum(axis=-1) + 0.02 * change[..., 2:].mean(axis=-1)
+            cost = change[..., :2].sum(axis=-1) + AMPLITUDE_WEIGHT * change[..., 2:].mean(axis=-1)
         else:
             pulls = np.nan_to_num((new - old) / spread[target][:, None], nan=1e100)
             cost = np.log1p(np.minimum(np.abs(pulls), 1e100) ** 2 / 4).sum(axis=-1)
@@ -103,12 +105,12 @@ def match_states(
 
 def reassigned(events: np.ndarray, terms: Sequence[Term], channels: int) -> np.ndarray:
     """Match once more, to the median of the events, now that it is known what scatters least."""
-    plain = events.astype(float)
-    whole = np.isfinite(plain).all(axis=1)
+    doubles = events.astype(float)
+    whole = np.isfinite(doubles).all(axis=1)
     if whole.sum() < 10:
         return events
-    centre = np.median(plain[whole], axis=0)
-    spread = 1.5 * np.median(np.abs(plain[whole] - centre), axis=0) + 1e-9 * np.abs(centre) + TINY
+    centre = np.median(doubles[whole], axis=0)
+    spread = 1.5 * np.median(np.abs(doubles[whole] - centre), axis=0) + 1e-9 * np.abs(centre) + TINY
 
     def match(part: np.ndarray) -> np.ndarray:
         return match_states(part, terms, centre, terms, channels, spread)
@@ -139,8 +141,8 @@ def with_event_errors(
     held_out: Response | None = None,
 ) -> Solution:
     """Replace the linear errors by the scatter of the events."""
-    plain = events.astype(float)
-    solved = np.isfinite(plain)
+    doubles = events.astype(float)
+    solved = np.isfinite(doubles)
     counts = solved.sum(axis=0)
     usable = counts >= FEWEST_SAMPLES
     centre = np.where(solved, events, 0).sum(axis=0) / np.maximum(counts, 1)
@@ -165,7 +167,7 @@ def with_event_errors(
         values=values if data.resampled else solution.values,
         fluctuations=fluctuations,
         noise=noise,
-        events=plain,
+        events=doubles,
     ).warned(*_lost_warnings(solution, len(events) - counts[: len(solution.terms)], len(events)))
 
 
