@@ -13,11 +13,12 @@ from ..readers import read
 
 def read_input(
     arguments: argparse.Namespace, options: dict[str, Any]
-) -> tuple[dict[str, Any], dict[str, Any]]:
+) -> tuple[dict[Any, Any], dict[str, Any]]:
+    """The correlators, and the options without those that reading has used up."""
     fit_options = {name: value for name, value in options.items() if name != "axes"}
     axes = parse_axes(options.get("axes"))
-    shifted = "repeat" in axes and isinstance(options.get("tsrc"), list)
-    if shifted:
+    shift_repeats = "repeat" in axes and isinstance(options.get("tsrc"), list)
+    if shift_repeats:
         if axes.count("repeat") > 1 or {"src", "snk"} & set(axes):
             raise ODEError(
                 "--tsrc with a time for each source takes one repeat axis and no matrix: pass "
@@ -32,33 +33,11 @@ def read_input(
         layout=arguments.layout,
         fields=arguments.fields,
     )
-    if any(isinstance(key, tuple) for key in data):
-        data, fit_options = _named_elements(data, fit_options, arguments)
-    if not shifted:
+    if not shift_repeats:
         return data, fit_options
     return {key: _column(one) for key, one in data.items()}, fit_options | {
         "axes": "sample,repeat,time"
     }
-
-
-def _named_elements(
-    elements: dict[Any, Any], options: dict[str, Any], arguments: argparse.Namespace
-) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Keys of text for the elements of a matrix, and the options that make them one again."""
-    operators = list(dict.fromkeys(key[side] for side in (0, 1) for key in elements))
-    srcs = options.get("srcs", operators)
-    snks = options.get("snks", srcs)
-    keyfmt = options.get("keyfmt", "{s1}/{s2}")
-    named = {
-        keyfmt.replace("{s1}", src).replace("{s2}", snk): correlator
-        for (src, snk), correlator in elements.items()
-        if src in srcs and snk in snks
-    }
-    if not named:
-        raise ODEError(f"--srcs names none of the files: choose from {', '.join(operators)}")
-    if arguments.joint:
-        return named, options
-    return named, options | {"srcs": srcs, "keyfmt": keyfmt}
 
 
 def _column(correlator: Any) -> Any:

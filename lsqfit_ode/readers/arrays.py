@@ -2,108 +2,115 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..data.axis_guess import Axes, are_alike, fitted_axes, time_axis
+from ..data.axis_guess import Axes, are_alike, axes_from_labels, fitted_axes, name_axes, time_axis
 from ..data.correlator import split_times
 from ..data.names import role_of_name
 from ..exceptions import ODEError
-from .assembly import assemble
-from .axes import guessed_axes, split_by_axes, stated_axes
-from .correlators import with_times
+from .cells import Table
+from .columns import MANY_DATASETS, ORIENTATIONS, are_integers, is_index
 from .families import Family, find_families
 from .numbering import MARK, grouped
-from .patterns import are_integers, is_index
-from .request import Request, option
-from .roles import MANY_DATASETS, ORIENTATIONS
-from .sizes import check_bytes, check_values
-from .sources import by_configuration
-from .stack import Stack
-from .stacking import even_times
-from .stored import Stored, as_numbers
-from .table import Table
-from .unwritten import unwritten_samples, without_unwritten
+from .request import Request, check_bytes, check_values, option
+from .samples import Stack, by_configuration, split_by_axes, with_times
+from .stored import Stored, as_numbers, unwritten_samples, without_unwritten
+from .tables import assemble, even_times
 
 
 def from_arrays(arrays: Mapping[str, Stored], request: Request) -> dict[str, Any]:
-    """Convert what is selected. An array that is no correlator is left out, so that the others
-    survive."""
+    """The selected correlators. An array that is none is left out, so that the others survive."""
     labels = _labels(arrays)
     for name, (_, values) in labels.items():
         if request.keys.names(name):
             request.also_known_as(name, {name: as_numbers(values)})
     arrays = {name: array for name, array in arrays.items() if array.shape and name not in labels}
-    families, alone = _selected(arrays, request)
+    families, separate = _selected(arrays, request)
     members = [name for family in families.values() for name in family.members]
-    _check_selected([arrays[name] for name in (*members, *alone)], request)
+    _check_selected([arrays[name] for name in (*members, *separate)], request)
 
     file = _File(arrays, labels)
-    found: dict[str, Any] = {}
+    correlators: dict[str, Any] = {}
     for key, family in families.items():
         try:
             stacked = _stacked(key, family, file, request)
         except ODEError as error:
             request.leave_out(key, error)
             continue
-        found |= stacked
-        if key in stacked and not request.one_configuration:
-            _register_rows(family, stacked[key], request)
+        correlators |= stacked
         if not stacked:
-            alone += [name for name in family.members if name not in alone]
-    _check_same_configurations({k: f for k, f in families.items() if k in found}, request)
-    gaps: dict[str, np.ndarray] = {}
+            separate += [name for name in family.members if name not in separate]
+        elif key in stacked and not request.one_configuration:
+            _register_rows(family, stacked[key], request)
+    families = {key: family for key, family in families.items() if key in correlators}
+    _check_same_configurations(families, request)
+    correlators |= _separate_arrays(separate, correlators.keys(), file, request)
+    # A dataset that was loaded for its path alone must not change what other patterns select.
+    for family in families.values():
+        for name in family.members:
+            if name in correlators:
+                request.also_known_as(name, {name: correlators.pop(name)})
+    return correlators
+
+
+def _separate_arrays(
+    names: list[str], used_keys: Set[str], file: "_File", request: Request
+) -> dict[str, Any]:
+    """The correlators in arrays that are not stacked with others."""
+    correlators: dict[str, Any] = {}
+    unwritten: dict[str, np.ndarray] = {}
     origins: dict[str, str] = {}
-    for name in alone:
+    for name in names:
         try:
-            own, empty = file.correlators(name, name, request)
-            if taken := own.keys() & found.keys() or own.keys() - {name} & arrays.keys():
-                raise ODEError(f"it is split into a key {min(taken)!r} that exists: rename one")
+            parts, gaps = file.correlators(name, name, request)
+            for key in parts:
+                if key in used_keys or key in correlators or (key != name and key in file.arrays):
+                    raise ODEError(f"it is split into a key {key!r} that exists: rename one")
         except ODEError as error:
             request.leave_out(name, error)
             continue
-        found |= own
-        gaps |= dict.fromkeys(own, empty)
-        origins |= dict.fromkeys(own, name)
-    found, kept = without_unwritten(found, gaps, request)
+        correlators |= parts
+        unwritten |= dict.fromkeys(parts, gaps)
+        origins |= dict.fromkeys(parts, name)
+    correlators, kept = without_unwritten(correlators, unwritten, request)
     for key, rows in kept.items():
         try:
             numbers = file.label(origins[key], "config")
-            found[key] = _by_configuration(key, found[key], numbers, rows, request)
+            correlators[key] = _by_configuration(key, correlators[key], numbers, rows, request)
         except ODEError as error:
             request.leave_out(key, error)
-            del found[key]
-    _register_paths(arrays, found, origins, request)
-    # A dataset that was loaded for its path alone must not change what other patterns select.
-    for name in {name for key in found.keys() & families.keys() for name in families[key].members}:
-        if name in found:
-            request.also_known_as(name, {name: found.pop(name)})
-    return found
+            del correlators[key]
+    _register_paths(file.arrays, correlators, origins, request)
+    return correlators
 
 
 def _register_paths(
-    arrays: Mapping[str, Stored], found: dict[str, Any], origins: dict[str, str], request: Request
+    arrays: Mapping[str, Stored],
+    correlators: dict[str, Any],
+    origins: dict[str, str],
+    request: Request,
 ) -> None:
     """Let the contractions of Hadrons be selected by their paths, one by one or all together."""
     lists: dict[str, dict[str, Any]] = defaultdict(dict)
     for key, name in origins.items():
         path, gammas = arrays[name].path, arrays[name].contraction
-        if path is None or gammas is None or key not in found:
+        if path is None or gammas is None or key not in correlators:
             continue
-        request.also_known_as(path + key.removeprefix(name), {key: found[key]})
-        lists[_without_entry_number(path)][key] = found[key]
+        request.also_known_as(path + key.removeprefix(name), {key: correlators[key]})
+        lists[_without_entry_number(path)][key] = correlators[key]
         by_path = path == name or request.keys.wants_instead(path, name)
         if by_path and request.contractions.setdefault(path, gammas) != gammas:
             raise ODEError(
                 f"{path} is the contraction {gammas} here, but {request.contractions[path]} in "
                 "the first file: read the files of each kind separately"
             )
-    for other_key, correlators in lists.items():
-        if len(correlators) > 1:
-            request.also_known_as(other_key, correlators)
+    for other_key, entries in lists.items():
+        if len(entries) > 1:
+            request.also_known_as(other_key, entries)
 
 
 def _without_entry_number(path: str) -> str:
@@ -122,8 +129,10 @@ def _by_configuration(
 
 def _labels(arrays: Mapping[str, Stored]) -> dict[str, tuple[str, np.ndarray]]:
     """The arrays that list the times or the configurations of the others."""
+    if len(arrays) == 1:
+        return {}
     labels = {}
-    for name, array in arrays.items() if len(arrays) > 1 else ():
+    for name, array in arrays.items():
         if len(array.shape) == 1 and array.dtype.kind in "iuf":
             role = role_of_name(name.rpartition("/")[2])
             if role == "t" or role == "config":
@@ -137,13 +146,15 @@ def _labels(arrays: Mapping[str, Stored]) -> dict[str, tuple[str, np.ndarray]]:
 def _selected(
     arrays: Mapping[str, Stored], request: Request
 ) -> tuple[dict[str, Family], list[str]]:
+    """The families to stack, and the names of the arrays to read separately."""
+
     def wanted(key: str, array: Stored) -> bool:
         paths = [] if array.path is None else [array.path, _without_entry_number(array.path)]
         # An array with one axis cannot be split into several keys.
         wants = request.keys.wants_part_of if array.rank > 1 else request.keys.wants
         return wants(key) or any(request.keys.wants_instead(path, key) for path in paths)
 
-    families, alone = {}, dict(arrays)
+    families, separate = {}, dict(arrays)
     for key, family in find_families(arrays, request).items():
         first = arrays[next(iter(family.members))]
         if first.rank > 1 and not request.axes and family.evidence == "word":
@@ -157,8 +168,8 @@ def _selected(
             families[key] = family
             for name in family.members:
                 if not request.keys.wants_instead(name, key):
-                    del alone[name]
-    return families, [name for name, array in alone.items() if wanted(name, array)]
+                    del separate[name]
+    return families, [name for name, array in separate.items() if wanted(name, array)]
 
 
 def _check_sizes(arrays: list[Stored]) -> None:
@@ -184,21 +195,25 @@ def _stacked(key: str, family: Family, file: "_File", request: Request) -> dict[
     many = len(groups) >= MANY_DATASETS
     if guessed and not many and len({file.arrays[name].shape for name in names}) > 1:
         return {}
-    own = replace(request, one_configuration=True)
+    for_dataset = replace(request, one_configuration=True)
     stacks: dict[str, Stack] = {}
     for group in groups:
-        sources = [(names[i], file.one_configuration(names[i], key, own)) for i in group]
-        stacks = stacks or {part: Stack(part, len(groups), request) for part in sources[0][1]}
+        sources = [(names[i], file.one_configuration(names[i], key, for_dataset)) for i in group]
+        if not stacks:
+            stacks = {part: Stack(part, len(groups), request) for part in sources[0][1]}
         for name, parts in sources:
             if parts.keys() != stacks.keys():
                 raise ODEError(f"{name} has another shape than {names[groups[0][0]]}: mend it")
         for part, stack in stacks.items():
             stack.add([(name, parts[part]) for name, parts in sources])
-    found = {part: stack.finished(family.evidence == "mark") for part, stack in stacks.items()}
+    correlators = {
+        part: stack.finished(family.evidence == "mark") for part, stack in stacks.items()
+    }
     # Operators and momenta are counted from 0 or 1 without gaps; trajectories seldom are.
-    if not guessed or (many and max(family.members.values())[-1][0] > len(groups)):
-        return found
-    samples = split_times(next(iter(found.values())))[1]
+    highest_number = max(family.members.values())[-1][0]
+    if not guessed or (many and highest_number > len(groups)):
+        return correlators
+    samples = split_times(next(iter(correlators.values())))[1]
     if not are_alike(_doubles(samples).reshape(len(groups), -1).T):
         if many:
             request.warnings.append(
@@ -206,12 +221,13 @@ def _stacked(key: str, family: Family, file: "_File", request: Request) -> dict[
                 f"configurations, give keys (--key) a pattern with {MARK} in place of the number"
             )
         return {}
+    # Many groups with bare numbers, as in pion/10, are the usual way to store configurations.
     if not (many and any(map(str.isdecimal, names[0].split("/")))):
         request.warnings.append(
             f"{names[0]!r} … {names[-1]!r} are read as configurations of {key!r}: if they are "
             f"different correlators, give {option('layout', 'dataset')}"
         )
-    return found
+    return correlators
 
 
 def _register_rows(family: Family, correlator: Any, request: Request) -> None:
@@ -224,9 +240,11 @@ def _register_rows(family: Family, correlator: Any, request: Request) -> None:
 
 def _check_same_configurations(families: dict[str, Family], request: Request) -> None:
     present = {key: set(family.members.values()) for key, family in families.items()}
-    examples = {c: name for family in families.values() for name, c in family.members.items()}
-    for key, own in present.items():
-        if lacking := [name for c, name in examples.items() if c not in own]:
+    examples = {
+        number: name for family in families.values() for name, number in family.members.items()
+    }
+    for key, configurations in present.items():
+        if lacking := [name for number, name in examples.items() if number not in configurations]:
             request.warnings.append(
                 f"{key!r} lacks {len(lacking)} of the configurations that other keys have, such as "
                 f"that of {lacking[0]!r}: its rows do not pair with theirs, so fit it on its own"
@@ -234,12 +252,14 @@ def _check_same_configurations(families: dict[str, Family], request: Request) ->
 
 
 class _File:
+    """The arrays of a file, and those beside them that list their times or configurations."""
+
     def __init__(
         self, arrays: Mapping[str, Stored], labels: dict[str, tuple[str, np.ndarray]]
     ) -> None:
         self.arrays = arrays
         self._labels = {
-            (name.rpartition("/")[0], role): own for name, (role, own) in labels.items()
+            (name.rpartition("/")[0], role): values for name, (role, values) in labels.items()
         }
 
     def label(self, name: str, role: str) -> np.ndarray | None:
@@ -248,10 +268,10 @@ class _File:
 
     def one_configuration(self, name: str, key: str, request: Request) -> dict[str, Any]:
         try:
-            found, gaps = self.correlators(name, key, request)
+            correlators, gaps = self.correlators(name, key, request)
         except ODEError as error:
             raise ODEError(f"{name}: {error}") from error
-        return without_unwritten(found, dict.fromkeys(found, gaps), request)[0]
+        return without_unwritten(correlators, dict.fromkeys(correlators, gaps), request)[0]
 
     def correlators(
         self, name: str, key: str, request: Request
@@ -261,13 +281,16 @@ class _File:
         values = as_numbers(loaded.values)
         if values.size < 2:
             raise ODEError(f"its shape is {values.shape}: save a correlator as sample × time")
-        axes = stated_axes(values.shape, loaded.labels, request)
+        axes = fitted_axes(request.axes, values.shape)
+        if axes is None and not (request.layout or request.fields):
+            axes = axes_from_labels(loaded.labels, values.shape, request.one_configuration)
         if axes is None and self.arrays[name].rank <= 2:
             values = np.squeeze(values)
             if (table := _as_table(values, request)) is not None:
                 return assemble(table, key, request), np.zeros(1, bool)
-            axes = _plain_axes(key, values, request)
-        axes = axes or guessed_axes(values, request)
+            if values.ndim == 2 and request.layout == "columns":
+                axes = ("time", "sample")
+        axes = axes or _guessed_axes(key, values, request)
         gaps = unwritten_samples(replace(loaded, values=values), axes)
         times = self._times_of(name, values.shape[axes.index("time")], request)
         return split_by_axes(key, times, values, axes, request), gaps
@@ -305,19 +328,15 @@ def _as_table(values: np.ndarray, request: Request) -> Table | None:
     return None
 
 
-def _plain_axes(key: str, values: np.ndarray, request: Request) -> Axes | None:
-    if values.ndim == 1:
-        return ("time",)
-    if request.layout == "columns":
-        return ("time", "sample")
-    if request.one_configuration and "sample" not in request.axes:
-        return None
-    if request.layout is None and time_axis(_doubles(values)) == 0:
+def _guessed_axes(key: str, values: np.ndarray, request: Request) -> Axes:
+    one_configuration = request.one_configuration and "sample" not in request.axes
+    axes = name_axes(values, "it", one_configuration=one_configuration)
+    if values.ndim == 2 and request.layout is None and time_axis(_doubles(values)) == 0:
         request.warnings.append(
             f"is {key!r} transposed? It is read as sample × time, but its values change more "
             f"down the columns than along the rows. {ORIENTATIONS}"
         )
-    return ("sample", "time")
+    return axes
 
 
 def _doubles(values: np.ndarray) -> np.ndarray:

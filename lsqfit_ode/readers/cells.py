@@ -1,13 +1,37 @@
-"""From lines of text to numbers: separators, decimal commas, Fortran exponents, long digits."""
+"""From lines of text to a table of numbers: separators, decimal commas, exponents, long digits."""
 
 import re
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..exceptions import ODEError
-from .table import Table
+
+
+@dataclass(frozen=True)
+class Table:
+    """Numbers, and where they came from."""
+
+    numbers: np.ndarray
+    """Doubles, row × column."""
+    cells: np.ndarray
+    """The same as they are handed out: complex, or decimal strings where doubles lose digits."""
+    lines: np.ndarray
+    """The place of each row in the file, counted from 1."""
+    names: tuple[str, ...] = ()
+    """The header, if there is one."""
+    unit: str = "line"
+
+    def place(self, row: int | np.integer) -> str:
+        return f"{self.unit} {self.lines[row]}"
+
+    def take(self, rows: np.ndarray | slice) -> "Table":
+        return replace(
+            self, numbers=self.numbers[rows], cells=self.cells[rows], lines=self.lines[rows]
+        )
+
 
 DOUBLE_DIGITS = 20
 """Up to here, digits are taken for those of a printed double: numpy.savetxt writes 19."""
@@ -35,11 +59,11 @@ _SHAPES = bytes.maketrans(b"123456789E+", b"000000000e-")
 
 
 def is_number(cell: str) -> bool:
-    real = DECIMAL.fullmatch(cell) or DECIMAL.fullmatch(_plain_exponents(cell))
+    real = DECIMAL.fullmatch(cell) or DECIMAL.fullmatch(_with_e_exponents(cell))
     return bool(real or _COMPLEX.fullmatch(cell))
 
 
-def plain_complex(text: str) -> str:
+def with_python_complex(text: str) -> str:
     """With `(re,im)`, `(a+bj)`, `a + bi`, `a+i(b)` and the like as one cell `a+bj`."""
     ends = {")": "[0-9. ]"} | dict.fromkeys("jJiI", "[0-9.*]")
     # A search that starts with a literal is many times faster than one for a set of them.
@@ -64,7 +88,7 @@ def plain_complex(text: str) -> str:
     return _COMPLEX_SPELLINGS.sub(spelled, text)
 
 
-def _plain_exponents(text: str) -> str:
+def _with_e_exponents(text: str) -> str:
     return _FORTRAN_BARE.sub(r"\1e\2", _FORTRAN_LETTER.sub("e", text))
 
 
@@ -103,10 +127,10 @@ def parse_rows(rows: list[str], lines: np.ndarray, separator: str | None) -> Tab
     """Parse rows that should hold equally many numbers."""
     text = "\n".join(rows)
     if "j" in text:
-        return _parse_complex(_plain_spelling(text, lines, separator), lines, separator)
+        return _parse_complex(_with_python_spelling(text, lines, separator), lines, separator)
     numbers = _load(rows, separator)
     if numbers is None:
-        text = _plain_spelling(text, lines, separator)
+        text = _with_python_spelling(text, lines, separator)
         rows = text.split("\n")
         numbers = _load(rows, separator)
     if numbers is not None and np.isfinite(numbers).all() and not _may_exceed_doubles(text):
@@ -141,7 +165,7 @@ def _load(rows: list[str], separator: str | None) -> np.ndarray | None:
     return numbers if len(numbers) == len(rows) else None
 
 
-def _plain_spelling(text: str, lines: np.ndarray, separator: str | None) -> str:
+def _with_python_spelling(text: str, lines: np.ndarray, separator: str | None) -> str:
     edge = (separator or ",;") + " \t"
     rows = [row.rstrip(edge) for row in text.split("\n")]
     # Empty columns to the left of a table are layout; an empty cell in only some rows is not.
@@ -152,17 +176,17 @@ def _plain_spelling(text: str, lines: np.ndarray, separator: str | None) -> str:
     if separator == ",":
         with_commas = [cell for cell in _QUOTED.findall(text) if "," in cell]
         if with_commas and all(_THOUSANDS.fullmatch(cell) for cell in with_commas):
-            raise _comma_doubt(text, text.index(f'"{with_commas[0]}"'), lines)
+            raise _ambiguous_comma(text, text.index(f'"{with_commas[0]}"'), lines)
         text = _QUOTED.sub(lambda quoted: quoted[1].replace(",", "."), text)
     else:
         if "," in text and "." in text:
             rarer = min(",.", key=text.count)
-            raise _comma_doubt(text, text.index(rarer), lines)
+            raise _ambiguous_comma(text, text.index(rarer), lines)
         text = text.replace(",", ".").replace('"', "")
-    return _plain_exponents(text)
+    return _with_e_exponents(text)
 
 
-def _comma_doubt(text: str, position: int, lines: np.ndarray) -> ODEError:
+def _ambiguous_comma(text: str, position: int, lines: np.ndarray) -> ODEError:
     line = lines[text.count("\n", 0, position)]
     return ODEError(
         f"line {line}: a comma or point here may mark decimals, thousands or a new cell: "
@@ -171,6 +195,7 @@ def _comma_doubt(text: str, position: int, lines: np.ndarray) -> ODEError:
 
 
 def _may_exceed_doubles(text: str) -> bool:
+    """A quick look for long runs of digits, or exponents of three, with every digit made a 0."""
     shapes = text.encode().translate(_SHAPES, b".")
     return b"0" * (DOUBLE_DIGITS + 1) in shapes or b"e-000" in shapes
 
@@ -202,6 +227,10 @@ def _check_cells(cells: Sequence[list[str]], lines: np.ndarray) -> None:
             )
 
 
+LOST_DIGITS = 3
+"""A number of free length that is so much shorter than the others was probably cut."""
+
+
 def check_last_number(
     rows: list[str], line: int, separator: str | None, warnings: list[str]
 ) -> None:
@@ -220,12 +249,12 @@ def check_last_number(
     else:
         # Only a fixed format keeps zeros at the end; others vary in length by a digit or two.
         fixed = len(set(map(len, tails))) == 1 and any(cell.endswith("0") for cell in tails)
-        cut = missing >= (1 if fixed else 3)
-    doubt = (
+        cut = missing >= (1 if fixed else LOST_DIGITS)
+    message = (
         f"line {line} stops at {excerpt(last)}, which is shorter than the numbers above it, "
         "so the file seems cut off: copy it again, or add a line end if the number is whole"
     )
     if cut:
-        raise ODEError(doubt)
-    if np.median([len(cell) for cell in tails]) - len(tail) >= 3:
-        warnings.append(doubt)
+        raise ODEError(message)
+    if np.median([len(cell) for cell in tails]) - len(tail) >= LOST_DIGITS:
+        warnings.append(message)

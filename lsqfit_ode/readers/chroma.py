@@ -9,10 +9,8 @@ import numpy as np
 
 from ..exceptions import ODEError
 from .cells import DECIMAL, excerpt
-from .correlators import with_times
-from .request import Request
-from .sizes import check_times, check_values
-from .sources import by_configuration
+from .request import Request, check_times, check_values
+from .samples import by_configuration, with_times
 from .unpacking import XmlParser
 
 _SECTION = re.compile(r"(\w+)_Wilson_(?:Mesons|Baryons)")
@@ -58,15 +56,15 @@ def read_hadspec(stream: IO[bytes], request: Request) -> dict[str, Any]:
         for key, values in pair.correlators:
             suffix = _suffix(pair, variants[key.partition("/")[0]])
             measured[key + suffix].append((pair.configuration, values))
-    found = {}
-    for key, own in measured.items():
+    correlators = {}
+    for key, measurements in measured.items():
         # Chroma has shifted every correlator to its source.
-        configurations, rows = zip(*own)
+        configurations, rows = zip(*measurements)
         if len(set(map(len, rows))) > 1:
             raise ODEError(f"{key!r} comes with different numbers of time slices: mend the file")
         labels = range(len(rows)) if request.axes else configurations
-        found[key] = with_times(None, by_configuration(np.array(rows), labels, key, request))
-    return found
+        correlators[key] = with_times(None, by_configuration(np.array(rows), labels, key, request))
+    return correlators
 
 
 def _suffix(pair: _Pair, variants: list[tuple[str, Any]]) -> str:

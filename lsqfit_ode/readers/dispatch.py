@@ -1,15 +1,21 @@
-"""The entry point: from paths and options to correlators."""
+"""`read`: from paths and options to correlators, one file at a time."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
+from tqdm import tqdm
+
+from .. import limits
+from ..data.correlator import split_times
 from ..exceptions import ODEError, warn_of
+from .columns import warn_of_imaginary_times
 from .formats import read_file
 from .paths import common_stem, files_by_configuration
-from .request import make_request
+from .request import Request, make_request
+from .samples import Stack
 from .selection import Correlators, some
-from .series import read_series
 
 _MAX_WARNINGS = 10
 
@@ -107,8 +113,76 @@ def _read_files(
     files = [file for group in groups for file in group]
     request = make_request(common_stem(files), *options)
     if len(files) > 1:
-        return read_series(groups, request, marked), request.warnings
+        return _read_configurations(groups, request, marked), request.warnings
     correlators = read_file(files[0], request)
     if request.other_keys:
         correlators = Correlators(correlators, request.other_keys)
     return correlators, [f"{files[0]}: {note}" for note in request.warnings]
+
+
+_PATIENCE = 2.0
+"""Seconds before the progress bar appears."""
+
+
+def _read_configurations(
+    groups: list[list[str]], request: Request, declared: bool
+) -> dict[str, Any]:
+    """`groups` has the files of each configuration. Only one of them is held at a time."""
+    stacks: dict[str, Stack] = {}
+    for contents in _contents(groups, request):
+        if not stacks:
+            stacks = {key: Stack(key, len(groups), request) for key in contents[0][1]}
+        for key, stack in stacks.items():
+            stack.add([(file, content[key]) for file, content in contents])
+    correlators = {}
+    for key, stack in stacks.items():
+        try:
+            correlators[key] = stack.finished(declared)
+        except ODEError as error:
+            request.leave_out(key, error)
+    if request.stem in correlators:  # one configuration alone shows too little for this
+        warn_of_imaginary_times(request.stem, split_times(correlators[request.stem])[1], request)
+    if not correlators:
+        raise ODEError(f"{groups[0][0]}, …: no correlator was read: {request.warnings[-1]}")
+    return correlators
+
+
+def _contents(groups: list[list[str]], request: Request) -> Iterator[list[tuple[str, Any]]]:
+    """For each configuration, its files with their correlators. All must have the same keys."""
+    first, first_keys, count = groups[0][0], None, 0
+    reported: set[str] = set()
+    total = sum(map(len, groups))
+    # disable=None shows the bar on a terminal only: in a log it would bury the messages.
+    with tqdm(total=total, unit="file", delay=_PATIENCE, disable=None, leave=False) as bar:
+        for done, group in enumerate(groups, 1):
+            contents = []
+            for file in group:
+                for_file = replace(request, one_configuration=True, warnings=[], other_keys={})
+                correlators = read_file(file, for_file)
+                request.warnings += [f"{file}: {w}" for w in for_file.warnings if w not in reported]
+                reported.update(for_file.warnings)
+                if first_keys is None:
+                    first_keys = set(correlators)
+                if missing := first_keys - correlators.keys():
+                    raise _lacking(min(missing), file, first)
+                if surplus := correlators.keys() - first_keys:
+                    raise _lacking(min(surplus), first, file)
+                contents.append((file, correlators))
+                bar.update()
+            size = sum(getattr(split_times(one)[1], "size", 0) for one in correlators.values())
+            count += size
+            # Files of one configuration are all of one size, so the first tells the total.
+            to_come = 0 if "sample" in request.axes else size * (len(groups) - done)
+            if count + to_come > limits.MAX_VALUES:
+                raise ODEError(
+                    f"the {total:,} files exceed the limit of {limits.MAX_VALUES:,} numbers: "
+                    "select fewer correlators with keys (--key)"
+                )
+            yield contents
+
+
+def _lacking(key: str, file: str, other: str) -> ODEError:
+    return ODEError(
+        f"{file} lacks the key {key!r}, which {other} has: leave that file out, or select the "
+        "keys that all files have with keys (--key)"
+    )

@@ -24,8 +24,14 @@ from .stored import Stored
 _OF_CORRELATORS = re.compile(r"[pq][xyz]?|[pq]sq|mom\w*|g|gamma|op\w*|mu?|mass|k|kappa|t?sep|sm\w*")
 
 
+FEWEST_NUMBERED = 3
+"""Datasets with bare numbers that may be samples. Two give no error, and may be a pair of sinks."""
+
+
 @dataclass
 class Family:
+    """The datasets that hold one correlator, on one configuration each."""
+
     evidence: str
     """"mark" if the user has said so, "word" for names such as cfg10, "number" for a guess."""
     members: dict[str, Any] = field(default_factory=dict)
@@ -44,6 +50,8 @@ def find_families(arrays: Mapping[str, Stored], request: Request) -> dict[str, F
 
 
 def _members(arrays: Mapping[str, Stored], request: Request) -> Iterator[tuple[str, str, Any, str]]:
+    """Each dataset that is one configuration: its name, that name with marks in place of its
+    numbers, its configuration, and the evidence for it."""
     expressions = list(map(marks_of, request.keys.marked))
     forms = defaultdict(list)
     for name in arrays:
@@ -57,38 +65,50 @@ def _members(arrays: Mapping[str, Stored], request: Request) -> Iterator[tuple[s
     for names in forms.values():
         rows = list(map(pieces_of, names))
         # Arrays that have samples of their own are no configurations.
-        single = all(arrays[name].rank == 1 for name in names) or (
+        one_correlator_each = all(arrays[name].rank == 1 for name in names) or (
             bool(request.axes) and "sample" not in request.axes
         )
-        own, evidence = _configuration_places(rows, single, request)
-        kinds = {at: kind_of(rows[0], at) for at in varying(rows)} if own else {}
-        own = [at for at, kind in kinds.items() if kind == "stream"] + own
+        counting, evidence = _configuration_places(rows, one_correlator_each, request)
+        if not counting:
+            continue
+        kinds = {at: kind_of(rows[0], at) for at in varying(rows)}
+        counting = [at for at, kind in kinds.items() if kind == "stream"] + counting
         sources = [at for at, kind in kinds.items() if kind == "source"]
-        sources += _positions(rows, own, [at for at, kind in kinds.items() if kind == "position"])
-        for name, row in zip(names, rows) if own else ():
-            yield name, marked(row, own + sources), in_order([row[at] for at in own]), evidence
+        sources += _positions(
+            rows, counting, [at for at, kind in kinds.items() if kind == "position"]
+        )
+        for name, row in zip(names, rows):
+            yield (
+                name,
+                marked(row, counting + sources),
+                in_order([row[at] for at in counting]),
+                evidence,
+            )
 
 
 def _configuration_places(
-    rows: list[list[str]], single: bool, request: Request
+    rows: list[list[str]], one_correlator_each: bool, request: Request
 ) -> tuple[list[int], str]:
+    """The places of the numbers that count configurations, and the evidence for that."""
     places = range(1, len(rows[0]), 2) if request.one_configuration else varying(rows)
     named = [at for at in places if kind_of(rows[0], at) == "config"]
-    if named or request.one_configuration or not single:
+    if named or request.one_configuration or not one_correlator_each:
         return named, "word"
     counts = {
         at: len({row[at] for row in rows})
         for at in places
         if kind_of(rows[0], at) is None and not _OF_CORRELATORS.fullmatch(label_of(rows[0], at))
     }
-    return [at for at in sorted(counts, key=counts.__getitem__)[-1:] if counts[at] > 2], "number"
+    if max(counts.values(), default=0) < FEWEST_NUMBERED:
+        return [], "number"
+    return [max(reversed(counts), key=counts.__getitem__)], "number"
 
 
-def _positions(rows: list[list[str]], own: list[int], places: list[int]) -> list[int]:
+def _positions(rows: list[list[str]], counting: list[int], places: list[int]) -> list[int]:
     """A number after t that every configuration has may be a separation, and so stays in the key.
     Coordinates, and times that move with the configuration, are those of sources."""
     if len(places) != 1:
         return places
-    pairs = {(row[places[0]], *(row[at] for at in own)) for row in rows}
+    pairs = {(row[places[0]], *(row[at] for at in counting)) for row in rows}
     grid = len({pair[0] for pair in pairs}) * len({pair[1:] for pair in pairs})
     return places if 2 * len(pairs) <= grid else []

@@ -6,14 +6,13 @@ from typing import IO, Any
 
 from ..data.correlator import split_times
 from ..exceptions import ODEError
-from .axes import split_by_axes
+from .binary_files import is_hdf5, read_hdf5, read_npy, read_npz
 from .chroma import read_hadspec
 from .hadrons import read_hadrons_xml
-from .hdf5 import is_hdf5, read_hdf5
 from .milc import is_milc, read_milc
-from .numpy_files import read_npy, read_npz
 from .pyerrors_json import read_pyerrors
 from .request import Request, option
+from .samples import split_by_axes
 from .text import read_text
 from .unpacking import decode, opened, whole, xml_root
 
@@ -26,15 +25,15 @@ def read_file(file: str, request: Request) -> dict[str, Any]:
     try:
         with opened(file) as stream:
             content = _read_content(stream, request)
-        found = request.keys.pick(content, request.other_keys, request.warnings)
-        if not found:
+        correlators = request.keys.pick(content, request.other_keys, request.warnings)
+        if not correlators:
             cause = "; ".join(list(dict.fromkeys(request.warnings))[:3])
             raise ODEError(
                 f"no correlator was read: {cause or 'save each as an array sample × time'}"
             )
     except ODEError as error:
         raise ODEError(f"{file}: {error}") from error.__cause__
-    return found
+    return correlators
 
 
 def _read_content(stream: IO[bytes], request: Request) -> dict[str, Any]:
@@ -79,14 +78,16 @@ def _by_rows(
     others = tuple(name for name in request.axes if name != "time")
     rows_are_times = len(request.axes) == 2 and request.axes[0] == "time"
     layout = request.layout or ("columns" if rows_are_times else None)
-    found = {}
+    correlators = {}
     for key, correlator in reader(content, replace(request, layout=layout, other_keys={})).items():
         times, values = split_times(correlator)
         if values.ndim == 1:
-            found[key] = correlator
+            correlators[key] = correlator
         else:
-            found |= split_by_axes(key, times, values, (*(others or ["sample"]), "time"), request)
-    return found
+            correlators |= split_by_axes(
+                key, times, values, (*(others or ["sample"]), "time"), request
+            )
+    return correlators
 
 
 def _through_library(

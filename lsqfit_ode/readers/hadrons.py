@@ -17,8 +17,7 @@ import numpy as np
 from ..exceptions import ODEError
 from .arrays import from_arrays
 from .cells import DECIMAL, excerpt
-from .request import Request
-from .sizes import check_times, check_values
+from .request import Request, check_times, check_values
 from .stored import Loaded, Stored, as_text
 from .unpacking import XmlParser
 

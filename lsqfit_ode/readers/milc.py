@@ -10,10 +10,8 @@ import numpy as np
 
 from ..exceptions import ODEError
 from .cells import check_last_number, excerpt, find_separator, parse_rows
-from .correlators import with_times
-from .request import Request, option
-from .sizes import check_times, check_values
-from .sources import by_configuration
+from .request import Request, check_times, check_values, option
+from .samples import by_configuration, with_times
 
 _KEY = re.compile(r'^[ \t"]*correlator_key:', re.MULTILINE)
 _ENTRY = re.compile(r"(\w+):[\s,;]*(.*)")
@@ -145,7 +143,7 @@ def _values(block: _Block, key: str, header: dict[str, str]) -> np.ndarray:
 
 
 def _check_counts(measured: dict[str, list[_Measurement]], request: Request) -> None:
-    counts = {key: len(own) for key, own in measured.items()}
+    counts = {key: len(measurements) for key, measurements in measured.items()}
     if len(set(counts.values())) > 1:
         few, many = min(counts, key=counts.__getitem__), max(counts, key=counts.__getitem__)
         request.warnings.append(

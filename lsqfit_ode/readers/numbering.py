@@ -47,7 +47,8 @@ def kind_of(pieces: Sequence[str], place: int) -> str | None:
         return "config"  # r1n20, as openQCD names configurations
     label = label_of(pieces, place)
     if label in _LETTERS:
-        before = "0" * (place > 1) + pieces[place - 1]
+        # The digit stands for the number before it, so that the letter does not start the name.
+        before = pieces[0] if place == 1 else "0" + pieces[place - 1]
         return _LETTERS[label] if re.search(f"{_LETTER}$", before, re.I) else None
     return next((kind for kind, words in _WORDS.items() if re.fullmatch(words, label)), None)
 

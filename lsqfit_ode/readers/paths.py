@@ -171,16 +171,16 @@ def _matches(pattern: str) -> list[str]:
     # A folder whose own name has brackets is no pattern.
     folder, name = os.path.split(pattern)
     wild = os.path.join(glob.escape(folder), name) if os.path.isdir(folder) else pattern
-    found = sorted(file for file in glob.iglob(_ANY_MARK.sub("*", wild)) if not os.path.isdir(file))
+    files = sorted(file for file in glob.iglob(_ANY_MARK.sub("*", wild)) if not os.path.isdir(file))
     if has_marks:
         expression = marks_of(pattern)
         # A copy stands in for its original, but must not be averaged with it.
-        by_name = {_original(file): file for file in found if _match(expression, file)}
-        direct = set(filter(expression.fullmatch, found))
-        found = sorted(direct | {file for name, file in by_name.items() if name not in direct})
-    if not found:
+        by_name = {_original(file): file for file in files if _match(expression, file)}
+        direct = set(filter(expression.fullmatch, files))
+        files = sorted(direct | {file for name, file in by_name.items() if name not in direct})
+    if not files:
         raise ODEError(f"{pattern}: no file matches: check the pattern and the working directory")
-    return found
+    return files
 
 
 def common_stem(files: list[str]) -> str:

@@ -8,8 +8,7 @@ from typing import Any
 
 from ..exceptions import ODEError
 from ..extras import import_extra
-from .request import Request
-from .sizes import check_times, check_values
+from .request import Request, check_times, check_values
 
 
 def read_pyerrors(text: str, request: Request) -> dict[str, Any]:
@@ -41,7 +40,7 @@ def read_pyerrors(text: str, request: Request) -> dict[str, Any]:
         if request.keys.wants(key) or request.keys.wants_instead(by_position[key], key)
     }
     check_values(sum(map(_count_values, chosen.values())))
-    found = {}
+    correlators = {}
     for key, entry in chosen.items():
         shape = [int(length) for length in entry.get("layout", "1").split(",") if length.strip()]
         if math.prod(shape) != len(entry["value"]):
@@ -53,10 +52,10 @@ def read_pyerrors(text: str, request: Request) -> dict[str, Any]:
         # A list is stored like an array, and pyerrors prints nothing while it reads those.
         kind = "Corr" if entry["type"] == "Corr" else "Array"
         loaded = _load(pyerrors, entry | {"type": kind})
-        found[key] = loaded if kind == "Corr" else pyerrors.Corr(list(loaded))
+        correlators[key] = loaded if kind == "Corr" else pyerrors.Corr(list(loaded))
         if by_position[key] != key:
-            request.also_known_as(by_position[key], {key: found[key]})
-    return found
+            request.also_known_as(by_position[key], {key: correlators[key]})
+    return correlators
 
 
 def _load(pyerrors: Any, entry: dict[str, Any]) -> Any:

@@ -1,4 +1,4 @@
-"""What one call of `read` asks for, and the warnings that it gathers."""
+"""What one call of `read` asks for, the limits that it is held to, and the warnings it gathers."""
 
 import re
 from dataclasses import dataclass, field
@@ -77,3 +77,27 @@ def option(name: str, value: str) -> str:
     """Spell an option for both the library and the command line."""
     word = f"'{value}'" if "*" in value else value
     return f"{name}='{value}' (--{name} {word})"
+
+
+def check_bytes(count: int, what: str) -> None:
+    if count > limits.MAX_FILE_BYTES:
+        raise ODEError(
+            f"{what} exceeds the limit of {limits.MAX_FILE_BYTES:,} bytes: "
+            "save the correlators that you need in a file of their own"
+        )
+
+
+def check_values(count: int) -> None:
+    if count > limits.MAX_VALUES:
+        raise ODEError(
+            f"the file exceeds the limit of {limits.MAX_VALUES:,} numbers: "
+            "select fewer correlators with keys (--key), or bin the configurations"
+        )
+
+
+def check_times(count: int) -> None:
+    if count > limits.MAX_TIMES:
+        raise ODEError(
+            f"{count} time slices exceed the limit of {limits.MAX_TIMES}: if configurations were "
+            "taken for times, set layout (--layout) or add a column of times"
+        )

@@ -1,4 +1,4 @@
-"""An array in a binary file, described before it is loaded."""
+"""An array in a binary file: its description before it is loaded, and its unwritten parts."""
 
 import math
 from collections.abc import Callable
@@ -7,8 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from ..data.axis_guess import Axes
+from ..data.correlator import split_times
 from ..exceptions import ODEError
 from .cells import DECIMAL
+from .request import Request
+from .samples import with_times
 
 
 @dataclass(frozen=True, slots=True)
@@ -64,3 +68,56 @@ def as_numbers(array: np.ndarray) -> np.ndarray:
 
 def as_text(value: Any) -> str:
     return value.decode("latin-1") if isinstance(value, bytes) else str(value)
+
+
+def unwritten_samples(loaded: Loaded, axes: Axes) -> np.ndarray:
+    """Whether each sample lacks something: a whole correlator holds only the fill value."""
+    values, time = loaded.values, axes.index("time")
+    empty: Any
+    if values.dtype == object or values.shape[time] == 1:
+        empty = np.zeros_like(values, bool).all(time, keepdims=True)
+    else:
+        filled = np.isnan(values) if np.isnan(loaded.fill) else values == loaded.fill
+        empty = filled.all(time, keepdims=True)
+    # What is zero in every sample and source, such as an element of a matrix, is meant to be.
+    sample_axes = tuple(i for i, name in enumerate(axes) if name in ("sample", "repeat"))
+    empty &= ~empty.all(sample_axes, keepdims=True)
+    if loaded.absent is not None:
+        absent = loaded.absent.reshape(values.shape)
+        empty |= (absent & ~absent.all((*sample_axes, time), keepdims=True)).any(
+            time, keepdims=True
+        )
+    gaps = np.atleast_1d(empty.any(tuple(i for i, name in enumerate(axes) if name != "sample")))
+    if gaps.all():
+        raise ODEError(
+            "a part of every configuration was never written: complete it, or save what is whole"
+        )
+    return gaps
+
+
+def without_unwritten(
+    correlators: dict[str, Any], gaps: dict[str, np.ndarray], request: Request
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The correlators, and which samples of each are kept. A gap in the middle goes from all arrays
+    of its length, so that their rows stay paired."""
+    kept = {}
+    shared: dict[int, np.ndarray] = {}
+    for unwritten in gaps.values():
+        in_the_middle = (unwritten[:-1] & ~unwritten[1:]).any()
+        if in_the_middle:
+            shared[len(unwritten)] = unwritten | shared.get(len(unwritten), False)
+    for key, unwritten in gaps.items():
+        if (dropped := unwritten | shared.get(len(unwritten), False)).all():
+            request.leave_out(key, "no sample was written in all arrays: select it with keys")
+            del correlators[key]
+            continue
+        kept[key] = ~dropped
+        if dropped.any():
+            times, values = split_times(correlators[key])
+            correlators[key] = with_times(times, values[~dropped])
+            where = "" if (dropped == unwritten).all() else ", here or in an array beside it"
+            request.warnings.append(
+                f"{key!r}: {dropped.sum()} of {len(unwritten)} samples, the first at index "
+                f"{dropped.argmax()}, were never written{where}, and are dropped"
+            )
+    return correlators, kept

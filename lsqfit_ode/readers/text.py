@@ -1,36 +1,30 @@
-"""From text to tables: comments, titles, headers and keys."""
+"""From text to tables: comments, titles, headers, and keys as in gvar's datasets."""
 
 import re
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import compress, repeat
 from typing import Any
 
 import numpy as np
 
-from ..data.names import is_header, role_of_name
+from ..data.names import are_numbered, is_header, role_of_name
 from ..exceptions import ODEError
-from .assembly import assemble
 from .cells import (
+    Table,
     check_last_number,
     excerpt,
     find_separator,
     is_number,
     parse_rows,
-    plain_complex,
     split_cells,
+    with_python_complex,
 )
-from .datasets import (
-    configuration_of,
-    gvar_row,
-    is_key,
-    label_configurations,
-    other_key_of,
-    require_no_numeric_keys,
-)
-from .request import Request
-from .sizes import check_values
-from .table import Table
+from .columns import is_index
+from .numbering import kind_of, marked, pieces_of
+from .request import Request, check_values, option
+from .tables import assemble
 from .tmlqcd import is_onlinemeas, read_onlinemeas
 
 # A spreadsheet's error values are cells, not comments: their row must not vanish.
@@ -40,12 +34,15 @@ _WORD = re.compile(r'[^\s,;|"\[\]()]+')
 _NOT_FINITE = re.compile(r"[-+]?(?:nan|inf|infinity|n/?a|null|none|\*+|#.*)", re.IGNORECASE)
 _KEY = re.compile(r'(?:"([^"]*)"|([^\s,;|]*))\s*[,;|]?\s*(.*)')
 
+_INSPECTED_CHARACTERS = 2000
+"""The start of a row shows whether it holds numbers."""
+
 
 def read_text(text: str, request: Request) -> dict[str, Any]:
     """The correlators in a text file."""
     # Splitting multiplies the memory needed, so absurd counts are refused before it.
     check_values(text.count("\n"))
-    text = plain_complex(text)
+    text = with_python_complex(text)
     all_lines = text.split("\n")
     check_values(max(map(len, all_lines)) // 4)
     rows, lines = _content(text, all_lines, request)
@@ -57,7 +54,8 @@ def read_text(text: str, request: Request) -> dict[str, Any]:
     keyed = request.layout == "dataset" or 2 * sum(map(_has_key, typical)) > len(typical)
     bodies = [_split_key(row)[1] if keyed else row for row in typical]
     separator = find_separator([_unbracketed(body) for body in bodies])
-    width = len(split_cells(_unbracketed(bodies[len(bodies) // 2]), separator)) + keyed
+    columns = len(split_cells(_unbracketed(bodies[len(bodies) // 2]), separator))
+    width = columns + 1 if keyed else columns
 
     start = next((i for i, row in enumerate(rows) if _is_data(row, separator, width, keyed)), 0)
     names = _find_header(all_lines[: lines[start] - 1], separator, width)
@@ -66,7 +64,7 @@ def read_text(text: str, request: Request) -> dict[str, Any]:
         # Files joined end to end repeat their header.
         kept = [i for i, row in enumerate(rows) if row not in titles]
         rows, lines = [rows[i] for i in kept], lines[kept]
-    check_values(len(rows) * (width - keyed))
+    check_values(len(rows) * columns)
     if _ends_in_remarks(rows, separator, width, names, request):
         rows = [row.rsplit(separator, 1)[0] for row in rows]
         names, request.fields = names[:-1], request.fields[: width - 1]
@@ -79,7 +77,8 @@ def read_text(text: str, request: Request) -> dict[str, Any]:
         if "[" in text or "(" in text:
             rows = [_unbracketed(row) for row in rows]
         tables = {None: replace(parse_rows(rows, lines, separator), names=names)}
-    if all_lines[-1].lstrip() == rows[-1]:
+    lacks_line_end = all_lines[-1].lstrip() == rows[-1]
+    if lacks_line_end:
         label = _split_key(rows[-1])[0]
         alike = [row for row in rows if _split_key(row)[0] == label] if keyed else rows
         if alike[-1][-1].isdigit() or alike[-1][-1] == ".":
@@ -98,6 +97,7 @@ def read_text(text: str, request: Request) -> dict[str, Any]:
 
 
 def _register_other_keys(correlators: dict[str, Any], request: Request) -> None:
+    """Let the keys of the first release select the correlators whose rows they held."""
     groups: dict[str, dict[str, Any]] = defaultdict(dict)
     for key, correlator in correlators.items():
         if (other_key := other_key_of(key, request.stem)) is not None:
@@ -133,6 +133,7 @@ def _uncommented(row: str, keyed: bool) -> str:
 
 
 def _spread(rows: list[str]) -> list[str]:
+    """A sample of the rows: the first 8, and about 16 spread over the rest."""
     return rows if len(rows) <= 24 else rows[:8] + rows[8 :: (len(rows) - 8) // 16]
 
 
@@ -141,14 +142,18 @@ def _is_numeric(word: str) -> bool:
 
 
 def _is_mostly_numbers(row: str) -> bool:
-    words = _WORD.findall(row[:2000])
+    words = _WORD.findall(row[:_INSPECTED_CHARACTERS])
     return 2 * sum(map(_is_numeric, words)) >= max(len(words), 1)
 
 
 def _has_key(row: str) -> bool:
-    if (parts := gvar_row(row[:2000])) and is_key(parts[0]) and not _is_numeric(parts[0]):
+    if (
+        (parts := gvar_row(row[:_INSPECTED_CHARACTERS]))
+        and is_key(parts[0])
+        and not _is_numeric(parts[0])
+    ):
         return True
-    words = _WORD.findall(row[:2000])
+    words = _WORD.findall(row[:_INSPECTED_CHARACTERS])
     return len(words) > 1 and not _is_numeric(words[0])
 
 
@@ -265,12 +270,118 @@ def _keyed_tables(
 
 
 def _assemble_all(tables: dict[str | None, Table], request: Request) -> dict[str, Any]:
-    found: dict[str, Any] = {}
+    correlators: dict[str, Any] = {}
     for key, table in tables.items():
         if key is not None and table.numbers.shape[1] == 1 and len(tables) > 1:
             request.leave_out(
                 key, f"it has one number a row ({table.place(0)}), so it is no correlator"
             )
         else:
-            found |= assemble(table, key, request)
-    return found
+            correlators |= assemble(table, key, request)
+    return correlators
+
+
+_CONFIG_WORD = r"(?:cfg|cnfg|conf|config|configuration|traj|trajectory|sample)[ _.=#:-]?[0-9]+"
+_LOOSE_CONFIG = re.compile(r"(?:cfg|cnfg|conf|traj|sample)\D{0,20}\d", re.IGNORECASE)
+
+
+def gvar_row(row: str) -> tuple[str, str] | None:
+    """The key and the rest of a row in gvar's form, where only white space ends a key."""
+    key, *rest = row.split(maxsplit=1) or [""]
+    if not rest or key.startswith(("#", '"')) or key[-1] in ",;|":
+        return None
+    if rest[0][0] not in "[(" and not all(map(is_number, rest[0].split(maxsplit=3)[:3])):
+        return None
+    return key, rest[0]
+
+
+def is_key(word: str) -> bool:
+    """Whether the first word of a row is neither a number nor several cells of numbers."""
+    return not is_number(re.split("[,;|]", word.lstrip("%!/["), maxsplit=1)[0].strip('"') or "0")
+
+
+def label_configurations(
+    labels: list[str], bodies: list[str], names: tuple[str, ...], request: Request
+) -> bool:
+    """Whether the words that start the rows name configurations rather than correlators."""
+    if request.layout == "dataset" or request.fields[:1] == ("key",):
+        return False
+    if request.fields[:1] in (("config",), ("skip",)):
+        return True
+    if names and role_of_name(names[0]) in ("config", "key"):
+        return role_of_name(names[0]) == "config"
+    distinct = list(dict.fromkeys(labels))
+    numbered = len(distinct) > 1 and are_numbered(distinct)
+    named = numbered and all(map(_LOOSE_CONFIG.search, distinct))
+    if len(distinct) < len(labels):
+        # Keys that repeat are correlators to gvar. Configurations repeat with each time or source.
+        only_words = named and all(re.fullmatch(_CONFIG_WORD, label, re.I) for label in distinct)
+        stacked = len(re.split(r"[\s,;|]+", bodies[0])) < 2 or _start_with_times(bodies)
+        many = len(distinct) ** 2 > len(labels) or request.layout == "rows"
+        return (only_words and (stacked or many)) or (
+            named and stacked and _one_block(labels, bodies)
+        )
+    if len(labels) == 1:
+        return False
+    if named or request.layout == "rows":
+        return True
+    if not numbered or request.one_configuration:
+        return False
+    raise ODEError(
+        f"do {excerpt(labels[0])}, {excerpt(labels[1])}, … name configurations or correlators? "
+        f"Give {option('layout', 'rows')} for configurations, "
+        f"or {option('layout', 'dataset')} for correlators"
+    )
+
+
+def other_key_of(key: str, stem: str) -> str | None:
+    """The key that the first release gave to the rows of this one, where that was another.
+
+    It took a word such as conf1 for a configuration, and ended a key at a comma.
+    """
+    if _LOOSE_CONFIG.search(key):
+        return stem
+    start = re.split("[,;|]", key, maxsplit=1)[0]
+    return start if start and start != key else None
+
+
+def configuration_of(label: str) -> str:
+    """A label such as cfg10_t16, without the numbers that place the source."""
+    pieces = pieces_of(label)
+    kinds = {at: kind_of(pieces, at) for at in range(1, len(pieces), 2)}
+    sources = [at for at, kind in kinds.items() if kind in ("source", "position")]
+    return marked(pieces, sources) if "config" in kinds.values() else label
+
+
+def _first_cell(body: str) -> str:
+    return re.split(r"[\s,;|]", body, maxsplit=1)[0]
+
+
+def _start_with_times(bodies: Sequence[str]) -> bool:
+    cells = list(map(_first_cell, bodies))
+    return all(map(str.isdecimal, cells)) and is_index(np.array(cells, dtype=float))
+
+
+def _one_block(labels: list[str], bodies: list[str]) -> bool:
+    """Whether no label has a time twice, as a correlator with samples would."""
+    return len(set(zip(labels, map(_first_cell, bodies)))) == len(labels)
+
+
+def require_no_numeric_keys(table: Table, rows: list[str]) -> None:
+    """Ask about a first column of a few short numbers, which gvar would take for keys."""
+    numbers = table.numbers
+    if numbers.shape[1] < 4 or len(numbers) < 3:
+        return
+    # Keys are few beside the values, and are printed with at least three characters fewer.
+    firsts, seconds = (np.unique(numbers[:, column]) for column in (0, 1))
+    if 3 * len(firsts) > len(seconds) or is_index(numbers[:, 0]) or not (seconds % 1).any():
+        return
+    words = [row.split(maxsplit=2)[:2] for row in rows[:50]]
+    longest = [max(len(pair[column]) for pair in words) for column in (0, 1)]
+    # A correlator that is normalised, or odd, starts with 1.0 or 0.0 in every sample.
+    if longest[0] + 3 <= longest[1] and words[0][0].lstrip("-") not in ("0.0", "1.0"):
+        raise ODEError(
+            f"is {excerpt(words[0][0])} at the start of {table.place(0)} a key, as in a gvar "
+            f"dataset, or the first time slice? Give {option('layout', 'dataset')} for a key, or "
+            f"{option('fields', 'value')} for a time slice"
+        )

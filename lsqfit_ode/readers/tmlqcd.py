@@ -1,14 +1,18 @@
 """tmLQCD's online measurements: rows `type 1 t C(t) C(T − t)` for t = 0…T/2."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from ..exceptions import ODEError
-from .correlators import with_times
-from .table import Table
+from .cells import Table
+from .samples import with_times
 
 _KEYS = {1: "PP", 2: "PA", 6: "P4"}
+
+_LEAST_MIRROR_IMAGE = 0.05
+"""C(T − t) over C(t) of a pion on one configuration. An imaginary part would be smaller."""
 
 
 def is_onlinemeas(table: Table) -> bool:
@@ -20,7 +24,9 @@ def is_onlinemeas(table: Table) -> bool:
         return False
     # An imaginary part would be neither exactly zero at t = 0 nor as large as the real one.
     pion = (types == 1) & (times > 0) & (backward != 0)
-    alike = (backward[pion] > 0.05 * forward[pion]).all() and (forward[pion] > 0).all()
+    alike = (backward[pion] > _LEAST_MIRROR_IMAGE * forward[pion]).all() and (
+        forward[pion] > 0
+    ).all()
     placeholders = not backward[times == 0].any()
     return bool(pion.any() and placeholders and (alike or set(types) == set(_KEYS)))
 
@@ -30,7 +36,7 @@ def read_onlinemeas(table: Table) -> dict[str, Any]:
     types, _, times, _, backward = table.numbers.T
     order = list(dict.fromkeys(types))
     length = int(min(max(times.max(), 1), len(times))) + 1
-    count = -(-len(times) // (length * len(order)))
+    count = math.ceil(len(times) / (length * len(order)))
     rows = np.arange(len(times))
     wrong = (times != rows % length) | (types != np.array(order)[rows // length % len(order)])
     wrong |= (times == length - 1) & (backward != 0)

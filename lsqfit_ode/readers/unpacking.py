@@ -12,7 +12,7 @@ from typing import IO
 from xml.parsers import expat
 
 from ..exceptions import ODEError
-from .sizes import check_bytes
+from .request import check_bytes
 
 _BLOCK_BYTES = 2**16
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
@@ -56,7 +56,7 @@ def whole(stream: IO[bytes]) -> bytes:
 
 def _unreadable(error: Exception) -> ODEError:
     cause = getattr(error, "strerror", None) or error
-    pattern = ", or a pattern such as folder/*" * isinstance(error, IsADirectoryError)
+    pattern = ", or a pattern such as folder/*" if isinstance(error, IsADirectoryError) else ""
     return ODEError(f"cannot be opened ({cause}): give the path of a readable file{pattern}")
 
 
@@ -93,8 +93,8 @@ def decode(content: bytes) -> str:
         # Legacy code pages agree on numbers; only the spelling of a name can suffer.
         text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     if not text.isascii():
-        for lookalike, plain in _LOOKALIKES.items():
-            text = text.replace(lookalike, plain)
+        for lookalike, ascii_form in _LOOKALIKES.items():
+            text = text.replace(lookalike, ascii_form)
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text:

@@ -73,6 +73,8 @@ def test_the_command_fits_the_elements_as_a_matrix(tmp_path, capsys):
     for key, samples in example_data().items():
         np.save(tmp_path / f"C_{key[0]}_{key[1]}.npy", samples)
     np.savez(tmp_path / "whole.npz", **example_data())
+    assert main([str(tmp_path / "C_{src}_{snk}.npy"), "--list"]) == 0
+    assert capsys.readouterr().out.count("300 samples") == 4
     printed = []
     for arguments in (["C_{src}_{snk}.npy"], ["whole.npz", "--matrix"]):
         assert main([str(tmp_path / arguments[0]), *arguments[1:], "--no-average"]) == 0

@@ -1,6 +1,7 @@
 """One file, or one dataset, for each configuration; and several sources on one."""
 
 import gzip
+import sys
 import tracemalloc
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import lsqfit_ode as ode
 from lsqfit_ode import ODEError, ODEWarning, limits, read
-from lsqfit_ode.readers import series
+from lsqfit_ode.readers import dispatch
 
 h5py = pytest.importorskip("h5py")
 
@@ -283,14 +284,17 @@ def test_too_much_is_refused_at_the_first_file(tmp_path, monkeypatch):
         read([tmp_path / f"c.{number}" for number in (1, 2, 3, 4)])
 
 
-def test_progress_is_shown(tmp_path, monkeypatch, capsys):
+def test_progress_is_shown_on_a_terminal_only(tmp_path, monkeypatch, capsys):
     for number, row in zip(NUMBERS, SAMPLES):
         columns(tmp_path / f"c.{number}", row)
     read(tmp_path / "c.*")
     assert capsys.readouterr().err == ""
-    monkeypatch.setattr(series, "_PATIENCE", 0)
+    monkeypatch.setattr(dispatch, "_PATIENCE", 0)
     read(tmp_path / "c.*")
-    assert "6/6" in capsys.readouterr().err
+    assert capsys.readouterr().err == ""
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    read(tmp_path / "c.*")
+    assert "/6" in capsys.readouterr().err
 
 
 def test_one_configuration_is_said_to_be_that():

@@ -58,20 +58,37 @@ def folder(tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    "contents",
-    [st.binary(), st.text(), tables(), edited(TEXTS), edited([numpy_file(np.save)])],
+    ("contents", "least_share"),
+    [
+        (st.binary(), 0),
+        (st.text(), 0),
+        (tables(), 0.1),
+        (edited(TEXTS), 0.1),
+        (edited([numpy_file(np.save)]), 0.15),
+    ],
     ids=["bytes", "text", "tables", "edited text", "edited npy"],
 )
-@given(data=st.data(), options=OPTIONS)
-def test_result_or_refusal(folder, contents, data, options):
-    content = data.draw(contents)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ODEWarning)
-            found = read(save(folder, content), **options)
-    except ODEError as error:
-        assert "\n" not in str(error)
-        return
+def test_result_or_refusal(folder, contents, least_share):
+    were_read = []
+
+    @given(content=contents, options=OPTIONS)
+    def attempt(content, options):
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", ODEWarning)
+                found = read(save(folder, content), **options)
+        except ODEError as error:
+            assert "\n" not in str(error)
+            were_read.append(False)
+        else:
+            assert_usable(found, content)
+            were_read.append(True)
+
+    attempt()
+    assert np.mean(were_read) >= least_share
+
+
+def assert_usable(found, content):
     assert found
     for correlator in found.values():
         values = correlator[1] if isinstance(correlator, tuple) else correlator

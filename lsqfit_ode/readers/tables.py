@@ -1,4 +1,4 @@
-"""From a table to correlators."""
+"""From a table whose columns are known to correlators."""
 
 from typing import Any
 
@@ -8,15 +8,24 @@ import numpy as np
 from ..data.axis_guess import LONG_AXIS, are_alike, time_axis
 from ..data.names import times_in_names
 from ..exceptions import ODEError
-from .correlators import with_times
-from .imaginary import question_times, require_real_columns
-from .patterns import are_integers, is_index, starts_over
-from .request import Request, option
-from .roles import ORIENTATIONS, assign_roles, columns_are_samples
-from .sizes import check_times
-from .sources import by_configuration
-from .stacking import arrange_rows, even_times, occurrences, serial_numbers
-from .table import Table
+from .cells import Table
+from .columns import (
+    ORIENTATIONS,
+    STEP_TOLERANCE,
+    are_integers,
+    assign_roles,
+    columns_are_samples,
+    is_index,
+    repeats,
+    require_real_columns,
+    starts_over,
+    warn_of_imaginary_times,
+)
+from .request import Request, check_times, option
+from .samples import by_configuration, with_times
+
+LARGEST_ERROR = 1e154
+"""Its square, the variance of a GVar, must be a double too."""
 
 
 def assemble(table: Table, key: str | None, request: Request) -> dict[str, Any]:
@@ -41,11 +50,11 @@ def assemble(table: Table, key: str | None, request: Request) -> dict[str, Any]:
         return _correlators(table, roles, key, request)
     labels = table.numbers[:, _columns(roles, "key")]
     groups = serial_numbers(labels)
-    found: dict[str, Any] = {}
+    correlators: dict[str, Any] = {}
     for rows in np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1]):
         name = "/".join([key or request.stem, *(f"{label:.15g}" for label in labels[rows[0]])])
-        found |= _correlators(table.take(rows), roles, name, request)
-    return found
+        correlators |= _correlators(table.take(rows), roles, name, request)
+    return correlators
 
 
 def _columns(roles: list[str], role: str) -> list[int]:
@@ -65,12 +74,13 @@ def _starts_with_counts(table: Table, request: Request) -> bool:
 def _correlators(
     table: Table, roles: list[str], key: str | None, request: Request
 ) -> dict[str, Any]:
+    """Those in a table whose columns have the given roles, and that has no column of keys."""
     name = key or request.stem
     values = _columns(roles, "value")
     labels = _columns(roles, "config") + _columns(roles, "repeat")
     configs = table.numbers[:, labels] if labels else None
-    plain = "imag" not in roles and "error" not in roles
-    if np.iscomplexobj(table.cells) and not plain:
+    values_only = "imag" not in roles and "error" not in roles
+    if np.iscomplexobj(table.cells) and not values_only:
         raise ODEError(
             "the values are complex already, so no column is an error or an imaginary part: leave "
             f"such a column out, as in {option('fields', 't,value,skip')}"
@@ -84,10 +94,10 @@ def _correlators(
             times_above = even_times(times_above, ["the header"] * len(values))
         samples = _from_rows(table, roles, key is None, request)
         if key is not None:
-            question_times(key, samples, request)
+            warn_of_imaginary_times(key, samples, request)
         return {name: with_times(times_above, _averaged(samples, table, roles, name, request))}
     else:
-        if configs is None and len(values) == 1 and plain:
+        if configs is None and len(values) == 1 and values_only:
             configs = _blocks(table, values[0], request)
         serial = np.zeros(len(table.lines)) if configs is None else serial_numbers(configs)
         times = occurrences(serial).astype(float)
@@ -101,25 +111,25 @@ def _correlators(
             f"give {option('layout', 'stacked')}"
         )
     if len(values) > 1 and len(rows) == 1 and "error" not in roles:
-        if plain and request.layout != "stacked" and (not table.names or request.layout):
+        if values_only and request.layout != "stacked" and (not table.names or request.layout):
             _require_real(table, roles, "configurations", request)
-        if columns_are_samples(table, values, not plain, request):
+        if columns_are_samples(table, values, not values_only, request):
             samples = _values(table.take(rows[0]), roles, request).T
-            if not plain:
+            if not values_only:
                 for label, sample in zip(_keys(table, values, key, request), samples):
                     request.also_known_as(label, {label: with_times(times, sample)})
             return {name: with_times(times, samples)}
 
-    found, starts = {}, table.take(rows[:, 0])
+    correlators, starts = {}, table.take(rows[:, 0])
     for label, column, partners in zip(
         _keys(table, values, key, request), values, _partners(roles)
     ):
         samples = _from_column(table, rows, column, partners, request)
-        found[label] = with_times(times, _averaged(samples, starts, roles, label, request))
+        correlators[label] = with_times(times, _averaged(samples, starts, roles, label, request))
     if len(values) == 1 and "repeat" in roles and table.names:
         header = table.names[values[0]]
-        request.also_known_as(f"{key}/{header}" if key else header, found)
-    return found
+        request.also_known_as(f"{key}/{header}" if key else header, correlators)
+    return correlators
 
 
 def _averaged(
@@ -171,11 +181,13 @@ def _rows_are_samples(table: Table, roles: list[str], key: str | None, request: 
     return count > 1
 
 
-def _from_rows(table: Table, roles: list[str], doubt: bool, request: Request) -> np.ndarray:
-    """Samples from one row each; `doubt` asks whether the table might be transposed."""
+def _from_rows(
+    table: Table, roles: list[str], uncertain_layout: bool, request: Request
+) -> np.ndarray:
+    """Samples from one row each. With `uncertain_layout`, other readings must be ruled out."""
     values = _columns(roles, "value")
     numbers = table.numbers[:, values]
-    if doubt and request.layout is None and not request.axes and len(numbers) > 2:
+    if uncertain_layout and request.layout is None and not request.axes and len(numbers) > 2:
         if len(values) == 2 and not request.fields:
             raise ODEError(
                 f"what do the two columns hold? Give {option('fields', 'value,error')}, "
@@ -187,7 +199,7 @@ def _from_rows(table: Table, roles: list[str], doubt: bool, request: Request) ->
                 "is the table transposed? Its values change more down the columns than along "
                 f"the rows. {ORIENTATIONS}"
             )
-    if doubt and "imag" not in roles and not table.names:
+    if uncertain_layout and "imag" not in roles and not table.names:
         _require_real(table, roles, "times", request)
     return _values(table, roles, request)
 
@@ -259,8 +271,9 @@ def _from_column(
             f"time: for samples, leave the errors out, as in {option('fields', 't,value,skip')}"
         )
     means, errors = table.numbers[rows[0]][:, [column, partners["error"]]].T
-    # The variance must be a double too.
-    bad = ~np.isfinite(means) | ~((errors == 0) | ((errors > 1e-154) & (errors < 1e154)))
+    bad = ~np.isfinite(means) | ~(
+        (errors == 0) | ((errors > 1 / LARGEST_ERROR) & (errors < LARGEST_ERROR))
+    )
     if bad.any():
         raise ODEError(
             f"{table.place(rows[0, np.argmax(bad)])}: the error is negative, or beyond the range "
@@ -293,3 +306,97 @@ def _complex(table: Table, real: np.ndarray, imag: np.ndarray, request: Request)
     values = real.astype(np.result_type(real, np.complex64))
     values.imag = imag
     return values
+
+
+def arrange_rows(table: Table, times: np.ndarray, configs: np.ndarray | None) -> np.ndarray:
+    """The row of each sample × time. Samples keep the file's order, for their autocorrelation."""
+    distinct, slot = np.unique(times, return_inverse=True)
+    if configs is not None:
+        sample = serial_numbers(configs)
+    elif len(times) > 1 and times[0] == times[1] and (np.diff(times) >= 0).all():
+        sample = occurrences(slot)
+    else:
+        # A configuration ends where the times turn back.
+        direction = -1 if 2 * np.count_nonzero(np.diff(times) < 0) > len(times) else 1
+        sample = np.concatenate([[0], np.cumsum(direction * np.diff(times) <= 0)])
+        if len(distinct) == len(times):
+            sample[:] = 0
+        elif np.array_equal(times, np.resize(times[: len(distinct)], len(times))):
+            sample = np.arange(len(times)) // len(distinct)
+
+    cell = sample * len(distinct) + slot
+    if configs is not None and repeats(cell):
+        # A configuration that comes again with all of its times has another source.
+        sources = serial_numbers(np.column_stack([sample, occurrences(cell)]))
+        if len(cell) == (sources.max() + 1) * len(distinct):
+            sample, cell = sources, sources * len(distinct) + slot
+    order = np.argsort(cell, kind="stable")
+    twice = np.flatnonzero(np.diff(cell[order]) == 0)
+    if len(twice):
+        row = order[twice + 1].min()
+        raise ODEError(
+            f"{table.place(row)} repeats t = {times[row]:g} of its configuration: remove it, or "
+            f"name the columns that tell the rows apart, as in {option('fields', 'key,config,t')}"
+        )
+    if len(cell) != (sample.max() + 1) * len(distinct):
+        raise _incomplete(table, distinct, slot, sample)
+    return order.reshape(-1, len(distinct))
+
+
+def serial_numbers(labels: np.ndarray) -> np.ndarray:
+    """Number the distinct rows of `labels` in order of appearance."""
+    serial = np.zeros(len(labels), dtype=int)
+    for column in labels.T:
+        codes = np.unique(column, return_inverse=True)[1]
+        _, first, serial = np.unique(
+            serial * len(labels) + codes, return_index=True, return_inverse=True
+        )
+    return np.argsort(np.argsort(first))[serial]
+
+
+def occurrences(labels: np.ndarray) -> np.ndarray:
+    """How often each label has appeared before."""
+    order = np.argsort(labels, kind="stable")
+    counts = np.empty(len(labels), dtype=int)
+    counts[order] = np.arange(len(labels)) - np.searchsorted(labels[order], labels[order])
+    return counts
+
+
+def _incomplete(table: Table, times: np.ndarray, slot: np.ndarray, sample: np.ndarray) -> ODEError:
+    usual = 2 * np.bincount(slot) >= sample.max() + 1
+    stray = np.flatnonzero(~usual[slot])
+    if len(stray):
+        return ODEError(
+            f"{table.place(stray[0])} has t = {times[slot[stray[0]]]:g}, which most "
+            "configurations lack: correct or remove it"
+        )
+    rows = np.flatnonzero(sample == np.argmax(np.bincount(sample) < len(times)))
+    lacking = np.setdiff1d(np.arange(len(times)), slot[rows])[0]
+    later = rows[slot[rows] > lacking]
+    row = later[0] if len(later) else rows[-1]
+    cut = ", so the file may be cut off" if row == len(slot) - 1 else ""
+    return ODEError(
+        f"{table.place(row)}: this configuration has {len(rows)} of {len(times)} times and lacks "
+        f"t = {times[lacking]:g}{cut}: complete or remove it"
+    )
+
+
+def even_times(times: np.ndarray, places: list[str]) -> np.ndarray:
+    """Check that times rise in equal steps; whole ones come back as integers."""
+    whole = are_integers(times)
+    if len(times) > 1:
+        # The clip keeps absurd times from overflowing before they are refused.
+        steps = np.diff(np.clip(np.nan_to_num(times), -1e100, 1e100))
+        step = np.sort(steps)[(len(steps) - 1) // 2]
+        # Printed times are rounded, and a lost slice changes a step by far more than that.
+        tolerance = 0 if whole else 5 * STEP_TOLERANCE * step
+        uneven = (steps <= 0) | (abs(steps - step) > tolerance)
+        if uneven.any():
+            at = int(np.argmax(uneven)) + 1
+            raise ODEError(
+                f"{places[at]}: t = {times[at]:g} follows t = {times[at - 1]:g}, but times must "
+                "rise in equal steps: add the missing slices, or remove those beyond the gap"
+            )
+        if not whole and np.ptp(steps) > 1e-12 * step:
+            return np.linspace(times[0], times[-1], len(times))
+    return times.astype(int) if whole else times

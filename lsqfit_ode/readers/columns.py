@@ -1,14 +1,115 @@
-"""Which column of a table holds what. Where that is in doubt, the user decides."""
+"""Which column of a table holds what. Where the table does not tell, the user is asked."""
 
 import numpy as np
 
-from ..data.axis_guess import LONG_AXIS, are_alike, time_axis
+from ..data.axis_guess import INSPECTED, LONG_AXIS, are_alike, time_axis
 from ..data.names import are_numbered, axis_of_name, role_of_name, times_in_names
 from ..exceptions import ODEError
 from ..ode.tolerances import TINY
-from .patterns import are_integers, counts_upward, is_constant, is_index, repeats, starts_with_index
+from .cells import Table
 from .request import Request, option
-from .table import Table
+from .samples import OTHER_CORRELATOR
+
+STEP_TOLERANCE = 2e-3
+"""Relative scatter allowed in the step of fractional times, which are rounded when printed."""
+
+
+LARGEST_INDEX = 1e10
+"""Larger numbers count nothing. They are values, which are whole once printed with few digits."""
+
+
+def are_integers(numbers: np.ndarray) -> bool:
+    return bool(((abs(numbers) < LARGEST_INDEX) & (numbers == np.round(numbers))).all())
+
+
+def repeats(column: np.ndarray) -> bool:
+    return len(np.unique(column)) < len(column)
+
+
+def is_constant(column: np.ndarray) -> bool:
+    return bool((column == column[0]).all())
+
+
+REGULAR_WHOLE_STEPS = 0.6
+"""The share of the steps of an index that are equal. Stacked times jump back now and then."""
+
+REGULAR_FRACTIONAL_STEPS = 0.7
+"""The same for fractional times, which are more easily mistaken for values."""
+
+LONG_RISE = 6
+"""So many random numbers rise throughout only once in 6! = 720 times."""
+
+
+def is_index(column: np.ndarray) -> bool:
+    """Whether a column counts something. A few lost or extra rows must not hide that."""
+    if len(column) < 2 or not (abs(column) < LARGEST_INDEX).all() or is_constant(column):
+        return False
+    steps = np.diff(column)
+    step = np.sort(steps)[len(steps) // 2]
+    regular = np.count_nonzero(abs(steps - step) <= STEP_TOLERANCE * abs(step))
+    if not are_integers(column):
+        enough = max(3, REGULAR_FRACTIONAL_STEPS * len(steps))
+        return bool(step > 0 and column[0] >= 0 and regular >= enough)
+    if len(column) == 2:
+        return bool(column[0] in (0, 1) and step == 1)
+    counts = np.unique(column, return_counts=True)[1]
+    steps_evenly = regular >= max(2, REGULAR_WHOLE_STEPS * len(steps)) and step >= -1
+    rises = len(column) >= LONG_RISE and (steps > 0).all()
+    repeats_evenly = counts.min() >= max(2, counts.max() - 1)
+    return bool(steps_evenly or rises or repeats_evenly)
+
+
+EVEN_RUN = 5
+"""Rows that must rise in equal steps before they are taken for configurations unasked."""
+
+UNEVEN_RUN = 10
+"""The same for unequal steps, which chance gives more often."""
+
+
+def counts_upward(column: np.ndarray) -> bool:
+    """Whether whole numbers rise too steadily to be rounded values that do so by chance."""
+    if len(column) < EVEN_RUN or not are_integers(column):
+        return False
+    steps = np.diff(column)
+    return (is_constant(steps) or len(column) >= UNEVEN_RUN) and bool((steps > 0).all())
+
+
+SMALL_VALUE = 10
+"""Values below this are printed with decimals, so whole numbers beside them are no values."""
+
+LARGEST_FALL = 100
+"""A correlator is not expected to fall by more than this from one slice to the next."""
+
+
+def starts_with_index(numbers: np.ndarray) -> bool:
+    """Whether the first of several columns is an index, even an irregular one."""
+    first, second = numbers[:, 0], numbers[:, 1]
+    if is_index(first):
+        return True
+    if not are_integers(first) or are_integers(second) or is_constant(first):
+        return False
+    # Large values printed with few digits are whole too, but are as large as their neighbours.
+    neighbour = np.median(np.minimum(abs(second), LARGEST_INDEX))
+    far_above = np.median(abs(first)) > LARGEST_FALL * neighbour
+    return bool(first.min() == 0 or neighbour < SMALL_VALUE or far_above)
+
+
+SHORTEST_SAMPLE = 4
+"""Time slices of a stacked sample. Faster returns to the peak are oscillation or noise."""
+
+LEAST_DECAY = 0.2
+"""A column that stays above this share of its peak is too flat to show where samples start."""
+
+
+def starts_over(column: np.ndarray) -> bool:
+    """Whether one column returns to half its peak at least twice, as stacked samples do."""
+    sizes = abs(column[np.isfinite(column)])
+    if len(sizes) < 3 * SHORTEST_SAMPLE or sizes.min() > LEAST_DECAY * sizes.max():
+        return False
+    high = sizes > 0.5 * sizes.max()
+    rises = np.flatnonzero(high[1:] & ~high[:-1])
+    return len(rises) >= 2 and np.median(np.diff(rises)) >= SHORTEST_SAMPLE
+
 
 MANY_DATASETS = 20
 """Numbered 1-d datasets from which the number counts configurations, not momenta or operators."""
@@ -56,11 +157,15 @@ def _roles(table: Table, request: Request) -> list[str]:
     return [role or "value" for role in roles]
 
 
+LEADING_COLUMNS = 8
+"""The columns in which indices are looked for. No format has more before its values."""
+
+
 def _find_indices(numbers: np.ndarray, roles: list[str]) -> list[int]:
     """The unnamed columns that count something. Marks constant labels before them as skipped."""
     indices: list[int] = []
     constants, last = [], len(roles) - 1
-    for column in range(min(last, 8)):
+    for column in range(min(last, LEADING_COLUMNS)):
         entries = numbers[:, column]
         if roles[column] in ("t", "config", "repeat", "key", "skip"):
             pass
@@ -80,6 +185,7 @@ def _find_indices(numbers: np.ndarray, roles: list[str]) -> list[int]:
             break
         for constant in constants:
             roles[constant] = "skip"
+    # A narrow table may have its configuration last, as in t, re, im, config.
     trailing = numbers[:, last]
     has_values = any(
         role in ("", "value") and i not in indices for i, role in enumerate(roles[:-1])
@@ -91,17 +197,18 @@ def _find_indices(numbers: np.ndarray, roles: list[str]) -> list[int]:
 
 
 def _name_indices(table: Table, roles: list[str], indices: list[int], request: Request) -> None:
+    """Set the roles of the columns that count, or ask for them."""
     missing = [role for role in ("t", "config") if role not in roles]
     # A column named, say, "momentum" must not be averaged over as if it counted samples.
-    foreign = "t" in roles and table.names[indices[0]] not in ("?", "i", "n", "id", "index")
-    if len(indices) > len(missing) or foreign:
+    named_otherwise = "t" in roles and table.names[indices[0]] not in ("?", "i", "n", "id", "index")
+    if len(indices) > len(missing) or named_otherwise:
         guess = ["key" if i in indices else role or "value" for i, role in enumerate(roles)]
         if "t" not in guess:
             guess[indices[-1]] = "t"
         raise ODEError(
             f"column {indices[0] + 1} counts something, but is it the time, the configuration "
             "(config), a source on it (repeat), a label of correlators (key) or of no use "
-            f"(skip)? Name the columns, as in {option('fields', ','.join(guess[:8]))}"
+            f"(skip)? Name the columns, as in {option('fields', ','.join(guess[:LEADING_COLUMNS]))}"
         )
     if len(missing) == 1:
         roles[indices[0]] = missing[0]
@@ -120,14 +227,19 @@ def _value_columns(table: Table, roles: list[str], indices: list[int]) -> np.nda
     return table.numbers[:, columns]
 
 
+TIME_OVER_CONFIGURATION = 4
+"""The variance of log |C| between times exceeds that between configurations by this factor."""
+
+
 def _time_of_two(table: Table, roles: list[str], indices: list[int]) -> int:
+    """Of two columns that count, the one with which the values change far more."""
     values = _value_columns(table, roles, indices)[:, 0]
-    sizes = np.log(np.clip(abs(values), TINY, 1e300))
+    sizes = np.log(np.clip(abs(values), TINY, 1 / TINY))
     changes = []
     for column in indices:
         groups = np.unique(table.numbers[:, column], return_inverse=True)[1]
         changes.append((np.bincount(groups, sizes) / np.bincount(groups)).var())
-    if max(changes) > 4 * min(changes):
+    if max(changes) > TIME_OVER_CONFIGURATION * min(changes):
         return indices[int(np.argmax(changes))]
     spellings = [
         ",".join(dict(zip(indices, pair)).get(i, role or "value") for i, role in enumerate(roles))
@@ -140,6 +252,7 @@ def _time_of_two(table: Table, roles: list[str], indices: list[int]) -> int:
 
 
 def _role_of_only_index(table: Table, roles: list[str], column: int, request: Request) -> str:
+    """Whether the one column that counts is "t" or "config"."""
     if request.layout in ("rows", "columns"):
         return "config" if request.layout == "rows" else "t"
     index, values = table.numbers[:, column], _value_columns(table, roles, [column])
@@ -226,3 +339,89 @@ def columns_are_samples(table: Table, columns: list[int], paired: bool, request:
         f"{option('layout', 'columns')} for configurations, "
         f"or {option('layout', 'stacked')} for correlators"
     )
+
+
+JUMP = 1.0
+"""A step in log |C| in the middle of a row, from which the second half is something else."""
+
+JUMP_OVER_NEIGHBOURS = 2.0
+"""That step must also exceed the steps near it by this factor, as a heavy state's would not."""
+
+CLEAR_SIGNAL = 3.0
+"""A column has a clear signal if its mean exceeds the scatter of its entries by this factor."""
+
+NO_SIGNAL = 5.0
+"""A column has no signal if its mean is within so many of its errors."""
+
+_HALVES = "halves"
+_PAIRS = "pairs"
+
+
+def require_real_columns(numbers: np.ndarray, roles: list[str], along: str) -> None:
+    """Ask where half of the value columns look like imaginary parts. `numbers` are those columns,
+    and `along` is what they would otherwise count: "times" or "configurations"."""
+    form, count = _imaginary_columns(numbers, along), numbers.shape[1]
+    if form is None:
+        return
+    start = "".join(f"{role}," for role in roles[: roles.index("value")])
+    half = count // 2
+    parts = f"value*{half},imag*{half}" if form == _HALVES else f"value+imag*{half}"
+    which = f"the last {half} columns" if form == _HALVES else "the columns by turns real and"
+    raise ODEError(
+        f"are {which} imaginary parts? Give {option('fields', start + parts)} if so, or "
+        f"{option('fields', f'{start}value*{count}')} if all {count} are {along}"
+    )
+
+
+def warn_of_imaginary_times(key: str, samples: np.ndarray, request: Request) -> None:
+    """Warn of imaginary parts among the times, for formats in which a row is one sample."""
+    if request.fields or samples.dtype.kind != "f" or samples.ndim != 2:
+        return
+    if _imaginary_columns(samples, "times") is not None:
+        request.warnings.append(
+            f"half of the {samples.shape[1]} time slices of {key!r} look like imaginary parts: "
+            "if they are, name the columns with fields (--fields), as in 'value*8,imag*8'"
+        )
+
+
+def _imaginary_columns(numbers: np.ndarray, along: str) -> str | None:
+    """Whether they seem to be the second half or every second column; None if neither."""
+    numbers, count = numbers[:INSPECTED], numbers.shape[1]
+    if count % 2 or count < 4 or not np.isfinite(numbers).all() or not numbers.any():
+        return None
+    with np.errstate(all="ignore"):
+        scaled = numbers / abs(numbers).max()
+        return _among_times(scaled) if along == "times" else _among_samples(scaled)
+
+
+def _among_samples(numbers: np.ndarray) -> str | None:
+    """Where the signal is largest, the two halves are far apart for samples of one correlator."""
+    peak = numbers[np.argmax(abs(numbers).sum(axis=1))]
+    for form, (real, other) in ((_HALVES, np.split(peak, 2)), (_PAIRS, (peak[::2], peak[1::2]))):
+        gap = abs(real.mean() - other.mean())
+        scatter = np.sqrt(real.var(ddof=1) + other.var(ddof=1))
+        large = OTHER_CORRELATOR * abs(real.mean())
+        if len(real) >= LONG_AXIS:  # enough to know their scatter
+            large = min(large, CLEAR_SIGNAL * scatter)
+        if gap > max(large, NO_SIGNAL * scatter / np.sqrt(len(real))):
+            return form
+    return None
+
+
+def _among_times(numbers: np.ndarray) -> str | None:
+    """A correlator neither jumps nor loses all its signal from one slice to the next."""
+    half = numbers.shape[1] // 2
+    if half < 4 or len(numbers) < 2:
+        return None
+    steps = abs(np.diff(np.log((numbers**2).mean(axis=0) + TINY))) / 2
+    near = np.delete(steps[half - 4 : half + 3], 3)
+    if steps[half - 1] > max(JUMP, JUMP_OVER_NEIGHBOURS * near.max()):
+        return _HALVES
+    if len(numbers) < LONG_AXIS:
+        return None
+    means, scatter = abs(numbers.mean(axis=0)), numbers.std(axis=0, ddof=1)
+    clear = means > CLEAR_SIGNAL * scatter
+    no_signal = means <= NO_SIGNAL * scatter / np.sqrt(len(numbers))
+    if clear[half - 2 : half].all() and (no_signal & ~clear)[half:].all():
+        return _HALVES
+    return _PAIRS if clear[:6:2].all() and (no_signal & ~clear)[1::2].all() else None

@@ -1,13 +1,17 @@
-"""HDF5 files, without following anything that leads to another file."""
+"""The arrays in HDF5, .npy and .npz files. Nothing is unpickled, and no other file is opened."""
 
 import math
-from collections.abc import Iterator
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from types import ModuleType
 from typing import IO, Any
 
 import numpy as np
+from numpy.lib import format as npy
 
+from ..exceptions import ODEError
 from ..extras import import_extra
 from .arrays import from_arrays
 from .hadrons import contractions_in_hdf5, is_short_correlator, with_contraction_keys
@@ -58,13 +62,13 @@ def _walk(file: Any, h5py: ModuleType, request: Request) -> Iterator[tuple[str, 
                 elif item.shape and not item.id.get_storage_size():
                     fault = "no values were written to it"
                 elif item.shape:
-                    load, chunk = partial(_load, file, key), math.prod(item.chunks or ())
+                    load, chunk = partial(_load_dataset, file, key), math.prod(item.chunks or ())
                     yield key, Stored(item.shape + item.dtype.shape, item.dtype.base, load, chunk)
             if fault and request.keys.wants_part_of(key):
                 request.leave_out(key, fault)
 
 
-def _load(file: Any, name: str) -> Loaded:
+def _load_dataset(file: Any, name: str) -> Loaded:
     dataset = file[name]
     labels = tuple(map(as_text, np.ravel(dataset.attrs.get("DIMENSION_LABELS", ()))))
     fill = as_numbers(np.ravel(dataset.fillvalue))[0] if dataset.dtype.kind in "iuf" else 0
@@ -85,3 +89,51 @@ def _absent(dataset: Any) -> np.ndarray | None:
 
     dataset.id.chunk_iter(mark)
     return absent
+
+
+_Opener = Callable[[], AbstractContextManager[IO[bytes]]]
+
+
+def read_npy(stream: IO[bytes], request: Request) -> dict[str, Any]:
+    return _read_members({request.stem: lambda: nullcontext(stream)}, request)
+
+
+def read_npz(stream: IO[bytes], request: Request) -> dict[str, Any]:
+    with zipfile.ZipFile(stream) as archive:
+        members: dict[str, _Opener] = {
+            name.removesuffix(".npy"): partial(archive.open, name)
+            for name in archive.namelist()
+            if name.endswith(".npy")
+        }
+        if not members:
+            raise ODEError(
+                "this zip archive holds no .npy arrays: unpack it, or save a spreadsheet as CSV"
+            )
+        if list(members) == ["arr_0"]:  # what numpy.savez calls an array without a name
+            members = {request.stem: members["arr_0"]}
+        return _read_members(members, request)
+
+
+def _read_members(members: dict[str, _Opener], request: Request) -> dict[str, Any]:
+    arrays = {}
+    for key, opener in members.items():
+        with opener() as stream:
+            # NumPy allocates whatever the header claims, so the header is checked first.
+            first_version = npy.read_magic(stream) == (1, 0)
+            read_header = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
+            shape, _, dtype = read_header(stream)
+        if not dtype.hasobject:
+            arrays[key] = Stored(shape, dtype, partial(_load_member, opener))
+        elif request.keys.wants(key):
+            request.leave_out(
+                key,
+                "it holds pickled objects, which could run code and are never loaded. Save floats "
+                "or decimal strings",
+            )
+    return from_arrays(arrays, request)
+
+
+def _load_member(opener: _Opener) -> Loaded:
+    with opener() as stream:
+        stream.seek(0)
+        return Loaded(npy.read_array(stream, allow_pickle=False))
