@@ -1,6 +1,7 @@
 """Closure test of `three_point`, beside the plateau, the summation method and corrfitter.
 
-python benchmarks/three_point.py [--trials 300] [--seed 3] [--corrfitter 300] [FAMILY ...]
+python benchmarks/three_point.py [--trials 300] [--seed 3] [--corrfitter 300] [--refine 300]
+                                 [FAMILY ...]
 python benchmarks/three_point.py --real      # etas-Ds.h5, from LSQFIT_ODE_DATA
 """
 
@@ -8,6 +9,7 @@ import argparse
 import os
 import time
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -20,6 +22,16 @@ from three_point_families import FAMILIES, Ensemble, ensemble
 import lsqfit_ode
 
 TERMS, REPEATS = 4, 5
+
+Row = tuple[float, float, bool, float]
+"""The deviation from the truth, the error, whether it warned, and its seconds."""
+
+REFUSED: Row = np.nan, np.nan, True, np.nan
+
+HEADER = (
+    "| family | method | trials | 1σ | 2σ | silent 4σ | warned | mean pull | spread "
+    "| median error | seconds |\n" + "|---" * 11 + "|"
+)
 
 
 def corrfitter_fit(data, guesses, separations, period, tmin, terms=(TERMS,), svdcut=1e-12):
@@ -71,48 +83,83 @@ def with_good_priors(case: Ensemble):
     return corrfitter_fit(case.data, guesses, case.separations, case.period, tmin)
 
 
-def trial(case: Ensemble, with_peer: bool) -> dict[str, tuple[float, float, bool, float]]:
-    """By method: the deviation from the truth, the error, whether it warned, and its seconds."""
-    found, ends, start = {}, list(case.towers), time.process_time()
+def _timed(case: Ensemble, other_sinks: list[str], separations: dict):
+    """The result, or None if the data is refused, and its seconds."""
+    ends, start = list(case.towers), time.process_time()
     try:
-        result = lsqfit_ode.three_point(case.data, ends[0], ends[-1], case.separations)
+        result = lsqfit_ode.three_point(case.data, [ends[0], *other_sinks], ends[-1], separations)
     except lsqfit_ode.ODEError:
-        found["three_point"] = gv.gvar(np.nan, np.nan), True, np.nan
-    else:
-        seconds = time.process_time() - start
-        found["three_point"] = result.matrix_element, bool(result.warnings), seconds
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", lsqfit_ode.ODEWarning)
-            found["refine"] = result.refine().matrix_element, bool(caught), np.nan
-        found["plateau"] = result.ratio, False, np.nan
-        found["summation"] = result.summation, False, np.nan
-    if with_peer:
-        start = time.process_time()
-        value, quality = with_good_priors(case)
-        found["corrfitter"] = value, quality < 1e-3, time.process_time() - start
+        return None, np.nan
+    return result, time.process_time() - start
+
+
+def _row(deviation, warned=False, seconds=np.nan) -> Row:
+    return deviation.mean, deviation.sdev, bool(warned), seconds
+
+
+def _ratio_of_charges(case: Ensemble) -> dict[str, Row]:
+    results, seconds = _timed(case, [], {"first": case.separations, "second": case.second_current})
+    if results is None:
+        return {"ratio of charges": REFUSED}
+    first, second = results.values()
+    ratio = first.matrix_element / second.matrix_element
+    deviation, warned = ratio - case.truth / case.second_truth, first.warnings + second.warnings
+    relative = [result.model_error / result.matrix_element.mean for result in (first, second)]
+    statistical = ratio.var - ratio.partialvar(*first.model_inputs, *second.model_inputs)
+    unshared = np.sqrt(statistical + ratio.mean**2 * np.sum(np.square(relative)))
     return {
-        name: (value.mean - case.truth, value.sdev, *rest)
-        for name, (value, *rest) in found.items()
-        if value is not None
+        "ratio of charges": _row(deviation, warned, seconds),
+        "the same, unshared": _row(gv.gvar(deviation.mean, unshared), warned),
+        "first charge": _row(first.matrix_element - case.truth, first.warnings),
     }
 
 
-def closure(family: str, seed: int, trials: int, peers: int) -> None:
-    rows: dict[str, list] = {}
+def trial(case: Ensemble, with_peer: bool = False, with_refine: bool = False) -> dict[str, Row]:
+    """By method."""
+    if case.second_current:
+        return _ratio_of_charges(case)
+    result, seconds = _timed(case, case.other_sinks, case.separations)
+    if result is None:
+        return {"three_point": REFUSED}
+    rows = {"three_point": _row(result.matrix_element - case.truth, result.warnings, seconds)}
+    if case.other_sinks:
+        rows["one sink"] = trial(replace(case, other_sinks=[]))["three_point"]
+    if with_refine:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", lsqfit_ode.ODEWarning)
+            rows["refine"] = _row(result.refine().matrix_element - case.truth, caught)
+    for name, value in (("plateau", result.ratio), ("summation", result.summation)):
+        if value is not None:
+            rows[name] = _row(value - case.truth)
+    if with_peer:
+        start = time.process_time()
+        value, quality = with_good_priors(case)
+        rows["corrfitter"] = _row(value - case.truth, quality < 1e-3, time.process_time() - start)
+    return rows
+
+
+def report(label: str, method: str, rows: list[Row]) -> None:
+    deviation, error, warned, seconds = np.transpose(rows)
+    pull = deviation / error
+    shares = np.abs(pull) < 1, np.abs(pull) < 2, (np.abs(pull) > 4) & (warned == 0), warned
+    cells = [label, method, len(rows), *(f"{np.mean(share):.1%}" for share in shares)]
+    cells += [f"{np.nanmean(pull):+.2f}", f"{np.nanstd(pull):.2f}", f"{np.nanmedian(error):.3g}"]
+    timed = seconds[np.isfinite(seconds)]
+    cells.append(f"{np.median(timed):.2f}" if len(timed) else "")
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def closure(family: str, seed: int, trials: int, peers: int, refinements: int) -> None:
+    by_method: dict[str, list[Row]] = {}
     for index in range(trials):
         # Each trial's GVars would otherwise slow down all later ones.
         gv.switch_gvar()
-        for name, row in trial(ensemble(family, seed, index), index < peers).items():
-            rows.setdefault(name, []).append(row)
+        rows = trial(ensemble(family, seed, index), index < peers, index < refinements)
         gv.restore_gvar()
-    for name, own in rows.items():
-        deviation, error, warned, seconds = np.transpose(own)
-        pull = np.abs(deviation / error)
-        shares = pull < 1, pull < 2, (pull > 4) & (warned == 0), warned
-        cells = [family, name, len(own), *(f"{np.mean(share):.1%}" for share in shares)]
-        timed = seconds[np.isfinite(seconds)]
-        cells += [f"{np.nanmedian(error):.2g}", f"{np.median(timed):.2f}" if len(timed) else ""]
-        print("|", " | ".join(map(str, cells)), "|", flush=True)
+        for method, row in rows.items():
+            by_method.setdefault(method, []).append(row)
+    for method, rows in by_method.items():
+        report(family, method, rows)
 
 
 def real() -> None:
@@ -146,15 +193,15 @@ def main() -> None:
     parser.add_argument("--trials", type=int, default=300)
     parser.add_argument("--seed", type=int, default=3)
     parser.add_argument("--corrfitter", type=int, default=300, help="run it in so many trials")
+    parser.add_argument("--refine", type=int, default=300, help="run it in so many trials")
     parser.add_argument("--real", action="store_true", help="time the real data instead")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", lsqfit_ode.ODEWarning)
     if arguments.real:
         return real()
-    print("| family | method | trials | 1σ | 2σ | silent 4σ | warned | median error | seconds |")
-    print("|---" * 9 + "|")
+    print(HEADER)
     for family in arguments.families or FAMILIES:
-        closure(family, arguments.seed, arguments.trials, arguments.corrfitter)
+        closure(family, arguments.seed, arguments.trials, arguments.corrfitter, arguments.refine)
 
 
 if __name__ == "__main__":

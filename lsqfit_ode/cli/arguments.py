@@ -153,8 +153,12 @@ def _add_three_point(parser: argparse.ArgumentParser) -> None:
         metavar="KEY=T,...",
         help="the three-point keys of a current, and their separations; repeat it for each current",
     )
-    add("--source", metavar="KEY", help="the two-point function at the source")
-    add("--sink", metavar="KEY", help="that at the sink, if it is another")
+    add(
+        "--source",
+        metavar="KEY,...",
+        help="the two-point function at the source, then any others that share its states",
+    )
+    add("--sink", metavar="KEY,...", help="those at the sink, if they differ")
     add("--margin", type=_sources, metavar="T[,T]", help="the least distances from source and sink")
 
 

@@ -46,9 +46,16 @@ def matrix_elements(
     if arguments.plot:
         check_figure(arguments.plot, len(currents))
     settings = {name: getattr(arguments, name) for name in ("margin", "gap", "spacing")} | options
-    ends = arguments.source, arguments.sink
+    ends = _keys(arguments.source, data), _keys(arguments.sink, data)
     # The results hold their warnings.
     return recording(lambda: three_point(data, *ends, currents, **settings), {})
+
+
+def _keys(text: str | None, data: dict[str, Any]) -> str | list[str] | None:
+    """Commas part the keys of one end, unless they are part of a key."""
+    if text is None or text in data:
+        return text
+    return [word.strip() for word in text.split(",")]
 
 
 def elements_text(results: dict[str, ThreePoint], notes: list[str], as_json: bool) -> str:
@@ -58,11 +65,12 @@ def elements_text(results: dict[str, ThreePoint], notes: list[str], as_json: boo
 
 
 def _record(result: ThreePoint) -> dict[str, Any]:
-    found = {name: getattr(result, name) for name in _RECORDED}
+    record = {name: getattr(result, name) for name in _RECORDED}
+    record |= {"imaginary": result._findings.imaginary, "notes": result._findings.notes}
     for name, spectrum in (("source", result.source), ("sink", result.sink)):
         window = {setting: getattr(spectrum, setting) for setting in ("tp", "tmin", "tmax")}
-        found[name] = fit_record(spectrum) | window
-    return jsonable(found)
+        record[name] = fit_record(spectrum) | window
+    return jsonable(record)
 
 
 def ratio_figure(results: dict[str, ThreePoint], path: str) -> bytes:

@@ -18,6 +18,7 @@ from .insertions import ACCEPTED, Insertions, Margins, joint_setup, windows
 from .legs import Leg
 from .prior import draw
 from .resolved import SIGNIFICANT
+from .shared_errors import mixture_factor, split, tower_response
 
 NEGLIGIBLE_COMPONENT = 1e-3
 """The weight, relative to the largest, below which a component is left out."""
@@ -37,12 +38,19 @@ class VertexAverage:
     values: np.ndarray
     jacobian: np.ndarray
     fluctuations: np.ndarray | None
-    assumed: np.ndarray
-    """Result × unit normal: the part that the data leaves open."""
+    from_towers: list[np.ndarray]
+    """For each leg, result × unit normal: the model error that all currents with it share."""
+    from_vertices: np.ndarray
+    """Result × unit normal: the rest of what the data leaves open."""
     chi2: float
     dof: int
     Q: float
     effective_count: float
+
+    @property
+    def model_error(self) -> float:
+        """Of the ground states' vertex."""
+        return float(np.linalg.norm(np.hstack([*self.from_towers, self.from_vertices])[0]))
 
 
 class _Window:
@@ -50,24 +58,22 @@ class _Window:
         self, legs: Sequence[Leg], widths: np.ndarray, insertions: Insertions, setup: Setup
     ) -> None:
         self.insertions, self.setup, points = insertions, setup, setup.points
-        own, chi2_overstatement = (
-            slice(-len(insertions), None),
-            overconfidence(points, setup.weights),
-        )
-        self.chi2_factor = chi2_scale(setup.weights, setup.count) / chi2_overstatement
-        self.whitener = setup.weights.whitener[own] * np.sqrt(self.chi2_factor)
-        errors = SIGNIFICANT * points.sdev[own]
-        scale = largest_ratio(legs, insertions, points.mean[own], errors)
+        last = slice(-len(insertions), None)
+        overstatement = overconfidence(points, setup.weights)
+        self.chi2_factor = chi2_scale(setup.weights, setup.count) / overstatement
+        self.whitener = setup.weights.whitener[last] * np.sqrt(self.chi2_factor)
+        errors = SIGNIFICANT * points.sdev[last]
+        scale = largest_ratio(legs, insertions, points.mean[last], errors)
         self.fits = VertexFits(legs, insertions, points.mean, self.whitener, scale * widths)
-        self.found = self.fits.minima()
-        self.rows, weights = self.found.weighty(NEGLIGIBLE_COMPONENT)
+        self.minima = self.fits.minima()
+        self.rows, weights = self.minima.weighty(NEGLIGIBLE_COMPONENT)
         if not len(self.rows):
             raise ODEError(
                 "the three-point data cannot be fitted with the states of the two-point data: "
                 "check source, sink and separations"
             )
         self.shares = weights / weights.sum()
-        self.chi2 = float(self.shares @ self.found.chi2[self.rows])
+        self.chi2 = float(self.shares @ self.minima.chi2[self.rows])
         self.dof = max(len(insertions) - 1 - setup.weights.dropped, 1)
         self.Q = float(chdtrc(self.dof, self.chi2))
 
@@ -93,26 +99,26 @@ def average_vertices(
 def _summarised(legs: Sequence[Leg], window: _Window, margins: Margins) -> VertexAverage:
     """The derivative of a posterior mean by the data is Cov(result, model) WᵀW. What that leaves
     of the posterior's covariance is the model error."""
-    setup, rows, shares, found = window.setup, window.rows, window.shares, window.found
+    setup, rows, shares, minima = window.setup, window.rows, window.shares, window.minima
     shown, layout = _between_resolved(legs, window.insertions.folded)
-    centres, scatter = window.fits.expanded(rows, found.u[rows], found.x[rows], shown)
+    centres, scatter = window.fits.expanded(rows, minima.u[rows], minima.x[rows], shown)
     mean, size = shares @ centres, len(window.insertions)
     kept = np.r_[: len(shown), len(mean) - size : len(mean)]
-    scatter = np.concatenate([scatter, (centres - mean)[..., None]], axis=2)
-    scatter = np.hstack(list(scatter * np.sqrt(shares)[:, None, None]))
+    factor = mixture_factor(shares, centres, scatter)
+    edges = np.cumsum([len(shown), *(leg.features[0].shape[1] for leg in legs)])
+    _, *features, at_points = np.split(factor, edges)
     # Each leg has the weights of its own fit, and the insertions their rows of the joint weights.
     terms, start = [], 0
     for leg in legs:
         terms.append(Chi2Term(leg.weights, slice(start, start + len(leg.points)), leg.chi2_factor))
         start += len(leg.points)
     terms.append(Chi2Term(setup.weights, slice(0, start + size), window.chi2_factor, start))
-    results, model = scatter[kept], whitener_of(terms) @ scatter[len(shown) :]
+    results, model = factor[kept], whitener_of(terms) @ at_points
     with_model, cov = results @ model.T, gram_of(results)
     response = posterior_response(with_model, gram_of(model), terms)
-    assumed = [
-        square_root(cov - gram_of(with_model)),
-        response.jacobian @ setup.weights.added_noise,
-    ]
+    by_leg = [results @ rows.T @ tower_response(leg) for leg, rows in zip(legs, features)]
+    shared, rest = split(cov - gram_of(with_model), np.hstack(by_leg))
+    assumed = [rest, response.jacobian @ setup.weights.added_noise]
     if window.Q < POOR_FIT:
         # As the Particle Data Group does, since something is missing from the model.
         assumed.append(square_root(cov * (window.chi2 / window.dof - 1)))
@@ -123,6 +129,7 @@ def _summarised(legs: Sequence[Leg], window: _Window, margins: Margins) -> Verte
         mean[kept] + response.shift,
         setup.points.unfold(response.jacobian, len(setup.data.mean)),
         response.fluctuations,
+        np.split(shared, np.cumsum([part.shape[1] for part in by_leg])[:-1], axis=1),
         triangular_factor(np.column_stack(assumed)),
         window.chi2,
         window.dof,
@@ -134,7 +141,9 @@ def _summarised(legs: Sequence[Leg], window: _Window, margins: Margins) -> Verte
 def _between_resolved(legs: Sequence[Leg], symmetric: bool) -> tuple[np.ndarray, np.ndarray]:
     """Those vertices, and their places among them as a matrix."""
     first, second = elements(legs, symmetric)
-    source, sink = (leg.resolved[leg.forward] for leg in (legs[0], legs[-1]))
+    source, sink = (
+        np.pad(leg.resolved[leg.forward], (0, len(leg.wrapped))) for leg in (legs[0], legs[-1])
+    )
     shown = np.flatnonzero(source[first] & sink[second])
     layout = np.zeros((len(source), len(sink)), int)
     layout[first[shown], second[shown]] = np.arange(len(shown))

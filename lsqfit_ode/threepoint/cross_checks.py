@@ -12,6 +12,9 @@ from ..ode.linalg import solve_gram
 from ..ode.tolerances import TIME_TOLERANCE
 from .insertions import Margins
 
+_DECIMALS = 6
+"""Times are rounded, so that T - t finds its slice."""
+
 
 @dataclass(frozen=True)
 class Ratios:
@@ -26,21 +29,24 @@ class Ratios:
 
 
 def forward_signal(source: Source, fit: Solution, mass: Any) -> dict[float, Any]:
-    """A two-point function by time, without the ground state's mirror image, where positive."""
+    """The first two-point function by time, without the ground state's mirror image and sign.
+
+    Times at which noise has turned its sign are left out.
+    """
     times, axis = source.measurements.channels[0].times, fit.points.axis
-    values = dict(zip(np.round(times, 6), source.gvars))
+    values = dict(zip(np.round(times, _DECIMALS), source.gvars))
     sign, period = np.sign(fit.coefficients(fit.values)[0, fit.ground]), axis.period[0]
-    found = {}
+    by_time = {}
     for time, value in values.items():
-        if axis.mirrored:
+        if axis.mirrored and period:
             if 2 * time > abs(period) or 2 * time == -period:
                 continue
-            image = values.get(round(abs(period) - time, 6))
+            image = values.get(round(abs(period) - time, _DECIMALS))
             value = value if image is None else (value + np.sign(period) * image) / 2
             value = value / (1 + np.sign(period) * gv.exp(-mass * (abs(period) - 2 * time)))
         if sign * value.mean > 0:
-            found[time] = sign * value
-    return found
+            by_time[time] = sign * value
+    return by_time
 
 
 def normalised(
@@ -50,26 +56,26 @@ def normalised(
 
     A and B are the two-point functions of source and sink. If they are one, R = C(t, T) / A(T).
     """
-    source, sink, whole = ends[0], ends[-1], round(separation, 6)
-    found = {}
+    source, sink, whole = ends[0], ends[-1], round(separation, _DECIMALS)
+    by_time = {}
     for time, value in zip(times, values):
-        near, far = round(time, 6), round(separation - time, 6)
+        near, far = round(time, _DECIMALS), round(separation - time, _DECIMALS)
         needed = {whole} if source is sink else {whole, near, far}
         if all(needed <= end.keys() for end in ends):
             ratio = value / gv.sqrt(source[whole]) / gv.sqrt(sink[whole])
             if source is not sink:
                 ratio *= gv.sqrt(source[far] / source[near] * (sink[near] / sink[far]))
-            found[time] = ratio
-    return np.array(list(found), float), np.array(list(found.values()), object)
+            by_time[time] = ratio
+    return np.array(list(by_time), float), np.array(list(by_time.values()), object)
 
 
 def plateau(ratios: list[Ratios], step: float) -> Any:
     """The middle of the longest separation, with the weights 1 1 or 1 2 1, which cancel (-1)^t."""
-    for own in sorted(ratios, key=lambda own: -own.separation):
-        weights = np.maximum(2 - np.abs(own.times - own.separation / 2) / step, 0)
-        weights *= weights > 0.75
+    for ratio in sorted(ratios, key=lambda ratio: -ratio.separation):
+        from_middle = np.abs(ratio.times - ratio.separation / 2) / step
+        weights = np.where(from_middle < 1 + TIME_TOLERANCE, 2 - from_middle, 0)
         if weights.any():
-            return weights @ own.values / weights.sum()
+            return weights @ ratio.values / weights.sum()
     return None
 
 
@@ -79,10 +85,10 @@ def summation(ratios: list[Ratios], margins: Margins, step: float) -> Any:
     The trapezoidal rule cancels most of an oscillation. None without two separations.
     """
     lengths, sums = [], []
-    for own in ratios:
-        inside = np.minimum(own.times - margins[0], own.separation - own.times - margins[1])
-        values = own.values[inside > -TIME_TOLERANCE * step]
-        expected = int((own.separation - sum(margins)) / step + 1e-6) + 1
+    for ratio in ratios:
+        inside = np.minimum(ratio.times - margins[0], ratio.separation - ratio.times - margins[1])
+        values = ratio.values[inside > -TIME_TOLERANCE * step]
+        expected = int((ratio.separation - sum(margins)) / step + TIME_TOLERANCE) + 1
         if len(values) == expected > 1:
             lengths.append(len(values))
             sums.append(values.sum() - (values[0] + values[-1]) / 2)

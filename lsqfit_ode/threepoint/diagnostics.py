@@ -4,10 +4,19 @@ from collections.abc import Hashable, Mapping
 
 import numpy as np
 
+from ..data.measurements import Measurements
 from ..exceptions import WarningText
 from ..fit.candidates import POOR_FIT
+from ..fit.solution import Solution
 from .average import VertexAverage
+from .insertions import Insertions
 from .legs import Leg
+
+OPPOSITE = 3.0
+"""Errors by which an excited state's amplitude must have the other sign than the ground state's."""
+
+MOSTLY_ASSUMED = 0.5
+"""The model error's share of the variance, from which the assumptions make most of the error."""
 
 CONVERGED = 2.0
 """The effective number of components below which their scatter says nothing of the model error."""
@@ -21,7 +30,13 @@ def vertex_warnings(
     average: VertexAverage, legs: Mapping[Hashable, Leg], error: float
 ) -> list[str]:
     """`error` is the whole error of the matrix element."""
-    found = [text for key, leg in legs.items() for text in _of_leg(key, leg, average, error)]
+    warnings: list[str] = []
+    for key in [key for key, leg in legs.items() if not leg.fits]:
+        text = (
+            f"no tower of states describes {key!r} as well as the ODE does, so the error may be "
+            "too small: raise tmin, and compare with refine()"
+        )
+        warnings.append(WarningText(text, "no tower"))
     if average.Q < POOR_FIT:
         text = (
             f"the three-point data does not fit the states of the two-point data (χ²/dof "
@@ -29,62 +44,61 @@ def vertex_warnings(
             "that source and sink are not swapped, that all keys are of one current, and whether "
             "it needs oscillating=True"
         )
-        found.append(WarningText(text, "poor three-point fit"))
+        warnings.append(WarningText(text, "poor three-point fit"))
     elif average.effective_count < CONVERGED:
         text = (
             "the average over towers has not converged, so the error may be too small: the "
             "three-point data is far from what it assumes; raise margin, and compare with refine()"
         )
-        found.append(WarningText(text, "vertices not converged"))
+        warnings.append(WarningText(text, "vertices not converged"))
     gap, separations = min(leg.gap for leg in legs.values()), set(average.insertions.separation)
     if gap * max(separations) < SHORT:
         text = (
             f"the separations are too short to control excited states: with a gap of {gap:.2g}, "
             f"they have hardly decayed at T = {max(separations):g}; add longer ones"
         )
-        found.append(WarningText(text, "short separations"))
-    elif len(separations) == 1 and 2 * average.assumed[0] @ average.assumed[0] > error**2:
+        warnings.append(WarningText(text, "short separations"))
+    elif len(separations) == 1 and average.model_error**2 > MOSTLY_ASSUMED * error**2:
         text = (
             "one separation cannot tell the ground state from transitions between excited states, "
             "so most of the error is assumed: add other separations"
         )
-        found.append(WarningText(text, "one separation"))
-    return found
+        warnings.append(WarningText(text, "one separation"))
+    return warnings
 
 
-def centre_warnings(shift: float | None) -> list[str]:
-    """`shift` would make the data symmetric in time, which it is not as given."""
-    if shift is None:
+def symmetry_warnings(insertions: Insertions, data: Measurements, leg: Leg) -> list[str]:
+    """For data that is not symmetric in time, although both ends have one two-point function.
+
+    With one operator at both ends, C(t, T) = ±C(T - t, T) by time reversal. Only the vertices of
+    oscillating states may have another sign than the rest.
+    """
+    shift = insertions.symmetric_about(data)
+    if shift is not None:
+        text = (
+            f"the three-point data is symmetric in time only if {shift:+g} is added to the "
+            "separations, which would change the result by a factor: check them, and the times"
+        )
+        return [WarningText(text, "off centre")]
+    if leg.oscillating.any() or not insertions.contradicts_symmetry(data, parity=-1):
         return []
     text = (
-        f"the three-point data is symmetric in time only if {shift:+g} is added to the "
-        "separations, which would change the result by a factor: check them, and the times"
+        "the three-point data is not symmetric in time, so its two ends cannot both have the "
+        "overlaps of one two-point function, and the result may be off by a factor: give source "
+        "and sink each the two-point function with its own operator at both ends"
     )
-    return [WarningText(text, "off centre")]
+    return [WarningText(text, "asymmetric")]
 
 
-def _of_leg(key: Hashable, leg: Leg, average: VertexAverage, error: float) -> list[str]:
-    found: list[str] = []
-    if not leg.fits:
-        text = (
-            f"no tower of states describes {key!r} as well as the ODE does, so the error may be "
-            "too small: raise tmin, and compare with refine()"
-        )
-        found.append(WarningText(text, "no tower"))
-    mass, amplitude = (leg.shares @ leg.results)[leg.forward[0] :: len(leg.terms)]
-    if amplitude < 0:
-        text = (
-            f"the ground state of {key!r} has a negative amplitude, which is no squared overlap, "
-            "so its modulus was used: check the sign, and that both ends have the same operator"
-        )
-        found.append(WarningText(text, "negative amplitude"))
-    # A state that runs round the lattice from the sink to the source, beside the direct one.
-    axis, longest = leg.points.axis, average.insertions.separation.max()
-    share = np.exp(-mass * (abs(axis.period[0]) - longest)) if axis.mirrored else 0.0
-    if share * abs(average.values[0]) > error:
-        text = (
-            f"the ground state of {key!r} also runs round the lattice, which the model leaves out, "
-            f"and may add {share:.1g} of the signal at T = {longest:g}: leave out long separations"
-        )
-        found.append(WarningText(text, "round the lattice"))
-    return found
+def overlap_warnings(key: Hashable, fit: Solution, forward: np.ndarray) -> list[str]:
+    """Squared overlaps all have one sign. That of an oscillating state is a convention."""
+    normal = [state for state in forward if not fit.terms[state].oscillating]
+    amplitudes, errors = (fit.coefficients(row)[0, normal] for row in (fit.values, fit.sdev))
+    if (np.sign(amplitudes[0]) * amplitudes > -OPPOSITE * errors).all():
+        return []
+    text = (
+        f"the amplitudes of {key!r} have both signs, so they are no squared overlaps, and the "
+        "result may be off by a factor: list first the two-point function that has the "
+        "three-point function's operator at both ends"
+    )
+    return [WarningText(text, "both signs")]

@@ -1,10 +1,11 @@
-"""The two-point function at one end of a three-point function."""
+"""The two-point functions at one end of a three-point function."""
 
-from collections.abc import Hashable
 from dataclasses import replace
 
+import numpy as np
+
 from ..average.tower_prior import GapPriors
-from ..data.measurements import Channel
+from ..data.inputs import Inputs
 from ..data.source import Source
 from ..exceptions import ODEError, WarningText, code_of, to_report
 from ..fit.candidates import POOR_FIT, best_of, choose
@@ -14,55 +15,65 @@ from ..fit.solution import Solution
 from ..fit.tying import spectrum_from
 from ..ode.axis import NORMAL
 from ..options import Options
-from .arguments import for_keys
+from .arguments import Keys, for_keys
 from .cross_checks import forward_signal
-from .legs import Leg, resolved_leg, tower_leg
-
-
-def channel_of(whole: Source, key: Hashable) -> Channel:
-    return next(channel for channel in whole.measurements.channels if channel.path == (key,))
+from .diagnostics import overlap_warnings
+from .legs import resolved_leg, tower_leg
+from .phases import two_point_signal
 
 
 class End:
     """Solved by the ODE, and then averaged over towers. `longest` is the longest separation."""
 
     def __init__(
-        self, whole: Source, key: Hashable, longest: float, known: GapPriors, options: Options
+        self, whole: Source, keys: Keys, longest: float, known: GapPriors, options: Options
     ) -> None:
-        channel, options = channel_of(whole, key), for_keys(options, [key])
-        by_key = {name: options.for_member(name, (key,)) for name in ("tp", "tmin", "tmax")}
-        options = replace(options, **by_key, tdata=None, tsrc=None, axes=None, errors="linear")
-        source = whole.subset([replace(channel, path=())])
+        signal = two_point_signal(whole.measurements, keys)
+        self.keys, self.channels, self.notes = keys, signal.channels, signal.notes
+        options = replace(for_keys(options, list(keys)), tdata=None, tsrc=None, axes=None)
+        options = replace(options, errors="linear")
+        if len(keys) == 1:
+            by_key = {name: options.for_member(name, keys) for name in ("tp", "tmin", "tmax")}
+            options = replace(options, **by_key)
+        paths = [()] if len(keys) == 1 else [(key,) for key in keys]
+        source = whole.subset([replace(c, path=path) for c, path in zip(self.channels, paths)])
+        name = ", ".join(map(repr, keys))
         try:
             fitter, fit = _solved(Fitter(source.measurements, None, options), longest / 2)
         except ODEError as error:
-            raise ODEError(f"two-point function {key!r}: {error}") from None
+            raise ODEError(f"two-point function {name}: {error}") from None
         setup = fitter.prepared.setup
-        towers = tower_leg(setup, fit, known) if setup is not None and _is_plain(fit) else None
+        towers = tower_leg(setup, fit, known) if setup is not None and _is_simple(fit) else None
         if setup is None or towers is None:
             raise ODEError(
-                f"two-point function {key!r} is no noisy sum of plain exponentials with a normal "
+                f"two-point function {name} is no noisy sum of plain exponentials with a normal "
                 "ground state: look at initial_fit of it, and set tmin, tp or order"
             )
-
-        def placed(leg: Leg) -> Leg:
-            index = leg.points.index + channel.start
-            return replace(leg, points=replace(leg.points, index=index))
-
-        self.fit = fit
-        self.towers, self.resolved = placed(towers), placed(resolved_leg(setup, fit))
+        source.measurements = fitter.data
+        self.source, self.fit = source, fit
+        self.towers, self.resolved = towers, resolved_leg(setup, fit)
         self.spectrum = spectrum_from(fit, source, fitter.options)
         self.signal = forward_signal(source, fit, self.spectrum.levels[0])
+        self.phase = signal.unit * np.sign(fit.coefficients(fit.values)[0, fit.ground])
         shared = whole.measurements.warnings
         self.warnings = [
-            text if text in shared else WarningText(f"{key!r}: {text}", code_of(text))
+            text if text in shared else WarningText(f"{name}: {text}", code_of(text))
             for text in to_report(fit.warnings)
             # The towers make up for a window of few slices.
             if code_of(text) != FEW_SLICES
         ]
+        self.warnings += signal.warnings + overlap_warnings(keys[0], fit, self.resolved.forward)
+
+    def model_inputs(self, count: int) -> Inputs:
+        """The same in every analysis that has these towers, whatever its three-point data."""
+        source, towers = self.source, self.towers
+        if source.inputs is None:
+            source = Source(source.measurements, gvars=source.gvars)
+        masses = towers.shares @ towers.results[:, towers.forward]
+        return source.model_inputs("towers of a three-point function", masses, count)
 
 
-def _is_plain(fit: Solution) -> bool:
+def _is_simple(fit: Solution) -> bool:
     ground = fit.terms[fit.ground]
     return ground.simple and ground.family == NORMAL and all(t.width == 1 for t in fit.terms)
 
@@ -73,7 +84,7 @@ def _solved(fitter: Fitter, middle: float) -> tuple[Fitter, Solution]:
     fit, setup = fitter.solution(), fitter.prepared.setup
     if setup is None or fitter.options.tmin is not None:
         return fitter, fit
-    if _is_plain(fit) and fit.points.axis.time.min() <= middle:
+    if _is_simple(fit) and fit.points.axis.time.min() <= middle:
         return fitter, fit
     starts = {c: setup.points.axis.time[: c.size].min() for c in fitter.searched.candidates}
     early = [c for c, start in starts.items() if c.ordinary and start <= middle]
@@ -81,6 +92,6 @@ def _solved(fitter: Fitter, middle: float) -> tuple[Fitter, Solution]:
         tmin = float(starts[choose(early, fitter.options.order)])
         second = Fitter(fitter.data, None, replace(fitter.options, tmin=tmin))
         other = second.solution()
-        if _is_plain(other) and (other.Q >= POOR_FIT or not _is_plain(fit)):
+        if _is_simple(other) and (other.Q >= POOR_FIT or not _is_simple(fit)):
             return second, other
     return fitter, fit

@@ -4,8 +4,9 @@ As in corrfitter's `Corr3`, with the current at t and the sink at T,
 
     C(t, T) = Σ_ij a_i s_i(t) exp(-E_i t) V_ij b_j s_j(T - t) exp(-E_j (T - t)),
 
-where s(t) is 1 for a normal state and -(-1)^t for an oscillating one. The energies and overlaps
-move with the unit normals z of the legs, and V = width × x. A component has
+where s(t) is 1 for a normal state and -(-1)^t for an oscillating one. The sums also run over the
+images of `wrapping`. The energies and overlaps move with the unit normals z of the legs, and
+V = width × x. A component has
 
     χ² = |W (C - f(z, x))|² + |z|² + |x|²,
 
@@ -21,6 +22,7 @@ import numpy as np
 from ..ode.laplace import Solved, minima, on_unit_matrix
 from .insertions import Insertions
 from .legs import Leg
+from .wrapping import lines
 
 ROUNDS = 12
 """Few are needed, since each component starts at the minimum of its two-point functions."""
@@ -41,23 +43,20 @@ _LARGEST_SHIFT = 5.0
 
 class _Side(NamedTuple):
     signals: np.ndarray
-    """Component × point × state: a s(t) exp(-E t)."""
+    """Component × point × line: a s(t) exp(-E t)."""
     distance: np.ndarray
+    """Point × line."""
     by_energy: np.ndarray
     by_overlap: np.ndarray
-    """Component × state × z: the derivatives of E and of log a."""
-
-
-def signs(oscillating: np.ndarray, distance: np.ndarray) -> np.ndarray:
-    """Point × state: s(t)."""
-    return np.where(oscillating, 2 * (np.rint(distance[:, None]) % 2) - 1, 1.0)
+    """Component × line × z: the derivatives of E and of log a."""
 
 
 def elements(legs: Sequence[Leg], symmetric: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The source's and the sink's state of each independent vertex, the ground states' first."""
-    first, second = np.indices((len(legs[0].forward), len(legs[-1].forward))).reshape(2, -1)
-    kept = (first <= second) | (not symmetric)
-    return first[kept], second[kept]
+    """The source's and the sink's line of each independent vertex, the ground states' first."""
+    first, second = np.indices((len(legs[0].line_states), len(legs[-1].line_states))).reshape(2, -1)
+    if symmetric:
+        return first[first <= second], second[first <= second]
+    return first, second
 
 
 def largest_ratio(
@@ -65,14 +64,10 @@ def largest_ratio(
 ) -> float:
     """The size of the vertices: the data over what the ground states give with V = 1."""
     ground = np.ones(len(insertions))
-    for leg, distance in zip((legs[0], legs[-1]), _distances(insertions)):
+    for leg, distance in zip((legs[0], legs[-1]), insertions.distances):
         best = leg.shares.argmax()
         ground *= leg.overlaps[best, 0] * np.exp(-leg.results[best, leg.forward[0]] * distance)
     return float(max(((np.abs(values) - errors) / ground).max(), (errors / ground).min()))
-
-
-def _distances(insertions: Insertions) -> tuple[np.ndarray, np.ndarray]:
-    return insertions.time, insertions.separation - insertions.time
 
 
 class VertexFits:
@@ -91,6 +86,16 @@ class VertexFits:
         widths: np.ndarray,
     ) -> None:
         self._legs, self._insertions, self.widths = (legs[0], legs[-1]), insertions, widths
+        self._distinct_legs = legs
+        self._lines = [
+            lines(
+                distance,
+                leg.oscillating,
+                leg.line_states[len(leg.forward) :].tolist(),
+                leg.points.axis.period[0],
+            )
+            for leg, distance in zip(self._legs, insertions.distances)
+        ]
         self._first, self._second = elements(legs, insertions.folded)
         sizes = np.cumsum([0, *(leg.scatter.shape[2] for leg in legs)])
         self._z_of_leg = slice(0, sizes[1]), slice(sizes[-2], sizes[-1])
@@ -123,19 +128,22 @@ class VertexFits:
         return np.split(np.exp(centre[rows] + shift.clip(-_LARGEST_SHIFT, _LARGEST_SHIFT)), 2, 1)
 
     def _side(self, side: int, rows: np.ndarray, z: np.ndarray) -> _Side:
-        leg, distance = self._legs[side], _distances(self._insertions)[side]
+        leg, paths = self._legs[side], self._lines[side]
         steps, overlaps = self.states(side, rows, z)
-        decay = np.exp(-(steps @ leg.ladder.T)[:, None] * distance[:, None])
+        ladder = leg.ladder[leg.line_states]
+        signals = overlaps[:, leg.line_states, None] * paths.signals(steps @ ladder.T)
         by_step, by_overlap = np.split(leg.logarithms[1][rows], 2, axis=1)
-        signals = overlaps[:, None] * signs(leg.oscillating, distance) * decay
-        return _Side(signals, distance, leg.ladder @ (steps[..., None] * by_step), by_overlap)
+        by_energy = ladder @ (steps[..., None] * by_step)
+        distance = -paths.advance[0, 0].T
+        return _Side(signals.swapaxes(1, 2), distance, by_energy, by_overlap[:, leg.line_states])
 
     def _columns(self, sides: Sequence[_Side], rows: np.ndarray) -> np.ndarray:
         """Component × point × vertex: the derivative of f by x."""
         source, sink, first, second = sides[0].signals, sides[1].signals, self._first, self._second
         columns = source[..., first] * sink[..., second]
         if self._insertions.folded:
-            columns += source[..., second] * sink[..., first] * (first != second)
+            mixed = first != second
+            columns[..., mixed] += source[..., second[mixed]] * sink[..., first[mixed]]
         return columns * self.widths[rows, None]
 
     def _jacobian(self, sides: Sequence[_Side], vertices: np.ndarray) -> np.ndarray:
@@ -149,7 +157,7 @@ class VertexFits:
         jacobian = np.zeros((*source.shape[:2], self.slopes.shape[2]))
         for side, parts, z_of_leg in zip(sides, by_state, self._z_of_leg):
             jacobian[..., z_of_leg] += parts @ side.by_overlap
-            jacobian[..., z_of_leg] -= side.distance[:, None] * (parts @ side.by_energy)
+            jacobian[..., z_of_leg] -= (parts * side.distance) @ side.by_energy
         return jacobian
 
     def _solved(self, rows: np.ndarray, z: np.ndarray) -> Solved:
@@ -171,18 +179,28 @@ class VertexFits:
     def expanded(
         self, rows: np.ndarray, z: np.ndarray, x: np.ndarray, shown: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The `shown` vertices followed by the model at all points, and how they scatter."""
+        """The `shown` vertices, the legs' features, and the model at all points, as component ×
+        quantity; and how they scatter, as component × quantity × unit normal."""
         sides = [self._side(side, rows, z) for side in (0, 1)]
-        widths, columns = self.widths[rows], self._columns(sides, rows)
-        three = np.concatenate([self._jacobian(sides, x * widths), columns], axis=2)
-        whitened, size, before = self._whitener @ three, z.shape[1], self.curves.shape[1]
+        widths, columns, size = self.widths[rows], self._columns(sides, rows), z.shape[1]
+        of_insertions = np.concatenate([self._jacobian(sides, x * widths), columns], axis=2)
+        whitened = self._whitener @ of_insertions
         whitened[..., :size] += self._drift[rows]
         along = np.linalg.qr(on_unit_matrix(whitened))[0]
-        tangent = np.zeros((len(rows), len(shown) + before + three.shape[1], along.shape[1]))
+        linear = [
+            (leg.features[0][rows], leg.features[1][rows], z_of_leg)
+            for leg, z_of_leg in zip(self._distinct_legs, self._z_of_leg)
+        ]
+        linear.append((self.curves[rows], self.slopes[rows], slice(size)))
+        count = len(shown) + sum(values.shape[1] for values, _, _ in linear) + columns.shape[1]
+        tangent = np.zeros((len(rows), count, along.shape[1]))
         tangent[:, np.arange(len(shown)), size + shown] = widths[:, shown]
-        tangent[:, len(shown) : len(shown) + before, :size] = self.slopes[rows]
-        tangent[:, len(shown) + before :, : three.shape[2]] = three
-        two = self.curves[rows] + (self.slopes[rows] @ z[..., None])[..., 0]
-        centres = np.hstack([(x * widths)[:, shown], two, (columns @ x[..., None])[..., 0]])
+        centres, start = [(x * widths)[:, shown]], len(shown)
+        for values, slopes, moving in linear:
+            centres.append(values + (slopes @ z[:, moving, None])[..., 0])
+            tangent[:, start : start + values.shape[1], moving] = slopes
+            start += values.shape[1]
+        centres.append((columns @ x[..., None])[..., 0])
+        tangent[:, start:, : of_insertions.shape[2]] = of_insertions
         # (JᵀJ + 1)⁻¹ is the leading block of the projector 1 - QQᵀ.
-        return centres, tangent - (tangent @ along) @ along.swapaxes(1, 2)
+        return np.hstack(centres), tangent - (tangent @ along) @ along.swapaxes(1, 2)

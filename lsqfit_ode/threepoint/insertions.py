@@ -16,12 +16,21 @@ from ..ode.tolerances import TIME_TOLERANCE
 from ..options import Options
 from .legs import Leg
 
-NEAREST, WIDEST_SHARE = 2, 0.25
+NEAREST = 2
 """The insertion stays so many steps from source and sink, since lattice currents and actions reach
-over one. It starts as far out as the towers do, but within this share of the longest separation."""
+over one."""
 
-WINDOWS, ACCEPTED = 4, 0.01
-"""At most so many margins are tried, from the narrowest, until Q reaches this."""
+WIDEST_SHARE = 0.25
+"""The margins start as far out as the towers do, within this share of the longest separation."""
+
+WINDOWS = 4
+"""At most so many margins are tried, from the narrowest."""
+
+ACCEPTED = 0.01
+"""The Q at which the margins stop growing."""
+
+ROUNDED = 1e-3
+"""In errors: data that was symmetrised before differs from its mirror image by no more."""
 
 ASYMMETRIC = 1e-3
 """The probability of the odd part's χ² below which the data is not symmetric in time."""
@@ -55,43 +64,57 @@ class Insertions:
     def __len__(self) -> int:
         return len(self.time)
 
+    @property
+    def distances(self) -> tuple[np.ndarray, np.ndarray]:
+        """From the source, and from the sink."""
+        return self.time, self.separation - self.time
+
     def take(self, kept: np.ndarray) -> "Insertions":
         names = ("member", "separation", "time", "entries")
         return replace(self, **{name: getattr(self, name)[kept] for name in names})
 
     def within(self, margins: Margins) -> "Insertions":
-        distances = np.array([self.time, self.separation - self.time]).T
+        distances = np.transpose(self.distances)
         return self.take((distances > np.array(margins) - TIME_TOLERANCE * self.step).all(axis=1))
 
-    def symmetrised(self, data: Measurements, options: Options) -> "Insertions":
-        """With t and T - t averaged, if their differences are noise."""
+    @property
+    def _partner(self) -> np.ndarray:
+        """Of each point, the one at T - t, or itself if there is none."""
         mirrors = np.isclose(self.time[:, None] + self.time, self.separation)
         mirrors &= self.member[:, None] == self.member
-        if not mirrors.any():
-            return self
-        partner = np.where(mirrors.any(axis=1), mirrors.argmax(axis=1), np.arange(len(self)))
+        return np.where(mirrors.any(axis=1), mirrors.argmax(axis=1), np.arange(len(self)))
+
+    @property
+    def has_mirror_pairs(self) -> bool:
+        return bool((self._partner != np.arange(len(self))).any())
+
+    def symmetrised(self) -> "Insertions":
+        """With t and T - t averaged, for a model with V_ij = V_ji."""
+        partner = self._partner
         entries = np.c_[self.entries[:, 0], self.entries[partner, 0]]
-        first, second = entries[entries[:, 0] < entries[:, 1]].T
-        odd, cov = data.mean[first] - data.mean[second], data.cov[first] - data.cov[second]
-        cov = cov[:, first] - cov[:, second]
-        # Data that was symmetrised before differs by rounding errors at most.
-        differs = np.abs(odd) > 1e-3 * data.sdev[first]
-        if differs.any():
-            cov = cov[np.ix_(differs, differs)]
-            floor, count = 1e-3 * data.sdev[first][differs], data.count
-            pulls = _weights(cov, floor, count).whitener
-            if chdtrc(differs.sum(), ((pulls @ odd[differs]) ** 2).sum()) < ASYMMETRIC:
-                return self
         return replace(self, entries=entries, folded=True).take(partner >= np.arange(len(self)))
 
-    def symmetric_about(self, data: Measurements, options: Options) -> float | None:
+    def contradicts_symmetry(self, data: Measurements, parity: int = 1) -> bool:
+        """Whether C(t) - parity × C(T - t) is more than noise."""
+        first, second = self.symmetrised().entries.T
+        odd = data.mean[first] - parity * data.mean[second]
+        differs = (first != second) & (np.abs(odd) > ROUNDED * data.sdev[first])
+        if not differs.any():
+            return False
+        first, second = first[differs], second[differs]
+        cov = data.cov[first] - parity * data.cov[second]
+        cov = cov[:, first] - parity * cov[:, second]
+        pulls = _weights(cov, ROUNDED * data.sdev[first], data.count).whitener @ odd[differs]
+        return bool(chdtrc(len(pulls), pulls @ pulls) < ASYMMETRIC)
+
+    def symmetric_about(self, data: Measurements) -> float | None:
         """What must be added to the separations to make the data symmetric, if a step or two do.
 
         Nothing else shows such a mistake: it multiplies V by exp(E × shift), and leaves χ² alone.
         """
         for shift in self.step * np.array([-1, 1, -2, 2]):
             moved = replace(self, separation=self.separation + shift).within((self.step,) * 2)
-            if moved.symmetrised(data, options).folded:
+            if len(moved) and moved.has_mirror_pairs and not moved.contradicts_symmetry(data):
                 return float(shift)
         return None
 
@@ -107,10 +130,12 @@ def joint_setup(
     index = np.zeros((sum(sizes) + len(insertions), 2), int)
     weight = np.zeros(index.shape)
     for leg, start in zip(legs, np.cumsum([0, *sizes])):
-        own = slice(start, start + len(leg.points)), slice(leg.points.index.shape[1])
-        index[own], weight[own] = leg.points.index, leg.points.weight
+        block = slice(start, start + len(leg.points)), slice(leg.points.index.shape[1])
+        index[block], weight[block] = leg.points.index, leg.points.weight
     index[sum(sizes) :], weight[sum(sizes) :] = insertions.entries, 0.5
-    channel = np.append(np.repeat(np.arange(len(legs)), sizes), len(legs) + insertions.member)
+    firsts = np.cumsum([0, *(leg.points.axis.channels for leg in legs)])
+    members = [*(leg.points.axis.channel for leg in legs), insertions.member]
+    channel = np.concatenate([first + member for first, member in zip(firsts, members)])
     channel = np.unique(channel, return_inverse=True)[1]
     time = np.concatenate([*(leg.points.axis.time for leg in legs), insertions.time])
     axis = Axis(channel, time, np.zeros(channel.max() + 1), data.step)
@@ -118,7 +143,7 @@ def joint_setup(
     cov = points.fold(points.fold(data.cov).T)
     points = replace(points, mean=points.fold(data.mean), cov=(cov + cov.T) / 2)
     count = sample_count(data, points)
-    # An insertion's closest relatives lie in other correlators, so each point picks its own.
+    # An insertion's closest relatives lie in other correlators, so each point picks its neighbours.
     weights = choose_weights(points, data, count, options, kinds=np.arange(len(points)))
     return Setup(data, options, points, count, weights, [len(points)])
 
@@ -134,11 +159,16 @@ def windows(
 ) -> Iterator[tuple[Margins, Insertions]]:
     """The user's, or else ever narrower ones, from where the two-point fits start."""
     step, longest = insertions.step, insertions.separation.max()
-    widest = max(np.floor(WIDEST_SHARE * longest / step), NEAREST) * step
+    # A current at a few fixed times must not fall within the margin.
+    farthest = np.max(insertions.distances, axis=1)
+    if insertions.folded:
+        farthest[:] = np.min(insertions.distances, axis=0).max()
+    widest = np.minimum(np.floor(WIDEST_SHARE * longest / step) * step, farthest)
     starts = [leg.points.axis.time.min() for leg in (legs[0], legs[-1])]
-    first = np.clip(starts, NEAREST * step, widest) if given is None else np.array(given)
+    first = np.maximum(np.minimum(starts, widest), NEAREST * step) if given is None else given
     for inwards in range(WINDOWS if given is None else 1):
-        margins = float(first[0] + inwards * step), float(first[1] + inwards * step)
+        source, sink = np.maximum(np.minimum(np.add(first, inwards * step), farthest), first)
+        margins = float(source), float(sink)
         window = insertions.within(margins)
         if len(window) > 1:
             yield margins, window

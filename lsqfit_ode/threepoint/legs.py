@@ -1,4 +1,4 @@
-"""A leg of a three-point function: what a two-point function says of the states on one side."""
+"""A leg of a three-point function: what two-point functions say of the states on one side."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -26,10 +26,13 @@ FEW_STATES = 8
 _LEAST_STEP = 1e-12
 """Between two masses, so that equal ones still have a logarithm."""
 
+SHARED_STATES = 3
+"""The lowest of each tower. What is assumed of them is a model error that currents share."""
+
 FAINT_CHANCE = 0.5
 """That faint states of two hadrons lie lowest. A mass hardly feels them, but a matrix element does,
 through the square root of their amplitude, so they get even odds. With the quarter that is used for
-masses, 85% of the family `precise` lay within 2σ."""
+masses, the errors of precise nucleon charges are too small."""
 
 
 @dataclass(frozen=True)
@@ -45,12 +48,15 @@ class Leg:
     """For each state, whether the ODE has found as many in its tower."""
     shares: np.ndarray
     results: np.ndarray
-    """Component × (masses, amplitudes)."""
+    """Component × (masses, amplitudes as correlator × state). The first correlator has the
+    overlaps of the three-point function."""
     scatter: np.ndarray
     """Component × result × z."""
     gap: float = np.inf
     """Between the ODE's first two states, or what the user gives or the towers assume for it."""
     fits: bool = True
+    wrapped: tuple[int, ...] = ()
+    """Those among the resolved forward states that also reach the current round the lattice."""
 
     def take(self, rows: np.ndarray) -> "Leg":
         return replace(
@@ -59,12 +65,21 @@ class Leg:
 
     @cached_property
     def forward(self) -> np.ndarray:
-        """The states that run from the source to the current, the ground state first."""
-        return np.flatnonzero([term.simple and not term.backward for term in self.terms])
+        """The states that run from the source to the current, the ground state first.
+
+        Constants and thermal terms are none of them.
+        """
+        return np.flatnonzero([term.is_level and not term.backward for term in self.terms])
 
     @cached_property
     def oscillating(self) -> np.ndarray:
         return np.array([self.terms[state].oscillating for state in self.forward])
+
+    @cached_property
+    def line_states(self) -> np.ndarray:
+        """For each line to the current, its place among the forward states: these, then images."""
+        images = np.flatnonzero(self.resolved[self.forward])[list(self.wrapped)]
+        return np.append(np.arange(len(self.forward)), images)
 
     @cached_property
     def curves(self) -> tuple[np.ndarray, np.ndarray]:
@@ -99,14 +114,34 @@ class Leg:
     def overlaps(self) -> np.ndarray:
         return np.exp(self.logarithms[0][:, len(self.forward) :])
 
+    @cached_property
+    def features(self) -> tuple[np.ndarray, np.ndarray]:
+        """What a current sees of the lowest states, in no units, and its derivative by z.
+
+        These are the logarithms of their steps and of the ground state's overlap, and the other
+        overlaps over that one. Those vanish where a tower ends, so they have no logarithm.
+        """
+        (values, slopes), count, kinds = self.logarithms, len(self.forward), self.oscillating
+        rank = np.where(kinds, np.cumsum(kinds), np.cumsum(~kinds))
+        lowest = np.flatnonzero(rank <= SHARED_STATES)
+        logarithms, excited = np.append(lowest, count), count + lowest[1:]
+        ratios = np.exp(values[:, excited] - values[:, [count]])
+        by_ratio = ratios[..., None] * (slopes[:, excited] - slopes[:, [count]])
+        return (
+            np.hstack([values[:, logarithms], ratios]),
+            np.hstack([slopes[:, logarithms], by_ratio]),
+        )
+
 
 def two_point(
     terms: tuple[Term, ...], axis: Axis, results: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """C(t) = Σ A (±1)^t exp(-M t) with its images, and the derivative (… × point × result)."""
-    masses, amplitudes = results[:, : len(terms)], results[:, len(terms) :, None]
+    masses, amplitudes = np.split(results, [len(terms)], axis=1)
+    amplitudes = amplitudes.reshape(len(results), axis.channels, -1)[:, axis.channel].swapaxes(1, 2)
     columns, slopes = Exponentials.on(axis, [term.family for term in terms]).with_slopes(masses)
-    tangent = np.hstack([slopes * amplitudes, columns]).swapaxes(1, 2)
+    by_amplitude = [columns * (axis.channel == channel) for channel in range(axis.channels)]
+    tangent = np.hstack([slopes * amplitudes, *by_amplitude]).swapaxes(1, 2)
     return (columns * amplitudes).sum(axis=1), tangent
 
 
@@ -136,12 +171,13 @@ def tower_leg(setup: Setup, fit: Solution, known: GapPriors) -> Leg | None:
 def resolved_leg(setup: Setup, fit: Solution) -> Leg:
     """The ODE's states alone, as one Gaussian with the fit's covariance (JᵀJ)⁻¹."""
     count, size = len(fit.terms), len(fit.points)
-    results = np.append(fit.start[:count], fit.coefficients(fit.start)[0])[None]
+    results = np.append(fit.start[:count], fit.coefficients(fit.start))[None]
     chi2_factor = chi2_scale(setup.weights, setup.count)
     whitener = setup.weights.whitener[:size, :size] * np.sqrt(chi2_factor)
     tangent = (whitener @ two_point(fit.terms, fit.points.axis, results)[1][0]).T
-    free = np.append([term.simple for term in fit.terms], [True] * count)
-    scatter = np.zeros((1, 2 * count, free.sum()))
+    free = np.ones(results.size, bool)
+    free[:count] = [term.simple for term in fit.terms]
+    scatter = np.zeros((1, results.size, free.sum()))
     scatter[0, free] = np.linalg.qr(pseudo_inverse(tangent[free])[0].T)[1].T
     resolved = np.ones(count, bool)
     return Leg(

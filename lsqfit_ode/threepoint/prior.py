@@ -14,15 +14,26 @@ COMPONENTS = 256
 GROUND_WIDTH = 30.0
 """Of the ground states' vertex, over the largest ratio: wide enough to be no prior."""
 
-EXCITED_SIZE, EXCITED_SIZE_WIDTH = 0.7, 0.8
-"""The typical excited vertex over the largest ratio, and the width of its logarithm. Where source
-and sink are the same, a state's own vertex is never narrower than that ratio: a charge is about the
-same in every state."""
+EXCITED_SIZE = 0.7
+"""The typical excited vertex over the largest ratio. Where source and sink are the same, a state's
+own vertex is never narrower than that ratio: a charge is about the same in every state."""
 
-ENHANCED_CHANCE, ENHANCED_OVERLAP = 0.5, 0.5
-"""A current may couple the ground state to a state that the two-point function hardly shows, as the
-axial current makes a pion: the chance of that, and the overlap over the ground state's with which
-such a state then enters."""
+EXCITED_SIZE_WIDTH = 0.8
+"""Of the logarithm of that size: it is known within a factor of about two."""
+
+WRAPPED_WIDTH = 2.0
+"""Of the vertex that makes or absorbs both ground states, over the largest ratio. It is the same
+form factor at a timelike momentum, where a resonance may enhance it."""
+
+ENHANCED_CHANCE = 0.5
+"""That the current couples the ground state to a state that the two-point function hardly shows, as
+the axial current makes a pion."""
+
+ENHANCED_OVERLAP = 0.5
+"""The overlap, over the ground state's, with which such a state then enters."""
+
+_ABSENT = 1e-12
+"""The relative overlap of a state beyond the end of a tower, which no current enhances."""
 
 _GENERATOR = np.array([1, 47, 19, 53])
 """Of a rank-1 lattice of points, which covers each pair of its four dimensions evenly."""
@@ -33,20 +44,21 @@ def draw(legs: Sequence[Leg], symmetric: bool) -> tuple[list[Leg], np.ndarray]:
     count = COMPONENTS
     uniform = (np.arange(count) * _GENERATOR[:, None] % count + 0.5) / count
     drawn = []
-    for leg, own in zip(legs, uniform):
+    for leg, quantiles in zip(legs, uniform):
         # Ordered by the first gap, so that the draws spread evenly over what matters most.
         order = np.argsort(leg.results[:, leg.forward[1]])
-        drawn.append(leg.take(order[np.searchsorted(np.cumsum(leg.shares[order]), own)]))
+        drawn.append(leg.take(order[np.searchsorted(np.cumsum(leg.shares[order]), quantiles)]))
     first, second = elements(legs, symmetric)
     size = EXCITED_SIZE * np.exp(EXCITED_SIZE_WIDTH * ndtri(uniform[2]))
     widths = np.repeat(size[:, None], len(first), axis=1)
     if len(legs) == 1:
         widths[:, first == second] = np.maximum(widths[:, first == second], 1)
     enhanced = uniform[3, :, None] < ENHANCED_CHANCE
-    for leg, own, other in ((drawn[0], first, second), (drawn[-1], second, first)):
-        relative = (leg.overlaps / leg.overlaps[:, :1])[:, own]
-        # A tower that ends has states without any overlap, and those stay absent.
-        faint = enhanced & (other == 0) & (relative > 1e-12) & ~leg.oscillating[own]
+    for leg, line, other in ((drawn[0], first, second), (drawn[-1], second, first)):
+        state, is_image = leg.line_states[line], line >= len(leg.forward)
+        relative = (leg.overlaps / leg.overlaps[:, :1])[:, state]
+        faint = enhanced & (other == 0) & (relative > _ABSENT) & ~leg.oscillating[state]
         widths *= np.where(faint, np.maximum(ENHANCED_OVERLAP / relative, 1), 1)
+        widths[:, is_image & (state == 0) & (other == 0)] = WRAPPED_WIDTH
     widths[:, 0] = GROUND_WIDTH
     return drawn, widths

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import gvar as gv
 import numpy as np
@@ -20,10 +20,10 @@ from ..fit.tables import number
 from ..ode.axis import BACKWARD, OSCILLATING, Axis
 from ..ode.exponentials import Exponentials
 from ..ode.linalg import pseudo_inverse
-from .arguments import Current
-from .fits import signs
+from .arguments import Current, Keys
 from .legs import Leg
 from .resolved import ResolvedFit
+from .wrapping import lines
 
 OVERCONFIDENT = 2.5
 """The fit without priors warns if the average over towers, by its distance from that fit and its
@@ -44,8 +44,9 @@ def blocks(matrix: np.ndarray, source: np.ndarray, sink: np.ndarray) -> dict[str
 class JointModel:
     """lsqfit's `fcn`. It is made of plain values, so that it can be stored as it is.
 
-    lsqfit loses parameters of very different sizes, so an overlap a is in units of its start, and
-    V in units of `scale`.
+    lsqfit loses parameters of very different sizes, so an overlap a is in units of its start, V
+    in units of `scale`, and the amplitudes A of a leg's other correlators in their `units`.
+    Stored legs of earlier releases have no "others", "thermal" or "wrapped".
     """
 
     legs: list[dict[str, Any]]
@@ -56,15 +57,19 @@ class JointModel:
     symmetric: bool
     dropped: int = 0
     """Modes of the data that a negative SVD cut has taken out of χ²."""
+    sign: float = 1.0
+    """In front of the three-point functions."""
 
     @property
     def p0(self) -> gv.BufferDict:
         p0 = gv.BufferDict()
         for leg in self.legs:
-            for mass_key, overlap_key, states in _towers(leg):
-                if mass_key is not None:
-                    p0[mass_key] = np.array(leg["masses"])[states]
-                p0[overlap_key] = np.ones(len(states))
+            for tower in _towers(leg):
+                if tower.mass_key is not None:
+                    p0[tower.mass_key] = np.array(leg["masses"])[tower.states]
+                p0[tower.overlap_key] = np.ones(len(tower.states))
+                for key, other in zip(tower.amplitude_keys, leg.get("others", [])):
+                    p0[key] = np.divide(other["amplitudes"], other["units"])[tower.states]
         for key, value in zip(self._vertex_keys, self.vertices):
             p0[key] = value / self.scale
         return p0
@@ -72,24 +77,33 @@ class JointModel:
     @cached_property
     def _vertex_keys(self) -> list[str]:
         """As in Vno[0, 1]/unit."""
-        source, sink = (_letters_and_ranks(self.oscillating(side)) for side in (0, -1))
+        source, sink = (self._line_names(side) for side in (0, -1))
         return [
             f"V{source[i][0]}{sink[j][0]}[{source[i][1]}, {sink[j][1]}]/unit" for i, j in self.pairs
         ]
 
-    def _states(self, leg: dict[str, Any], p: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+    def _line_names(self, side: int) -> list[tuple[str, int]]:
+        """For each line "n", "o" or "w" for an image, and its place among those of that kind."""
+        letters = ["o" if oscillates else "n" for oscillates in self.oscillating(side)]
+        letters += ["w" for _ in self.legs[side].get("wrapped", [])]
+        return [(letter, letters[:index].count(letter)) for index, letter in enumerate(letters)]
+
+    def _states(self, leg: dict[str, Any], p: Mapping[str, Any]) -> list[np.ndarray]:
+        """The masses, the overlaps, and the amplitudes of each other correlator."""
+        others = leg.get("others", [])
         # A constant's mass is a zero of the parameters' own type, float or GVar.
-        masses, overlaps = np.full((2, len(leg["masses"])), 0 * p[self._vertex_keys[0]])
-        for mass_key, overlap_key, states in _towers(leg):
-            if mass_key is not None:
-                masses[states] = p[mass_key]
-            overlaps[states] = p[overlap_key]
-        return masses, np.sqrt(np.abs(leg["amplitudes"])) * overlaps
+        rows = np.full((2 + len(others), len(leg["masses"])), 0 * p[self._vertex_keys[0]])
+        for tower in _towers(leg):
+            for row, key in zip(rows, [tower.mass_key, tower.overlap_key, *tower.amplitude_keys]):
+                if key is not None:
+                    row[tower.states] = p[key]
+        units = [1, np.sqrt(np.abs(leg["amplitudes"])), *(other["units"] for other in others)]
+        return [row * unit for row, unit in zip(rows, units)]
 
     def matrix(self, p: Mapping[str, Any]) -> np.ndarray:
-        """V between all forward states."""
+        """V between all lines: the forward states, and then the images."""
         values = np.array([p[key] for key in self._vertex_keys]) * self.scale
-        matrix = np.full([len(self.legs[side]["forward"]) for side in (0, -1)], 0 * values[0])
+        matrix = np.full([len(self._line_names(side)) for side in (0, -1)], 0 * values[0])
         first, second = np.transpose(self.pairs)
         matrix[first, second] = values
         if self.symmetric:
@@ -97,17 +111,21 @@ class JointModel:
         return matrix
 
     def oscillating(self, side: int) -> np.ndarray:
-        return np.array(self.legs[side]["families"])[self.legs[side]["forward"]] % 2 == 1
+        """Of each forward state."""
+        leg = self.legs[side]
+        return np.array(leg["families"])[leg["forward"]] == OSCILLATING
 
     def __call__(self, p: Mapping[str, Any]) -> gv.BufferDict:
         values = gv.BufferDict()
         for leg in self.legs:
-            times, (masses, overlaps) = np.array(leg["times"]), self._states(leg, p)
-            period = np.array([leg["period"]])
-            axis = Axis(np.zeros(len(times), int), times, period, 1.0, leg["two_sided"])
-            columns = Exponentials.on(axis, leg["families"]).signals(masses[None], gv.exp)[0]
-            values[leg["key"]] = (np.sign(leg["amplitudes"]) * overlaps**2) @ columns
-        matrix = self.matrix(p)
+            masses, overlaps, *of_others = self._states(leg, p)
+            amplitudes = [np.sign(leg["amplitudes"]) * overlaps**2, *of_others]
+            for correlator, row in zip([leg, *leg.get("others", [])], amplitudes):
+                times, period = np.array(correlator["times"]), np.array([correlator["period"]])
+                axis = Axis(np.zeros(len(times), int), times, period, 1.0, leg["two_sided"])
+                columns = Exponentials.on(axis, leg["families"]).signals(masses[None], gv.exp)[0]
+                values[correlator["key"]] = row @ columns
+        matrix = self.sign * self.matrix(p)
         for separation in self.separations:
             times = np.array(separation["times"])
             source, sink = self._signals(0, p, times), self._signals(-1, p, separation["T"] - times)
@@ -115,34 +133,47 @@ class JointModel:
         return values
 
     def _signals(self, side: int, p: Mapping[str, Any], distance: np.ndarray) -> np.ndarray:
+        """Point × line: a s(t) exp(-E t)."""
         leg = self.legs[side]
-        masses, overlaps = (values[leg["forward"]] for values in self._states(leg, p))
-        decay = gv.exp(-distance[:, None] * masses)
-        return overlaps * signs(self.oscillating(side), distance) * decay
+        wrapped = leg.get("wrapped", [])
+        states = leg["forward"] + [leg["forward"][place] for place in wrapped]
+        masses, overlaps = (values[states] for values in self._states(leg, p)[:2])
+        paths = lines(distance, self.oscillating(side), wrapped, leg["period"])
+        return overlaps * paths.signals(masses[None], gv.exp)[0].T
 
 
-def _letters_and_ranks(oscillating: np.ndarray) -> list[tuple[str, int]]:
-    """For each state "n" or "o", and its place among the states of that kind."""
-    letters = ["o" if flag else "n" for flag in oscillating]
-    return [(letter, letters[:index].count(letter)) for index, letter in enumerate(letters)]
+class _Tower(NamedTuple):
+    """The states of one kind, and the keys of their parameters."""
+
+    states: np.ndarray
+    mass_key: str | None
+    """None for a constant."""
+    overlap_key: str
+    amplitude_keys: list[str]
 
 
-def _towers(leg: dict[str, Any]) -> Iterator[tuple[str | None, str, np.ndarray]]:
-    """The keys of each tower's masses and overlaps, and its states. A constant has no mass."""
-    kinds = [(family, mass == 0) for family, mass in zip(leg["families"], leg["masses"])]
-    for family, constant in dict.fromkeys(kinds):
-        letters = {"b": family & BACKWARD, "o": family & OSCILLATING, "c": constant}
-        tag = "".join(letter for letter, applies in letters.items() if applies)
-        states = np.flatnonzero([kind == (family, constant) for kind in kinds])
-        yield None if constant else f"{leg['name']}.E{tag}", f"{leg['name']}.a{tag}/start", states
+def _towers(leg: dict[str, Any]) -> Iterator[_Tower]:
+    tags = []
+    for state, (family, mass) in enumerate(zip(leg["families"], leg["masses"])):
+        letters = {"b": family & BACKWARD, "o": family & OSCILLATING, "c": mass == 0}
+        letters["t"] = state in leg.get("thermal", [])
+        tags.append("".join(letter for letter, applies in letters.items() if applies))
+    name, others = leg["name"], range(1, 1 + len(leg.get("others", [])))
+    for tag in dict.fromkeys(tags):
+        yield _Tower(
+            np.flatnonzero(np.array(tags) == tag),
+            None if "c" in tag else f"{name}.E{tag}",
+            f"{name}.a{tag}/start",
+            [f"{name}.A{tag}{place}/unit" for place in others],
+        )
 
 
 class JointFit(WrappedFit):
     """With `matrix_element`, `Vnn`, `Vno`, `Von` and `Voo`, which its bootstrap copies have too."""
 
     def _block(self, name: str) -> np.ndarray:
-        model = self.fcn
-        return blocks(model.matrix(self.p), model.oscillating(0), model.oscillating(-1))[name]
+        source, sink = self.fcn.oscillating(0), self.fcn.oscillating(-1)
+        return blocks(self.fcn.matrix(self.p)[: len(source), : len(sink)], source, sink)[name]
 
     matrix_element = property(lambda self: self._block("Vnn")[0, 0])
     Vnn = property(lambda self: self._block("Vnn"))
@@ -157,30 +188,50 @@ class JointFit(WrappedFit):
         )
 
 
-def joint_model(current: Current, legs: list[Leg], start: ResolvedFit) -> JointModel:
-    described = [
+def _described(name: str, keys: Keys, leg: Leg, results: np.ndarray) -> dict[str, Any]:
+    axis, (masses, *amplitudes) = leg.points.axis, results.reshape(-1, len(leg.terms))
+    first, *others = (
         {
-            "name": name,
             "key": key,
-            "times": np.sort(leg.points.axis.time).astype(float).tolist(),
-            "period": float(leg.points.axis.period[0]),
-            "two_sided": bool(leg.points.axis.two_sided),
-            "families": [int(term.family) for term in leg.terms],
-            "forward": leg.forward.tolist(),
-            "masses": results[: len(leg.terms)].tolist(),
-            "amplitudes": results[len(leg.terms) :].tolist(),
+            "times": axis.time[member].astype(float).tolist(),
+            "period": float(period),
+            "amplitudes": row.tolist(),
         }
-        for name, key, leg, results in zip(("source", "sink"), current.ends, legs, start.results)
-    ]
+        for key, member, period, row in zip(keys, axis.members, axis.period, amplitudes)
+    )
+    for other, row in zip(others, np.abs(amplitudes[1:])):
+        # An amplitude that happens to vanish is no unit.
+        other["units"] = np.maximum(row, row[leg.forward[0]]).tolist()
+    return first | {
+        "name": name,
+        "two_sided": bool(axis.two_sided),
+        "families": [int(term.family) for term in leg.terms],
+        "forward": leg.forward.tolist(),
+        "thermal": [state for state, term in enumerate(leg.terms) if term.thermal],
+        "wrapped": list(leg.wrapped),
+        "masses": masses.tolist(),
+        "others": others,
+    }
+
+
+def joint_model(current: Current, legs: list[Leg], start: ResolvedFit, sign: float) -> JointModel:
+    described = list(map(_described, ("source", "sink"), current.ends, legs, start.results))
     inside = start.insertions
     separations = [
         {"key": key, "T": separation, "times": inside.time[inside.member == member].tolist()}
         for member, (key, separation) in enumerate(current.separations.items())
         if member in inside.member
     ]
-    pairs, vertices = start.pairs.tolist(), start.vertices.tolist()
-    dropped = int(start.setup.weights.dropped)
-    return JointModel(described, separations, pairs, vertices, start.scale, inside.folded, dropped)
+    return JointModel(
+        legs=described,
+        separations=separations,
+        pairs=start.pairs.tolist(),
+        vertices=(sign * start.vertices).tolist(),
+        scale=start.scale,
+        symmetric=inside.folded,
+        dropped=int(start.setup.weights.dropped),
+        sign=sign,
+    )
 
 
 def joint_points(
@@ -206,7 +257,7 @@ def joint_points(
     if sandwich is not None:
         noise = tangent.T @ (sandwich.moves @ noise)
     solution = replace(template, points=points, point_noise=noise, sandwich=sandwich, offset=offset)
-    inputs = source.model_inputs("joint fit", np.array(model.vertices), noise.shape[1])
+    inputs = source.model_inputs("joint fit", np.abs(model.vertices) / model.scale, noise.shape[1])
     return fit_points(solution, source, inputs)
 
 

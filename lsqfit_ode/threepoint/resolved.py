@@ -17,9 +17,11 @@ from .legs import Leg
 SIGNIFICANT = 2.0
 """Errors by which a ratio is lowered before the largest is taken, so that noise sets no scale."""
 
-FREE_WIDTH, WORTHWHILE = 1e4, 2.0
-"""For the fit without priors: the width that stands for none, over the largest ratio, and the gain
-in χ² for which a vertex is added (Akaike's criterion)."""
+FREE_WIDTH = 1e4
+"""The width of a vertex, over the largest ratio, that stands for no prior at all."""
+
+WORTHWHILE = 2.0
+"""The gain in χ² for which a vertex is added: Akaike's criterion."""
 
 DETERMINED = 3.0
 """A vertex that χ² does not ask for is still free if its error is below so many times the largest
@@ -34,7 +36,7 @@ class ResolvedFit:
     insertions: Insertions
     setup: Setup
     pairs: np.ndarray
-    """Vertex × 2: its states among the forward ones of source and sink. All others are zero."""
+    """Vertex × 2: its lines from source and sink. All others are zero."""
     vertices: np.ndarray
     scale: float
     results: list[np.ndarray]
@@ -71,25 +73,25 @@ def fit_resolved(
 def _stepwise(legs: Sequence[Leg], insertions: Insertions, setup: Setup) -> ResolvedFit:
     """Add the vertex that lowers χ² most, for as long as Akaike's criterion improves. Then add
     those that the data determines, lightest first: one that is held at zero biases the others."""
-    points, own = setup.points, slice(-len(insertions), None)
-    whitener = setup.weights.whitener[own] * np.sqrt(chi2_scale(setup.weights, setup.count))
-    scale = largest_ratio(legs, insertions, points.mean[own], SIGNIFICANT * points.sdev[own])
+    points, last = setup.points, slice(-len(insertions), None)
+    whitener = setup.weights.whitener[last] * np.sqrt(chi2_scale(setup.weights, setup.count))
+    scale = largest_ratio(legs, insertions, points.mean[last], SIGNIFICANT * points.sdev[last])
     pairs = np.column_stack(elements(legs, insertions.folded))
     unit, most = np.eye(len(pairs), dtype=bool), len(insertions) - 1
 
     def best_of(choices: np.ndarray) -> _Choice:
         copies = [leg.take(np.zeros(len(choices), int)) for leg in legs]
-        widths = choices * scale * FREE_WIDTH
+        widths = np.where(choices, scale * FREE_WIDTH, 0.0)
         fits = VertexFits(copies, insertions, points.mean, whitener, widths)
-        found = fits.minima()
-        best = found.chi2.argmin(axis=0, keepdims=True)
-        z, x = found.u[best], found.x[best]
+        minima = fits.minima()
+        best = minima.chi2.argmin(axis=0, keepdims=True)
+        z, x = minima.u[best], minima.x[best]
         values, scatter = (
             a[0, : len(pairs)] for a in fits.expanded(best, z, x, np.arange(len(pairs)))
         )
         states = [fits.states(side, best, z) for side in range(len(legs))]
         errors = np.linalg.norm(scatter, axis=1)
-        return _Choice(choices[best[0]], values, errors, states, found.chi2[best[0]])
+        return _Choice(choices[best[0]], values, errors, states, minima.chi2[best[0]])
 
     chosen = best_of(unit[:1])
     while chosen.free.sum() < min(len(pairs), most):
@@ -97,7 +99,7 @@ def _stepwise(legs: Sequence[Leg], insertions: Insertions, setup: Setup) -> Reso
         if not trial.chi2 < chosen.chi2 - WORTHWHILE:
             break
         chosen = trial
-    source, sink = (leg.results[0, leg.forward] for leg in (legs[0], legs[-1]))
+    source, sink = (leg.results[0, leg.forward[leg.line_states]] for leg in (legs[0], legs[-1]))
     for vertex in np.argsort(source[pairs[:, 0]] + sink[pairs[:, 1]]):
         if not chosen.free[vertex] and chosen.free.sum() < most:
             trial = best_of((chosen.free | unit[vertex])[None])

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from copy import deepcopy
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ from ..exceptions import warn_of
 from ..fit.result import ResultWithDict
 from ..fit.spectrum import Spectrum
 from ..fit.tables import Table, number, two_digits
+from ..threads import one_blas_thread
 from .cross_checks import Ratios
 from .refinement import BLOCKS, JointFit, JointModel, run_joint_fit
 
@@ -35,6 +36,12 @@ class Findings:
     dof: int
     Q: float
     warnings: list[str]
+    other_source_keys: list[Any] = field(default_factory=list)
+    other_sink_keys: list[Any] = field(default_factory=list)
+    wraps: bool = False
+    """States that run round the lattice are in the model."""
+    imaginary: bool = False
+    notes: list[str] = field(default_factory=list)
 
 
 class ThreePoint(ResultWithDict):
@@ -48,10 +55,12 @@ class ThreePoint(ResultWithDict):
         `Vnn[0, 0]`, for positive overlaps. Its error allows for unresolved states.
     statistical_error, model_error : float
         The two parts of that error, which add in quadrature.
+    model_inputs : array of GVars
+        Those behind the model error, for `gvar.fmt_errorbudget`.
     Vnn, Vno, Von, Voo : arrays of GVars
         Source state × sink state, for the normal (n) and oscillating (o) states of the spectra.
     source, sink : Spectrum
-        Of the two-point functions alone.
+        Of the two-point functions alone. For several at one end, `amplitudes` go by key.
     ratio, summation : GVar or None
         The cross-checks: the middle of the longest separation, and the slope of the summed ratio.
     differences : dict
@@ -122,7 +131,8 @@ class ThreePoint(ResultWithDict):
         lsqfit.nonlinear_fit
             With `matrix_element`, `Vnn`, `Vno`, `Von` and `Voo`. A vertex left out is zero.
         """
-        fit, warning_texts = run_joint_fit(*self._joint, self.matrix_element, lsqfit_options)
+        with one_blas_thread():
+            fit, warning_texts = run_joint_fit(*self._joint, self.matrix_element, lsqfit_options)
         warn_of(warning_texts)
         return fit
 
@@ -148,13 +158,13 @@ class ThreePoint(ResultWithDict):
             Ratios(entry["separation"], *(np.array(entry[f.name]) for f in fields(Ratios)[1:]))
             for entry in stored["ratios"]
         ]
-        data = {key: np.array(values, object) for key, values in stored["data"]}
+        data = {key: _arrays(values) for key, values in stored["data"]}
         model = JointModel(**deepcopy(_picked(JointModel, stored["joint_model"])))
         joint = model, np.array(stored["joint_points"], object)
         return cls(findings, spectra, ratios, data, lambda: joint)
 
     def _table(self) -> Table:
-        rows = [["matrix element", number(self.matrix_element), ""]]
+        rows = [["matrix element (to quote)", number(self.matrix_element), ""]]
         rows += [
             [name, number(getattr(self, name)), number(difference)]
             for name, difference in self.differences.items()
@@ -165,25 +175,31 @@ class ThreePoint(ResultWithDict):
             f"Q = {self.Q:.2g}",
             f"T = {lengths}; insertions at t = {self.margin[0]:g}…T - {self.margin[1]:g}",
         ]
+        findings = self._findings
         if self.symmetric:
             above[-1] += ", averaged with T - t"
+        if findings.wraps:
+            above.append("the model includes states that run round the lattice")
+        at_source = [findings.source_key, *findings.other_source_keys]
+        at_sink = [findings.sink_key, *findings.other_sink_keys]
         if self.sink is self.source:
-            above.append(_states_text("source and sink", self._findings.source_key, self.source))
+            above.append(_states_text("source and sink", at_source, self.source))
         else:
-            above.append(_states_text("source", self._findings.source_key, self.source))
-            above.append(_states_text("sink", self._findings.sink_key, self.sink))
+            above.append(_states_text("source", at_source, self.source))
+            above.append(_states_text("sink", at_sink, self.sink))
         below = [
             f"error of the matrix element: {two_digits(self.statistical_error)} statistical, "
             f"{two_digits(self.model_error)} from states that the data does not resolve",
         ]
         if self.differences:
             below.append(_CROSS_CHECKS)
-        below += self._warning_lines()
-        return Table(("method", "Vnn[0, 0]", "difference"), rows, above, below)
+        below += [f"note: {text}" for text in findings.notes] + self._warning_lines()
+        quantity = "Im Vnn[0, 0]" if findings.imaginary else "Vnn[0, 0]"
+        return Table(("method", quantity, "difference"), rows, above, below)
 
 
-def _states_text(role: str, key: Any, spectrum: Spectrum) -> str:
-    text = f"{role} {key}: E = {', '.join(map(number, spectrum.levels))}"
+def _states_text(role: str, keys: list[Any], spectrum: Spectrum) -> str:
+    text = f"{role} {', '.join(map(str, keys))}: E = {', '.join(map(number, spectrum.levels))}"
     if len(partners := spectrum.oscillating.levels):
         text += f"; oscillating {', '.join(map(number, partners))}"
     return text
@@ -192,7 +208,14 @@ def _states_text(role: str, key: Any, spectrum: Spectrum) -> str:
 def _picked(kind: Any, stored: Mapping[str, Any]) -> dict[str, Any]:
     """Entries that a later release has added are passed over, and so are those with a default
     that an earlier one did not write."""
-    return {field.name: stored[field.name] for field in fields(kind) if field.name in stored}
+    return {entry.name: stored[entry.name] for entry in fields(kind) if entry.name in stored}
+
+
+def _arrays(values: Any) -> Any:
+    """Complex data is a dict of its parts."""
+    if isinstance(values, dict):
+        return {part: _arrays(member) for part, member in values.items()}
+    return np.array(values, object)
 
 
 def _plain(value: Any) -> Any:

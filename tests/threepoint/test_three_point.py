@@ -164,9 +164,7 @@ def test_currents_share_the_two_point_data(charge, simulated):
     one, two = found["one"], found["two"]
     assert one.source is two.source
     assert pull(two.matrix_element, 2 * charge.matrix_element.mean) < 0.01
-    # The data's part of the error cancels; the model errors are independent.
-    difference = two.matrix_element - 2 * one.matrix_element
-    assert difference.sdev == pytest.approx(8**0.5 * one.model_error, rel=0.02)
+    assert (two.matrix_element - 2 * one.matrix_element).sdev < 1e-6 * one.model_error
 
 
 def test_cross_checks_follow_their_formulas(charge, simulated):
@@ -251,7 +249,6 @@ def test_a_known_gap_narrows_the_error(charge, simulated):
     [
         ({"T6": 6, "T7": 7}, {"A:dE": [0.4, 0.25]}, "too short"),
         ({"T8": 8}, {}, "one separation"),
-        ({"T20": 20, "T40": 40}, {}, "runs round the lattice"),
     ],
 )
 def test_separations_that_cannot_control_the_states(separations, changes, expected):
@@ -283,6 +280,10 @@ def test_a_joint_fit_that_is_far_off_warns(nucleons):
         ({"tmin": {"T12": 3}}, "with margin"),
         ({"gap": {"T12": 0.3}}, "two-point keys"),
         ({"errors": "jackknife"}, "no use for errors"),
+        ({"multiplicity": 2}, "no use for multiplicity"),
+        ({"source": []}, "source is empty"),
+        ({"source": ["A", "A"]}, "repeats a key"),
+        ({"source": ["A", "T12"]}, "is a two-point key"),
     ],
 )
 def test_bad_arguments(elastic_data, arguments, message):

@@ -1,0 +1,214 @@
+"""The two- and three-point data, loaded as one correlated whole."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..data.correlator import as_array, checked_times, is_whole_matrix, split_times
+from ..data.ensemble import Ensemble
+from ..data.loading import load
+from ..data.measurements import Channel, describe
+from ..data.shifting import in_standard_form
+from ..data.source import Source
+from ..data.timed import TimedCorrelator
+from ..exceptions import ODEError
+from ..ode.tolerances import TIME_TOLERANCE
+from ..options import Options
+from .arguments import Current, for_keys, two_point_keys
+
+
+class _Correlator(NamedTuple):
+    times: Any
+    """None where the user has given none."""
+    values: Any
+
+    @property
+    def length(self) -> int:
+        return _parts(self.values)[0].shape[-1]
+
+
+def load_together(data: Mapping[Any, Any], wanted: list[Current], options: Options) -> Source:
+    """Options for all keys are those of the two-point functions. Only the keys in use are read."""
+    given = data._members if isinstance(data, Ensemble) else data
+    two_point = {
+        key: _standard(key, given[key], for_keys(options, [key])) for key in two_point_keys(wanted)
+    }
+    step = _step(next(iter(two_point.values())))
+    members, insertion_times = dict(two_point), {}
+    for current in wanted:
+        at_source = current.ends[0][0]
+        for key, separation in current.separations.items():
+            correlator = _from_the_source(key, at_source, separation, given, options)
+            if correlator.times is not None:
+                insertion_times[key] = _checked_times(key, correlator)
+                correlator = _evenly_spaced(correlator, step)
+            members[key] = correlator
+    values: Any = {key: _without_zero_part(member.values) for key, member in members.items()}
+    times = {key: member.times for key, member in members.items()}
+    options = replace(for_keys(options, [], shared=False), tdata=times, tsrc=None, axes=None)
+    source = load(data._part(values) if isinstance(data, Ensemble) else values, options, large=True)
+    if source.measurements.exact or source.restore is not None:
+        raise ODEError("three_point needs unfiltered data with errors: give samples or GVars")
+    channels = [
+        _with_times(channel, insertion_times.get(channel.path[0]), step)
+        for channel in source.measurements.channels
+    ]
+    by_key = {channel.path[0]: channel for channel in channels}
+    for current in wanted:
+        _require_insertions(current, by_key)
+        lattice = len(by_key[current.ends[0][0]].padded_times)
+        for key, separation in current.separations.items():
+            if key not in insertion_times:
+                _check_length(by_key[key], separation, lattice)
+    return source.subset(channels)
+
+
+def _standard(key: Hashable, member: Any, options: Options) -> _Correlator:
+    """As sample × time or by time, and shifted to `tsrc`."""
+    standard, options = in_standard_form({key: member}, options)
+    if isinstance(standard, Mapping) and list(standard) == [key]:
+        times, values = split_times(standard[key])
+        is_nested = isinstance(values, Mapping) and not set(values) <= {"real", "imag"}
+        if not is_nested and not is_whole_matrix(values):
+            tdata = options.for_member("tdata", (key,))
+            if times is not None and tdata is not None and not np.array_equal(times, tdata):
+                raise ODEError(f"{key!r} comes with times that differ from tdata: give only one")
+            return _Correlator(tdata if times is None else times, values)
+    raise ODEError(
+        f"{key!r} holds several correlators, but three_point takes one for each key: split the "
+        "arrays first"
+    )
+
+
+def _parts(values: Any) -> list[np.ndarray]:
+    """Complex GVars are a mapping of their two parts, and anything else is one array."""
+    parts = values.values() if isinstance(values, Mapping) else [values]
+    return [as_array(part, "a correlator") for part in parts]
+
+
+def _step(correlator: _Correlator) -> float:
+    times, values = correlator
+    if times is None and isinstance(values, TimedCorrelator) and values.channel is not None:
+        times = values.channel.times
+    elif times is not None:
+        times = checked_times(times, correlator.length, "the two-point function")
+    return 1.0 if times is None or len(times) < 2 else float(times[1] - times[0])
+
+
+def _from_the_source(
+    key: Hashable,
+    at_source: Hashable,
+    separation: float,
+    given: Mapping[Any, Any],
+    options: Options,
+) -> _Correlator:
+    """A three-point function. `tsrc` shifts it if it has the same times as the two-point data."""
+    unshifted = replace(for_keys(options, [key], shared=False), tsrc=None)
+    correlator = _standard(key, given[key], unshifted)
+    if options.tsrc is not None:
+        two_point = _standard(
+            at_source, given[at_source], replace(for_keys(options, [at_source]), tsrc=None)
+        )
+        same_times = correlator.times is None or np.array_equal(correlator.times, two_point.times)
+        if same_times and correlator.length == two_point.length:
+            period = options.for_member("tp", (at_source,))
+            shifting = replace(unshifted, tsrc=options.tsrc, tdata=two_point.times)
+            return _shifted(key, given[key], separation, period, shifting)
+    channel = correlator.values.channel if isinstance(correlator.values, TimedCorrelator) else None
+    if correlator.times is None and channel is not None:
+        times = channel.padded_times if any(channel.padding) else channel.times
+        if not np.array_equal(times, np.arange(len(times))):
+            return _Correlator(times, np.asarray(correlator.values))
+    return correlator
+
+
+def _shifted(
+    key: Hashable, member: Any, separation: float, period: Any, options: Options
+) -> _Correlator:
+    """A current is periodic. But on an antiperiodic lattice, all insertions change their sign if
+    the sink lies beyond the boundary, as that slice of the two-point function does."""
+    if period is None or period == "auto" or period > 0:
+        return _standard(key, member, replace(options, tp=period))
+    times, values = _standard(key, member, replace(options, tp=-period))
+    first = 0 if options.tdata is None else options.tdata[0]
+    beyond = np.asarray(options.tsrc, float) + separation > first - period - TIME_TOLERANCE
+    if not beyond.any():
+        return _Correlator(times, values)
+    if beyond.all():
+        return _Correlator(times, -values)
+    if beyond.shape != values.shape[:1] or "repeat" in (options.axes or ""):
+        raise ODEError(
+            f"only some repeats of {key!r} have their sink beyond the antiperiodic boundary: shift "
+            "them to the source, with that sign, before they are averaged"
+        )
+    return _Correlator(times, values * np.where(beyond, -1, 1)[:, None])
+
+
+def _checked_times(key: Hashable, correlator: _Correlator) -> np.ndarray:
+    try:
+        times = np.array(correlator.times, float)
+    except (TypeError, ValueError, OverflowError):
+        times = np.array(np.nan)
+    is_complete = times.shape == (correlator.length,) and np.isfinite(times).all()
+    if not is_complete or (np.diff(times) <= 0).any():
+        raise ODEError(
+            f"{describe((key,))} has {correlator.length} insertions, and the times "
+            f"{correlator.times!r:.60}: give one time for each, in rising order"
+        )
+    return times
+
+
+def _evenly_spaced(correlator: _Correlator, step: float) -> _Correlator:
+    """`load` takes two slices or more, in the steps of the two-point data, while insertions may be
+    at any times. So they go by their places, and a single one is doubled."""
+    values = correlator.values
+    if correlator.length == 1:
+        doubled = [np.repeat(part, 2, axis=-1) for part in _parts(values)]
+        values = dict(zip(values, doubled)) if isinstance(values, Mapping) else doubled[0]
+    return _Correlator(step * np.arange(max(correlator.length, 2)), values)
+
+
+def _with_times(channel: Channel, times: np.ndarray | None, step: float) -> Channel:
+    """The inverse of `_evenly_spaced`."""
+    if times is None:
+        return channel
+    places = np.rint(channel.times / step).astype(int)
+    return replace(channel, times=times[places[places < len(times)]])
+
+
+def _without_zero_part(values: Any) -> Any:
+    """`load` refuses a part that is exactly zero."""
+    if isinstance(values, np.ndarray) and np.iscomplexobj(values) and not values.real.any():
+        return {"imag": values.imag}
+    return values
+
+
+def _require_insertions(current: Current, channels: Mapping[Hashable, Channel]) -> None:
+    """With a sink at every time, the shortest separations may end before the current."""
+    reached = [
+        separation
+        for key, separation in current.separations.items()
+        if ((channels[key].times > 0) & (channels[key].times < separation)).any()
+    ]
+    for key, separation in current.separations.items():
+        if separation not in reached and (not reached or separation > min(reached)):
+            raise ODEError(
+                f"{key!r} has no time between the source at 0 and the sink at {separation:g}: "
+                "count its times from the source"
+            )
+
+
+def _check_length(channel: Channel, separation: float, lattice: int) -> None:
+    """A separation that is off by one would change the result by a factor, and χ² not at all."""
+    times = channel.padded_times
+    key, step = channel.path[0], times[1] - times[0]
+    ends_at_sink = 0 <= separation - times[-1] < step - TIME_TOLERANCE
+    is_whole_lattice = len(times) == lattice and 2 * separation <= lattice * step
+    if separation % 1 or not (ends_at_sink or is_whole_lattice):
+        raise ODEError(
+            f"{key!r} has {len(times)} time slices, t = 0…{times[-1]:g}, which does not match the "
+            f"separation {separation:g}: that needs t = 0…{separation:g}, or the whole lattice; "
+            "correct the separation, or pass (times, data) counted from the source"
+        )
