@@ -8,6 +8,13 @@ class ODEError(ValueError):
     """A refusal. The message names the cause and the fix."""
 
 
+class MissingKey(KeyError):
+    """Its first argument is the key, as in any KeyError, and its second the message."""
+
+    def __str__(self) -> str:
+        return self.args[1]
+
+
 class ODEWarning(UserWarning):
     """A result that needs a second look. The message says what to try."""
 

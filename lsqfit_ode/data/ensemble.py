@@ -8,7 +8,7 @@ from typing import Any
 import gvar as gv
 import numpy as np
 
-from ..exceptions import ODEError, warn_of
+from ..exceptions import MissingKey, ODEError, warn_of
 from ..options import Options, Period
 from .chain import chain_of
 from .conversion import source_of
@@ -69,6 +69,8 @@ class Ensemble(SampledMapping):
         )
         if isinstance(samples, Ensemble):
             raise ODEError("this is an Ensemble already: use it as it is, or pass its samples")
+        if samples is None:
+            raise ODEError("samples is None: give a mapping, as in Ensemble({'pion': samples})")
         if isinstance(samples, Mapping):
             options.check_keys(list(samples))
         self._samples, self._srcs = _standardised(samples, options), None
@@ -140,6 +142,8 @@ class Ensemble(SampledMapping):
         return {(i, j): _timed(times, matrix[:, i, j]) for i, j in np.ndindex(matrix.shape[1:3])}
 
     def __getitem__(self, key: Hashable) -> Any:
+        if key not in self:
+            raise MissingKey(key, f"{key!r} is not among the keys of this {self!r}")
         member = self._members[key]
         values = split_times(member)[1]
         if isinstance(member, dict) and set(member) == {"real", "imag"} and _holds_gvars(member):
@@ -167,6 +171,10 @@ class Ensemble(SampledMapping):
 
     def __len__(self) -> int:
         return len(self._members)
+
+    # A Mapping would compare its members, which are arrays.
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
 
     def __repr__(self) -> str:
         chain, keys = self._resampler.chain, [repr(key) for key in self]

@@ -127,7 +127,9 @@ class Resampler:
                 foreign = np.setdiff1d(foreign, indices)
                 yield name, self.observables.covariances[name], slopes_by(gvars, indices)
         for indices, cov in _blocks(foreign, self.inputs.cov):
-            yield f"gvar_{indices[0]}", cov, slopes_by(gvars, indices)
+            # As unit normals, since pyerrors refuses a singular covariance.
+            slopes = slopes_by(gvars, indices) @ square_root(cov)
+            yield f"gvar_{indices[0]}", np.eye(len(cov)), slopes
 
 
 def events_of(gvars: np.ndarray, inputs: Inputs | None, options: Options) -> np.ndarray | None:

@@ -5,6 +5,8 @@ from typing import Any, NoReturn
 
 import gvar as gv
 
+from ..exceptions import MissingKey
+
 SHOWN_KEYS = 8
 """In a message: so many fit on a line."""
 
@@ -30,13 +32,6 @@ class ByKey(dict[Any, Any]):
     def _remove_gvars(self, gvlist: list[Any]) -> dict[Any, Any]:
         """gvar's hook for `gvar.dump`."""
         return gv.remove_gvars(dict(self), gvlist)
-
-
-class MissingKey(KeyError):
-    """Its first argument is the key, as in any KeyError, and its second the message."""
-
-    def __str__(self) -> str:
-        return self.args[1]
 
 
 def by_key(nested: Any) -> Any:

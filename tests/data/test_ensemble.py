@@ -219,6 +219,20 @@ def test_obs_come_back_with_their_names_and_configuration_numbers():
     assert pull(ode.model_average(ensemble["pion"]).levels[0], 0.3) < 3
 
 
+def test_obs_take_other_gvars_whose_covariance_is_singular(ensemble):
+    a, b = gv.gvar([1.0, 2.0], [[0.01, 0.02], [0.02, 0.04]])
+    x = ensemble["pion"][3] * a * b
+    obs = ensemble.to_pyerrors(x)
+    obs.gamma_method(S=0)
+    assert obs.dvalue == pytest.approx(x.sdev)
+
+
+def test_a_missing_key_is_answered_with_the_keys(ensemble):
+    with pytest.raises(KeyError, match="'eta' is not among .* 'pion', 'kaon'"):
+        ensemble["eta"]
+    assert ensemble in [ode.Ensemble({"pion": PION}), ensemble]
+
+
 def test_results_that_are_stored_together_stay_correlated_in_a_file_that_grows_linearly():
     noise = np.random.default_rng(3).normal(1, 0.002, (16, *PION.shape))
     ensemble = ode.Ensemble(dict(enumerate(PION * noise)))
