@@ -44,7 +44,7 @@ def plain_loop(paths: list[Path], keys: list[str] | None) -> dict[str, np.ndarra
         with h5py.File(path) if path.suffix == ".h5" else np.load(path) as file:
             for key in keys or file:
                 rows.setdefault(key, []).append(file[key][...])
-    return {key: np.array(own) for key, own in rows.items()}
+    return {key: np.array(samples) for key, samples in rows.items()}
 
 
 def measure(folder: Path, suffix: str, keys: list[str] | None, ours: bool) -> tuple:

@@ -154,7 +154,7 @@ def _split(
     axes = name_axes(array, name, parse_axes(options.axes), matrix=matrix)
     if "repeat" in axes:
         refuse_moving_source(first_repeats(array, axes), name, "repeat")
-    correlators = {}
+    correlators: dict[Hashable, np.ndarray] = {}
     for index, block in arrange(array, axes).items():
         refuse_transposed(block, name, axes)
         correlators |= _members(indexed_key(key, index) if index else key, block, "sample" in axes)

@@ -34,6 +34,9 @@ def read(
     .npy, .npz, pyerrors JSON, or the output of MILC, Chroma, Hadrons or tmLQCD, each also gzipped.
     Several sources on one configuration are averaged. Nothing in a file is evaluated or unpickled.
 
+    Of many files only one configuration is held at a time, beside the result. A text file takes
+    several times its size in memory while it is parsed.
+
     Parameters
     ----------
     path : str, path-like, or a list of them

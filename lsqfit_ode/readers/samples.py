@@ -191,8 +191,8 @@ class Stack:
         first, first_times, shape = self._first
         if block.shape[1:] != shape or not np.array_equal(times, first_times):
             raise ODEError(
-                f"{place} has {self._key!r} with {_extent(times, block.shape[1:])}, but {first} has "
-                f"{_extent(first_times, shape)}: complete the one that is wrong, or leave it out"
+                f"{place} has {self._key!r} with {_extent(times, block.shape[1:])}, but {first} "
+                f"has {_extent(first_times, shape)}: complete the wrong one, or leave it out"
             )
         return block
 

@@ -57,6 +57,6 @@ def corrfitter_p0(
             stand_in_prior(two_points, three_points, energies) if checked is None else checked
         )
         warnings += seed_two_points(start, two_points, energies)
-        seed_vertices(start, three_points, trust_prior=prior is not None)
+        seed_vertices(start, three_points, has_prior=prior is not None)
     warn_of(warnings)
     return gv.BufferDict(start.p0)

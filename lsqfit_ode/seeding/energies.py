@@ -25,10 +25,16 @@ BARELY_RESOLVED = 0.3
 WIDEST_GAP = 2.0
 """In inverse time steps. A state further up shows in one slice only, which fixes no energy."""
 
+SMALLEST_GAP = 1e-6
+"""Keeps log(dE) finite for a constant, or for two states of one energy."""
+
+DISTINCT = 5.0
+"""In errors: a state so far below another estimate's ground state is not the same state."""
+
 
 def find_energies(two_points: list[TwoPoint]) -> tuple[dict[Hashable, np.ndarray], list[str]]:
     """Rising energies by dE key, and warnings. A key without a resolved state is left out."""
-    found: dict[Hashable, list[tuple[np.ndarray, np.ndarray]]] = {}
+    towers_by_key: dict[Hashable, list[tuple[np.ndarray, np.ndarray]]] = {}
     warnings, refusals = [], []
     for group, solution in _solutions(two_points):
         names = ", ".join(repr(member.model.datatag) for member in group)
@@ -39,14 +45,14 @@ def find_energies(two_points: list[TwoPoint]) -> tuple[dict[Hashable, np.ndarray
         for oscillating in (False, True):
             energies, errors = _tower(solution, oscillating)
             if oscillating in keys and len(energies):
-                first = int(np.argmax(errors < BARELY_RESOLVED * energies))
-                if first:
+                ground = int(np.argmax(errors < BARELY_RESOLVED * energies))
+                if ground:
                     warnings.append(
                         f"a lighter state near E = {energies[0]:.2g} is not excluded in {names}: "
-                        f"the fit starts from E = {energies[first]:.3g}; look at scan of that data"
+                        f"the fit starts from E = {energies[ground]:.3g}; look at scan of that data"
                     )
-                energies, errors = energies[first:], errors[first:]
-                found.setdefault(keys[oscillating], []).append((energies, errors))
+                energies, errors = energies[ground:], errors[ground:]
+                towers_by_key.setdefault(keys[oscillating], []).append((energies, errors))
             elif (errors < WELL_RESOLVED * energies).any():
                 kind = "an oscillating" if oscillating else "a non-oscillating"
                 energy = energies[np.argmin(errors / energies)]
@@ -54,12 +60,14 @@ def find_energies(two_points: list[TwoPoint]) -> tuple[dict[Hashable, np.ndarray
                     f"there is {kind} state at E = {energy:.3g} in {names}, for which the model "
                     "has no parameters: give pairs of keys for a, b and dE"
                 )
-    if not found:
-        raise ODEError([*refusals, *warnings, "no decaying state was found: check tp and tdata"][0])
-    return {key: _merged(towers) for key, towers in found.items()}, warnings + refusals
+    if not towers_by_key:
+        causes = refusals + warnings
+        raise ODEError(causes[0] if causes else "no decaying state was found: check tp and tdata")
+    return {key: _merged(towers) for key, towers in towers_by_key.items()}, warnings + refusals
 
 
 def _solutions(two_points: list[TwoPoint]) -> Iterator[tuple[list[TwoPoint], Solution | ODEError]]:
+    """One fit for each group of models that share energies, or else one for each model."""
     for group in _sharing_energies(two_points):
         solution = _solve(group)
         if isinstance(solution, ODEError) and len(group) > 1:
@@ -72,8 +80,9 @@ def _sharing_energies(two_points: list[TwoPoint]) -> list[list[TwoPoint]]:
     """A model that has only one of another's two series joins that one."""
     groups: dict[frozenset[tuple[bool, Hashable]], list[TwoPoint]] = {}
     for member in sorted(two_points, key=lambda one: -len(one.series)):
-        own = frozenset((series.oscillating, series.dE) for series in member.series)
-        groups.setdefault(next((keys for keys in groups if own <= keys), own), []).append(member)
+        energy_keys = frozenset((series.oscillating, series.dE) for series in member.series)
+        group = next((keys for keys in groups if energy_keys <= keys), energy_keys)
+        groups.setdefault(group, []).append(member)
     return list(groups.values())
 
 
@@ -91,8 +100,10 @@ def _solve(group: list[TwoPoint]) -> Solution | ODEError:
         return error
     solutions: list[Solution] = []
     refusals = []
-    for attempt in (replace(options, tmin=starts), options, replace(options, order=1)):
-        if solutions and (solutions[-1].Q > HOPELESS_Q or attempt.order):
+    one_state = replace(options, order=1)
+    for attempt in (replace(options, tmin=starts), options, one_state):
+        # A single state is tried only if both searches were refused.
+        if solutions and (solutions[-1].Q > HOPELESS_Q or attempt is one_state):
             break
         try:
             solutions.append(solve(source.measurements, layout, attempt))
@@ -120,11 +131,14 @@ def _matrix_keys(group: list[TwoPoint]) -> tuple[list[Hashable], list[int] | Non
 
 def _tower(solution: Solution, oscillating: bool) -> tuple[np.ndarray, np.ndarray]:
     """Energies and errors. A complex pair above a real state stands for heavier states."""
-    family, masses = OSCILLATING if oscillating else NORMAL, solution.values
-    own = [i for i, term in enumerate(solution.terms) if term.family == family and masses[i] >= 0]
-    lightest = min((masses[i] for i in own if not solution.terms[i].pair), default=np.inf)
-    kept = sorted((i for i in own if masses[i] >= lightest), key=lambda i: masses[i])
-    energies, errors = np.maximum(masses[kept], 1e-6), solution.sdev[kept]
+    family = OSCILLATING if oscillating else NORMAL
+    masses = solution.values
+    decaying = [
+        i for i, term in enumerate(solution.terms) if term.family == family and masses[i] >= 0
+    ]
+    lightest = min((masses[i] for i in decaying if not solution.terms[i].pair), default=np.inf)
+    kept = sorted((i for i in decaying if masses[i] >= lightest), key=lambda i: masses[i])
+    energies, errors = np.maximum(masses[kept], SMALLEST_GAP), solution.sdev[kept]
     for i in range(1, len(kept)):
         if errors[i] > WELL_RESOLVED * energies[i]:
             energies[i] = min(energies[i], energies[i - 1] + WIDEST_GAP / solution.points.axis.step)
@@ -132,12 +146,12 @@ def _tower(solution: Solution, oscillating: bool) -> tuple[np.ndarray, np.ndarra
 
 
 def _merged(towers: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-    """The fullest of several estimates, below which another may have seen a lighter state."""
+    """The estimate with the most states, and any clearly lighter state of the other estimates."""
     towers = sorted(towers, key=lambda tower: (-len(tower[0]), tower[1][0]))
     energies, errors = towers[0]
     for others, other_errors in towers[1:]:
         gap = energies[0] - others
-        lighter = gap > 5 * np.hypot(errors[0], other_errors) + WELL_RESOLVED * energies[0]
+        lighter = gap > DISTINCT * np.hypot(errors[0], other_errors) + WELL_RESOLVED * energies[0]
         energies = np.append(others[lighter], energies)
         errors = np.append(other_errors[lighter], errors)
     return energies

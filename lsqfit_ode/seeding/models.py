@@ -18,6 +18,12 @@ from ..ode.linalg import inverse_cholesky
 SHRINKAGE = 1e-3
 """Keeps a correlation matrix from few samples invertible; a start needs no finer weights."""
 
+SMALLEST = 1e-150
+"""In place of a zero whose square, or the inverse of that, must be a double."""
+
+LEAST_RELATIVE_ERROR = 1e-10
+"""Gives a slice without an error a large but finite weight."""
+
 
 @dataclass(frozen=True)
 class Series:
@@ -32,6 +38,8 @@ class Series:
 
 @dataclass(frozen=True)
 class Fitted:
+    """A model of corrfitter, with the data in its window."""
+
     model: Any
     times: np.ndarray
     values: np.ndarray
@@ -43,11 +51,14 @@ class Fitted:
 
     @cached_property
     def whitener(self) -> np.ndarray:
+        """W with χ² = |W (model − mean)|²."""
         if self.values.ndim == 1:
             cov = gv.evalcov(self.values)
         else:
             cov = np.atleast_2d(np.cov(self.values, rowvar=False)) / len(self.values)
-        sdev = np.maximum(np.sqrt(np.abs(np.diag(cov))), 1e-10 * np.abs(self.mean) + 1e-150)
+        sdev = np.maximum(
+            np.sqrt(np.abs(np.diag(cov))), LEAST_RELATIVE_ERROR * np.abs(self.mean) + SMALLEST
+        )
         correlation = (1 - SHRINKAGE) * cov / np.outer(sdev, sdev)
         np.fill_diagonal(correlation, 1.0)
         whitener = inverse_cholesky(correlation)
@@ -60,13 +71,13 @@ class TwoPoint(Fitted):
     def series(self) -> list[Series]:
         model = self.model
         return [
-            Series(model.a[i], model.b[i], model.dE[i], float(model.s[i]), bool(i))
+            Series(model.a[i], model.b[i], model.dE[i], float(model.s[i]), oscillating=i == 1)
             for i in (0, 1)
             if model.a[i] is not None and model.s[i]
         ]
 
     def columns(self, series: Series, energies: np.ndarray) -> np.ndarray:
-        """State × time, whitened: the model for a b = 1."""
+        """State × time, whitened: s (±1)^t [exp(−E t) ± exp(−E (|tp| − t))], as in `Corr2`."""
         t, tp = self.times, self.model.tp
         shape = np.exp(-np.outer(energies, t))
         if tp is not None:
@@ -114,11 +125,11 @@ def _even_times(model: Any) -> np.ndarray:
 
 def _longest_even_run(times: np.ndarray) -> np.ndarray:
     """Of times with gaps; the earliest of equally long ones."""
-    runs = [
-        times[np.isin(times, start + step * np.arange(length))]
-        for start, step in zip(times, np.diff(times))
-        for length in [np.isin(start + step * np.arange(len(times) + 1), times).argmin()]
-    ]
+    runs = []
+    for start, step in zip(times, np.diff(times)):
+        grid = start + step * np.arange(len(times) + 1)
+        first_gap = np.isin(grid, times).argmin()
+        runs.append(times[np.isin(times, grid[:first_gap])])
     return max(runs, key=len, default=times)
 
 
@@ -128,10 +139,12 @@ def _values(model: Any, times: np.ndarray, data: Mapping[Any, Any]) -> np.ndarra
     }
     widened = copy.copy(model)
     widened.tfit = times
-    samples = arrays[model.datatag].ndim == 2
+    has_samples = arrays[model.datatag].ndim == 2
     try:
         with np.errstate(all="ignore"):
-            values = np.asarray((widened.builddataset if samples else widened.builddata)(arrays))
+            values = np.asarray(
+                (widened.builddataset if has_samples else widened.builddata)(arrays)
+            )
     except IndexError:
         raise ODEError(
             f"the data of {model.datatag!r} has fewer time slices than the model's tdata: check "
@@ -142,7 +155,7 @@ def _values(model: Any, times: np.ndarray, data: Mapping[Any, Any]) -> np.ndarra
             f"corrfitter cannot build the data of {model.datatag!r} ({error}): check it for NaN "
             "and zero errors, and give all its tags in one form"
         ) from error
-    if not np.isfinite(values if samples else [gv.mean(values), gv.sdev(values)]).all():
+    if not np.isfinite(values if has_samples else [gv.mean(values), gv.sdev(values)]).all():
         raise ODEError(
             f"{model.datatag!r} is NaN or infinite inside the fitted times: mend the data, or "
             "narrow the model's window"

@@ -8,7 +8,8 @@ import numpy as np
 from ..ode.graphs import groups, spread_from, strongest_links
 from ..ode.linalg import pseudo_inverse
 from ..ode.tolerances import TINY
-from .models import Series, TwoPoint
+from .energies import SMALLEST_GAP
+from .models import SMALLEST, Series, TwoPoint
 from .start import Start
 
 HARMLESS = 0.5
@@ -17,6 +18,19 @@ start on a saddle."""
 
 CERTAIN = 10.0
 """In errors: a product of the wrong sign that is a fault of the model, not noise."""
+
+LARGEST_SIGNAL = 10.0
+"""Of one state, in units of the data. A prior of this width on each product keeps states that the
+window cannot tell apart from growing into a huge cancellation."""
+
+AS_SIGNIFICANT = 0.99
+"""Of a state's best significance in any model. Just below one, so that rounding decides no tie."""
+
+LEAST_WEIGHT = 1e-3
+"""Of a product in the fit of logarithms: its size counts as at least this share of its error."""
+
+GREATEST_WEIGHT = 1e6
+"""With the least weight, it keeps the condition of that fit well within double precision."""
 
 
 @dataclass(frozen=True)
@@ -36,15 +50,15 @@ def seed_two_points(
     members = [one for one in two_points if any(series.dE in energies for series in one.series)]
     energies, warnings = dict(energies), []
     while True:
-        products = [found for one in members for found in _linear_solve(one, energies)]
+        products = [product for one in members for product in _linear_solve(one, energies)]
         impossible = _impossible_state(start, products)
         if impossible is None:
             break
-        found, state = impossible
-        key = found.series.dE
-        if state == 0 and -found.values[0] > CERTAIN * found.errors[0]:
+        product, state = impossible
+        key = product.series.dE
+        if state == 0 and -product.values[0] > CERTAIN * product.errors[0]:
             warnings.append(
-                f"in {found.member.model.datatag!r}, the state at E = {energies[key][0]:.3g} has "
+                f"in {product.member.model.datatag!r}, the state at E = {energies[key][0]:.3g} has "
                 f"the opposite sign to the one that the model allows for {key!r}: reverse its s, "
                 "or give a and b keys of their own"
             )
@@ -55,13 +69,16 @@ def seed_two_points(
 
 
 def _linear_solve(member: TwoPoint, energies: dict[Hashable, np.ndarray]) -> list[_Products]:
+    """The products a b at fixed energies, by linear least squares with a ridge."""
     blocks = [member.columns(one, energies.get(one.dE, np.zeros(0))) for one in member.series]
     columns = np.concatenate(blocks)
     values = errors = np.zeros(0)
     if len(columns):
         target = member.whitener @ member.mean
-        # States that this window cannot tell apart must not grow into a huge cancellation.
-        ridge = np.linalg.norm(columns, axis=1) / (10 * np.linalg.norm(target) + 1) + 1e-150
+        ridge = (
+            np.linalg.norm(columns, axis=1) / (LARGEST_SIGNAL * np.linalg.norm(target) + 1)
+            + SMALLEST
+        )
         solver = pseudo_inverse(np.column_stack([columns, np.diag(ridge)]))[0]
         values, errors = solver[:, : len(target)] @ target, np.linalg.norm(solver, axis=1)
     ends = np.cumsum([len(block) for block in blocks])[:-1]
@@ -70,25 +87,26 @@ def _linear_solve(member: TwoPoint, energies: dict[Hashable, np.ndarray]) -> lis
 
 
 def _impossible_state(start: Start, products: list[_Products]) -> tuple[_Products, int] | None:
-    """A state that shows best where its product is negative and the model's cannot be."""
-    for found in products:
-        a, b, key = found.series.a, found.series.b, found.series.dE
+    """A state whose most significant product is negative, in a model that allows only positive."""
+    for product in products:
+        a, b, key = product.series.a, product.series.b, product.series.dE
         if a == b or (start.is_positive(a) and start.is_positive(b)):
             best = np.max([abs(p.values / p.errors) for p in products if p.series.dE == key], 0)
-            negative = np.flatnonzero(-found.values / found.errors >= 0.99 * best)
+            negative = np.flatnonzero(-product.values / product.errors >= AS_SIGNIFICANT * best)
             if len(negative):
-                return found, int(negative[-1])
+                return product, int(negative[-1])
     return None
 
 
 def _seed_gaps(start: Start, members: list[TwoPoint], energies: dict[Hashable, np.ndarray]) -> None:
+    """Set dE from the resolved energies. The gaps above them come from the prior."""
     for member in members:
         resolved = [energies.get(series.dE, np.zeros(0)) for series in member.series]
-        for series, own in zip(member.series, resolved):
+        for series, levels in zip(member.series, resolved):
             mean, sdev = start.expected(series.dE)
             gaps = np.where(mean > 0, mean, sdev)
-            gaps[: len(own)] = np.maximum(np.diff(own, prepend=0), 1e-6)[: len(gaps)]
-            if len(gaps) and not len(own):
+            gaps[: len(levels)] = np.maximum(np.diff(levels, prepend=0), SMALLEST_GAP)[: len(gaps)]
+            if len(gaps) and not len(levels):
                 # Nothing lighter than the other series' ground state was seen.
                 lightest = np.concatenate(resolved).min(initial=np.inf)
                 gaps[0] = max(gaps[0], min(lightest, gaps[0] + 2 * sdev[0]))
@@ -96,23 +114,23 @@ def _seed_gaps(start: Start, members: list[TwoPoint], energies: dict[Hashable, n
 
 
 def _seed_amplitudes(start: Start, products: list[_Products]) -> None:
-    names = [name for found in products for name in (found.series.a, found.series.b)]
+    names = [name for product in products for name in (product.series.a, product.series.b)]
     defaults = {name: start[name] for name in names}
     amplitudes = {name: default.copy() for name, default in defaults.items()}
     # Each unresolved state starts from the prior, scaled down until the data does not notice it.
-    for found in products:
-        a, b = found.series.a, found.series.b
-        columns = found.member.columns(found.series, np.cumsum(start[found.series.dE]))
+    for product in products:
+        a, b = product.series.a, product.series.b
+        columns = product.member.columns(product.series, np.cumsum(start[product.series.dE]))
         signal = np.abs(defaults[a] * defaults[b]) * np.linalg.norm(columns, axis=1)
         scale = np.sqrt(HARMLESS / np.maximum(signal, HARMLESS))
         for name in (a, b):
             size = np.minimum(np.abs(amplitudes[name]), scale * np.abs(defaults[name]))
             amplitudes[name] = np.copysign(size, defaults[name])
-    for state in range(max(len(found.values) for found in products)):
+    for state in range(max(len(product.values) for product in products)):
         edges = [
-            (found.series.a, found.series.b, found.values[state], found.errors[state])
-            for found in products
-            if state < min(len(found.values), len(amplitudes[found.series.a]))
+            (product.series.a, product.series.b, product.values[state], product.errors[state])
+            for product in products
+            if state < min(len(product.values), len(amplitudes[product.series.a]))
         ]
         for name, overlap in _factorised(start, state, edges).items():
             if overlap > 0 or not start.is_positive(name):
@@ -126,7 +144,12 @@ _Edge = tuple[Hashable, Hashable, float, float]
 
 
 def _factorised(start: Start, state: int, edges: list[_Edge]) -> dict[Hashable, float]:
-    """The a and b of one state. What their products leave open is taken from the prior."""
+    """The a and b of one state. What their products leave open is taken from the prior.
+
+    The sizes solve log|a| + log|b| = log|a b| by least squares, weighted with each product's
+    significance; of all solutions it is the one nearest to the prior's typical sizes. The signs
+    spread along the tree of the most significant products.
+    """
     if not edges:
         return {}
     names = list(dict.fromkeys(name for edge in edges for name in edge[:2]))
@@ -134,16 +157,14 @@ def _factorised(start: Start, state: int, edges: list[_Edge]) -> dict[Hashable, 
     pairs = np.array([[names.index(name) for name in edge[:2]] for edge in edges])
     values, errors = np.array([edge[2:] for edge in edges]).T
     squares = pairs[:, 0] == pairs[:, 1]
-    sizes = np.where(squares & (values < 0), 0.0, np.abs(values)) + 1e-3 * errors + TINY
-    weights = np.clip(sizes / errors, 1e-3, 1e6)
-    # log|a| + log|b| = log|a b| is linear.
+    sizes = np.where(squares & (values < 0), 0.0, np.abs(values)) + LEAST_WEIGHT * errors + TINY
+    weights = np.clip(sizes / errors, LEAST_WEIGHT, GREATEST_WEIGHT)
     incidence = np.eye(len(names))[pairs].sum(axis=1)
     typical = np.log(np.hypot(mean, sdev))
     shift = np.linalg.lstsq(
         incidence * weights[:, None], (np.log(sizes) - incidence @ typical) * weights, rcond=1e-12
     )[0]
     overlaps = np.exp(typical + shift)
-    # Signs follow the best-known products. Each connected set then has one sign left to choose.
     strongest = np.zeros((len(names),) * 2)
     signs = np.ones_like(strongest)
     for edge in np.argsort(weights, kind="stable"):
@@ -152,12 +173,13 @@ def _factorised(start: Start, state: int, edges: list[_Edge]) -> dict[Hashable, 
             strongest[place], signs[place] = weights[edge], -1 if values[edge] < 0 else 1
     tree = strongest_links(strongest)
     positive = np.array([start.is_positive(name) for name in names])
-    for own in groups(tree):
-        for name, before in spread_from(tree, own[0]):
+    for connected in groups(tree):
+        for name, before in spread_from(tree, connected[0]):
             overlaps[name] *= np.sign(overlaps[before]) * signs[name, before]
-        votes = (
-            (np.sign(overlaps) * (weights @ incidence))[own[positive[own]]].sum(),
-            (overlaps / sdev * (mean / sdev))[own].sum(),
-        )
-        overlaps[own] *= np.sign(votes[0] or votes[1] or overlaps[own][0])
+        # One sign is left. Parameters that must be positive decide it, or else the prior's means.
+        by_bounds = (np.sign(overlaps) * (weights @ incidence))[
+            connected[positive[connected]]
+        ].sum()
+        by_prior = (overlaps / sdev * (mean / sdev))[connected].sum()
+        overlaps[connected] *= np.sign(by_bounds or by_prior or overlaps[connected][0])
     return dict(zip(names, overlaps))

@@ -7,10 +7,13 @@ import gvar as gv
 import numpy as np
 
 from ..exceptions import ODEError
-from .models import Fitted, TwoPoint
+from .models import SMALLEST, Fitted, TwoPoint
 
 FURTHEST_START = 3.0
 """How many of its prior's errors a bounded parameter may start from the mean."""
+
+BISECTIONS = 60
+"""Enough to halve an interval down to the last bit of a double."""
 
 _INVERSES = {"log": np.log, "sqrt": np.sqrt}
 
@@ -21,6 +24,7 @@ class Start:
     def __init__(self, prior: gv.BufferDict) -> None:
         self._prior = prior
         mean, sdev = gv.mean(prior.buf), gv.sdev(prior.buf)
+        # lsqfit starts a tenth of an error away from a mean of zero.
         self.p0 = gv.BufferDict(prior, buf=np.where(mean != 0, mean, 0.1 * sdev))
 
     def __getitem__(self, name: Hashable) -> np.ndarray:
@@ -33,19 +37,20 @@ class Start:
         if form is None:
             self.p0[key] = values
         elif form in _INVERSES:
-            self.p0[key] = _INVERSES[form](np.maximum(np.abs(values), 1e-150))
+            self.p0[key] = _INVERSES[form](np.maximum(np.abs(values), SMALLEST))
         else:
             self.p0[key] = _inverted(gv.BufferDict.invfcn[form], values, self._prior[key])
 
     def expected(self, name: Hashable) -> tuple[np.ndarray, np.ndarray]:
         """The prior's mean and error."""
         values = self._prior[name]
-        return gv.mean(values), np.maximum(gv.sdev(values), 1e-150)
+        return gv.mean(values), np.maximum(gv.sdev(values), SMALLEST)
 
     def is_positive(self, name: Hashable) -> bool:
         return self._form(name) in _INVERSES
 
     def _form(self, name: Hashable) -> str | None:
+        """The function in the prior's key, such as "log" for log(a); None for a plain key."""
         key = gv.dictkey(self._prior, name)
         return None if key == name else key.removesuffix(f"({name})")
 
@@ -54,10 +59,10 @@ def _inverted(function: Any, values: np.ndarray, prior: np.ndarray) -> np.ndarra
     """By bisection: gvar knows only the way from a user's distribution to the values."""
     low, high = (gv.mean(prior) + side * FURTHEST_START * gv.sdev(prior) for side in (-1, 1))
     rising = function(high) > function(low)
-    for _ in range(60):
+    for _ in range(BISECTIONS):
         middle = (low + high) / 2
-        below = (function(middle) < values) == rising
-        low, high = np.where(below, middle, low), np.where(below, high, middle)
+        too_low = (function(middle) < values) == rising
+        low, high = np.where(too_low, middle, low), np.where(too_low, high, middle)
     return (low + high) / 2
 
 

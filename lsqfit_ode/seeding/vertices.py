@@ -6,12 +6,22 @@ import numpy as np
 
 from ..ode.linalg import finite, pseudo_inverse
 from ..ode.tolerances import TINY
-from .models import Fitted
+from .models import SMALLEST, Fitted
 from .start import Start
 
+STAND_IN_WIDTH = 3.0
+"""Without a prior, a vertex may be this many times the size that would explain all the data."""
 
-def seed_vertices(start: Start, three_points: list[Fitted], trust_prior: bool) -> None:
-    """One solve for all models, as they share vertices. The prior holds those that do not show."""
+NEARLY_ZERO = 0.01
+"""The share of its default at which a positive vertex starts if the data wants it negative."""
+
+
+def seed_vertices(start: Start, three_points: list[Fitted], has_prior: bool) -> None:
+    """Minimise χ² + Σ ((V − prior's mean) / prior's error)², which is linear in the vertices V.
+
+    All models are solved together, as they share vertices. Those that the data does not determine
+    stay at the prior's mean.
+    """
     names = list(dict.fromkeys(name for one in three_points for name in _vertex_names(one)))
     shapes = {name: start[name].shape for name in names}
     ends = np.cumsum([start[name].size for name in names], dtype=int)
@@ -35,13 +45,17 @@ def seed_vertices(start: Start, three_points: list[Fitted], trust_prior: bool) -
     columns = finite(np.array([whitened(unit) for unit in np.eye(ends[-1])]))
     target = np.concatenate([one.whitener @ one.mean for one in three_points])
     mean, sdev = (np.concatenate([start.expected(n)[i].ravel() for n in names]) for i in (0, 1))
-    if not trust_prior:
-        sdev = np.full(len(mean), 3 * np.linalg.norm(target) / (np.linalg.norm(columns) + TINY))
-    solver = pseudo_inverse(np.column_stack([columns, np.diag(1 / (sdev + 1e-150))]))[0]
+    if not has_prior:
+        sdev = np.full(
+            len(mean), STAND_IN_WIDTH * np.linalg.norm(target) / (np.linalg.norm(columns) + TINY)
+        )
+    solver = pseudo_inverse(np.column_stack([columns, np.diag(1 / (sdev + SMALLEST))]))[0]
     vertices = mean + solver[:, : len(target)] @ (target - mean @ columns)
     for name, values in by_name(vertices).items():
         start[name] = (
-            np.where(values > 0, values, 1e-2 * start[name]) if start.is_positive(name) else values
+            np.where(values > 0, values, NEARLY_ZERO * start[name])
+            if start.is_positive(name)
+            else values
         )
 
 

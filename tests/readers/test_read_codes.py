@@ -80,7 +80,7 @@ def test_chroma_files(tmp_path):
 
 def test_chroma_averages_sources_and_nothing_else(tmp_path):
     settings = [(0.1, 2, 0), (0.1, 2, 4), (0.2, 2, 0), (0.2, 3, 0)]
-    path = save(tmp_path, hadspec(*((*own, row) for own, row in zip(settings, COMPLEX))))
+    path = save(tmp_path, hadspec(*((*setting, row) for setting, row in zip(settings, COMPLEX))))
     found = read(path)
     assert list(found) == [f"{PION}/m0.1_m0.1", f"{PION}/m0.2_m0.2/0", f"{PION}/m0.2_m0.2/1"]
     assert_allclose(list(found.values()), [COMPLEX[:2].mean(axis=0), *COMPLEX[2:4]])
