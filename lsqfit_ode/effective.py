@@ -9,9 +9,14 @@ import numpy as np
 from .data.loading import load
 from .data.measurements import describe, nest
 from .exceptions import ODEError, warn_of
+from .limits import MAX_TIMES
+from .ode.tolerances import TIME_TOLERANCE
 from .options import Options, Period
 
 _KINDS = ("cosh", "log")
+
+_ABOVE_ONE = 1 + 1e-15
+"""The least ratio whose arccosh has a finite slope beyond rounding."""
 
 
 def effective_mass(
@@ -48,43 +53,54 @@ def effective_mass(
         Correlated with the data. For a mapping, both are dictionaries by key.
     """
     settings = {k: v for k, v in locals().items() if k not in ("data", "kind", "dt")}
-    if not isinstance(kind, str) or kind not in _KINDS:
-        raise ODEError(f"kind={kind!r} is not valid: choose from {_KINDS}")
+    check_kind(kind)
     source = load(data, Options(**settings))
-    plain = source.measurements
-    stride = _stride(dt, plain.step)
+    measurements = source.measurements
+    stride = stride_of(dt, measurements.step)
     times, masses = [], []
-    for channel in plain.channels:
-        index, values = _local_masses(source.gvars[channel.span], kind, stride)
+    for channel in measurements.channels:
+        index, values = local_masses(source.gvars[channel.span], kind, stride)
         times.append(channel.times[index])
-        masses.append(values / (stride * plain.step))
+        masses.append(values / (stride * measurements.step))
     if not any(map(len, times)):
         raise ODEError(
-            f"{describe(plain.channels[0].path)} has no {kind} effective mass at any time: it is "
-            "too short, constant or changes sign; for a staggered correlator give dt=2"
+            f"{describe(measurements.channels[0].path)} has no {kind} effective mass at any time: "
+            "it is too short, constant or changes sign; for a staggered correlator give dt=2"
         )
-    warn_of(plain.warnings)
-    paths = [channel.path for channel in plain.channels]
+    warn_of(measurements.warnings)
+    paths = [channel.path for channel in measurements.channels]
     return nest(paths, times), nest(paths, masses)
 
 
-def _stride(dt: Any, step: float) -> int:
+def check_kind(kind: Any) -> None:
+    if not isinstance(kind, str) or kind not in _KINDS:
+        raise ODEError(f"kind={kind!r} is not valid: choose from {_KINDS}")
+
+
+def stride_of(dt: Any, step: float) -> int:
+    """`dt` as a number of slices."""
     if dt is None:
         return 1
     steps = float(dt) / step if isinstance(dt, Real) else 0.0
-    if not (0.5 < steps < 1e9 and abs(steps - round(steps)) < 1e-6):
+    if not (0.5 < steps < MAX_TIMES and abs(steps - round(steps)) < TIME_TOLERANCE):
         raise ODEError(f"dt={dt!r} is not valid: give a positive multiple of the step {step:g}")
     return round(steps)
 
 
-def _local_masses(values: np.ndarray, kind: str, stride: int) -> tuple[np.ndarray, np.ndarray]:
-    """The slices that have an effective mass, and that mass in units of the stride."""
+def local_masses(values: np.ndarray, kind: str, stride: int) -> tuple[np.ndarray, np.ndarray]:
+    """The slices that have an effective mass, and that mass in units of the stride.
+
+    For one state C(t) = A [exp(-M t) ± exp(-M (T - t))], the sum C(t + d) + C(t - d) is exactly
+    2 cosh(M d) C(t), whatever T and the sign. Without an image, C(t) / C(t + d) = exp(M d).
+    """
     index = np.arange(stride if kind == "cosh" else 0, len(values) - stride)
+    if not len(index):
+        return index, np.empty(0, object)
     here, ahead = values[index], values[index + stride]
     above, below = ((ahead + values[index - stride]) / 2, here) if kind == "cosh" else (here, ahead)
     with np.errstate(all="ignore"):
         centre = np.asarray(gv.mean(above), float) / np.asarray(gv.mean(below), float)
-    exists = np.isfinite(centre) & (centre > (1 + 1e-15 if kind == "cosh" else 0))
+    exists = np.isfinite(centre) & (centre > (_ABOVE_ONE if kind == "cosh" else 0))
     # GVar division squares the denominator, which underflows in a far tail.
     unit = np.abs(gv.mean(below[exists]))
     ratio = (above[exists] / unit) / (below[exists] / unit)

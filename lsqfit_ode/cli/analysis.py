@@ -75,8 +75,15 @@ def analyse(task: Task, average: dict[str, Any] | None, gevp_times: dict[str, An
     if analysis.gevp is not None:
         analysis.quoted_minus_gevp = minus_gevp(analysis.quoted)
         analysis.refined_minus_gevp = minus_gevp(analysis.refined)
-    analysis.warnings = list(messages.values())
+    analysis.warnings = [
+        shown for message, shown in messages.items() if not _is_for_the_single_fit(message)
+    ]
     return analysis
+
+
+def _is_for_the_single_fit(message: str) -> bool:
+    """The average reports options that it does not use, but here the single fit has used them."""
+    return message.endswith("give such options to initial_fit or scan")
 
 
 def _gevp(problem: Problem, task: Task, times: dict[str, Any]) -> GEVP:

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..pool import submitted
+from ..threads import one_blas_thread
 from .analysis import Analysis, analyse, explain
 from .ensembles import GroundState, ground_state
 from .records import record
@@ -56,7 +57,8 @@ def outcomes(tasks: Sequence[Task], request: Request, jobs: int) -> Generator[Ou
 
 def _outcome(task: Task, request: Request) -> Outcome:
     try:
-        analysis = analyse(task, request.average, request.gevp_times)
+        with one_blas_thread():
+            analysis = analyse(task, request.average, request.gevp_times)
         return Outcome(
             task.name,
             report=record(analysis) if request.json else result_text(analysis, request.details),

@@ -13,6 +13,7 @@ from .analysis import Analysis
 
 _FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg")
 _MOST_ROWS = 40
+"""A taller picture is more than image viewers open."""
 
 
 def check_figure(path: str, rows: int) -> None:
@@ -33,22 +34,27 @@ def new_figure(width: float, height: float) -> Any:
 def figure_bytes(analyses: Sequence[Analysis], path: str) -> bytes:
     figure = new_figure(14, 3.8 * len(analyses))
     for analysis, row in zip(analyses, figure.subplots(len(analyses), 3, squeeze=False)):
-        try:
-            plots.effective_mass(analysis.refined, ax=row[0])
-        except ODEError:
-            row[0].text(0.5, 0.5, "this data has no effective mass", ha="center")
-        if analysis.refined._description.form is None:
-            plots.residuals(analysis.refined, ax=row[1])
-        else:
-            plots.overlaps(analysis.refined, ax=row[1])
-        if analysis.gevp is not None:
-            plots.comparison(analysis.refined, analysis.gevp, ax=row[2])
-        elif analysis.average is not None:
-            plots.stability(analysis.average, ax=row[2])
-        else:
-            plots.roots(analysis.ode, ax=row[2])
-        set_title(row[0], analysis.task.name)
+        _draw_row(analysis, *row)
     return saved(figure, path)
+
+
+def _draw_row(analysis: Analysis, left: Any, middle: Any, right: Any) -> None:
+    """Every band is the result to quote."""
+    set_title(left, analysis.task.name)
+    try:
+        plots.effective_mass(analysis.quoted, ax=left)
+    except ODEError:
+        left.text(0.5, 0.5, "this data has no effective mass", ha="center")
+    if analysis.quoted._description.form is None:
+        set_title(plots.residuals(analysis.refined, ax=middle), "residuals of the single fit")
+    else:
+        set_title(plots.overlaps(analysis.quoted, ax=middle), "overlaps")
+    if analysis.gevp is not None:
+        set_title(plots.comparison(analysis.quoted, analysis.gevp, ax=right), "beside the GEVP")
+    elif analysis.average is not None:
+        set_title(plots.stability(analysis.average, ax=right), "single fits")
+    else:
+        set_title(plots.roots(analysis.ode, ax=right), "roots of the ODE")
 
 
 def saved(figure: Any, path: str) -> bytes:

@@ -60,7 +60,7 @@ def record(analysis: Analysis) -> dict[str, Any]:
 
 
 def _members(result: Any, names: tuple[str, ...]) -> dict[str, Any]:
-    return {name: getattr(result, name) for name in names if hasattr(result, name)}
+    return {name: getattr(result, name) for name in names}
 
 
 def _towers(result: Any) -> dict[str, Any]:

@@ -10,6 +10,9 @@ from ..ode.roots import roots_of
 from .canvas import Canvas
 from .subjects import spectrum_of
 
+_SMALLEST_DECADE = 1e-4
+"""The logarithmic axis reaches no nearer to zero: that is the root of a mass of 0.01."""
+
 
 def roots(result: Any, ax: Any = None) -> Any:
     """The roots z in the complex plane: the states by name, and the discarded ones as crosses.
@@ -33,10 +36,10 @@ def roots(result: Any, ax: Any = None) -> Any:
     ax = canvas.ax
     states = []
     for name, term, state in zip(state_names(terms), terms, spectrum.states):
-        own = roots_of([term], np.array([state.mass.mean]), gv.mean([state.frequency]), axis)
-        states += list(own)
-        text = name + f" (x{term.multiplicity})" * (term.multiplicity > 1)
-        position = (own[0].real, abs(own[0].imag))
+        its_roots = roots_of([term], np.array([state.mass.mean]), gv.mean([state.frequency]), axis)
+        states += list(its_roots)
+        text = f"{name} (x{term.multiplicity})" if term.multiplicity > 1 else name
+        position = (its_roots[0].real, abs(its_roots[0].imag))
         ax.annotate(
             text,
             position,
@@ -68,7 +71,9 @@ def roots(result: Any, ax: Any = None) -> Any:
         )
         # Light states crowd near zero, and heavy ones lie exponentially far.
         smallest = np.abs(kept[kept != 0]).min(initial=1.0)
-        ax.set_xscale("symlog", linthresh=10.0 ** np.floor(np.log10(max(smallest, 1e-4))))
+        ax.set_xscale(
+            "symlog", linthresh=10.0 ** np.floor(np.log10(max(smallest, _SMALLEST_DECADE)))
+        )
         ax.xaxis.get_major_locator().set_params(numticks=7)
         ax.set_xlim(3 * min(every.real.min(), -4), 3 * max(every.real.max(), 1))
     else:

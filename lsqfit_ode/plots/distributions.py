@@ -12,10 +12,14 @@ from ..fit.tables import number
 from .canvas import Canvas
 
 _POINTS = 400
+"""Enough for a smooth curve."""
+
+_NARROWEST = 1e-3
+"""Of the whole error: a peak without a width is drawn this wide."""
 
 
 def levels(average: Any, ax: Any = None) -> Any:
-    """The distribution of each reported level over the towers or fits, scaled to a peak of one.
+    """The distribution of each level over the models of an average, scaled to a peak of one.
 
     The bar under it is the value and error that the average gives.
 
@@ -39,12 +43,12 @@ def levels(average: Any, ax: Any = None) -> Any:
             continue
         mass, style = average._results[index], canvas.style(index)
         weights, means, errors = _mixture(average, index, name)
-        errors = np.maximum(errors, 1e-3 * mass.sdev + 1e-12 * abs(mass.mean))
+        errors = np.maximum(errors, _NARROWEST * mass.sdev + 1e-12 * abs(mass.mean))
         grid = mass.mean + max(mass.sdev, errors.min()) * np.linspace(-4, 4, _POINTS)
         density = np.exp(-(((grid[:, None] - means) / errors) ** 2) / 2) @ (weights / errors)
         canvas.area(grid, density / density.max(), style["color"], f"{name} = {number(mass)}")
         canvas.ax.errorbar(mass.mean, -0.04 * (1 + index % 2), xerr=mass.sdev, ms=4, **style)
-    canvas.show_range(-0.12, 1.4)
+    canvas.show_range(-0.12, 1.08)
     return canvas.finish("mass", "probability, relative to its peak")
 
 

@@ -34,11 +34,13 @@ def overlaps(result: Any, ax: Any = None) -> Any:
         raise ODEError("this result has no overlaps: pass one of a source × sink matrix")
     canvas, squares = Canvas(ax), np.abs(list(by_operator.values())) ** 2
     shares = squares / (squares.sum(axis=1, keepdims=True) + TINY)
-    for level, own in enumerate(shares.T):
-        sides, places = 0.9 * np.sqrt(own), np.arange(len(own))
+    for level, by_column in enumerate(shares.T):
+        sides, places = 0.9 * np.sqrt(by_column), np.arange(len(by_column))
         canvas.ax.bar(places, sides, sides, level - sides / 2, color=canvas.style(level)["color"])
-    plain = {"parse_math": False, "usetex": False}
-    canvas.ax.set_xticks(range(len(shares)), [printable(str(src)) for src in by_operator], **plain)
+    as_text = {"parse_math": False, "usetex": False}
+    canvas.ax.set_xticks(
+        range(len(shares)), [printable(str(src)) for src in by_operator], **as_text
+    )
     names = [f"E{n} = {number(mass)}" for n, mass in enumerate(result.levels)]
     canvas.ax.set_yticks(range(len(names)), names)
     canvas.ax.set(xlim=(-0.5, len(shares) - 0.5), ylim=(-0.5, len(names) - 0.5))

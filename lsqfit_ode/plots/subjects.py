@@ -1,20 +1,22 @@
-"""From what the user passes to what is drawn."""
+"""From what the user passes to what is drawn, and to its name in a legend."""
 
+from collections.abc import Sequence
 from typing import Any
 
-import gvar as gv
-import numpy as np
-
+from ..average.model_average import ModelAverage
+from ..data.measurements import Path
 from ..exceptions import ODEError
-from ..fit.description import Description, member_at
+from ..fit.description import Description
 from ..fit.spectrum import Spectrum
-from ..ode.axis import mirrors_onto_grid
-from ..ode.tolerances import TIME_TOLERANCE
+from ..fit.tables import key_text
+
+_PARTS = {"real": "real part", "imag": "imaginary part"}
 
 
 def unwrapped(result: Any) -> Any:
     """A refined fit stands for its spectrum."""
-    return getattr(result, "spectrum", result)
+    spectrum = getattr(result, "spectrum", None)
+    return spectrum if isinstance(spectrum, Spectrum) else result
 
 
 def spectrum_of(result: Any) -> Spectrum:
@@ -27,36 +29,55 @@ def spectrum_of(result: Any) -> Spectrum:
     return spectrum
 
 
-def chosen_channels(description: Description, keys: Any) -> list[int]:
-    """Those of `keys`, which is one key or a list; by default all."""
-    if keys is None:
-        return list(range(description.axis.channels))
-    known = [path[0] for path in description.paths if path]
+def method_name(result: Any) -> str:
+    return "model average" if isinstance(result, ModelAverage) else "fit"
+
+
+def chosen_keys(keys: Any, known: list[Any]) -> list[Any]:
+    """`keys` is one key or a list of them."""
     several = isinstance(keys, list | set) or (isinstance(keys, tuple) and keys not in known)
     wanted = list(keys) if several else [keys]
     if not wanted or any(key not in known for key in wanted):
-        raise ODEError(f"keys={keys!r} is not valid: choose from {known}, or leave it out")
+        choices = list(dict.fromkeys(known))
+        raise ODEError(f"keys={keys!r} is not valid: choose from {choices}, or leave it out")
+    return wanted
+
+
+def chosen_channels(description: Description, keys: Any) -> list[int]:
+    """Those of `keys`; by default all."""
+    if keys is None:
+        return list(range(description.axis.channels))
+    wanted = chosen_keys(keys, [path[0] for path in description.paths if path])
     pairs = list(zip(description.paths, description.channel_of))
     return list(dict.fromkeys(c for key in wanted for path, c in pairs if path[0] == key))
 
 
-def folded(description: Description, data: Any, channel: int) -> tuple[np.ndarray, np.ndarray]:
-    """All times of a channel, with mirror images and transposed elements averaged."""
-    axis = description.axis
-    period = 0.0 if axis.two_sided else axis.period[channel]
-    entries: dict[float, list[Any]] = {}
-    for path, own, times in zip(description.paths, description.channel_of, description.data_times):
-        folds = period != 0 and mirrors_onto_grid(times[0], axis.step, period)
-        for time, value in zip(times, member_at(data, path)) if own == channel else ():
-            if folds and time > abs(period) / 2 + TIME_TOLERANCE * axis.step:
-                time, value = abs(period) - time, np.sign(period) * value
-            if np.isfinite(value.mean):
-                entries.setdefault(round(time, 9), []).append(value)
-    ordered = sorted(entries)
-    return np.array(ordered), np.array([_weighted_mean(entries[t]) for t in ordered], object)
+def channel_names(description: Description) -> list[str]:
+    positions = description.pairs if description.form is None else description.form.positions
+    return legend_names(description.channel_paths, description.srcs, positions)
 
 
-def _weighted_mean(values: list[Any]) -> Any:
-    errors = gv.sdev(values)
-    weights = (errors.min() / errors) ** 2 if errors.all() else np.ones(len(values))
-    return np.dot(values, weights / weights.sum())
+def legend_names(paths: Sequence[Path], operators: Any, positions: Any) -> list[str]:
+    """For a matrix, `positions` has each path's source and sink as places in `operators`."""
+    names = []
+    for index, path in enumerate(paths):
+        keys, part = path, ""
+        if path and path[-1] in _PARTS:
+            # A real part is named as such only beside an imaginary one.
+            keys = path[:-1]
+            part = _PARTS[str(path[-1])] if (*keys, "imag") in paths else ""
+        if keys and _is_numbered(keys[0]) and operators is not None and positions is not None:
+            keys = (tuple(operators[place] for place in positions[index]),)
+        names.append(", ".join(filter(None, [*map(_key_name, keys), part])))
+    return names
+
+
+def _is_numbered(key: Any) -> bool:
+    """Whether it is the row and column of an array, to which `srcs` may have given names."""
+    return isinstance(key, tuple) and all(isinstance(index, int) for index in key)
+
+
+def _key_name(key: Any) -> str:
+    if isinstance(key, tuple) and len(key) == 2:
+        return f"source {key[0]}, sink {str(key[1]).removeprefix('sink ')}"
+    return key_text(key)

@@ -10,7 +10,7 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from result_kinds import KINDS, MASSES, TIMES, analysed, matrix, quietly, samples
-from synthetic import exponentials
+from synthetic import exponentials, noisy
 
 import lsqfit_ode as ode
 from lsqfit_ode import plots
@@ -93,6 +93,80 @@ def test_a_sinh_folds_with_its_sign(ax):
     assert_allclose(points(ax)[1], 0.4)
 
 
+def test_data_is_drawn_before_any_fit_as_it_is_after():
+    before, after = Figure().subplots(2)
+    plots.effective_mass(samples(), before)
+    plots.effective_mass(analysed("single"), after)
+    assert_allclose(points(before)[:2], points(after)[:2])
+    assert bands(before) == []
+    low, high = before.get_ylim()
+    assert MASSES[0] - 0.1 < low < MASSES[0] < high < MASSES[0] + 0.1
+
+
+def test_an_ensemble_shows_each_member_at_its_own_mass():
+    single = {
+        key: noisy(exponentials(TIMES, [mass], [1.0], tp), count=200, seed=1)
+        for key, mass, tp in (("pion", 0.2, 32), ("kaon", 0.45, -32))
+    }
+    elements = np.stack(list(matrix().values()), axis=1).reshape(200, 2, 2, -1)
+    ensemble = ode.Ensemble(single | {"rho": elements, "weight": np.linspace(1, 2, 200) % 0.01})
+    whole, member = Figure().subplots(2)
+    plots.effective_mass(ensemble, whole)
+    assert legend(whole) == ["pion", "kaon", "rho source 0, sink 0", "rho source 1, sink 1"]
+    medians = [np.median(bars.lines[0].get_ydata()) for bars in whole.containers]
+    assert_allclose(medians, [0.2, 0.45, 0.3, 0.3], atol=0.02)
+    assert np.median(points(plots.effective_mass(ensemble["kaon"], member))[1]) == medians[1]
+
+
+@pytest.mark.parametrize(("kind", "two_steps"), [("staggered", True), ("single", False)])
+def test_staggered_data_is_recognised_without_a_fit(ax, kind, two_steps):
+    assert ("dt = 2" in plots.effective_mass(analysed(kind).data, ax).get_ylabel()) == two_steps
+
+
+@pytest.mark.parametrize("analysis", [lambda data, **_: data, ode.initial_fit])
+def test_both_sinks_of_a_baryon_are_named_and_its_plateau_is_framed(ax, analysis):
+    mean = [
+        exponentials(TIMES, [0.6, 1.2], [1.0, excited]) + exponentials(32 - TIMES, [0.9], [0.3])
+        for excited in (0.5, 1.5)
+    ]
+    noise = 0.01 * np.exp(-0.3 * np.minimum(TIMES, 32 - TIMES))
+    data = (mean + noise * np.random.default_rng(0).normal(size=(200, 2, 32)))[:, None] + 0j
+    options = {"srcs": ["S"], "snks": ["S", "P"], "tp": 32}
+    subject = quietly(analysis, data, **options)
+    plots.effective_mass(subject, ax, **(options if subject is data else {}))
+    assert {"source S, sink S", "source S, sink P"} <= set(legend(ax))
+    low, high = ax.get_ylim()
+    assert 0.45 < low < 0.6 < high < 1.4
+    assert ax.get_xlim()[1] <= 17
+
+
+def test_a_larger_matrix_shows_the_optimised_correlator_of_each_level():
+    overlaps = np.array([[1, 0.5, 0.3], [0.8, -0.4, 0.5], [0.4, 0.7, -0.6]])
+    masses, times = [0.3, 0.6, 0.9], np.arange(16)
+    mean = np.einsum("in,jn,nt->ijt", overlaps, overlaps, np.exp(-np.outer(masses, times)))
+    noise = np.random.default_rng(0).normal(size=(100, 3, 3, 16))
+    average = quietly(ode.model_average, mean + 0.005 * np.exp(-0.3 * times) * noise, tp=None)
+    first, second = Figure().subplots(2)
+    plots.effective_mass(average, first)
+    assert legend(first) == [f"E{n} = {mass}" for n, mass in enumerate(average.levels)]
+    assert_allclose(bands(first), [one_sigma(mass) for mass in average.levels])
+    for mass, colour in zip(masses, ("C0", "C1", "C2")):
+        drawn = [line for line in first.lines if line.get_color() == colour]
+        curve = next(line for line in drawn if line.get_ls() == "-" and len(line.get_xdata()) > 2)
+        assert_allclose(curve.get_ydata(), mass, rtol=0.05)
+    assert len(points(plots.stability(average, second))[0]) > 1
+    assert second.get_xlabel() == "t0"
+
+
+def test_a_thermal_term_is_not_taken_for_the_ground_state():
+    data = noisy(exponentials(TIMES, [0.08, 0.5], [0.002, 1.0], 32), count=200)
+    average = quietly(ode.model_average, data, thermal=True)
+    first, second = Figure().subplots(2)
+    assert len(average.thermal.masses) == 1
+    for ax in (plots.effective_mass(average, first), plots.stability(average, second)):
+        assert_allclose(bands(ax), [one_sigma(average.levels[0])])
+
+
 def test_keys_choose_the_correlators():
     first, second = Figure().subplots(2)
     assert legend(plots.effective_mass(analysed("matrix"), first))[1:] == ["LL", "SS"]
@@ -169,7 +243,10 @@ def test_keys_stay_text(ax):
 @pytest.mark.parametrize(
     ("draw", "message"),
     [
-        (lambda ax: plots.effective_mass(samples(), ax), "one spectrum"),
+        (lambda ax: plots.effective_mass(analysed("single", ode.scan), ax), "not a Scan"),
+        (lambda ax: plots.effective_mass(samples(), ax, tmin=3), "no option 'tmin'"),
+        (lambda ax: plots.effective_mass(analysed("single"), ax, tp=32), "settled by the fit"),
+        (lambda ax: plots.effective_mass({"a": samples()}, ax, keys="b"), "choose from"),
         (lambda ax: plots.effective_mass(analysed("single"), ax, kind="sinh"), "kind"),
         (lambda ax: plots.residuals(analysed("single", ode.model_average), ax), r"models\[0\]"),
         (lambda ax: plots.residuals(analysed("matrix"), ax, keys="LX"), "choose from"),
