@@ -1,4 +1,4 @@
-"""Draw the fit of the example data beside the GEVP, its stability, and the exact masses.
+"""Draw the model average of the example data beside the GEVP, single fits and the exact mass.
 
 python examples/plot_oscillator.py [FILE]
 """
@@ -20,15 +20,15 @@ def exact_masses(path: Path) -> list[float]:
 
 
 def draw() -> Figure:
-    data = ode.read(HERE / "oscillator.data")
+    data = ode.example_data()
     exact = exact_masses(HERE / "oscillator.data")
-    fit = ode.initial_fit(data).refine()
+    average = ode.model_average(data)
 
     figure = Figure(figsize=(12, 3.6), layout="constrained")
     left, middle, right = figure.subplots(1, 3)
-    ode.plots.effective_mass(fit, left).set(title="Data and fit", xlim=(0, 20.5))
-    ode.plots.comparison(fit, ode.gevp(data), middle).set(title="ODE and GEVP", xlim=(0, 20.5))
-    ode.scan(data, tmins=range(1, 11)).plot(right).set(title="Windows and orders")
+    ode.plots.effective_mass(average, left).set(title="Data and model average")
+    ode.plots.comparison(average, ode.gevp(data), middle).set(title="Model average and GEVP")
+    ode.plots.stability(average, right).set(title="Single fits")
     right.axhline(exact[0], color="C3", ls="--", lw=1, label=f"exact: {exact[0]:.5f}")
     right.legend(fontsize="small", loc="upper right")
     return figure

@@ -35,17 +35,20 @@ def roots(result: Any, ax: Any = None) -> Any:
     canvas = Canvas(ax)
     ax = canvas.ax
     states = []
-    for name, term, state in zip(state_names(terms), terms, spectrum.states):
+    for index, (name, term, state) in enumerate(zip(state_names(terms), terms, spectrum.states)):
         its_roots = roots_of([term], np.array([state.mass.mean]), gv.mean([state.frequency]), axis)
         states += list(its_roots)
         text = f"{name} (x{term.multiplicity})" if term.multiplicity > 1 else name
         position = (its_roots[0].real, abs(its_roots[0].imag))
+        # Above and below in turn, since neighbouring states lie close.
+        offset, edge = (7, "bottom") if index % 2 == 0 else (-7, "top")
         ax.annotate(
             text,
             position,
-            (0, 7),
+            (0, offset),
             textcoords="offset points",
             ha="center",
+            va=edge,
             size="small",
             rotation=90,
         )

@@ -66,7 +66,7 @@ def frame_around(centre: Any, series: Sequence[Any]) -> Frame:
     if distances:
         best = min(_nth(d, np.clip(len(d) // 3, _FEWEST_POINTS, _MOST_POINTS)) for d in distances)
         worst = max(_nth(d, _FEWEST_POINTS) for d in distances)
-        reach = min(max(_MARGIN * best, worst), _WIDEST * size)
+        reach = min(_MARGIN * max(best, worst), _WIDEST * size)
     reach = max(reach, min(_BAND_WIDTHS * centre.sdev, size))
     if centre.sdev <= np.finfo(float).eps * size:
         reach = max(reach, _NARROWEST * size)
