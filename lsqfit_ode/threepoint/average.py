@@ -18,7 +18,7 @@ from .insertions import ACCEPTED, Insertions, Margins, joint_setup, windows
 from .legs import Leg
 from .prior import draw
 from .resolved import SIGNIFICANT
-from .shared_errors import mixture_factor, split, tower_response
+from .shared_errors import from_towers, mixture_factor, split
 
 NEGLIGIBLE_COMPONENT = 1e-3
 """The weight, relative to the largest, below which a component is left out."""
@@ -116,7 +116,7 @@ def _summarised(legs: Sequence[Leg], window: _Window, margins: Margins) -> Verte
     results, model = factor[kept], whitener_of(terms) @ at_points
     with_model, cov = results @ model.T, gram_of(results)
     response = posterior_response(with_model, gram_of(model), terms)
-    by_leg = [results @ rows.T @ tower_response(leg) for leg, rows in zip(legs, features)]
+    by_leg = [from_towers(leg, results, rows) for leg, rows in zip(legs, features)]
     shared, rest = split(cov - gram_of(with_model), np.hstack(by_leg))
     assumed = [rest, response.jacobian @ setup.weights.added_noise]
     if window.Q < POOR_FIT:

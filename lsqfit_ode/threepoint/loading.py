@@ -9,7 +9,7 @@ import numpy as np
 from ..data.correlator import as_array, checked_times, is_whole_matrix, split_times
 from ..data.ensemble import Ensemble
 from ..data.loading import load
-from ..data.measurements import Channel, describe
+from ..data.measurements import Channel, describe, nest
 from ..data.shifting import in_standard_form
 from ..data.source import Source
 from ..data.timed import TimedCorrelator
@@ -63,6 +63,15 @@ def load_together(data: Mapping[Any, Any], wanted: list[Current], options: Optio
             if key not in insertion_times:
                 _check_length(by_key[key], separation, lattice)
     return source.subset(channels)
+
+
+def gvars_of(whole: Source, key: Hashable) -> Any:
+    """As in the `data` of a result. A single insertion has no step, and so keeps no times."""
+    channels = [channel for channel in whole.measurements.channels if channel.path[0] == key]
+    source = whole.subset(channels)
+    if len(channels[0].times) > 1:
+        return source.data[key]
+    return nest([channel.path for channel in channels], list(source.gvars[:, None]))[key]
 
 
 def _standard(key: Hashable, member: Any, options: Options) -> _Correlator:

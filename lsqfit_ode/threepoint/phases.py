@@ -95,7 +95,9 @@ def three_point_signal(data: Measurements, current: Current) -> Signal:
         signal.warnings.append(WarningText(text, "complex current"))
     elif all(entries.values()):
         idle = PARTS["imag" if parts == ["real"] else "real"]
-        signal.notes.append(f"the {idle} part of the three-point data is only noise: left out")
+        signal.notes.append(
+            f"the {idle} part of the three-point data is only noise, and is left out"
+        )
     return signal
 
 
@@ -126,5 +128,5 @@ def phase_of(unit: complex, ends: dict[Hashable, complex]) -> Phase:
         unit /= common
         notes.append(f"all data is divided by {names[common]}, the factor of the two-point data")
     if unit.imag:
-        notes.append("the matrix element is imaginary: the numbers are its imaginary part")
+        notes.append("the signal is imaginary, and these numbers are the imaginary part of V")
     return Phase(unit.real + unit.imag, bool(unit.imag), notes, warnings)

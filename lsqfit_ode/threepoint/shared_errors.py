@@ -17,7 +17,8 @@ with the same ξ. The rest of its model error comes from its own vertices.
 import numpy as np
 
 from ..data.held_out import Chi2Term
-from ..ode.linalg import gram_of, solve_gram, square_root, triangular_factor
+from ..data.weights import SMALLEST_SVDCUT, plain_weights
+from ..ode.linalg import finite, gram_of, square_root
 from ..ode.tolerances import TINY
 from .legs import Leg
 
@@ -29,13 +30,27 @@ def mixture_factor(shares: np.ndarray, centres: np.ndarray, scatter: np.ndarray)
     return weighted.swapaxes(0, 1).reshape(centres.shape[1], -1)
 
 
-def tower_response(leg: Leg) -> np.ndarray:
-    """Σ⁻¹ F, for the leg's `features` as φ."""
-    features = mixture_factor(leg.shares, *leg.features)
+def from_towers(leg: Leg, results: np.ndarray, features: np.ndarray) -> np.ndarray:
+    """Cov(V, φ) Σ⁻¹ F, as result × ξ, with the leg's `features` as φ.
+
+    `results` and `features` are rows of one factor of the three-point fit's covariance.
+    """
+    before = mixture_factor(leg.shares, *leg.features)
+    standard = _whitener(gram_of(before))
     whitener = Chi2Term(leg.weights, slice(0, len(leg.points)), leg.chi2_factor).whitener
-    with_model = features @ mixture_factor(leg.shares, *leg.curves).T @ whitener.T
-    cov = gram_of(features)
-    return solve_gram(cov, triangular_factor(square_root(cov - gram_of(with_model))))
+    with_model = standard @ before @ mixture_factor(leg.shares, *leg.curves).T @ whitener.T
+    from_data, directions = np.linalg.eigh(finite(gram_of(with_model)))
+    model_error = directions * np.sqrt(np.maximum(1 - from_data, 0)) @ directions.T
+    # Unlike a Gaussian, a mixture can grow wider with more data. That width then stands for Σ.
+    after = standard @ features
+    variances, directions = np.linalg.eigh(finite(gram_of(after)))
+    inverse = directions / np.maximum(variances, 1) @ directions.T
+    return results @ after.T @ inverse @ model_error
+
+
+def _whitener(cov: np.ndarray) -> np.ndarray:
+    """W with W cov Wᵀ = 1. It is triangular, and so changes only a little when `cov` does."""
+    return plain_weights(finite(cov), np.ones(len(cov)), SMALLEST_SVDCUT).whitener
 
 
 def split(model_cov: np.ndarray, shared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

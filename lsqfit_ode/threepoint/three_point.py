@@ -18,7 +18,7 @@ from .diagnostics import symmetry_warnings, vertex_warnings
 from .ends import End
 from .insertions import Insertions, Margins
 from .legs import Leg
-from .loading import load_together
+from .loading import gvars_of, load_together
 from .phases import phase_of, three_point_signal
 from .refinement import JointModel, blocks, joint_model, joint_points
 from .resolved import fit_resolved
@@ -159,7 +159,7 @@ def _analysed(
             return model, joint_points(model, start, ends[0].fit, source)
 
     keys = [*(key for end in ends for key in end.keys), *current.separations]
-    gvars = {key: whole.data[key] for key in keys}
+    gvars = {key: gvars_of(whole, key) for key in keys}
     result = ThreePoint(findings, [end.spectrum for end in ends], ratios, gvars, joint)
     inputs = source.model_inputs_of(result._quoted)
     result.model_inputs = np.concatenate([np.zeros(0, object), *(one.gvars for one in inputs)])

@@ -1,8 +1,10 @@
 import json
 
+import numpy as np
 import pytest
 import simulate_oscillator as oscillator
 
+from lsqfit_ode import read
 from lsqfit_ode.cli import main
 
 FILE = str(oscillator.THREE_POINT_FILE)
@@ -28,6 +30,19 @@ def test_json_has_each_current_with_its_warnings(capsys):
     assert whole["source"]["tp"] == oscillator.PERIOD
     assert single["summation"] is None
     assert f"T6: {single['warnings'][0]}" in err
+
+
+def test_several_two_point_functions_and_an_imaginary_signal(capsys, tmp_path):
+    data = read(FILE)
+    rng, path = np.random.default_rng(1), tmp_path / "data.npz"
+    other = -2 * data["SS"] * (1 + 0.1 * rng.normal(size=data["SS"].shape))
+    np.savez(path, SS=data["SS"], other=other, T9=1j * data["T9"], T15=1j * data["T15"])
+    assert main([str(path), "--source", "SS,other", "--three-point", "T9=9,T15=15", "--json"]) == 0
+    (record,) = json.loads(capsys.readouterr().out)["results"].values()
+    element = record["matrix_element"]
+    assert abs(element["mean"] - oscillator.exact_matrix_element()) < 3 * element["sdev"] < 1
+    assert record["imaginary"]
+    assert set(record["source"]["amplitudes"]) == {"SS", "other"}
 
 
 @pytest.mark.parametrize(
