@@ -101,7 +101,7 @@ def find_separator(sample: list[str]) -> str | None:
     for separator in ";|":
         if 2 * sum(separator in row for row in sample) > len(sample):
             return separator
-    with_commas = [row for row in sample if "," in _QUOTED.sub("", row)]
+    with_commas = [row for row in sample if "," in _QUOTED.sub("x", row).rstrip(", \t")]
     if not with_commas:
         return None
     if all(_COMMA_NUMBER.fullmatch(row) for row in sample):

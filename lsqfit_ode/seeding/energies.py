@@ -136,6 +136,12 @@ def _tower(solution: Solution, oscillating: bool) -> tuple[np.ndarray, np.ndarra
     decaying = [
         i for i, term in enumerate(solution.terms) if term.family == family and masses[i] >= 0
     ]
+    # A thermal term is no level. It is worth a state of the model only if its energy is known.
+    decaying = [
+        i
+        for i in decaying
+        if not solution.terms[i].thermal or solution.sdev[i] <= BARELY_RESOLVED * masses[i]
+    ]
     lightest = min((masses[i] for i in decaying if not solution.terms[i].pair), default=np.inf)
     kept = sorted((i for i in decaying if masses[i] >= lightest), key=lambda i: masses[i])
     energies, errors = np.maximum(masses[kept], SMALLEST_GAP), solution.sdev[kept]

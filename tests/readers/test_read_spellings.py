@@ -33,6 +33,7 @@ SPELLINGS = {
     "commas": lambda text: text.replace(" ", ","),
     "commas and spaces": lambda text: text.replace(" ", ", "),
     "trailing separators": lambda text: text.replace(" ", ",").replace("\n", ",,\n,,,\n"),
+    "spaces, and a comma at the end": lambda text: text.replace("\n", ",\n"),
     "semicolons": lambda text: text.replace(" ", ";").replace(".", ","),
     "separator hint": lambda text: "sep=;\n" + text.replace(" ", ";"),
     "tabs and decimal commas": lambda text: text.replace(" ", "\t").replace(".", ","),

@@ -353,7 +353,7 @@ def test_the_etab_matrix_with_generic_priors(real_data):
     data = gv.dataset.avg_data(gv.dataset.Dataset(str(real_data / "etab.h5")))
     times = range(1, 24)
     models = [
-        Corr2(f"1s0.{x}{y}", x, y, "dE", tdata=times, otherdata=[f"1s0.{y}{x}"] * (x != y))
+        Corr2(f"1s0.{x}{y}", x, y, "dE", tdata=times, otherdata=[] if x == y else [f"1s0.{y}{x}"])
         for i, x in enumerate("lgde")
         for y in "lgde"[i:]
     ]
