@@ -182,7 +182,10 @@ def _closing_text(
         above_first = differences({outcome.name: outcome.ground_state for outcome in finished})
         rows = {
             outcome.name: OverviewRow(
-                outcome.masses, bool(outcome.warnings), above_first.get(outcome.name)
+                outcome.masses,
+                failed=outcome.error is not None,
+                has_warnings=bool(outcome.warnings),
+                difference=above_first.get(outcome.name),
             )
             for outcome in finished
         }

@@ -18,7 +18,8 @@ _SECOND_LOOK = "needs a second look"
 
 class OverviewRow(NamedTuple):
     masses: dict[str, str]
-    """By the name of the state. Empty if the key failed."""
+    """By the name of the state."""
+    failed: bool
     has_warnings: bool
     difference: tuple[str, gv.GVar] | None
     """The first key of its ensemble, and the ground state's mass less that of this key."""
@@ -78,8 +79,9 @@ def _without_warnings(table: Table) -> Table:
 
 
 def quoted_masses(analysis: Analysis) -> dict[str, str]:
-    names = state_names(analysis.quoted._description.terms)
-    return {name: number(state.mass) for name, state in zip(names, analysis.quoted.states)}
+    terms = analysis.quoted._description.terms
+    states = zip(terms, state_names(terms), analysis.quoted.states)
+    return {name: number(state.mass) for term, name, state in states if not term.constant}
 
 
 def overview_text(overview: Mapping[str, OverviewRow], averaged: bool) -> str:
@@ -93,7 +95,7 @@ def overview_text(overview: Mapping[str, OverviewRow], averaged: bool) -> str:
             other, difference = row.difference or (None, None)
             cells.append(number(difference) if other == first else "")
     for cells, row in zip(rows, overview.values()):
-        if not row.masses:
+        if row.failed:
             cells.append("failed")
         elif row.has_warnings:
             cells.append(_SECOND_LOOK)

@@ -25,9 +25,9 @@ _DATA_OPTIONS = (
     *("srcs", "snks", "keyfmt"),
 )
 
-_MOST_WIDENING = 4.0
-"""The backward state is shown unless the frame would grow by more than this factor, which would
-flatten the forward plateau."""
+_MOST_WIDENING = 2.0
+"""The frame takes in the backward state unless it would grow by more than this factor, which
+would flatten the forward plateau."""
 
 _SIGNIFICANT = 3.0
 """In errors: a value that is no noise."""
@@ -35,7 +35,7 @@ _SIGNIFICANT = 3.0
 _ZIGZAG_TURNS = 4
 """So many significant turns in a row show an oscillating state. Normal states make none."""
 
-_BACKWARD_COLOUR = "C3"
+_BACKWARD_COLOUR = "darkred"
 
 
 @dataclass(frozen=True)
@@ -231,7 +231,7 @@ def _flattest(series: _Series) -> Any:
 
 
 def _framed(plateaus: list[_Plateau]) -> tuple[list[_Plateau], Frame]:
-    """Those that are shown, and their frame."""
+    """Those that are framed, and their frame."""
     forward = [plateau for plateau in plateaus if not plateau.series[0].backward] or plateaus
     narrow, wide = (
         frame_of_all([plateau.mass for plateau in some], [plateau.frame for plateau in some])
@@ -240,8 +240,22 @@ def _framed(plateaus: list[_Plateau]) -> tuple[list[_Plateau], Frame]:
     return (plateaus, wide) if wide.height < _MOST_WIDENING * narrow.height else (forward, narrow)
 
 
+def _draw_outside(canvas: Canvas, plateau: _Plateau) -> None:
+    """A backward state with one entry in the legend, for a user who widens the frame."""
+    for index, series in enumerate(plateau.series):
+        shown = plateau.frame.signal(series.masses)
+        style = canvas.style(index) | {"color": _BACKWARD_COLOUR}
+        canvas.points(series.times[shown], series.masses[shown], style, "", series.fitted[shown])
+    name = f"{plateau.name} = {number(plateau.mass)}, off scale"
+    canvas.band(plateau.mass, name, _BACKWARD_COLOUR)
+
+
 def _draw(canvas: Canvas, plateaus: list[_Plateau], step: float) -> None:
-    plateaus, frame = _framed(plateaus)
+    framed, frame = _framed(plateaus)
+    for plateau in plateaus:
+        if plateau.name and not any(plateau is one for one in framed):
+            _draw_outside(canvas, plateau)
+    plateaus = framed
     every = [(plateau, series) for plateau in plateaus for series in plateau.series]
     of_levels = len(plateaus) > 1 and all(p.name and not s.name for p, s in every)
     visible_times: list[float] = []

@@ -228,6 +228,28 @@ def test_a_matrix_has_the_gevp_beside_it(run, results):
     assert "fit - GEVP" in out
 
 
+def test_a_file_for_each_element_is_a_matrix(results, run, tmp_path):
+    for key, rows in ode.example_data().items():
+        np.save(tmp_path / f"C_{key[0]}_{key[1]}.npy", rows)
+    pattern = tmp_path / "C_{src}_{snk}.npy"
+    apart = results(pattern, "--no-average")["matrix"]
+    whole = results("--example", "--matrix", "--no-average")["matrix"]
+    assert (apart["masses"], apart["gevp"]) == (whole["masses"], whole["gevp"])
+    assert list(apart["amplitudes"]) == ["L,L", "L,S", "S,L", "S,S"]
+    assert "overwritten" in run(pattern, "-o", tmp_path / "C_S_L.npy")[2]
+
+
+def test_a_thermal_term_is_listed_apart_from_the_levels(results, run, tmp_path):
+    mean = exponentials(TIMES, [0.08, 0.6], [0.002, 1.0], 24)
+    np.savez(tmp_path / "two.npz", pipi=noisy(mean, count=150))
+    result = results(tmp_path / "two.npz", "--thermal")["pipi"]
+    assert agrees(result["levels_to_quote"][0], 0.6)
+    for part in (result, result["model_average"]):
+        assert part["masses"] == part["thermal"]["masses"] + part["levels"]
+        assert part["thermal"]["masses"][0]["mean"] < 0.2
+    assert "thermal" in run(tmp_path / "two.npz", "--thermal")[1]
+
+
 def test_a_matrix_without_a_gevp_keeps_its_fit(run):
     status, out, err = run(OSCILLATOR, "--matrix", "--key", "SS,LS", "--no-average")
     assert (status, "Z[L]" in out, "there is no GEVP" in err) == (0, True, True)

@@ -136,7 +136,7 @@ def test_both_sinks_of_a_baryon_are_named_and_its_plateau_is_framed(ax, analysis
     plots.effective_mass(subject, ax, **(options if subject is data else {}))
     assert {"source S, sink S", "source S, sink P"} <= set(legend(ax))
     low, high = ax.get_ylim()
-    assert 0.45 < low < 0.6 < high < 1.4
+    assert 0.45 < low < 0.6 < high < 1.1
     assert ax.get_xlim()[1] <= 17
 
 
