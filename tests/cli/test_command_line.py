@@ -234,7 +234,8 @@ def test_a_file_for_each_element_is_a_matrix(results, run, tmp_path):
     pattern = tmp_path / "C_{src}_{snk}.npy"
     apart = results(pattern, "--no-average")["matrix"]
     whole = results("--example", "--matrix", "--no-average")["matrix"]
-    assert (apart["masses"], apart["gevp"]) == (whole["masses"], whole["gevp"])
+    for ours, theirs in ((apart, whole), (apart["gevp"], whole["gevp"])):
+        assert ours["masses"] == plain(gv.gvar(m["mean"], m["sdev"]) for m in theirs["masses"])
     assert list(apart["amplitudes"]) == ["L,L", "L,S", "S,L", "S,S"]
     assert "overwritten" in run(pattern, "-o", tmp_path / "C_S_L.npy")[2]
 
