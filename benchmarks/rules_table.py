@@ -31,6 +31,7 @@ RULES: dict[str, Rule] = {
     "highest_order_within_reach": Threshold("candidates.REACH", 0),
     "state_false_alarm": Threshold("STATE_FALSE_ALARM", inf),
     "credit_withheld": Threshold("CREDIT_WITHHELD", 0, pure=True),
+    "widest_error": Threshold("WIDEST_ERROR", inf, pure=True),
     "sharp_spectrum": Threshold("candidates.SHARP", inf, pure=True),
     # fit/search.py and fit/exotics.py
     "evidence_for_oscillation": Function("search._require_evidence", only_objects=True),
@@ -60,11 +61,12 @@ RULES: dict[str, Rule] = {
     "unseen_amplitude_warning": Threshold("diagnostics.UNSEEN", 0, pure=True),
     "loose_mass_warning": Threshold("LEAST_MASS_TO_ERROR", 0, pure=True),
     "loose_pole_warning": Threshold("LOOSE_POLE", inf, pure=True),
+    "split_pole_warning": Function("split_pole_warnings"),
     # fit/thermal.py
     "faint_amplitude": Threshold("thermal.FAINT_AMPLITUDE", 0, pure=True),
     "size_of_thermal_term": Threshold("thermal.THERMAL_SIZE", 1),
     "flat_term": Threshold("thermal.FLAT_TERM", 0, pure=True),
-    "constant_for_thermal_term": Function("exotics._try_constants"),
+    "constant_for_thermal_term": Function("settle_thermal_terms"),
     "thermal_warning": Function("thermal.thermal_warnings"),
     # fit/data_checks.py and fit/sharing.py
     "few_samples_warning": Function("data_checks.few_samples"),

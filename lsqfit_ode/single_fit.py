@@ -10,6 +10,7 @@ from .fit.spectrum import Spectrum
 from .fit.tying import spectrum_from
 from .matrix.problem import Problem
 from .options import Multiplicity, Options, Period, Time
+from .threads import one_blas_thread
 
 
 def initial_fit(
@@ -121,7 +122,8 @@ def initial_fit(
         Where the result needs a second look. `Spectrum.warnings` keeps the messages.
     """
     options = Options(**{name: value for name, value in locals().items() if name != "data"})
-    spectrum = fit_of(Problem(data, options))
+    with one_blas_thread():
+        spectrum = fit_of(Problem(data, options))
     warn_of(spectrum.warnings)
     return spectrum
 

@@ -154,7 +154,8 @@ def group_channels(
             shares[twins[0]], shares[twins[1]] = share, 1 - share
     pairs = np.array(distinct)
     grouping = Grouping(paths, tuple(distinct.index(e) for e in elements), tuple(shares))
-    if can_factorise(pairs):
+    # The slopes of double poles are no products of overlaps.
+    if can_factorise(pairs) and not (options and options.double_poles):
         return replace(grouping, srcs=layout.srcs, pairs=pairs)
     return grouping
 

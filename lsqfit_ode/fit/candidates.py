@@ -21,8 +21,11 @@ POOR_FIT = 1e-3
 STATE_FALSE_ALARM = 0.03
 """Of a state above others. A false one only widens their errors, so the test is lenient."""
 
-FAINT, CLEAR = 3.0, 5.0
-"""In errors, with all else free: an amplitude that needs further evidence, and one that is sure."""
+FAINT = 3.0
+"""In errors, with all else free: a smaller amplitude needs further evidence."""
+
+CLEAR = 5.0
+"""In errors, with all else free: a larger amplitude is sure."""
 
 REACH = 12.0
 """In the information criterion: a fit further behind the best has less than 1/400 of its weight."""
@@ -31,9 +34,16 @@ CREDIT_WITHHELD = 1.7
 """Of the 2 that the information criterion credits for each point, when one fit is chosen. With
 less, an early window wins in which a missing state shifts the others; with more, errors grow."""
 
-SHARP, FITS_WELL = 100.0, 0.02
-"""Gap over error of every state, and Q, from which the widest window is taken. In the closure
-families, whose towers have no end, fits that lack a state reach a ratio of 60."""
+WIDEST_ERROR = 4.0
+"""Of the ground state, over the least among windows that fit alike. A later window than that has
+given up the signal, as happens within a few slices where the noise does not fall with time."""
+
+SHARP = 100.0
+"""Gap over error of every state, from which the widest window that fits well is taken. In the
+closure families, whose towers have no end, fits that lack a state reach a ratio of 60."""
+
+FITS_WELL = 0.02
+"""Q of a fit that gives no reason to look further."""
 
 
 @dataclass(eq=False)
@@ -114,9 +124,7 @@ class Candidate(Seed):
         ratios = [np.inf]
         for tower in self.towers.values():
             ladder = [(0.0, 0.0)] + [
-                (self.masses[i], self.mass_errors[i])
-                for i in tower
-                if self.terms[i].simple and not self.terms[i].thermal
+                (self.masses[i], self.mass_errors[i]) for i in tower if self.terms[i].is_level
             ]
             ratios += [(b - a) / max(da, db, TINY) for (a, da), (b, db) in pairwise(ladder)]
         return min(ratios)
@@ -148,7 +156,7 @@ def in_standard_order(seed: Seed, model: Model) -> Seed:
         [
             masses[order][[not term.constant for term in terms]],
             frequencies[order][[term.pair for term in terms]],
-            linear[:, columns].ravel(),
+            Model.of(terms, model.axis).flattened(linear[:, columns]),
         ]
     )
     return Seed(seed.size, terms, parameters, None if seed.signs is None else seed.signs[order])
@@ -174,6 +182,8 @@ def choose(candidates: list[Candidate], order: int | None = None) -> Candidate:
     complete = [c for c in near if c.resolution > SHARP and c.Q > FITS_WELL]
     if complete:
         return min(complete, key=lambda c: (-c.size, c.score))
+    least_error = min(c.mass_errors[c.ground] for c in near)
+    near = [c for c in near if not c.mass_errors[c.ground] > WIDEST_ERROR * least_error]
     return min(near, key=lambda c: c.score + CREDIT_WITHHELD * c.size)
 
 

@@ -22,8 +22,11 @@ one with a lighter state must beat it. Noise does that in 1% of windows."""
 DISAGREEMENT = 3.5
 """In errors: the distance of a rival's ground state."""
 
-UNSEEN, LEAST_MASS_TO_ERROR = 2.0, 7.0
-"""Amplitude and mass over their errors, below which the ground state is not linear in the data."""
+UNSEEN = 2.0
+"""Amplitude over its error, below which the ground state is not linear in the data."""
+
+LEAST_MASS_TO_ERROR = 7.0
+"""The same for its mass."""
 
 LOOSE_POLE = 0.005
 """Error of a multiple pole's mass × span of times. The splitting that the data allows goes as its
@@ -151,10 +154,16 @@ def structure_warnings(solution: Solution) -> list[str]:
     if terms[ground].family == NORMAL and any(term.pair for term in terms[:ground]):
         warnings.append(
             "a complex pair decays more slowly than the lightest of `masses`: see `states`, and "
-            "check the data and tp"
+            "check the data and tp; noise makes such a pair of a double pole, for which give "
+            "multiplicity=2"
         )
     span = np.ptp(solution.points.axis.time)
-    if terms[ground].multiplicity > 1 and solution.sdev[ground] * span > LOOSE_POLE:
+    declared = solution.points.axis.multiplicity is not None
+    if (
+        not declared
+        and terms[ground].multiplicity > 1
+        and solution.sdev[ground] * span > LOOSE_POLE
+    ):
         warnings.append(
             "the ground state was fitted as (A + B t) exp(-M t), which two states of opposite sign "
             "can imitate: if you expect such a term, give multiplicity=2; if not, its mass is too "

@@ -5,15 +5,16 @@ masses are wrong and their errors far from linear. So roots that the data cannot
 made one, as the paper does within its tolerances δ_R and δ_I; here the errors set them.
 """
 
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
-from ..ode.axis import BACKWARD, NORMAL, OSCILLATING, Axis
+from ..ode.axis import BACKWARD, OSCILLATING, Axis
 from ..ode.basis import Term
 from ..ode.graphs import groups
 from ..ode.tolerances import TINY
-from .candidates import REACH, Candidate, Seed, best_of
+from .candidates import CLEAR, REACH, Candidate, Seed, best_of
 from .constrained import fit_constrained
 from .objections import INSIGNIFICANT, MERGED, NEEDLESS, NO_DECAY, TOWER_FALSE_ALARM, mass_range
 from .scoring import FitsTried
@@ -54,7 +55,7 @@ def settle_exotics(fits_tried: FitsTried) -> None:
                 waiting.append(fits_tried.enter(fit))
         if not split:
             break
-    _try_constants(fits_tried)
+    settle_thermal_terms(fits_tried)
     _object_to_imitations(fits_tried)
     bar = _best_ordinary_score(fits_tried) - EXOTIC_MARGIN
     for candidate in fits_tried.found:
@@ -76,26 +77,52 @@ def _is_exotic(candidate: Candidate, fits_tried: FitsTried) -> bool:
     )
 
 
-def _try_constants(fits_tried: FitsTried) -> None:
-    """Let a constant compete with each thermal term: equal hadrons at rest give one, and a free
-    mass takes up a part of the ground state. If the user asks for such a term, add one to the fits
-    that have none."""
-    axis, best = fits_tried.points.axis, best_of(fits_tried.found)
-    if best is None or not fits_tried.allows_thermal_terms or not _may_hold_constant(axis):
+def settle_thermal_terms(fits_tried: FitsTried) -> None:
+    """Fit each model with a thermal term again without it, and with a constant in its place.
+
+    The first shows what the term is worth. The second is what equal hadrons at rest give, where a
+    free mass takes up a part of the ground state. If the user asks for such a term, a constant is
+    also added to the models that have none.
+    """
+    axis, options, best = fits_tried.points.axis, fits_tried.options, best_of(fits_tried.found)
+    if best is None or not fits_tried.allows_thermal_terms:
         return
-    seeds = {}
-    fitted = {(c.size, _kinds(c.terms)) for c in fits_tried.found}
-    for c in fits_tried.found:
-        if c.score > best.score + REACH or any(t.constant or t.pair for t in c.terms):
-            continue
-        kept = [i for i, t in enumerate(c.terms) if not (t.thermal and t.family == NORMAL)]
-        if len(kept) < len(c.terms) or (fits_tried.options.thermal and c.dof > axis.channels):
-            terms = (Term(constant=True), *(c.terms[i] for i in kept))
-            seeds[c.size, _kinds(terms)] = Seed(c.size, terms, np.array(c.masses)[kept])
-    most_roots = fits_tried.options.order or np.inf
-    new = [seed for key, seed in seeds.items() if key not in fitted and seed.order <= most_roots]
-    for fit in fit_constrained(fits_tried, new):
+    near = [c for c in fits_tried.found if c.score < best.score + REACH]
+    near = [c for c in near if not any(term.constant or term.pair for term in c.terms)]
+    doubtful = [c for c in near if c.objection is None and _has_faint_thermal_term(c)]
+    for fit in fit_constrained(fits_tried, [_without_thermal_terms(c, axis) for c in doubtful]):
         fits_tried.enter(fit)
+    for candidate in doubtful:
+        fits_tried.judge(candidate)
+    if not _may_hold_constant(axis):
+        return
+    seeds, fitted = [], {(c.size, _kinds(c.terms)) for c in fits_tried.found}
+    for candidate in near:
+        levels = _without_thermal_terms(candidate, axis)
+        seed = replace(levels, terms=(Term(constant=True), *levels.terms))
+        replaces = levels.order < candidate.order
+        is_added = options.thermal and candidate.dof > axis.channels
+        key = seed.size, _kinds(seed.terms)
+        if (replaces or is_added) and key not in fitted and seed.order <= (options.order or np.inf):
+            seeds.append(seed)
+            fitted.add(key)
+    for fit in fit_constrained(fits_tried, seeds):
+        fits_tried.enter(fit)
+
+
+def _has_faint_thermal_term(candidate: Candidate) -> bool:
+    return any(t.thermal and s < CLEAR for t, s in zip(candidate.terms, candidate.significance))
+
+
+def _without_thermal_terms(candidate: Candidate, axis: Axis) -> Seed:
+    """Also without those that have stopped decaying."""
+    masses = np.array(candidate.masses)
+    kept = [
+        i
+        for i, term in enumerate(candidate.terms)
+        if not term.thermal and masses[i] > mass_range(axis)[0]
+    ]
+    return Seed(candidate.size, tuple(candidate.terms[i] for i in kept), masses[kept])
 
 
 def _kinds(terms: tuple[Term, ...]) -> tuple[Term, ...]:

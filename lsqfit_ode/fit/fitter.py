@@ -13,6 +13,7 @@ from ..data.measurements import Measurements
 from ..data.points import Points, Symmetry, fold_points, group_channels
 from ..data.weighting import NO_SIGNAL, Setup
 from ..exceptions import ODEError, WarningText, code_of
+from ..limits import MAX_ORDER
 from ..ode.differences import highest_order
 from ..ode.model import Model
 from ..ode.roots import Discarded, assign, discard, roots_of
@@ -20,6 +21,7 @@ from ..options import Options
 from . import diagnostics
 from .candidates import Candidate, choose
 from .data_checks import events_as_configurations, sample_warnings, source_warnings
+from .double_poles import require_compatible, require_multiplicities, split_pole_warnings
 from .event_solver import condition_numbers
 from .exactness import may_be_noise_free
 from .minimum import minimum_solution
@@ -33,6 +35,10 @@ from .solution import Solution
 from .symmetry import hypotheses, zero_warnings
 from .thermal import marked_solution, thermal_warnings
 from .windows import SIGNAL, before_rectified_noise, window_sizes, without_tail
+
+LEAST_ASSUMED_NOISE = 1e-10
+"""The relative error given to data without errors is no smaller: a fit in doubles would see its own
+rounding."""
 
 NO_FACTORISATION = WarningText(
     "the amplitudes do not factorise into overlaps, so the members were fitted with shared masses "
@@ -108,8 +114,8 @@ class Fitter:
 
     def solution(self) -> Solution:
         with self.explained():
-            found = self.prepared.solution or _solve_noisy(self)
-            return finish(found, self.prepared, self.data, self.options)
+            solution = self.prepared.solution or _solve_noisy(self)
+            return finish(solution, self.prepared, self.data, self.options)
 
 
 def solve(data: Measurements, layout: MatrixLayout | None, options: Options) -> Solution:
@@ -119,18 +125,24 @@ def solve(data: Measurements, layout: MatrixLayout | None, options: Options) -> 
 def prepare(data: Measurements, layout: MatrixLayout | None, options: Options) -> Prepared:
     if options.error_method != "linear" and data.rows is None:
         raise no_samples(options)
+    require_compatible(options)
     if may_be_noise_free(data):
         grouping, alternatives = group_channels(data, layout, options), []
         for choice in hypotheses(data, options):
-            points = fold_points(data, grouping, choice.symmetry, options)
+            points = fold_points(
+                data, grouping, choice.symmetry, replace(options, multiplicity=None)
+            )
             alternatives.append(without_tail(points, options, noisy=False))
         _require_enough_points(max(alternatives, key=len), options)
-        usable = [p for p in alternatives if highest_order(p.axis, 99) >= (options.order or 1)]
+        usable = [
+            p for p in alternatives if highest_order(p.axis, MAX_ORDER) >= (options.order or 1)
+        ]
         solution, level = solve_noise_free(data, usable, options)
         if solution is not None:
+            require_multiplicities(solution, options)
             return Prepared(_with_thermal_terms(solution, options), warnings=grouping.warnings)
         if data.exact:
-            return _prepare_without_errors(data, layout, options, max(level, 1e-10))
+            return _prepare_without_errors(data, layout, options, max(level, LEAST_ASSUMED_NOISE))
     return _prepare_noisy(data, layout, options)
 
 
@@ -220,6 +232,7 @@ def noisy_warnings(
             best, searched.candidates, error, None if options.order else seen
         ),
         *thermal_warnings(solution, options.thermal),
+        *split_pole_warnings(setup, best),
         *diagnostics.structure_warnings(solution),
         *sample_warnings(setup, solution),
     ]
@@ -297,8 +310,8 @@ def _require_enough_points(points: Points, options: Options) -> None:
 def _with_assumed_errors(data: Measurements, level: float) -> Measurements:
     size = np.abs(data.mean)
     for channel in data.channels:
-        own = size[channel.span]
-        own[1:-1] = np.maximum(own[1:-1], np.sqrt(own[:-2]) * np.sqrt(own[2:]))
+        part = size[channel.span]
+        part[1:-1] = np.maximum(part[1:-1], np.sqrt(part[:-2]) * np.sqrt(part[2:]))
     return replace(data, cov=np.diag((level * size) ** 2), precise=None)
 
 

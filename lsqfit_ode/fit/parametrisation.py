@@ -28,7 +28,8 @@ class Parametrisation:
     """Masses are sums of gaps `dE`, as in corrfitter, which keeps them positive and ordered.
 
     Amplitudes `a`, or overlaps `Z`, are in units of their starting values at the beginning of the
-    window: lsqfit's fitter silently drops directions of the Jacobian that are badly scaled.
+    window: lsqfit's fitter silently drops directions of the Jacobian that are badly scaled. With
+    the option `multiplicity`, `aslope` has the coefficients of t for the correlators that have any.
     """
 
     def __init__(self, description: Description) -> None:
@@ -69,8 +70,16 @@ class Parametrisation:
             blocks["omega" + suffix] = len(basis.massive) + np.flatnonzero(
                 family[basis.paired] == index
             )
-            columns = linear[:, family[basis.owner] == index]
-            blocks[letter + suffix] = columns if self._description.paths[0] else columns[0]
+            in_family = family[basis.owner] == index
+            tables = {letter: linear[:, in_family]}
+            if (multiplicity := self.model.axis.multiplicity) is not None:
+                doubled = linear[np.array(multiplicity) == 2]
+                tables = {
+                    "a": linear[:, in_family & (basis.powers == 0)],
+                    "aslope": doubled[:, in_family & (basis.powers == 1)],
+                }
+            for name, table in tables.items():
+                blocks[name + suffix] = table if self._description.paths[0] else table[0]
         return {name: block for name, block in blocks.items() if block.size}
 
     def _units(self, start: np.ndarray) -> np.ndarray:
@@ -153,7 +162,9 @@ class Parametrisation:
         results, basis, pairs = self.results(p), self.model.basis, self._description.pairs
         count = len(basis.terms)
         linear = results[2 * count :]
-        if pairs is not None:
+        if pairs is None:
+            linear = self.model.flattened(linear.reshape(self.model.axis.channels, -1))
+        else:
             if any(name.endswith("amplitudes") for name in names):
                 return None
             linear = factorise(linear.reshape(len(pairs), -1), pairs)[0].ravel()

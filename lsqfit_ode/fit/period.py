@@ -30,6 +30,9 @@ def decide_symmetry(
     if len(choices) == 1:
         return choices[0].symmetry, contradictions(data, options)
     undecided = np.flatnonzero(np.ptp([c.symmetry.periods for c in choices], axis=0)).tolist()
+    # The rough fits below know simple poles only.
+    doubled = [options.for_member("multiplicity", channel.path) == 2 for channel in data.channels]
+    undecided = [i for i in undecided if not doubled[i]] or undecided
     precision = np.abs(data.mean) / (data.sdev + 1e-6 * np.abs(data.mean) + TINY)
     best = max(undecided, key=lambda i: np.median(precision[data.channels[i].span][-4:]))
     channel = replace(data.channels[best], path=())

@@ -109,11 +109,12 @@ def with_more_states(description: Description, priors: dict[Place, gv.GVar]) -> 
             below = members[-1] if members else int(np.argmax(masses))
             place = members[-1] + 1 if members else sum(term.family < family for term in terms)
             start = max(mass, masses[below] * (1 + NEW_STATE)) if members else mass
-            for values, new in zip(
-                (terms, masses, from_priors, frequencies, columns),
-                (Term(family), start, mass, 0.0, NEW_STATE**2 * columns[below][:, :1]),
-            ):
-                values.insert(place, new)  # type: ignore[attr-defined]
+            multiplicity = max(description.axis.multiplicity or (1,))
+            columns.insert(place, NEW_STATE**2 * columns[below][:, :multiplicity])
+            terms.insert(place, Term(family, multiplicity))
+            masses.insert(place, start)
+            from_priors.insert(place, mass)
+            frequencies.insert(place, 0.0)
             members.append(place)
     if len(terms) == len(description.terms):
         return [description]

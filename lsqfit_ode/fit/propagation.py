@@ -114,7 +114,7 @@ def _constant_mass_noise(
     for index in [i for i, term in enumerate(basis.terms) if term.constant]:
         coefficients = np.where(basis.owner == index, model.split(parameters)[1], 0)
         nonlinear = parameters[: basis.nonlinear_count]
-        level = model.predict(np.append(nonlinear, coefficients)[None])[0][0]
+        level = model.predict(np.append(nonlinear, model.flattened(coefficients))[None])[0][0]
         middle = np.abs(axis.period[axis.channel]) / 2
         change = whitener @ (
             level * ((axis.time - middle) ** 2 / 2 if axis.mirrored else axis.time)

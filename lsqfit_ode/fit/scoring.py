@@ -47,10 +47,21 @@ class FitsTried:
         rivals = [c.chi2 for c in lower if c.order > nearest] + [c.chi2 for c in alike]
         return min(rivals, default=float(self.target[:size] @ self.target[:size]))
 
+    def _steps(self, candidate: Candidate) -> int:
+        """The search adds a root at a time, or a state with both its roots."""
+        return candidate.order if self.points.axis.multiplicity is None else len(candidate.terms)
+
     def enter(self, candidate: Candidate) -> Candidate:
+        self.judge(candidate)
+        self.found.append(candidate)
+        self._by_size[candidate.size].append(candidate)
+        return candidate
+
+    def judge(self, candidate: Candidate) -> None:
+        """Set its chance, its thermal terms and any objection, by the fits made so far."""
         size, order = candidate.size, candidate.order
         chi2 = self.lowest_chi2(size, order, candidate.signs is not None)
-        added = math.ceil((size - candidate.dof) / order)
+        added = math.ceil((size - candidate.dof) / self._steps(candidate))
         # Roots that the user asks for are judged by the scatter that the data shows.
         share = scatter_share(candidate.chi2, candidate.dof) if self.options.order else 1.0
         candidate.chance = self.chance((chi2 - candidate.chi2) / share, added)
@@ -64,6 +75,3 @@ class FitsTried:
                 self.points.axis,
             )
         candidate.objection = objection_to(candidate, self.points.axis, self.options)
-        self.found.append(candidate)
-        self._by_size[size].append(candidate)
-        return candidate

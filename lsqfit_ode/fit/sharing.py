@@ -41,11 +41,11 @@ def sharing_warnings(solution: Solution) -> list[str]:
     if not apart(lightest):
         return []
     # A loose excited state of one member will settle on any mass that another member offers.
-    found = apart(present if solution.noise_free else lightest | _resolved(solution, present))
-    if not found:
+    unlinked = apart(present if solution.noise_free else lightest | _resolved(solution, present))
+    if not unlinked:
         return []
     return [
-        f"{describe(found[1])} shares no states with {describe(found[0])}: a joint fit gains "
+        f"{describe(unlinked[1])} shares no states with {describe(unlinked[0])}: a joint fit gains "
         "nothing and mixes their spectra; fit them separately, or with fit_many"
     ]
 
@@ -88,14 +88,17 @@ def _resolved(solution: Solution, present: np.ndarray) -> np.ndarray:
     tangent = model.predict(parameters[None])[1][0]
     coefficient_rows = model.split(np.arange(len(parameters)))[1]
     for channel, member in enumerate(points.axis.members):
-        own = np.flatnonzero(present[channel, basis.massive])
+        measured = np.flatnonzero(present[channel, basis.massive])
         # Amplitudes that are not significant are still free to absorb part of a shift in mass.
-        rows = np.concatenate([own, coefficient_rows[channel]])
-        if not len(own) or len(rows) > len(member):
+        linear = coefficient_rows[channel]
+        rows = np.concatenate(
+            [measured, linear if model.fitted is None else linear[model.fitted[channel]]]
+        )
+        if not len(measured) or len(rows) > len(member):
             continue
         block = cov[np.ix_(member, member)]
         whitener = plain_weights(block, points.error_floor[member], SMALLEST_SVDCUT).whitener
         solver = pseudo_inverse(tangent[np.ix_(rows, member)] @ whitener.T)[0]
-        errors = np.linalg.norm(solver[: len(own)], axis=1)
-        resolved[channel, basis.massive[own]] = errors < MEASURED_ALONE * parameters[own]
+        errors = np.linalg.norm(solver[: len(measured)], axis=1)
+        resolved[channel, basis.massive[measured]] = errors < MEASURED_ALONE * parameters[measured]
     return resolved

@@ -13,6 +13,7 @@ from ..data.gvars import factory_of
 from ..data.source import Source
 from ..exceptions import ODEError, code_of, warn_of
 from ..ode.roots import Discarded
+from ..threads import one_blas_thread
 from .description import Description
 from .lsqfit_wrapper import goodness
 from .paper_weights import NOT_AT_MINIMUM
@@ -201,7 +202,7 @@ class Spectrum(Decomposition, ResultWithDict):
         prior = options.get("prior", {})
         data = self._parametrisation.times, self.fit_data[1]
         dropped = len(self._points) - self.p0.size - old.dof
-        with factory_of(self._points):
+        with factory_of(self._points), one_blas_thread():
             starts = self._starts(entries({name: prior[name] for name in prior if name in NAMES}))
             fits = [(run_fit(start, data, dropped, options), start) for start in starts]
             fit, start = min(fits, key=lambda pair: pair[0].chi2)

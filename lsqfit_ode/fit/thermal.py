@@ -114,7 +114,9 @@ def marked(
                 continue
             # A heavy effective state has a large amplitude too, but its mass is the looser one.
             looser = mass_errors[index] * masses[partner] > mass_errors[partner] * masses[index]
-            unestablished = faint and looser and significance[index] < FAINT
+            # A term that blurs with its partner is a part of that state.
+            apart = masses[partner] - masses[index] > FAINT * mass_errors[index]
+            unestablished = faint and looser and apart and significance[index] < FAINT
             if not (light.wraps or light.flat or unestablished):
                 break
             thermal.add(index)

@@ -84,9 +84,11 @@ class Basis:
         self._advance = np.where(sign != 0, self.anchors[..., None] - distance, 0.0)
         self._distance = distance
         self._factor = sign
+        self.powers = np.zeros(len(self.owner), int)
+        """Of t in each column."""
         if not self.simple:
-            powers = np.concatenate([np.arange(t.width) % t.multiplicity for t in terms])
-            self._factor = sign * distance ** powers[:, None]
+            self.powers = np.concatenate([np.arange(t.width) % t.multiplicity for t in terms])
+            self._factor = sign * distance ** self.powers[:, None]
             self._sine = np.concatenate([np.arange(t.width) >= t.multiplicity for t in terms])
 
     def split(self, nonlinear: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -53,7 +53,9 @@ class Objective:
         blocks = np.empty((batch, axis.channels, width, points))
         for channel, member in enumerate(axis.members):
             blocks[:, channel] = (flat[:, member] @ self.whitener.T[member]).reshape(columns.shape)
-        return self._masked(blocks.reshape(batch, -1, points), rows)
+        fitted = self.model.fitted
+        design = blocks.reshape(batch, -1, points) if fitted is None else blocks[:, fitted]
+        return self._masked(design, rows)
 
     def _masked(self, columns: np.ndarray, rows: Any) -> np.ndarray:
         return columns if self.mask is None else columns * self.mask[rows, None, :]
@@ -84,7 +86,8 @@ class Objective:
         design = self.design(columns, rows)
         gram = gram_of(design)
         linear = solve_gram(gram, design @ target.swapaxes(1, 2))[..., 0]
-        at_points = linear.reshape(len(linear), axis.channels, -1)[:, axis.channel].swapaxes(1, 2)
+        coefficients = self.model.split(np.concatenate([nonlinear, linear], axis=1))[1]
+        at_points = coefficients[:, axis.channel].swapaxes(1, 2)
         jacobian = self.whiten(basis.gradient(slopes, at_points), rows)
         rest = np.concatenate([target - linear[:, None] @ design, jacobian], axis=1)
         fitted = solve_gram(gram, design @ rest.swapaxes(1, 2))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,7 @@ class Model:
 
     The values are f(t) = Σ_k c[channel of t, k] × (column k of the basis at t).
     Results are laid out as masses, frequencies, and coefficients (channel × column) at t = 0.
+    Where the axis gives a channel simple poles, its coefficients of t are zero and no parameters.
     """
 
     basis: Basis
@@ -43,18 +45,36 @@ class Model:
     def of(cls, terms: Sequence[Term], axis: Axis) -> "Model":
         return cls(Basis(terms, axis), axis)
 
+    @cached_property
+    def fitted(self) -> np.ndarray | None:
+        """Channel × column: whether a coefficient is a parameter. None if all are."""
+        if self.axis.multiplicity is None:
+            return None
+        fitted = self.basis.powers < np.array(self.axis.multiplicity)[:, None]
+        return None if fitted.all() else fitted
+
+    def flattened(self, linear: np.ndarray) -> np.ndarray:
+        """From channel × column to the linear parameters."""
+        return linear.ravel() if self.fitted is None else linear[self.fitted]
+
     def parameters(self, results: np.ndarray) -> np.ndarray:
         """The inverse of `results` for one event, with free coefficients."""
         basis, count = self.basis, len(self.basis.terms)
         masses, frequencies = results[:count], results[count : 2 * count]
         decay = np.exp(-masses[basis.owner] * basis.anchors[0])
         coefficients = results[2 * count :].reshape(-1, len(decay)) * decay
-        return np.concatenate([masses[basis.massive], frequencies[basis.paired], *coefficients])
+        return np.concatenate(
+            [masses[basis.massive], frequencies[basis.paired], self.flattened(coefficients)]
+        )
 
     def split(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         count, width = self.basis.nonlinear_count, len(self.basis.owner)
         linear = parameters[..., count:]
-        return parameters[..., :count], linear.reshape(*linear.shape[:-1], -1, width)
+        if self.fitted is None:
+            return parameters[..., :count], linear.reshape(*linear.shape[:-1], -1, width)
+        table = np.zeros((*linear.shape[:-1], *self.fitted.shape), linear.dtype)
+        table[..., self.fitted] = linear
+        return parameters[..., :count], table
 
     def predict(self, parameters: np.ndarray, rows: Any = None) -> tuple[np.ndarray, np.ndarray]:
         """Values (batch × point) and their Jacobian (batch × parameter × point)."""
@@ -63,13 +83,10 @@ class Model:
         coefficients, response = self._coefficients(linear, rows)
         at_points = coefficients[:, self.axis.channel].swapaxes(1, 2)
         linear_part = response[..., self.axis.channel] * columns[:, None]
-        jacobian = np.concatenate(
-            [
-                self.basis.gradient(slopes, at_points),
-                linear_part.reshape(len(parameters), -1, len(self.axis)),
-            ],
-            axis=1,
-        )
+        linear_part = linear_part.reshape(len(parameters), -1, len(self.axis))
+        if self.fitted is not None:
+            linear_part = linear_part[:, self.fitted.ravel()]
+        jacobian = np.concatenate([self.basis.gradient(slopes, at_points), linear_part], axis=1)
         return (at_points * columns).sum(axis=1), jacobian
 
     def _coefficients(self, linear: np.ndarray, rows: Any = None) -> tuple[np.ndarray, np.ndarray]:
