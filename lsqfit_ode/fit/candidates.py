@@ -34,7 +34,7 @@ CREDIT_WITHHELD = 1.7
 """Of the 2 that the information criterion credits for each point, when one fit is chosen. With
 less, an early window wins in which a missing state shifts the others; with more, errors grow."""
 
-WIDEST_ERROR = 4.0
+WIDEST_ERROR = 8.0
 """Of the ground state, over the least among windows that fit alike. A later window than that has
 given up the signal, as happens within a few slices where the noise does not fall with time."""
 

@@ -151,6 +151,10 @@ def _instabilities(
 def structure_warnings(solution: Solution) -> list[str]:
     """Terms that are rarely physical in noisy data."""
     warnings, terms, ground = [], solution.terms, solution.ground
+    if all(term.constant or term.thermal for term in terms):
+        warnings.append(
+            "the data shows no level, only a constant: subtract the vacuum term, or add samples"
+        )
     if terms[ground].family == NORMAL and any(term.pair for term in terms[:ground]):
         warnings.append(
             "a complex pair decays more slowly than the lightest of `masses`: see `states`, and "

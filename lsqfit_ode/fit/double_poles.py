@@ -6,8 +6,6 @@ masses of the plain correlator, each as a double root of the ODE (arXiv:1907.099
 Noise splits a double root, so here the roots are held together from the start.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..data.weighting import Setup
@@ -15,7 +13,7 @@ from ..exceptions import ODEError
 from ..ode.axis import NORMAL, OSCILLATING
 from ..ode.basis import Term
 from ..options import Options
-from .candidates import REACH, Candidate, Seed, best_of
+from .candidates import REACH, Candidate, Seed
 from .constrained import fit_constrained
 from .exotics import FLAT
 from .orders import HEAVIER_BY, LIGHTER_BY, PARTNER_BY, WORTH_ANOTHER_ROOT
@@ -120,7 +118,7 @@ def require_multiplicities(solution: Solution, options: Options) -> None:
 
 
 def split_pole_warnings(setup: Setup, chosen: Candidate) -> list[str]:
-    """Where the two lightest levels are close, and double poles describe the data as well."""
+    """Where the two lightest levels are close, and a double pole describes the data as well."""
     axis = setup.points.axis
     levels = [i for i in chosen.towers.get(NORMAL, ()) if chosen.terms[i].is_level]
     if setup.options.multiplicity is not None or chosen.signs is not None or len(levels) < 2:
@@ -131,18 +129,25 @@ def split_pole_warnings(setup: Setup, chosen: Candidate) -> list[str]:
     cancel = chosen.strengths[levels[0]] * chosen.strengths[levels[1]] < 0
     if not (close and (cancel or axis.channels > 1)):
         return []
-    points = replace(setup.points, axis=replace(axis, multiplicity=(2,) * axis.channels))
-    options = replace(setup.options, order=None)
-    fits_tried = FitsTried(replace(setup, points=points, options=options, sizes=[chosen.size]))
-    solve_double_poles(fits_tried, 2 * len(chosen.terms))
-    double = best_of(fits_tried.found)
-    if double is None or double.score > chosen.score + REACH:
-        return []
-    mass = double.masses[double.ground]
-    if not lower - (upper - lower) < mass < upper + (upper - lower):
+    others = [i for i, term in enumerate(chosen.terms) if i not in levels[:2] and not term.pair]
+    masses = [chosen.masses[i] for i in others if not chosen.terms[i].constant]
+    start = np.array([(lower + upper) / 2, *masses])
+    terms = (Term(NORMAL, 2), *(chosen.terms[i] for i in others))
+    # The split may also have made up for the slope of the next level, or for a missing state.
+    doubled = [Term(NORMAL, 2) if i in levels[2:3] else chosen.terms[i] for i in others]
+    heavier = start.max() + HEAVIER_BY / axis.step
+    seeds = [
+        Seed(chosen.size, terms, start),
+        Seed(chosen.size, (terms[0], *doubled), start),
+        Seed(chosen.size, (*terms, Term(NORMAL)), np.append(start, heavier)),
+    ]
+    seeds = [s for s in seeds if len(s.parameters) + s.order * axis.channels <= chosen.size]
+    merged = min(fit_constrained(FitsTried(setup), seeds), key=lambda c: c.score, default=None)
+    if merged is None or merged.score > chosen.score + REACH:
         return []
     return [
         f"the levels at {lower:.4g} and {upper:.4g} may be one double pole, (A + B t) exp(-M t) "
-        f"with M = {mass:.4g}, as in a QED correction or a summed three-point function: if so, "
-        "give multiplicity=2, or {key: 2} for those correlators; if not, multiplicity=1"
+        f"with M = {merged.masses[0]:.4g}, as in a QED correction or a summed three-point "
+        "function: if so, give multiplicity=2, or {key: 2} for those correlators; if not, "
+        "multiplicity=1"
     ]

@@ -12,7 +12,7 @@ from ..data.layout import MatrixLayout
 from ..data.measurements import Measurements
 from ..data.points import Points, Symmetry, fold_points, group_channels
 from ..data.weighting import NO_SIGNAL, Setup
-from ..exceptions import ODEError, WarningText, code_of
+from ..exceptions import ROOT_CAUSE, ODEError, WarningText, code_of
 from ..limits import MAX_ORDER
 from ..ode.differences import highest_order
 from ..ode.model import Model
@@ -32,7 +32,7 @@ from .period import decide_symmetry
 from .search import SearchResult, search
 from .sharing import sharing_warnings
 from .solution import Solution
-from .symmetry import hypotheses, zero_warnings
+from .symmetry import contradictions, hypotheses, zero_warnings
 from .thermal import marked_solution, thermal_warnings
 from .windows import SIGNAL, before_rectified_noise, window_sizes, without_tail
 
@@ -68,6 +68,8 @@ class Fitter:
         self.data, self.options = data, options
         misplaced = source_warnings(data)
         self._faults = [*(text for text in data.warnings if code_of(text)), *misplaced]
+        with np.errstate(all="ignore"):
+            self._faults += contradictions(data, options)
         with self.explained():
             prepared = prepare(data, layout, options)
         if prepared.assumed_noise is not None:
@@ -83,7 +85,7 @@ class Fitter:
             with np.errstate(all="ignore"):
                 yield
         except ODEError as error:
-            if "searched" in vars(self):
+            if "searched" in vars(self) and ROOT_CAUSE not in map(code_of, self._faults):
                 self._faults += events_as_configurations(self.data, self.searched.free)
             if not self._faults:
                 raise
@@ -226,7 +228,11 @@ def noisy_warnings(
     seen = len(np.unique(points.axis.time[np.abs(points.mean) > SIGNAL * points.sdev]))
     error = solution.sdev[solution.ground]
     return [
-        *(source_warnings(setup.data) or events_as_configurations(setup.data, searched.free)),
+        *(
+            source_warnings(setup.data)
+            or contradictions(setup.data, options)
+            or events_as_configurations(setup.data, searched.free)
+        ),
         *([NO_FACTORISATION] if searched.factorises is False else []),
         *diagnostics.search_warnings(
             best, searched.candidates, error, None if options.order else seen

@@ -15,9 +15,14 @@ from .search import rough_search, search
 from .symmetry import FOLDED, ODD_PERIOD, Hypothesis, contradictions
 from .windows import ROUGH_WINDOWS, window_sizes, without_tail
 
-ALIKE, APART = 4.0, 2.0
-"""Two symmetries that fit alike within the first, with masses further apart in errors than the
-second, draw a warning."""
+ALIKE = 4.0
+"""In the information criterion: two symmetries that are nearer than this fit alike."""
+
+APART = 2.0
+"""In errors: if their ground states are further apart than this, they draw a warning."""
+
+FINEST_PRECISION = 1e-6
+"""The relative error below which a member counts as no more precise than another."""
 
 _Fit = tuple[float, Hypothesis, Candidate | None]
 """A hypothesis between its score and its best model."""
@@ -33,13 +38,13 @@ def decide_symmetry(
     # The rough fits below know simple poles only.
     doubled = [options.for_member("multiplicity", channel.path) == 2 for channel in data.channels]
     undecided = [i for i in undecided if not doubled[i]] or undecided
-    precision = np.abs(data.mean) / (data.sdev + 1e-6 * np.abs(data.mean) + TINY)
+    precision = np.abs(data.mean) / (data.sdev + FINEST_PRECISION * np.abs(data.mean) + TINY)
     best = max(undecided, key=lambda i: np.median(precision[data.channels[i].span][-4:]))
     channel = replace(data.channels[best], path=())
     single = data.subset([channel])
     grouping = group_channels(single, None)
-    plain = Options(tmax=float(channel.times[-1]), svdcut=options.svdcut)
-    whole = fold_points(single, grouping, Symmetry((0.0,)), plain)
+    whole_window = Options(tmax=float(channel.times[-1]), svdcut=options.svdcut)
+    whole = fold_points(single, grouping, Symmetry((0.0,)), whole_window)
     if len(without_tail(whole, Options())) < len(whole) and not options.symmetric:
         # The signal is lost in the noise long before a backward one could matter.
         return choices[0].symmetry, []
@@ -48,12 +53,15 @@ def decide_symmetry(
 
     def fit(choice: Hypothesis, roughly: bool) -> _Fit:
         symmetry = Symmetry((choice.symmetry.periods[best],), choice.symmetry.two_sided)
-        points = fold_points(single, grouping, symmetry, plain)
-        setup = Setup.of(single, points, plain, window_sizes(points, None, ROUGH_WINDOWS))
-        found = best_of((rough_search if roughly else search)(setup).candidates)
+        points = fold_points(single, grouping, symmetry, whole_window)
+        setup = Setup.of(single, points, whole_window, window_sizes(points, None, ROUGH_WINDOWS))
+        winner = best_of((rough_search if roughly else search)(setup).candidates)
         missing = 2 * (len(whole) - len(setup.points))
-        score = np.inf if found is None else found.score + EXOTIC_MARGIN * (not found.ordinary)
-        return score + missing + choice.penalty, choice, found
+        score = np.inf if winner is None else winner.score
+        if winner is not None and (winner.has_thermal_term or not winner.ordinary):
+            # Such terms can imitate a backward signal, or hide that there is none.
+            score += EXOTIC_MARGIN
+        return score + missing + choice.penalty, choice, winner
 
     for roughly in (True, False):
         fits: list[_Fit] = []
@@ -63,16 +71,16 @@ def decide_symmetry(
             if choice.penalty <= FOLDED + ODD_PERIOD or min(entry[0] for entry in fits) > hopeless:
                 fits.append(fit(choice, roughly))
         fits.sort(key=lambda entry: entry[0])
-        _, choice, found = fits[0]
+        _, choice, winner = fits[0]
         # An unusual period or a short window may only be hiding a constant or a multiple pole.
         usual = choice.penalty <= FOLDED + ODD_PERIOD
-        if found and not found.poor and usual and 2 * found.size > len(whole):
+        if winner and not winner.poor and usual and 2 * winner.size > len(whole):
             break
     return fits[0][1].symmetry, _symmetry_warnings(fits, best, channel.extent is not None)
 
 
 def _symmetry_warnings(fits: list[_Fit], channel: int, known: bool) -> list[str]:
-    score, choice, found = fits[0]
+    score, choice, winner = fits[0]
     if choice.symmetry.two_sided:
         return (
             []
@@ -84,14 +92,14 @@ def _symmetry_warnings(fits: list[_Fit], channel: int, known: bool) -> list[str]
         )
     for rival_score, rival, other in fits[1:]:
         if (
-            found is None
+            winner is None
             or other is None
             or rival_score > score + ALIKE
             or rival.symmetry.two_sided
         ):
             continue
-        shift = abs(found.masses[found.ground] - other.masses[other.ground])
-        if shift > APART * max(found.mass_errors[found.ground], other.mass_errors[other.ground]):
+        shift = abs(winner.masses[winner.ground] - other.masses[other.ground])
+        if shift > APART * max(winner.mass_errors[winner.ground], other.mass_errors[other.ground]):
             chosen, second = (f"{h.symmetry.periods[channel]:g}" for h in (choice, rival))
             names = (f"tp={None if name == '0' else name}" for name in (chosen, second))
             return [f"the data fits {' and '.join(names)} alike, with different masses: give tp"]

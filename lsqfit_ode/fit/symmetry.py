@@ -7,14 +7,20 @@ import numpy as np
 
 from ..data.measurements import Channel, Measurements, describe
 from ..data.points import Symmetry
-from ..exceptions import ODEError
+from ..exceptions import ROOT_CAUSE, ODEError, WarningText
 from ..ode.axis import mirrors_onto_grid
 from ..ode.tolerances import TINY
 from ..options import Options
 
-MEAN_PULL_SQUARED, LARGEST_PULL_SQUARED, STUDENT_TAILS = 12.0, 30.0, 25
+MEAN_PULL_SQUARED = 12.0
 """Of mirror pairs, beyond which they rule a period out: generous, because neighbouring pairs
-fluctuate together. Both grow by the last over the number of samples."""
+fluctuate together."""
+
+LARGEST_PULL_SQUARED = 30.0
+"""The same for the worst pair."""
+
+STUDENT_TAILS = 25
+"""Both limits grow by this over the number of samples, for the noise in the errors."""
 
 VANISHES = 4.0
 """In errors: a value or a rise that may be zero."""
@@ -22,16 +28,27 @@ VANISHES = 4.0
 SHORTEST_HALF = 6
 """The last time, below which no period is guessed: its bend would pass for an excited state."""
 
-FOLDED = 3.0
-"""For data that ends in the middle of the lattice."""
+FOLDED = 5.0
+"""The χ² by which a period must beat none, for data that would end in the middle of the lattice.
+Noise in the last slices gains as much in 1% of open correlators, and a backward signal that gains
+less moves the mass by about 2σ at most."""
+
+FOLDED_SINH = 8.0
+"""In its place for an antiperiodic correlator, which is rarer."""
+
+ZERO_AT_END = -3.0
+"""In its place if the last slice is exactly zero, which is evidence of a folded sinh already."""
 
 ODD_PERIOD = 3.0
 """More for a period that is odd, or for folded data no multiple of four."""
 
-CUT_SHORT = 7.0
+CUT_SHORT = 9.0
 """For data that ends just before the middle."""
 
-TWO_SIDED = 12.0
+CUT_SHORT_SINH = 10.0
+"""The same if it is antiperiodic."""
+
+TWO_SIDED = 14.0
 """For backward states with masses of their own."""
 
 
@@ -47,7 +64,7 @@ def hypotheses(data: Measurements, options: Options) -> list[Hypothesis]:
     periods: list[float | None] = []
     two_sided = options.symmetric is not None and not options.symmetric
     for channel in data.channels:
-        period, lopsided = _own_period(data, channel, options)
+        period, lopsided = _period_of(data, channel, options)
         periods.append(period)
         two_sided |= lopsided
     if None in periods and (known := max(abs(period or 0) for period in periods)):
@@ -64,12 +81,12 @@ def hypotheses(data: Measurements, options: Options) -> list[Hypothesis]:
 
     count, last = len(periods), float(max(channel.times[-1] for channel in data.channels))
     longest = max(data.channels, key=lambda channel: channel.times[-1])
-    found = [] if options.symmetric else [Hypothesis(filled([0.0] * count))]
+    choices = [] if options.symmetric else [Hypothesis(filled([0.0] * count))]
     if min(channel.times[0] for channel in data.channels) < 0:
         return [Hypothesis(filled([0.0] * count))]
 
     def add(period: float, penalty: float, two_sided: bool = False) -> None:
-        found.append(Hypothesis(filled([period] * count, two_sided), penalty))
+        choices.append(Hypothesis(filled([period] * count, two_sided), penalty))
 
     whole = _whole_period(longest)
     if data.step > 1 and _rise_at_end(data, longest)[0]:
@@ -77,27 +94,29 @@ def hypotheses(data: Measurements, options: Options) -> list[Hypothesis]:
         lengths = [longest.extent] if longest.extent else last + np.arange(1, int(data.step) + 1)
         for length, parity in product(lengths, (1, -1)):
             if _asymmetry(data, longest, parity * length) <= 1:
-                add(parity * float(length), ODD_PERIOD * (length % 2))
+                add(parity * float(length), ODD_PERIOD if length % 2 else 0.0)
         add(whole, TWO_SIDED, True)
-        return found
+        return choices
     if last < SHORTEST_HALF * min(data.step, 1) and not options.symmetric:
-        return found
-    unusual = ODD_PERIOD * (round(2 * last / data.step) % 4 != 0)
+        return choices
+    unusual = ODD_PERIOD if round(2 * last / data.step) % 4 else 0.0
     folded = [_borrowed_period(data, channel, 2 * last) for channel in data.channels]
-    found.append(Hypothesis(filled(folded), FOLDED + unusual))
+    choices.append(Hypothesis(filled(folded), FOLDED + unusual))
     ends = [channel.span.stop - 1 for channel in data.channels]
-    if max(folded) > 0 and (np.abs(data.mean[ends]) < VANISHES * data.sdev[ends]).all():
-        # Noise hides whether the last slice vanishes, as that of a folded sinh does.
-        add(-2 * last, 2 * FOLDED + unusual)
+    pull = float((np.abs(data.mean[ends]) / (data.sdev[ends] + TINY)).max())
+    if max(folded) > 0 and pull < VANISHES:
+        # A folded sinh vanishes on the last slice. Its fit leaves that out, so its χ² is here.
+        add(-2 * last, FOLDED_SINH + unusual + pull**2)
     for beyond, parity in product((2, 1), (1, -1)):
-        odd = ODD_PERIOD * (beyond == 1 or not unusual)
-        add(parity * (2 * last + beyond * data.step), CUT_SHORT + odd + (parity < 0))
+        penalty = CUT_SHORT if parity > 0 else CUT_SHORT_SINH
+        if beyond == 1 or not unusual:
+            penalty += ODD_PERIOD
+        add(parity * (2 * last + beyond * data.step), penalty)
     if longest.ends_in_zero:
-        # The zero speaks for a folded sinh.
-        found.insert(0, Hypothesis(filled([-2 * (last + data.step)] * count), -FOLDED))
+        choices.insert(0, Hypothesis(filled([-2 * (last + data.step)] * count), ZERO_AT_END))
     if not options.symmetric:
         add(whole, TWO_SIDED, True)
-    return found
+    return choices
 
 
 def zero_warnings(data: Measurements, symmetry: Symmetry) -> list[str]:
@@ -111,24 +130,26 @@ def zero_warnings(data: Measurements, symmetry: Symmetry) -> list[str]:
 
 
 def contradictions(data: Measurements, options: Options) -> list[str]:
-    """Warnings where the data is symmetric, but not as the user's `tp` says."""
-    found = []
+    """A warning where the data is symmetric, but not as the user's `tp` says."""
     for channel in data.channels:
-        given = options.for_member("tp", channel.path)
-        if given in (None, "auto") or not _own_period(data, channel, options)[1]:
+        given, tmax = (options.for_member(name, channel.path) for name in ("tp", "tmax"))
+        if given == "auto" or (given is not None and 0 < _asymmetry(data, channel, given) <= 1):
             continue
-        own, lopsided = _own_period(data, channel, Options())
-        if own and not lopsided:
-            found.append(
-                f"the symmetry is not that of tp={given}, so backward states got masses of their "
-                f"own: {describe(channel.path)} mirrors as for tp={own:g}, so check tp and tdata"
-            )
-    return found
+        period, lopsided = _period_of(data, channel, Options())
+        if not period or lopsided or period == given:
+            continue
+        # A window in the first half may leave the mirror image out on purpose.
+        if given is None and tmax is not None and 2 * tmax < abs(period):
+            continue
+        text = (
+            f"the symmetry is not that of tp={given}: {describe(channel.path)} mirrors as for "
+            f"tp={period:g}, so give that or leave tp out, and check tdata"
+        )
+        return [WarningText(text, ROOT_CAUSE)]
+    return []
 
 
-def _own_period(
-    data: Measurements, channel: Channel, options: Options
-) -> tuple[float | None, bool]:
+def _period_of(data: Measurements, channel: Channel, options: Options) -> tuple[float | None, bool]:
     """None if undecided; and whether the backward signal is no mirror image."""
     given, times = options.for_member("tp", channel.path), channel.times
     if given is None:
@@ -154,11 +175,11 @@ def _own_period(
     step, arm = data.step, max(len(times) // 16, 2)
     lengths = np.arange(2 * arm, 2 * (len(times) - arm) - 1) * step + 2 * times[0]
     usual = [whole] if mirrors_onto_grid(times[0], step, whole) else []
-    for choices in (
+    for candidates in (
         usual,
         lengths[lengths >= times[-1]] if step <= 1 or not channel.extent else [],
     ):
-        signed = [sign * length for length in choices for sign in (1, -1)]
+        signed = [sign * length for length in candidates for sign in (1, -1)]
         asymmetry = [_asymmetry(data, channel, period) for period in signed]
         if signed and min(asymmetry) <= 1:
             return float(signed[int(np.argmin(asymmetry))]), False
@@ -242,7 +263,8 @@ def _rise_at_end(data: Measurements, channel: Channel) -> tuple[bool, bool]:
     # Neighbours are taken together, so that an oscillating signal has no false minimum.
     paired = np.maximum(size[:-1], size[1:]) + np.sqrt(np.abs(np.diag(cov)[1:]))
     low = int(paired[:-1].argmin())
-    low += int(size[low + 1] > size[low])
-    high = len(size) - 2 + int(size[-1] > size[-2])
+    if size[low + 1] > size[low]:
+        low += 1
+    high = len(size) - (1 if size[-1] > size[-2] else 2)
     rise = exceeds(high, low)
     return rise, rise and exceeds(high, high - 2) and size[high] > 3 * size[low] and low > 1
