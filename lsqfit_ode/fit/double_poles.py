@@ -145,6 +145,9 @@ def split_pole_warnings(setup: Setup, chosen: Candidate) -> list[str]:
     merged = min(fit_constrained(FitsTried(setup), seeds), key=lambda c: c.score, default=None)
     if merged is None or merged.score > chosen.score + REACH:
         return []
+    # A pole on the lower level only repeats it, and leaves the ground state as it is.
+    if merged.masses[0] - lower < (upper - lower) / 4:
+        return []
     return [
         f"the levels at {lower:.4g} and {upper:.4g} may be one double pole, (A + B t) exp(-M t) "
         f"with M = {merged.masses[0]:.4g}, as in a QED correction or a summed three-point "
