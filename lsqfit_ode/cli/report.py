@@ -48,7 +48,7 @@ def _quoted_table(analysis: Analysis) -> Table:
 
 
 def _gevp_table(analysis: Analysis) -> Table:
-    """The GEVP's own table, with the distance of each plateau from the level above it."""
+    """The GEVP's own table, with the distance of each plateau from the result to quote."""
     assert analysis.gevp is not None
     table = _without_warnings(analysis.gevp._table())
     table = replace(table, above=[f"Cross-check: {table.above[0]}", *table.above[1:]])

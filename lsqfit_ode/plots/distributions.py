@@ -17,6 +17,9 @@ _POINTS = 400
 _NARROWEST = 1e-3
 """Of the whole error: a peak without a width is drawn this wide."""
 
+_ROUNDING = 1e-12
+"""Of the mass: the width of a peak where the data has no errors at all."""
+
 
 def levels(average: Any, ax: Any = None) -> Any:
     """The distribution of each level over the models of an average, scaled to a peak of one.
@@ -43,7 +46,7 @@ def levels(average: Any, ax: Any = None) -> Any:
             continue
         mass, style = average._results[index], canvas.style(index)
         weights, means, errors = _mixture(average, index, name)
-        errors = np.maximum(errors, _NARROWEST * mass.sdev + 1e-12 * abs(mass.mean))
+        errors = np.maximum(errors, _NARROWEST * mass.sdev + _ROUNDING * abs(mass.mean))
         grid = mass.mean + max(mass.sdev, errors.min()) * np.linspace(-4, 4, _POINTS)
         density = np.exp(-(((grid[:, None] - means) / errors) ** 2) / 2) @ (weights / errors)
         canvas.area(grid, density / density.max(), style["color"], f"{name} = {number(mass)}")

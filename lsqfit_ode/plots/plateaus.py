@@ -252,9 +252,7 @@ def _draw_outside(canvas: Canvas, plateau: _Plateau) -> None:
 
 def _draw(canvas: Canvas, plateaus: list[_Plateau], step: float) -> None:
     framed, frame = _framed(plateaus)
-    for plateau in plateaus:
-        if plateau.name and not any(plateau is one for one in framed):
-            _draw_outside(canvas, plateau)
+    outside = [plateau for plateau in plateaus if not any(plateau is one for one in framed)]
     plateaus = framed
     every = [(plateau, series) for plateau in plateaus for series in plateau.series]
     of_levels = len(plateaus) > 1 and all(p.name and not s.name for p, s in every)
@@ -280,6 +278,9 @@ def _draw(canvas: Canvas, plateaus: list[_Plateau], step: float) -> None:
         if plateau.name and not of_levels:
             colour = _BACKWARD_COLOUR if plateau.series[0].backward else GREY
             canvas.band(plateau.mass, f"{plateau.name} = {number(plateau.mass)}", colour)
+    for plateau in outside:
+        if plateau.name:
+            _draw_outside(canvas, plateau)
     canvas.show_range(*frame)
     first = min(series.times[0] for _, series in every)
     canvas.show_times(first - step, max(visible_times, default=every[0][1].times[-1]) + step)

@@ -59,6 +59,8 @@ def channel_names(description: Description) -> list[str]:
 
 def legend_names(paths: Sequence[Path], operators: Any, positions: Any) -> list[str]:
     """For a matrix, `positions` has each path's source and sink as places in `operators`."""
+    is_matrix = all(path and isinstance(path[0], tuple) and len(path[0]) == 2 for path in paths)
+    key_name = _element_name if is_matrix else key_text
     names = []
     for index, path in enumerate(paths):
         keys, part = path, ""
@@ -68,7 +70,7 @@ def legend_names(paths: Sequence[Path], operators: Any, positions: Any) -> list[
             part = _PARTS[str(path[-1])] if (*keys, "imag") in paths else ""
         if keys and _is_numbered(keys[0]) and operators is not None and positions is not None:
             keys = (tuple(operators[place] for place in positions[index]),)
-        names.append(", ".join(filter(None, [*map(_key_name, keys), part])))
+        names.append(", ".join(filter(None, [*map(key_name, keys), part])))
     return names
 
 
@@ -77,7 +79,5 @@ def _is_numbered(key: Any) -> bool:
     return isinstance(key, tuple) and all(isinstance(index, int) for index in key)
 
 
-def _key_name(key: Any) -> str:
-    if isinstance(key, tuple) and len(key) == 2:
-        return f"source {key[0]}, sink {str(key[1]).removeprefix('sink ')}"
-    return key_text(key)
+def _element_name(key: Any) -> str:
+    return f"source {key[0]}, sink {str(key[1]).removeprefix('sink ')}"
