@@ -27,6 +27,9 @@ FAINT = 3.0
 CLEAR = 5.0
 """In errors, with all else free: a larger amplitude is sure."""
 
+LEAST_MASS_TO_ERROR = 7.0
+"""Below it a mass is barely resolved, and not linear in the data."""
+
 REACH = 12.0
 """In the information criterion: a fit further behind the best has less than 1/400 of its weight."""
 

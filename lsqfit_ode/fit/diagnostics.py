@@ -8,7 +8,7 @@ from ..exceptions import WarningText, code_of
 from ..ode.axis import NORMAL
 from ..ode.overlaps import overlaps_of
 from ..ode.tolerances import TINY
-from .candidates import CLEAR, FAINT, POOR_FIT, SHARP, Candidate, best_of
+from .candidates import CLEAR, FAINT, LEAST_MASS_TO_ERROR, POOR_FIT, SHARP, Candidate, best_of
 from .objections import LIGHTER, NO_DECAY
 from .solution import Solution
 
@@ -24,9 +24,6 @@ DISAGREEMENT = 3.5
 
 UNSEEN = 2.0
 """Amplitude over its error, below which the ground state is not linear in the data."""
-
-LEAST_MASS_TO_ERROR = 7.0
-"""The same for its mass."""
 
 LOOSE_POLE = 0.005
 """Error of a multiple pole's mass × span of times. The splitting that the data allows goes as its

@@ -84,20 +84,26 @@ def settle_thermal_terms(fits_tried: FitsTried) -> None:
     free mass takes up a part of the ground state. If the user asks for such a term, a constant is
     also added to the models that have none.
     """
-    axis, options, best = fits_tried.points.axis, fits_tried.options, best_of(fits_tried.found)
+    axis, best = fits_tried.points.axis, best_of(fits_tried.found)
     if best is None or not fits_tried.allows_thermal_terms:
         return
     near = [c for c in fits_tried.found if c.score < best.score + REACH]
     near = [c for c in near if not any(term.constant or term.pair for term in c.terms)]
     doubtful = [c for c in near if c.objection is None and _has_faint_thermal_term(c)]
-    for fit in fit_constrained(fits_tried, [_without_thermal_terms(c, axis) for c in doubtful]):
+    seeds = [_without_thermal_terms(candidate, axis) for candidate in doubtful]
+    for fit in fit_constrained(fits_tried, seeds + _with_constants(near, fits_tried)):
         fits_tried.enter(fit)
     for candidate in doubtful:
         fits_tried.judge(candidate)
+
+
+def _with_constants(candidates: list[Candidate], fits_tried: FitsTried) -> list[Seed]:
+    """Those that have not been fitted yet."""
+    axis, options = fits_tried.points.axis, fits_tried.options
     if not _may_hold_constant(axis):
-        return
+        return []
     seeds, fitted = [], {(c.size, _kinds(c.terms)) for c in fits_tried.found}
-    for candidate in near:
+    for candidate in candidates:
         levels = _without_thermal_terms(candidate, axis)
         seed = replace(levels, terms=(Term(constant=True), *levels.terms))
         replaces = levels.order < candidate.order
@@ -106,8 +112,7 @@ def settle_thermal_terms(fits_tried: FitsTried) -> None:
         if (replaces or is_added) and key not in fitted and seed.order <= (options.order or np.inf):
             seeds.append(seed)
             fitted.add(key)
-    for fit in fit_constrained(fits_tried, seeds):
-        fits_tried.enter(fit)
+    return seeds
 
 
 def _has_faint_thermal_term(candidate: Candidate) -> bool:

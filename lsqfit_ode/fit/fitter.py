@@ -271,7 +271,7 @@ def _solve_noisy(fitter: Fitter) -> Solution:
 def _with_thermal_terms(solution: Solution, options: Options) -> Solution:
     """For a solution whose roots are all free, so that none can be asked for or ruled out."""
     if options.thermal is None or options.thermal:
-        solution = marked_solution(solution)
+        solution = marked_solution(solution, bool(options.thermal))
     has_term = any(term.thermal or term.constant for term in solution.terms)
     if options.thermal is not None and has_term != options.thermal:
         raise ODEError(
@@ -301,6 +301,10 @@ def _require_enough_points(points: Points, options: Options) -> None:
     order = options.order or 1
     shortest = min(len(member) for member in points.axis.members)
     possible = min(highest_order(points.axis, order), shortest)
+    if (multiplicity := points.axis.multiplicity) is not None:
+        # Each state has a mass, and one or two coefficients in each channel.
+        by_channel = min(len(m) // k for m, k in zip(points.axis.members, multiplicity))
+        possible = 2 * min(len(points) // (1 + sum(multiplicity)), by_channel)
     if possible < order and options.order and possible:
         raise ODEError(
             f"order={order} is too high for a window of {len(points)} points, which allows "

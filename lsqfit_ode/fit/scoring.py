@@ -73,5 +73,6 @@ class FitsTried:
                 candidate.amplitudes,
                 np.array(candidate.significance),
                 self.points.axis,
+                bool(self.options.thermal),
             )
         candidate.objection = objection_to(candidate, self.points.axis, self.options)

@@ -20,7 +20,7 @@ from ..exceptions import WarningText
 from ..ode.axis import BACKWARD, NORMAL, Axis
 from ..ode.basis import Term
 from ..ode.tolerances import TINY
-from .candidates import FAINT
+from .candidates import FAINT, LEAST_MASS_TO_ERROR
 from .solution import Solution
 
 FAINT_AMPLITUDE = 1 / 20
@@ -96,11 +96,13 @@ def marked(
     amplitudes: np.ndarray,
     significance: np.ndarray,
     axis: Axis,
+    asked: bool = False,
 ) -> tuple[Term, ...]:
     """The terms, with those marked as thermal that lie below the lightest established state.
 
     `amplitudes` are those at the source, as channel × term, and `significance` is that of each
-    term's amplitude in errors. A constant is marked too if it is faint.
+    term's amplitude in errors. A constant is marked too if it is faint. If the user has `asked`
+    for a thermal term, the lightest one need only be faint.
     """
     thermal = set()
     for family in (NORMAL, BACKWARD):
@@ -116,31 +118,32 @@ def marked(
             looser = mass_errors[index] * masses[partner] > mass_errors[partner] * masses[index]
             # A term that blurs with its partner is a part of that state.
             apart = masses[partner] - masses[index] > FAINT * mass_errors[index]
-            unestablished = faint and looser and apart and significance[index] < FAINT
-            if not (light.wraps or light.flat or unestablished):
+            resolved = masses[index] > LEAST_MASS_TO_ERROR * mass_errors[index]
+            established = resolved and significance[index] > FAINT and not (asked and rank == 0)
+            if not (light.wraps or light.flat or (faint and looser and apart and not established)):
                 break
             thermal.add(index)
     return tuple(term._replace(thermal=index in thermal) for index, term in enumerate(terms))
 
 
-def marked_solution(solution: Solution) -> Solution:
+def marked_solution(solution: Solution, asked: bool) -> Solution:
     """For a solution that no search has marked. Without noise every term is established, and only
-    one that is surely thermal is no level."""
+    one that is surely thermal, or faint and `asked` for, is no level."""
     terms, axis = solution.terms, solution.points.axis
     masses, amplitudes = _masses_and_amplitudes(solution, solution.values)
     if solution.noise_free:
         tower = [i for i in _tower(terms, masses, NORMAL) if not terms[i].constant]
-        if (
-            len(tower) < 2
-            or not light_term(tower[0], tower[1:], masses, amplitudes, axis).surely_wraps
-        ):
+        if len(tower) < 2:
+            return solution
+        light = light_term(tower[0], tower[1:], masses, amplitudes, axis)
+        if not (light.surely_wraps or (asked and light.amplitude < FAINT_AMPLITUDE)):
             return solution
         terms = tuple(term._replace(thermal=i == tower[0]) for i, term in enumerate(terms))
         return replace(solution, terms=terms)
     mass_errors, errors = _masses_and_amplitudes(solution, solution.sdev)
     significance = (np.abs(amplitudes) / (errors + TINY)).max(axis=0)
     return replace(
-        solution, terms=marked(terms, masses, mass_errors, amplitudes, significance, axis)
+        solution, terms=marked(terms, masses, mass_errors, amplitudes, significance, axis, asked)
     )
 
 
@@ -162,11 +165,14 @@ def thermal_warnings(solution: Solution, asked: bool | None) -> list[str]:
         light = light_term(index, tower[rank:], masses, amplitudes, axis)
         if terms[index].constant:
             # The error of its mass is the least mass that the data would have noticed.
-            is_sure = light.wraps or solution.sdev[index] * axis.extent < FLAT_TERM
+            is_sure = asked or light.wraps or solution.sdev[index] * axis.extent < FLAT_TERM
             mass = f"below {FAINT * solution.sdev[index]:.1g}"
         else:
-            is_sure, mass = light.surely_wraps, f"{masses[index]:.2g}"
-        if not (asked or is_sure):
+            # Even if asked for, a resolved term of the wrong size may hold a part of a level.
+            resolved = masses[index] > LEAST_MASS_TO_ERROR * solution.sdev[index]
+            plausible = light.wraps or not (axis.mirrored and resolved)
+            is_sure, mass = light.surely_wraps or (asked and plausible), f"{masses[index]:.2g}"
+        if not is_sure:
             text = (
                 f"a lighter state is not excluded: the term of mass {mass}, with "
                 f"{light.amplitude:.1g} of the next amplitude, is listed under thermal, as for "
@@ -180,8 +186,8 @@ def thermal_warnings(solution: Solution, asked: bool | None) -> list[str]:
             text = (
                 f"the lightest state may be thermal: it is listed as the ground state, at mass "
                 f"{masses[ground]:.4g}, but has {light.amplitude:.1g} of the next amplitude, as "
-                f"for {causes}; if so, the ground state is at {masses[light.partner]:.4g}: take "
-                "that level or lower tmax, and otherwise give thermal=False"
+                f"for {causes}; if so, the ground state is at {masses[light.partner]:.4g}: give "
+                "thermal=True, and otherwise thermal=False"
             )
             return [WarningText(text, LIGHT_TERM)]
     return []

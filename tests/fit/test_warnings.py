@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from closure import TRIALS_PER_SEED
 from closure_families import ensemble
+from result_kinds import quietly
 from scipy.signal import lfilter
 from synthetic import exponentials, noisy, pull
 
@@ -110,3 +111,24 @@ def test_cancelling_states_that_pass_for_a_pole_draw_a_warning(trial):
     drawn = ensemble("both_signs", 2 * TRIALS_PER_SEED + trial)
     with pytest.warns(ode.ODEWarning, match="opposite sign can imitate"):
         ode.model_average(drawn.samples)
+
+
+@pytest.mark.parametrize("tp", [None, 31, 64, -32])
+def test_a_wrong_period_is_answered_with_the_true_one(tp):
+    try:
+        said = messages(noisy(MEAN), tp=tp)
+    except ode.ODEError as error:
+        said = str(error)
+    assert "mirrors as for tp=32" in said
+    assert "jackknife" not in said
+
+
+def test_a_window_in_the_first_half_may_ignore_the_period():
+    mean = exponentials(range(64), [0.5, 1.1], [1.0, 2.0], 64)
+    assert not messages(noisy(mean), tp=None, tmax=16)
+
+
+@pytest.mark.parametrize("trial", [117, 126, 260])
+def test_noise_at_the_end_of_open_data_is_no_period(trial):
+    drawn = ensemble("wilson_loop", TRIALS_PER_SEED + trial)
+    assert quietly(ode.initial_fit, drawn.samples, **drawn.options).tp is None
