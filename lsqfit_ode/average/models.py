@@ -21,6 +21,7 @@ from ..fit.windows import SCANNED_WINDOWS, WINDOWS, window_sizes
 from ..ode.tolerances import TIME_TOLERANCE
 from ..options import Options
 
+CREDIT = [None, 1]
 NEGLIGIBLE_FIT = 5e-3
 """The weight of a fit, relative to the best, below which it is not listed or averaged."""
 
@@ -58,6 +59,24 @@ def chosen_fit(fitter: Fitter) -> Solution:
     if prepared.setup is None:
         return fitter.solution()
     best, chosen = fitter.minimum
+    if CREDIT[0] is not None:
+        alike = [
+            c
+            for c in fitter.searched.candidates
+            if c.objection is None
+            and sorted(c.terms) == sorted(best.terms)
+            and c.size >= best.size
+            and c.resolution > 1
+        ] or [best]
+        other = min(alike, key=lambda c: c.score + CREDIT[0] * c.size)
+        if (
+            other.size > best.size
+            and other.mass_errors[other.ground] * CREDIT[1] < best.mass_errors[best.ground]
+        ):
+            best = other
+            chosen = minimum_solution(
+                replace(prepared.setup, options=replace(fitter.options, errors="linear")), best
+            )
     warnings = _data_warnings(prepared, _chi2_setup(fitter), fitter.searched, best, chosen)
     return replace(chosen, warnings=warnings)
 

@@ -35,6 +35,10 @@ ROUNDS = 40
 TOLERANCE = 0.05
 """In χ²: a step that promises less would change a component's weight by under 3%."""
 
+STRAGGLERS = 0.05
+"""The share of components, and of their weight, that may be left short of the minimum. They would
+take more rounds than all the others."""
+
 LONGEST_STEP = 3.0
 """In widths of the prior. The model is far from linear over more."""
 
@@ -73,9 +77,14 @@ class Posterior:
     def mean(self) -> np.ndarray:
         return self.weights @ self.results
 
-    @property
+    @cached_property
     def cov(self) -> np.ndarray:
         return self._covariance(self.results, self.scatter)
+
+    @property
+    def sdev(self) -> np.ndarray:
+        within = np.einsum("crn,crn->cr", self.scatter, self.scatter)
+        return np.sqrt(self.weights @ ((self.results - self.mean) ** 2 + within))
 
     @property
     def response(self) -> np.ndarray:
@@ -92,11 +101,19 @@ class Posterior:
         weighted = self.scatter * self.weights[:, None, None]
         return between + np.tensordot(weighted, scatter, ((0, 2), (0, 2)))
 
-    def of(self, chosen: np.ndarray, prior: TowerPrior, axis: Axis) -> "Posterior":
-        """With the `chosen` results only, followed by the model at the points of `axis`."""
+    def of(
+        self, chosen: np.ndarray, prior: TowerPrior, axis: Axis, summed: np.ndarray | None = None
+    ) -> "Posterior":
+        """With the `chosen` results only, followed by the model at the points of `axis`.
+
+        `summed` says for each state whether it is part of that model; by default all are.
+        """
         states = len(prior.terms)
         masses, amplitudes = self.results[:, :states], self.results[:, states:]
         columns, slopes = TowerSignals(axis, prior.families, prior.rows).with_slopes(masses)
+        if summed is not None:
+            left_out = ~np.tile(summed, len(prior.rows))
+            columns[:, left_out] = slopes[:, left_out] = 0
         tangent = np.concatenate([_by_mass(slopes, amplitudes, states), columns], axis=1)
         return replace(
             self,
@@ -163,6 +180,7 @@ class TowerFits:
             rounds=ROUNDS,
             tolerance=TOLERANCE,
             longest_step=LONGEST_STEP,
+            stragglers=STRAGGLERS,
         )
 
     def _towers(self, rows: np.ndarray, u: np.ndarray) -> _Towers:

@@ -7,12 +7,15 @@ c = 0, w = 1 if it may have either. All scales are those of the ODE's solution, 
 
 A Gaussian of covariance Σ is the sum of Gaussians of covariance h²Σ whose centres scatter with
 (1 - h²)Σ. The centres are the points of a Sobol sequence, which also picks among the alternatives:
-either sign, faint states, or a tower that ends.
+either sign, hidden states, or a tower that ends.
+
+A constant or a thermal term is a head with nothing above it. The slopes B of double poles,
+(A + B t) exp(-M t), are a further row of amplitudes.
 """
 
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import gvar as gv
 import numpy as np
@@ -22,7 +25,7 @@ from scipy.special import ndtri
 from ..exceptions import ODEError
 from ..fit.candidates import FAINT
 from ..fit.solution import Solution
-from ..ode.axis import NORMAL
+from ..ode.axis import NORMAL, Axis
 from ..ode.basis import Term
 from ..ode.tolerances import TINY
 from .tower_signals import Row
@@ -33,17 +36,24 @@ UNRESOLVED_STATES = 4
 SPACING = 0.85
 """The typical gap, over the first gap that the ODE finds, which may span unresolved states."""
 
-COMMON_GAP_WIDTH, OWN_GAP_WIDTH = 0.4, 0.5
-"""Of the spacing of a tower, and of each gap about it."""
+COMMON_GAP_WIDTH = 0.4
+"""Of the logarithm of a tower's spacing."""
 
 STRENGTH = 0.5
 """The typical amplitude, over that of the ODE's state of the same rank, which stands for more."""
 
-COMMON_SIZE_WIDTH, OWN_SIZE_WIDTH = 1.0, 0.9
-"""Of the amplitudes of a tower, and of each about them."""
+COMMON_SIZE_WIDTH = 1.0
+"""Of the logarithm of the typical amplitude in a tower."""
+
+SINGLE_SIZE_WIDTH = 0.9
+"""Of the logarithm of each amplitude about the typical one."""
 
 HEAD_WIDTH = 0.5
 """Of the mass of a tower's lightest state about the ODE's."""
+
+HEAD_ERRORS = 5.0
+"""The amplitude of a head may lie so many of its errors from the ODE's, however small it is. A
+narrower prior about the fit would count the data twice."""
 
 GIVEN_WIDTH = 0.1
 """Of a gap or a spacing that the user gives without an error."""
@@ -57,13 +67,45 @@ EITHER_SIGN = 0.25
 ENDING = 0.15
 """The chance that the towers end with the states that the ODE finds, as those of a model may."""
 
-FAINT_CHANCE, FAINT_STATES, FAINT_SIZE, FAINT_GAP = 0.25, 2, 0.04, 0.5
-"""States of two hadrons: the chance that some lie lowest, their number, their amplitude over the
-head's, and their gaps over the typical one. The finite volume suppresses them to a few per cent."""
+FAINT_CHANCE = 0.25
+"""The chance that faint states, such as those of two hadrons, lie lowest among the excited ones."""
 
-COMPONENT_GAP_WIDTH, COMPONENT_SIZE_WIDTH = 0.65, 0.9
+EVEN_ODDS = 0.5
+"""That chance where the user gives a gap, which is often that to such a state."""
+
+HIDDEN_STATES = 2
+"""The number of such states."""
+
+
+class Hiding(NamedTuple):
+    """How states that the ODE has not found may lie lowest among the excited ones."""
+
+    chance: float
+    size: float
+    """Their amplitude over the head's."""
+    gap: float
+    """Their gaps over the typical one: they lie between the states that would be there anyway."""
+    gap_width: float
+    """Of the logarithm of each gap in the tower about the typical one."""
+
+
+AS_FAINT = Hiding(chance=FAINT_CHANCE, size=0.04, gap=0.5, gap_width=0.5)
+"""Among amplitudes of one sign only faint states can hide. The finite volume suppresses those of
+two hadrons to a few per cent."""
+
+BY_CANCELLING = Hiding(chance=0.6, size=0.2, gap=0.3, gap_width=0.7)
+"""Where no correlator has amplitudes of one sign, neighbours can cancel. Stronger states then hide,
+and the ODE's first gap says less about the true one. Set on the closure family `both_signs`."""
+
+COMPONENT_GAP_WIDTH = 0.65
 """The width of a component over that of the prior. Narrower ones are more nearly Gaussian, but
 fewer of them carry weight."""
+
+COMPONENT_SIZE_WIDTH = 0.9
+"""The same for the sizes, in which the model is nearer to linear."""
+
+_SOBOL_EDGE = 1e-6
+"""A point at exactly 0 or 1 would be infinitely far out in a Gaussian."""
 
 METHODS = ("towers", "windows")
 
@@ -85,7 +127,7 @@ class TowerPrior:
     """The parameters of a component are `centre` + `factor` × unit normals.
 
     They are the logarithms of the steps of each tower (its head's mass, then its gaps), followed by
-    those of the sizes, as channel × state. A size without a sign only sets a width, which χ² cannot
+    those of the sizes, as row × state. A size without a sign only sets a width, which χ² cannot
     weigh, so it stays at the centre.
     """
 
@@ -102,7 +144,7 @@ class TowerPrior:
     """Component × unit normal."""
     signs: np.ndarray
     widths: np.ndarray
-    """c and w, as component × (channel, state)."""
+    """c and w, as component × (row, state)."""
     mass_errors: np.ndarray
     """What the assumptions alone leave of each mass, above the head of its tower."""
     spacing: float
@@ -113,74 +155,113 @@ class TowerPrior:
         return [term.family for term in self.terms]
 
 
+def amplitude_rows(axis: Axis) -> tuple[Row, ...]:
+    """One for each channel, and then one for the slopes of each that holds double poles."""
+    doubled = [channel for channel, poles in enumerate(axis.multiplicity or ()) if poles > 1]
+    return (*map(Row, range(axis.channels)), *(Row(channel, 1) for channel in doubled))
+
+
 def amplitude_count(fit: Solution) -> int:
-    towers = {term.family for term in fit.terms if term.simple}
-    return (len(fit.terms) + UNRESOLVED_STATES * len(towers)) * fit.points.axis.channels
+    towers = {term.family for term in fit.terms if term.is_level}
+    states = len(fit.terms) + UNRESOLVED_STATES * len(towers)
+    return states * len(amplitude_rows(fit.points.axis))
 
 
 def tower_prior(fit: Solution, count: int, known: GapPriors, scramble: int = 0) -> TowerPrior:
-    """With `count` components, for a fit of simple states and constants in standard order."""
-    kinds = list(dict.fromkeys(fit.terms))
-    ground = next(term for term in kinds if term.simple)
-    towers = [_Tower(fit, term, known if term == ground else GapPriors()) for term in kinds]
+    """With `count` components, for a fit in standard order that has no complex pairs, and no
+    multiple poles but those that its axis declares."""
+    rows = amplitude_rows(fit.points.axis)
+    towers = [
+        _Tower(fit, members, rows, known if fit.ground in members else GapPriors())
+        for members in _members_of_towers(fit.terms)
+    ]
+    ground = next(tower for tower in towers if tower.term == fit.terms[fit.ground])
 
     def joined(name: str) -> np.ndarray:
         return np.hstack([getattr(tower, name) for tower in towers])
 
-    rank, resolved, channels = joined("rank"), joined("resolved"), fit.points.axis.channels
+    rank, resolved = joined("rank"), joined("resolved")
     size_cov = block_diag(*(tower.size_cov for tower in towers))
-    cov = block_diag(*(tower.step_cov for tower in towers), *[size_cov] * channels)
+    cov = block_diag(*(tower.step_cov for tower in towers), *[size_cov] * len(rows))
     varies, states = np.diag(cov) > 0, len(rank)
     factor = np.zeros((len(cov), varies.sum()))
     factor[varies] = np.linalg.cholesky(cov[np.ix_(varies, varies)])
 
+    # The first two dimensions of the sequence pick among the alternatives.
     uniform = _sobol(count, 2 + factor.shape[1], scramble)
-    either, ends = uniform[:, :1] < EITHER_SIGN, uniform[:, :1] > 1 - ENDING
-    faint = (uniform[:, 1:2] < (0.5 if known.gap else known.faint_chance)) & ~ends
-    # The sequence is most even in its first dimensions, so the lightest gaps and sizes get those.
-    priority = np.tile(np.where(rank, rank, states), 1 + channels)[varies]
+    either_sign, ends = uniform[:, :1] < EITHER_SIGN, uniform[:, :1] > 1 - ENDING
+    chance = max(ground.hiding.chance, EVEN_ODDS if known.gap else known.faint_chance)
+    hidden = (uniform[:, 1:2] < chance) & ~ends
+    # It is most even in its first dimensions, so the lightest gaps and sizes get the next ones.
+    priority = np.tile(np.where(rank, rank, states), 1 + len(rows))[varies]
     shifts = ndtri(uniform[:, 2 + priority.argsort(kind="stable").argsort()]) @ factor.T
-    excited = np.tile(rank > 0, channels)
-    present = ~(ends & np.tile(~resolved, channels))
-    signs = joined("signs").ravel() * ~(either & excited) * present
-    widths = np.where((signs != 0) & excited, SLACK, 1.0) * present
+
+    excited = np.tile(rank > 0, len(rows))
+    absent = (ends & np.tile(~resolved, len(rows))) | joined("absent").ravel()
+    signs = np.where(absent | (either_sign & excited), 0.0, joined("signs").ravel())
+    widths = np.where((signs != 0) & excited, SLACK, joined("widths").ravel())
+    widths[absent] = 0
 
     # The data pins a head, so its range needs no splitting.
     by_step = np.where(rank, COMPONENT_GAP_WIDTH, 1.0)
-    narrow = np.append(by_step, [COMPONENT_SIZE_WIDTH] * len(excited))
-    own = narrow * np.hstack([np.ones((count, states)), signs != 0])
+    narrowing = np.append(by_step, [COMPONENT_SIZE_WIDTH] * len(excited))
+    fitted = np.hstack([np.ones((count, states), bool), signs != 0])
+    left_to_centres = np.where(fitted, np.sqrt(1 - narrowing**2), 1.0)
     mean = np.append(joined("log_steps"), joined("log_sizes"))
-    mean = mean + faint * np.append(joined("faint_steps"), joined("faint_sizes"))
-    centre, factor = mean + shifts * np.sqrt(1 - own**2), factor * narrow[:, None]
+    mean = np.where(hidden, mean + np.append(joined("hidden_steps"), joined("hidden_sizes")), mean)
+    centre, factor = mean + shifts * left_to_centres, factor * narrowing[:, None]
 
     # Half of the components start where their masses are the ODE's, the others at their centres.
     offset = np.zeros_like(centre)
     offset[:, :states] = np.nan_to_num(joined("fitted_steps") - centre[:, :states])
-    offset *= ends | (~faint & (np.arange(count)[:, None] % 2 == 0))
-    start = np.linalg.solve(factor[varies], offset[:, varies].T).T
-    ladder = block_diag(*(np.tri(len(tower.rank)) * tower.term.simple for tower in towers))
-    above_head = (
-        np.exp(mean + shifts)[:, :states] @ (ladder * ((rank > 0) | (rank == 0)[:, None])).T
-    )
+    at_fit = ends | (~hidden & (np.arange(count)[:, None] % 2 == 0))
+    start = np.linalg.solve(factor[varies], np.where(at_fit, offset, 0.0)[:, varies].T).T
+
+    ladder = block_diag(*(tower.ladder for tower in towers))
+    from_head = np.where((rank > 0) | (rank == 0)[:, None], ladder, 0.0)
     return TowerPrior(
-        tuple(tower.term for tower in towers for _ in tower.rank),
-        *(rank, resolved, ladder, centre, factor, start, signs, widths, above_head.std(axis=0)),
-        towers[kinds.index(ground)].spacing,
-        tuple(Row(channel) for channel in range(channels)),
+        terms=tuple(tower.term for tower in towers for _ in tower.rank),
+        rank=rank,
+        resolved=resolved,
+        ladder=ladder,
+        centre=centre,
+        factor=factor,
+        start=start,
+        signs=signs,
+        widths=widths,
+        mass_errors=(np.exp(mean + shifts)[:, :states] @ from_head.T).std(axis=0),
+        spacing=ground.spacing,
+        rows=rows,
     )
+
+
+def _members_of_towers(terms: tuple[Term, ...]) -> list[list[int]]:
+    """The levels of a family form one tower, and every other term is one of its own."""
+    towers: dict[Term | int, list[int]] = {}
+    for index, term in enumerate(terms):
+        towers.setdefault(term if term.is_level else index, []).append(index)
+    return list(towers.values())
 
 
 class _Tower:
     """The means and covariances of one tower's logarithms, from the ODE's states in it."""
 
-    def __init__(self, fit: Solution, term: Term, known: GapPriors) -> None:
-        own = [index for index, other in enumerate(fit.terms) if other == term]
-        self.term = term
-        self.rank = np.arange(len(own) + UNRESOLVED_STATES * term.simple)
-        self.resolved = self.rank < len(own)
-        self._faint = (self.rank > 0) & (self.rank <= FAINT_STATES)
-        self._set_steps(fit.start[own] if term.simple else np.ones(1), _first_gap(fit, term), known)
-        self._set_sizes(*(fit.coefficients(x)[:, own] for x in (fit.start, fit.sdev)))
+    def __init__(
+        self, fit: Solution, members: list[int], rows: tuple[Row, ...], known: GapPriors
+    ) -> None:
+        self.term = term = fit.terms[members[0]]
+        count = len(members) + UNRESOLVED_STATES if term.is_level else 1
+        self.rank = np.arange(count)
+        self.resolved = self.rank < len(members)
+        self.absent = np.tile([[row.power >= term.multiplicity] for row in rows], count)
+        self.ladder = np.zeros((1, 1)) if term.constant else np.tri(count)
+        self._hidden = (self.rank > 0) & (self.rank <= HIDDEN_STATES)
+        amplitudes, errors = (_by_row(fit, x, members, rows) for x in (fit.start, fit.sdev))
+        one_sign = (np.sign(amplitudes) == np.sign(amplitudes[:, :1])).all(axis=1)
+        self.hiding = AS_FAINT if one_sign.any() else BY_CANCELLING
+        masses = np.ones(1) if term.constant else fit.start[members]
+        self._set_steps(masses, _first_gap(fit, members[0]), known)
+        self._set_sizes(amplitudes, errors, one_sign)
 
     def _set_steps(self, masses: np.ndarray, first_gap: Estimate, known: GapPriors) -> None:
         above = len(self.rank) - 1
@@ -191,45 +272,63 @@ class _Tower:
         self.log_steps = np.log([masses[0], *[self.spacing] * above])
         self.fitted_steps = np.full(len(self.rank), np.nan)
         self.fitted_steps[self.resolved] = np.log(np.diff(masses, prepend=0) + TINY)
-        gaps = width**2 + OWN_GAP_WIDTH**2 * np.eye(above)
-        self.step_cov = block_diag(HEAD_WIDTH**2 * self.term.simple, gaps)
-        self.faint_steps = np.log(FAINT_GAP) * (self._faint | np.roll(self._faint, 1))
+        gaps = width**2 + self.hiding.gap_width**2 * np.eye(above)
+        self.step_cov = block_diag(0.0 if self.term.constant else HEAD_WIDTH**2, gaps)
+        beside_hidden = self._hidden | np.roll(self._hidden, 1)
+        self.hidden_steps = np.where(beside_hidden, np.log(self.hiding.gap), 0.0)
         if known.gap is not None:
-            self.step_cov[1] = self.step_cov[:, 1] = self.faint_steps[1] = 0
+            self.step_cov[1] = self.step_cov[:, 1] = self.hidden_steps[1] = 0
             self.log_steps[1] = np.log(known.gap[0])
             self.step_cov[1, 1] = (known.gap[1] / known.gap[0]) ** 2
             self.fitted_steps[1:] = np.nan
 
-    def _set_sizes(self, amplitudes: np.ndarray, errors: np.ndarray) -> None:
+    def _set_sizes(self, amplitudes: np.ndarray, errors: np.ndarray, one_sign: np.ndarray) -> None:
+        """The first two are row × resolved state; `one_sign` has an entry for each row."""
         above, sign = len(self.rank) - 1, np.sign(amplitudes[:, :1])
         seen = np.abs(amplitudes) > errors
-        alike = (np.sign(amplitudes) == sign).all(axis=1, keepdims=True) & seen[:, :1]
-        self.signs = np.hstack([sign, np.repeat(sign * alike, above, axis=1)])
+        alike = one_sign[:, None] & seen[:, :1]
+        self.signs = np.hstack([sign, np.repeat(np.where(alike, sign, 0.0), above, axis=1)])
         # An amplitude that is lost in its error may be as large as that, up to the largest seen.
         sizes = np.hypot(amplitudes, errors) + TINY
-        largest = np.maximum((sizes * seen).max(axis=1, keepdims=True), sizes[:, :1])
+        largest = np.where(seen, sizes, sizes[:, :1]).max(axis=1, keepdims=True)
         sizes = np.minimum(sizes, largest)
+        self.widths = np.ones(self.signs.shape)
+        self.widths[:, 0] = np.maximum(HEAD_ERRORS * errors[:, 0] / sizes[:, 0], 1)
         excited = sizes[:, np.minimum(self.rank[1:], sizes.shape[1] - 1)]
         # A normal about zero reaches down to any size, but not up.
         excited = np.where(alike, excited, excited.max(axis=1, keepdims=True, initial=0))
         self.log_sizes = np.log(np.hstack([sizes[:, :1], STRENGTH * excited]))
-        common, own = COMMON_SIZE_WIDTH, OWN_SIZE_WIDTH
-        self.size_cov = block_diag(0.0, common**2 + own**2 * np.eye(above))
-        fainter = np.log(FAINT_SIZE * sizes[:, :1]) - self.log_sizes
-        self.faint_sizes = np.minimum(fainter, 0) * self._faint
+        above_head = COMMON_SIZE_WIDTH**2 + SINGLE_SIZE_WIDTH**2 * np.eye(above)
+        self.size_cov = block_diag(0.0, above_head)
+        fainter = np.log(self.hiding.size * sizes[:, :1]) - self.log_sizes
+        self.hidden_sizes = np.where(self._hidden, np.minimum(fainter, 0), 0.0)
 
 
-def _first_gap(fit: Solution, term: Term) -> Estimate:
+def _by_row(
+    fit: Solution, results: np.ndarray, members: list[int], rows: tuple[Row, ...]
+) -> np.ndarray:
+    """The coefficients of some terms of one kind, as row × term; zero where they have none."""
+    coefficients, multiplicity = fit.coefficients(results), fit.terms[members[0]].multiplicity
+    starts = np.cumsum([0] + [term.width for term in fit.terms])[members]
+    table = np.zeros((len(rows), len(members)))
+    for index, (channel, power) in enumerate(rows):
+        if power < multiplicity:
+            table[index] = coefficients[channel, starts + power]
+    return table
+
+
+def _first_gap(fit: Solution, head: int) -> Estimate:
     """Without a measured gap, that of the normal tower; or else the mass, or a gap that has
     died out when the window starts."""
-    for kind in (term, Term(NORMAL)):
-        if fit.terms.count(kind) > 1:
-            head = fit.terms.index(kind)
-            gap, error = float(fit.start[head + 1] - fit.start[head]), float(fit.sdev[head + 1])
+    for family in (fit.terms[head].family, NORMAL):
+        levels = [i for i, term in enumerate(fit.terms) if term.is_level and term.family == family]
+        if len(levels) > 1:
+            gap = float(fit.start[levels[1]] - fit.start[levels[0]])
+            error = float(fit.sdev[levels[1]])
             if error < gap:
                 return gap, error
-    axis, mass = fit.points.axis, float(fit.start[fit.terms.index(term)])
-    gap = max(mass, FAINT / (abs(axis.time.min()) + FAINT * axis.step))
+    axis = fit.points.axis
+    gap = max(float(fit.start[head]), FAINT / (abs(axis.time.min()) + FAINT * axis.step))
     return gap, gap
 
 
@@ -237,7 +336,7 @@ def _first_gap(fit: Solution, term: Term) -> Estimate:
 def _sobol(count: int, dimensions: int, scramble: int) -> np.ndarray:
     from scipy.stats import qmc
 
-    return qmc.Sobol(dimensions, seed=scramble).random(count).clip(1e-6, 1 - 1e-6)
+    return qmc.Sobol(dimensions, seed=scramble).random(count).clip(_SOBOL_EDGE, 1 - _SOBOL_EDGE)
 
 
 def gap_priors(method: Any, gap: Any, spacing: Any) -> GapPriors:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.special import chdtrc
@@ -14,13 +15,21 @@ from ..fit.candidates import POOR_FIT
 from ..fit.diagnostics import FEW_SLICES, average_warnings, fit_warnings
 from ..fit.solution import Solution
 from ..ode.axis import Axis
+from ..ode.basis import Term
 from ..ode.linalg import finite, square_root, triangular_factor
-from ..ode.tolerances import TINY
+from ..ode.tolerances import TIME_TOLERANCE, TINY
 from .tower_fits import Posterior, TowerFits
 from .tower_prior import GapPriors, TowerPrior, amplitude_count, tower_prior
+from .tower_signals import Row
 
-FEWEST_COMPONENTS, MOST_COMPONENTS, WORK = 128, 512, 3e7
-"""Between these, as many as fit into components × parameters² × (points + parameters)."""
+FEWEST_COMPONENTS = 128
+"""With fewer, the rarer alternatives of the prior would have only two or three each."""
+
+MOST_COMPONENTS = 512
+"""More change the results by far less than their errors."""
+
+WORK = 3e7
+"""Components × parameters² × (points + parameters), which sets their number between those two."""
 
 MOST_AMPLITUDES = 72
 """Of all towers and correlators. With more, too few components carry weight."""
@@ -37,6 +46,16 @@ DETERMINED = 0.6
 
 DISTINCT = 3.0
 """Gap over error, from which a state above the first excited one is reported."""
+
+SHOWN = 3.0
+"""In errors: what a state and those above it must add to the data for it to be reported."""
+
+EARLIEST_POINTS = 4
+"""Of each correlator. Excited states are clearest there, and cannot cancel at all of them."""
+
+CURVE_INPUTS = 16
+"""Model errors of the curve beyond those that it shares with the reported states. It is smooth, so
+that these hold all of its variance."""
 
 _NOT_CONVERGED = (
     "the average over towers has not converged: the data is far from what it assumes, and one "
@@ -64,7 +83,9 @@ def obstacle(fit: Solution, order: int | None) -> str | None:
         return "the data has no noise"
     if order:
         return "the order is given"
-    if any(term.width > 1 for term in fit.terms) or not any(term.simple for term in fit.terms):
+    declared = max(fit.points.axis.multiplicity or (1,))
+    undeclared = any(term.pair or term.multiplicity > declared for term in fit.terms)
+    if undeclared or not any(term.is_level for term in fit.terms):
         return "the data holds a multiple pole or a complex pair, or only a constant"
     if amplitude_count(fit) > MOST_AMPLITUDES:
         return "there are too many correlators for towers"
@@ -89,10 +110,10 @@ def tower_windows(
     setup: Setup, fit: Solution, prior: TowerPrior
 ) -> Iterator[tuple[Points, Posterior, float, bool]]:
     """Widest first: the points, the posterior, the factor on χ², and whether the towers fit."""
-    own = setup.sizes.index(len(fit.points))
+    of_fit = setup.sizes.index(len(fit.points))
     scale = chi2_scale(setup.weights, setup.count)
     chi2_overstatement = overconfidence(setup.points, setup.weights)
-    for window in dict.fromkeys([max(own - EARLIER_WINDOWS, 0), own]):
+    for window in dict.fromkeys([max(of_fit - EARLIER_WINDOWS, 0), of_fit]):
         size = setup.sizes[window]
         points = setup.points.take(slice(size))
         whitener = setup.weights.whitener[:size, :size] * np.sqrt(scale / chi2_overstatement)
@@ -113,22 +134,19 @@ def _summarised(
     whole: Posterior,
     weight: float,
 ) -> TowerAverage:
-    shown, states = _determined(prior, whole), len(prior.terms)
-    amplitudes = states * np.arange(1, 1 + points.axis.channels)[:, None] + shown
+    shown, states = _reported(prior, whole, points.axis), len(prior.terms)
+    amplitudes = states * np.arange(1, 1 + len(prior.rows))[:, None] + shown
     grid = whole_lattice(points.axis, max(channel.times[-1] for channel in setup.data.channels))
     posterior = whole.of(np.append(shown, amplitudes), prior, grid)
     with_model = posterior.response
     chi2 = Chi2Term(setup.weights, slice(0, len(points)), weight)
     response = posterior_response(with_model, whole.model_cov, [chi2])
-    assumed = _factor(posterior.cov - with_model @ with_model.T)
+    assumed = square_root(posterior.cov - with_model @ with_model.T)
     terms = tuple(prior.terms[index] for index in shown)
     added = response.jacobian @ setup.weights.added_noise[: len(points)]
-    noise = triangular_factor(np.column_stack([assumed, added]))
+    noise = _model_noise(np.column_stack([assumed, added]), len(shown) + amplitudes.size)
 
-    def laid_out(rows: np.ndarray) -> np.ndarray:
-        """With the frequencies, which are zero."""
-        return np.insert(rows, [len(shown)] * len(shown), 0.0, axis=0)
-
+    laid_out = partial(_laid_out, terms=terms, rows=prior.rows, channels=points.axis.channels)
     values, noise = laid_out(posterior.mean + response.shift), laid_out(noise)
     for index in [i for i, term in enumerate(terms) if term.constant]:
         # The mass of a constant keeps the error that the fit gave it.
@@ -165,6 +183,40 @@ def _summarised(
     return TowerAverage(solution, grid, mixture, prior.spacing)
 
 
+def _model_noise(factor: np.ndarray, reported: int) -> np.ndarray:
+    """Another factor of the same covariance, whose number of columns no rounding error changes.
+
+    The `reported` results come first, and get a triangle. What is left of the curve is given by its
+    principal components, relative to the error at each time.
+    """
+    triangle = triangular_factor(factor)
+    sdev = np.linalg.norm(triangle, axis=1, keepdims=True) + TINY
+    rest = triangle[:, reported:]
+    directions = np.linalg.svd(finite(rest / sdev), full_matrices=False)[2][:CURVE_INPUTS]
+    rest = rest @ directions.T
+    # The sign of a singular vector is arbitrary.
+    largest = np.abs(rest / sdev).argmax(axis=0)
+    rest *= np.sign(rest[largest, np.arange(len(largest))])
+    return np.column_stack([triangle[:, :reported], rest])
+
+
+def _laid_out(
+    results: np.ndarray, terms: tuple[Term, ...], rows: tuple[Row, ...], channels: int
+) -> np.ndarray:
+    """From the posterior's order of results to that of `Model`, along the first axis.
+
+    Frequencies are zero, and so are the slopes of simple poles. What follows the amplitudes stays.
+    """
+    count, rest = len(terms), results.shape[1:]
+    masses, amplitudes, curve = np.split(results, [count, count * (1 + len(rows))])
+    starts = np.cumsum([0] + [term.width for term in terms])
+    coefficients = np.zeros((channels, starts[-1], *rest))
+    for (channel, power), of_row in zip(rows, np.split(amplitudes, len(rows))):
+        held = np.array([power < term.multiplicity for term in terms])
+        coefficients[channel, starts[:-1][held] + power] = of_row[held]
+    return np.concatenate([masses, np.zeros_like(masses), *coefficients, curve])
+
+
 def _quality(
     setup: Setup, points: Points, posterior: Posterior, chi2_factor: float
 ) -> tuple[float, int, float]:
@@ -185,23 +237,39 @@ def _quality(
 def whole_lattice(axis: Axis, last: float) -> Axis:
     """Every time of the data's grid from the source to the period, or else to the `last`."""
     first, end = axis.time.min() % axis.step, max(np.abs(axis.period).max(), last)
-    times = first + axis.step * np.arange(int((end - first) / axis.step + 1e-6) + 1)
+    times = first + axis.step * np.arange(int((end - first) / axis.step + TIME_TOLERANCE) + 1)
     channels = np.repeat(np.arange(axis.channels), len(times))
     return replace(axis, channel=channels, time=np.tile(times, axis.channels))
 
 
-def _determined(prior: TowerPrior, posterior: Posterior) -> np.ndarray:
-    """The lowest states of each tower that the data, and not the assumptions, determines."""
+def _reported(prior: TowerPrior, posterior: Posterior, axis: Axis) -> np.ndarray:
+    """The ground state, what lies below it, and the lowest states of each tower that the data
+    shows and determines."""
     states = len(prior.terms)
-    masses, errors = posterior.mean[:states], np.sqrt(np.diag(posterior.cov)[:states])
-    known = prior.resolved & (errors <= DETERMINED * prior.mass_errors)
-    known &= (prior.rank < 2) | (np.diff(masses, prepend=0) > DISTINCT * errors)
-    known[next(i for i, term in enumerate(prior.terms) if term.simple)] = True
-    return np.array([i for i, rank in enumerate(prior.rank) if known[i - rank : i + 1].all()])
+    masses, errors = posterior.mean[:states], posterior.sdev[:states]
+    determined = prior.resolved & (errors <= DETERMINED * prior.mass_errors)
+    determined &= (prior.rank < 2) | (np.diff(masses, prepend=0) > DISTINCT * errors)
+    ground = next(i for i, term in enumerate(prior.terms) if term.is_level)
+    reported: list[int] = []
+    for state, (term, rank) in enumerate(zip(prior.terms, prior.rank)):
+        if state == ground or not term.is_level:
+            reported.append(state)
+        elif rank > 0 and state - 1 not in reported:
+            continue
+        elif determined[state] and _significance(state, prior, posterior, axis) > SHOWN:
+            reported.append(state)
+    return np.array(reported)
 
 
-def _factor(cov: np.ndarray) -> np.ndarray:
-    """Without the columns that add nothing."""
-    factor = square_root(cov)
-    relative = factor / (np.linalg.norm(factor, axis=1, keepdims=True) + TINY)
-    return factor[:, np.abs(relative).max(axis=0) > 1e-6]
+def _significance(state: int, prior: TowerPrior, posterior: Posterior, axis: Axis) -> float:
+    """Of what this state and those above it add to the data, where that is clearest.
+
+    The amplitude of one state says little, since its neighbours can take its place.
+    """
+    in_tower = np.array([term == prior.terms[state] for term in prior.terms])
+    # The points are ordered by falling distance from the source.
+    earliest = axis.take(slice(-EARLIEST_POINTS * axis.channels, None))
+    excess = posterior.of(
+        np.zeros(0, int), prior, earliest, in_tower & (prior.rank >= prior.rank[state])
+    )
+    return float(np.max(np.abs(excess.mean) / (excess.sdev + TINY)))

@@ -67,10 +67,13 @@ def minima(
     tolerance: float,
     longest_step: float,
     hopeless: float | None = None,
+    stragglers: float = 0.0,
 ) -> Solved:
     """By Levenberg and Marquardt's steps in u. `solved` takes the components' indices and their u.
 
-    A component is given up if its next step would leave it `hopeless` above the lowest χ².
+    A component is given up if its next step would leave it `hopeless` above the lowest χ². The
+    search ends once those that still move are fewer than the share `stragglers` of all, and hold
+    less than that share of the weight.
     """
     components = solved(np.arange(len(start)), start.copy())
 
@@ -79,9 +82,16 @@ def minima(
         return solved(rows, components.u[rows] + step)
 
     def worthwhile(rows: np.ndarray, chi2: np.ndarray, promise: np.ndarray) -> np.ndarray:
-        if hopeless is None:
-            return promise > tolerance
-        return (promise > tolerance) & (chi2 - promise < components.chi2.min() + hopeless)
+        going = promise > tolerance
+        if hopeless is not None:
+            going &= chi2 - promise < components.chi2.min() + hopeless
+        if going.sum() < stragglers * len(start):
+            cost = components.chi2 + components.log_det
+            cost[rows] -= promise
+            weights = np.exp((np.fmin.reduce(cost) - cost) / 2)
+            if weights[rows[going]].sum() < stragglers * np.nansum(weights):
+                going[:] = False
+        return going
 
     descend(components, moved, worthwhile, DAMPING._replace(first=first_damping), rounds)
     return components
