@@ -15,13 +15,13 @@ from ..fit import diagnostics
 from ..fit.candidates import Candidate, best_of, choose
 from ..fit.fitter import Fitter, Prepared, finish, noisy_warnings, prepare, solve
 from ..fit.minimum import minimum_solution
+from ..fit.objections import runaway
 from ..fit.search import SearchResult, search
 from ..fit.solution import Solution
 from ..fit.windows import SCANNED_WINDOWS, WINDOWS, window_sizes
 from ..ode.tolerances import TIME_TOLERANCE
 from ..options import Options
 
-CREDIT = [None, 1]
 NEGLIGIBLE_FIT = 5e-3
 """The weight of a fit, relative to the best, below which it is not listed or averaged."""
 
@@ -51,34 +51,38 @@ def akaike_weights(scores: Sequence[float]) -> np.ndarray:
 
 
 def chosen_fit(fitter: Fitter) -> Solution:
-    """The fit that `initial_fit` gives, with the warnings that hold for any average of its data.
+    """The fit that an average starts from, with the warnings that hold for any average of its data.
 
     Whether χ² is acceptable is left to the caller, who may describe the data by another model.
     """
     prepared = fitter.prepared
     if prepared.setup is None:
         return fitter.solution()
-    best, chosen = fitter.minimum
-    if CREDIT[0] is not None:
-        alike = [
-            c
-            for c in fitter.searched.candidates
-            if c.objection is None
-            and sorted(c.terms) == sorted(best.terms)
-            and c.size >= best.size
-            and c.resolution > 1
-        ] or [best]
-        other = min(alike, key=lambda c: c.score + CREDIT[0] * c.size)
-        if (
-            other.size > best.size
-            and other.mass_errors[other.ground] * CREDIT[1] < best.mass_errors[best.ground]
-        ):
-            best = other
-            chosen = minimum_solution(
-                replace(prepared.setup, options=replace(fitter.options, errors="linear")), best
-            )
+    best, chosen = _best_window(fitter)
     warnings = _data_warnings(prepared, _chi2_setup(fitter), fitter.searched, best, chosen)
     return replace(chosen, warnings=warnings)
+
+
+def _best_window(fitter: Fitter) -> tuple[Candidate, Solution]:
+    """The states that `initial_fit` chooses, in the window where they have the best score.
+
+    A single fit starts later than that, for fear of the states that it lacks. An average allows for
+    those, and where the noise does not fall with the signal, a late start costs most of the data.
+    """
+    cautious, solution = fitter.minimum
+    earlier = [
+        c
+        for c in fitter.searched.candidates
+        if c.size > cautious.size and sorted(c.terms) == sorted(cautious.terms) and c.resolution > 1
+    ]
+    best = best_of([cautious, *earlier])
+    if best is None or best is cautious:
+        return cautious, solution
+    setup = _chi2_setup(fitter)
+    wider = minimum_solution(replace(setup, options=replace(setup.options, errors="linear")), best)
+    if runaway(wider.terms, wider.start.tolist(), wider.points.axis):
+        return cautious, solution
+    return best, wider
 
 
 def _chi2_setup(fitter: Fitter) -> Setup:

@@ -27,6 +27,7 @@ from ..fit.candidates import FAINT
 from ..fit.solution import Solution
 from ..ode.axis import NORMAL, Axis
 from ..ode.basis import Term
+from ..ode.exponentials import Exponentials
 from ..ode.tolerances import TINY
 from .tower_signals import Row
 
@@ -96,6 +97,17 @@ two hadrons to a few per cent."""
 BY_CANCELLING = Hiding(chance=0.6, size=0.2, gap=0.3, gap_width=0.7)
 """Where no correlator has amplitudes of one sign, neighbours can cancel. Stronger states then hide,
 and the ODE's first gap says less about the true one. Set on the closure family `both_signs`."""
+
+AMONG_TWO_HADRONS = Hiding(chance=0.5, size=0.2, gap=0.5, gap_width=0.5)
+"""A thermal term betrays an operator of two hadrons. Their levels lie close, and the volume does
+not suppress them against each other. Set on the closure families `two_hadrons`."""
+
+FURTHER_THERMAL_CHANCE = 0.5
+"""That the ODE's thermal term stands for two, or that its constant is not quite one."""
+
+THERMAL_MASS = 0.25
+"""Of that further term, over the ground state's: (E₁ - E₂)/(E₁ + E₂) for a pion at rest and one
+with the lowest momentum on a lattice of usual size."""
 
 COMPONENT_GAP_WIDTH = 0.65
 """The width of a component over that of the prior. Narrower ones are more nearly Gaussian, but
@@ -172,9 +184,11 @@ def tower_prior(fit: Solution, count: int, known: GapPriors, scramble: int = 0) 
     multiple poles but those that its axis declares."""
     rows = amplitude_rows(fit.points.axis)
     towers = [
-        _Tower(fit, members, rows, known if fit.ground in members else GapPriors())
+        _Tower.of(fit, members, rows, known if fit.ground in members else GapPriors())
         for members in _members_of_towers(fit.terms)
     ]
+    if any(term.thermal for term in fit.terms):
+        towers.append(_Tower.of_further_thermal_term(fit, rows))
     ground = next(tower for tower in towers if tower.term == fit.terms[fit.ground])
 
     def joined(name: str) -> np.ndarray:
@@ -187,17 +201,19 @@ def tower_prior(fit: Solution, count: int, known: GapPriors, scramble: int = 0) 
     factor = np.zeros((len(cov), varies.sum()))
     factor[varies] = np.linalg.cholesky(cov[np.ix_(varies, varies)])
 
-    # The first two dimensions of the sequence pick among the alternatives.
-    uniform = _sobol(count, 2 + factor.shape[1], scramble)
+    # The first three dimensions of the sequence pick among the alternatives.
+    uniform = _sobol(count, 3 + factor.shape[1], scramble)
     either_sign, ends = uniform[:, :1] < EITHER_SIGN, uniform[:, :1] > 1 - ENDING
     chance = max(ground.hiding.chance, EVEN_ODDS if known.gap else known.faint_chance)
     hidden = (uniform[:, 1:2] < chance) & ~ends
     # It is most even in its first dimensions, so the lightest gaps and sizes get the next ones.
     priority = np.tile(np.where(rank, rank, states), 1 + len(rows))[varies]
-    shifts = ndtri(uniform[:, 2 + priority.argsort(kind="stable").argsort()]) @ factor.T
+    shifts = ndtri(uniform[:, 3 + priority.argsort(kind="stable").argsort()]) @ factor.T
 
     excited = np.tile(rank > 0, len(rows))
-    absent = (ends & np.tile(~resolved, len(rows))) | joined("absent").ravel()
+    is_level = np.array([tower.term.is_level for tower in towers for _ in tower.rank])
+    left_out = ~resolved & np.where(is_level, ends, uniform[:, 2:3] > FURTHER_THERMAL_CHANCE)
+    absent = np.tile(left_out, len(rows)) | joined("absent").ravel()
     signs = np.where(absent | (either_sign & excited), 0.0, joined("signs").ravel())
     widths = np.where((signs != 0) & excited, SLACK, joined("widths").ravel())
     widths[absent] = 0
@@ -246,22 +262,51 @@ def _members_of_towers(terms: tuple[Term, ...]) -> list[list[int]]:
 class _Tower:
     """The means and covariances of one tower's logarithms, from the ODE's states in it."""
 
-    def __init__(
-        self, fit: Solution, members: list[int], rows: tuple[Row, ...], known: GapPriors
-    ) -> None:
-        self.term = term = fit.terms[members[0]]
-        count = len(members) + UNRESOLVED_STATES if term.is_level else 1
+    @classmethod
+    def of(
+        cls, fit: Solution, members: list[int], rows: tuple[Row, ...], known: GapPriors
+    ) -> "_Tower":
+        term = fit.terms[members[0]]
+        masses = np.ones(1) if term.constant else fit.start[members]
+        amplitudes, errors = (_by_row(fit, x, members, rows) for x in (fit.start, fit.sdev))
+        hiding = AS_FAINT
+        if not _of_one_sign(amplitudes).any():
+            hiding = BY_CANCELLING
+        elif any(other.thermal for other in fit.terms):
+            hiding = AMONG_TWO_HADRONS
+        tower = cls(term, len(members), rows, hiding)
+        tower._set_steps(masses, _first_gap(fit, members[0]), known)
+        tower._set_sizes(amplitudes, errors)
+        return tower
+
+    @classmethod
+    def of_further_thermal_term(cls, fit: Solution, rows: tuple[Row, ...]) -> "_Tower":
+        """Each level of two hadrons has a thermal term, and the ODE's stands for them all. So there
+        is one more, of about the same size at the point farthest from the source."""
+        seen = max(index for index, term in enumerate(fit.terms) if term.thermal)
+        term, mass = (
+            Term(fit.terms[seen].family, thermal=True),
+            THERMAL_MASS * fit.start[fit.ground],
+        )
+        both = Exponentials.on(fit.points.axis, [term.family] * 2)
+        signals = np.abs(both.signals(np.array([[fit.start[seen], mass]]))[0])
+        farthest = np.where(signals[1] > 0, signals[1], np.inf).argmin()
+        amplitudes = _by_row(fit, fit.start, [seen], rows) * np.divide(*signals[:, farthest])
+        tower = cls(term, 1, rows, AS_FAINT)
+        tower._set_steps(np.array([mass]), (mass, mass), GapPriors())
+        tower._set_sizes(amplitudes, np.zeros_like(amplitudes))
+        tower.resolved[:], tower.fitted_steps[:] = False, np.nan
+        tower.size_cov = np.array([[COMMON_SIZE_WIDTH**2]])
+        return tower
+
+    def __init__(self, term: Term, resolved: int, rows: tuple[Row, ...], hiding: Hiding) -> None:
+        self.term, self.hiding = term, hiding
+        count = resolved + UNRESOLVED_STATES if term.is_level else 1
         self.rank = np.arange(count)
-        self.resolved = self.rank < len(members)
+        self.resolved = self.rank < resolved
         self.absent = np.tile([[row.power >= term.multiplicity] for row in rows], count)
         self.ladder = np.zeros((1, 1)) if term.constant else np.tri(count)
         self._hidden = (self.rank > 0) & (self.rank <= HIDDEN_STATES)
-        amplitudes, errors = (_by_row(fit, x, members, rows) for x in (fit.start, fit.sdev))
-        one_sign = (np.sign(amplitudes) == np.sign(amplitudes[:, :1])).all(axis=1)
-        self.hiding = AS_FAINT if one_sign.any() else BY_CANCELLING
-        masses = np.ones(1) if term.constant else fit.start[members]
-        self._set_steps(masses, _first_gap(fit, members[0]), known)
-        self._set_sizes(amplitudes, errors, one_sign)
 
     def _set_steps(self, masses: np.ndarray, first_gap: Estimate, known: GapPriors) -> None:
         above = len(self.rank) - 1
@@ -282,11 +327,11 @@ class _Tower:
             self.step_cov[1, 1] = (known.gap[1] / known.gap[0]) ** 2
             self.fitted_steps[1:] = np.nan
 
-    def _set_sizes(self, amplitudes: np.ndarray, errors: np.ndarray, one_sign: np.ndarray) -> None:
-        """The first two are row × resolved state; `one_sign` has an entry for each row."""
+    def _set_sizes(self, amplitudes: np.ndarray, errors: np.ndarray) -> None:
+        """Both are row × resolved state."""
         above, sign = len(self.rank) - 1, np.sign(amplitudes[:, :1])
         seen = np.abs(amplitudes) > errors
-        alike = one_sign[:, None] & seen[:, :1]
+        alike = _of_one_sign(amplitudes)[:, None] & seen[:, :1]
         self.signs = np.hstack([sign, np.repeat(np.where(alike, sign, 0.0), above, axis=1)])
         # An amplitude that is lost in its error may be as large as that, up to the largest seen.
         sizes = np.hypot(amplitudes, errors) + TINY
@@ -302,6 +347,11 @@ class _Tower:
         self.size_cov = block_diag(0.0, above_head)
         fainter = np.log(self.hiding.size * sizes[:, :1]) - self.log_sizes
         self.hidden_sizes = np.where(self._hidden, np.minimum(fainter, 0), 0.0)
+
+
+def _of_one_sign(amplitudes: np.ndarray) -> np.ndarray:
+    """For each row."""
+    return (np.sign(amplitudes) == np.sign(amplitudes[:, :1])).all(axis=1)
 
 
 def _by_row(

@@ -252,7 +252,7 @@ def _reported(prior: TowerPrior, posterior: Posterior, axis: Axis) -> np.ndarray
     ground = next(i for i, term in enumerate(prior.terms) if term.is_level)
     reported: list[int] = []
     for state, (term, rank) in enumerate(zip(prior.terms, prior.rank)):
-        if state == ground or not term.is_level:
+        if state == ground or (prior.resolved[state] and not term.is_level):
             reported.append(state)
         elif rank > 0 and state - 1 not in reported:
             continue

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,8 +23,14 @@ LOOSEST = 0.25
 IDLE = 15.0
 """A fit with so many times the typical error of a state knows nothing of it."""
 
-_Tower = tuple[bool, int]
-"""Whether its states are complex pairs, and their family."""
+
+class _Tower(NamedTuple):
+    """States that are matched by their rank. Sorted, the ground state's tower comes first."""
+
+    pair: bool
+    below_levels: bool
+    """Constants and thermal terms, which only some fits may have."""
+    family: int
 
 
 def average(fits: Models) -> Solution:
@@ -92,19 +99,23 @@ def _agreed_states(fits: Models) -> list[tuple[Term, dict[int, int]]]:
     for model, solution in enumerate(fits.linear):
         ranks: dict[_Tower, int] = defaultdict(int)
         for index, term in enumerate(solution.terms):
-            tower = (term.pair, term.family)
+            tower = _Tower(term.pair, term.constant or term.thermal, term.family)
             holders[tower, ranks[tower]].setdefault(term, {})[model] = index
             ranks[tower] += 1
     states: list[tuple[Term, dict[int, int]]] = []
     closed = set()
     for (tower, _), kinds in sorted(holders.items()):
         term, models = max(kinds.items(), key=lambda kind: fits.weights[list(kind[1])].sum())
-        share = fits.weights[list(models)].sum()
-        models = _informative(fits, models) if states else models
-        if states and (tower in closed or share < QUORUM or not _agreed(fits, models)):
-            closed.add(tower)
-        else:
+        if not states:
             states.append((term, models))
+        elif tower.below_levels:
+            # One fit's constant is another's thermal term, and neither needs a precise mass.
+            if sum(fits.weights[list(each)].sum() for each in kinds.values()) >= QUORUM:
+                states.append((term, models))
+        elif tower not in closed and _agreed(fits, models):
+            states.append((term, _informative(fits, models)))
+        else:
+            closed.add(tower)
     return sorted(states, key=lambda state: (state[0].family, _mass(fits, state[1])))
 
 
@@ -121,6 +132,9 @@ def _mass(fits: Models, models: dict[int, int]) -> float:
 
 
 def _agreed(fits: Models, models: dict[int, int]) -> bool:
+    if fits.weights[list(models)].sum() < QUORUM:
+        return False
+    models = _informative(fits, models)
     weights = fits.weights[list(models)]
     masses = np.array([fits.linear[m].values[i] for m, i in models.items()])
     errors = np.array([fits.linear[m].sdev[i] for m, i in models.items()])
