@@ -98,6 +98,8 @@ def _factor(term: Term, column: int) -> str:
         factors.append(f"t^{column % term.multiplicity}")
     if term.pair:
         factors.append("sin(ωt)/ω" if column >= term.multiplicity else "cos(ωt)")
+    elif term.multiplicity == 2 and column == 1:
+        factors.append("(slope)")
     return " ".join(factors)
 
 

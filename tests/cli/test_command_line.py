@@ -251,6 +251,19 @@ def test_a_thermal_term_is_listed_apart_from_the_levels(results, run, tmp_path):
     assert "thermal" in run(tmp_path / "two.npz", "--thermal")[1]
 
 
+def test_a_double_pole_has_its_slope_in_the_table_and_the_json(results, run, tmp_path):
+    pole = np.exp(-0.4 * TIMES)
+    data = {"a": noisy((1 + 0.3 * TIMES) * pole, count=150), "b": noisy(pole, count=150, seed=1)}
+    np.savez(tmp_path / "poles.npz", **data)
+    flags = (tmp_path / "poles.npz", "--joint", "--multiplicity", "a=2")
+    result = results(*flags)["joint"]
+    for part in (result, result["model_average"]):
+        assert agrees(part["slopes"]["a"][0], 0.3)
+        assert part["slopes"]["b"][0] == {"mean": 0, "sdev": 0}
+    row = next(line for line in run(*flags)[1].splitlines() if line.endswith("t^1 (slope)"))
+    assert gv.gvar(row.split()[0]).mean == pytest.approx(0.3, abs=0.01)
+
+
 def test_a_matrix_without_a_gevp_keeps_its_fit(run):
     status, out, err = run(OSCILLATOR, "--matrix", "--key", "SS,LS", "--no-average")
     assert (status, "Z[L]" in out, "there is no GEVP" in err) == (0, True, True)
