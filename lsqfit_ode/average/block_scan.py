@@ -1,7 +1,6 @@
 """The block ODE over its orders and reference times."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -21,12 +20,10 @@ SCANNED_TIMES = 4
 class BlockScan(Scan):
     """A row's `tmin` is its t0. The solution that `initial_fit` gives has all the weight."""
 
-    level_averages: tuple[list[Any], list[int]] = ([], [])
-    """Behind an average: that of each optimised correlator, and the level's place in it."""
+    start_name = "t0"
 
     def __init__(self, blocks: list[Block], best: int, rejected: Sequence[tuple] = ()) -> None:
         self._source, self.rejected = blocks[0].source, list(rejected)
-        self.chosen = blocks[best]
         self.spectra: list[Spectrum] = [block.spectrum() for block in blocks]
         self.fits = [
             Fit(block.order, block.t0, float(one.chi2), int(one.dof), float(one.Q))
@@ -41,27 +38,22 @@ class BlockScan(Scan):
 
 
 def scanned_blocks(chosen: Block, tmins: Sequence[float] | None) -> BlockScan:
-    matrices, blocks, rejected = chosen.matrices, [], []
-    clear = clear_times(matrices)
+    matrices, blocks, rejected = chosen.sides[0].matrices, [], []
+    clear = clear_times(matrices, chosen.sides[0].last)
     starts = np.unique(clear[np.linspace(0, len(clear) - 1, SCANNED_TIMES).astype(int)])
     if tmins is not None:
         starts = np.unique(
             np.searchsorted(matrices.times[:-2], np.array(tmins) - TIME_TOLERANCE * matrices.step)
         )
     for order in range(1, len(WAY_TO_NOISE) + 1):
+        of_order = matrices.of_order(order)
         for t0 in starts.tolist():
+            distance = later_time(matrices, t0, clear) - t0
             try:
-                solved = solve_block(matrices, order, t0, later_time(matrices, t0, clear))
-                if solved is None:
+                vectors = solve_block(of_order, matrices.times[t0], distance)
+                if vectors is None:
                     raise ODEError("the window has no room for this order")
-                block = Block(
-                    chosen.source,
-                    chosen.layout,
-                    chosen.whole,
-                    chosen.options,
-                    chosen.shift,
-                    (order, solved),
-                )
+                block = Block(chosen.layout, chosen.whole, chosen.options, chosen.shift, vectors)
                 if block.levels:
                     blocks.append(block)
             except ODEError as error:

@@ -2,13 +2,15 @@
 
 from typing import Any, NamedTuple
 
-import gvar as gv
 import numpy as np
 
 from ..exceptions import ODEError
+from ..fit.summary import state_names
+from ..matrix.assembly import Assembly
 from ..matrix.block import Block
-from ..matrix.block_ode import LOOSEST_LEVEL
+from ..matrix.levels import LARGEST_RELATIVE_ERROR, Level
 from ..matrix.spectrum import MatrixSpectrum
+from ..ode.axis import NORMAL
 from .block_scan import BlockScan, scanned_blocks
 from .of_one import average_of_one, average_result
 from .result import ModelAverage
@@ -17,60 +19,84 @@ from .storage import Averaging
 from .tower_prior import GapPriors
 
 
+class MatrixAverage(NamedTuple):
+    """What an average of the block ODE keeps of its making."""
+
+    block: Block
+    assembly: Assembly
+    parts: list[ModelAverage]
+    terms: list[int]
+
+    def __call__(self) -> BlockScan:
+        """The `models` of the average."""
+        return BlockScan([self.block], 0)
+
+
 def average_of_block(block: Block, method: str, known: GapPriors) -> ModelAverage:
     """Each level is averaged in its own optimised correlator."""
     if known.gap is not None:
         raise ODEError("the levels of this matrix are measured one by one: leave gap out")
-    parts: list[ModelAverage] = []
-    terms = []
-    for level in block.levels:
+    kept, parts, terms, ended = [], [], [], set()
+    for index, level in enumerate(block.all_levels):
+        if level.kind in ended:
+            continue
         part = average_of_one(level, method, known)
-        masses = part._results[: len(part._description.terms)]
-        term = int(np.abs(gv.mean(masses) - level.mass).argmin())
-        if parts and masses[term].sdev > LOOSEST_LEVEL * masses[term].mean:
-            break
+        term = _place_of(level, part)
+        mass = part._results[term]
+        if parts and level.kind.is_level and mass.sdev > LARGEST_RELATIVE_ERROR * mass.mean:
+            ended.add(level.kind)
+            continue
+        kept.append(index)
         parts.append(part)
         terms.append(term)
-    description, results = block.assembly.assembled(parts, terms)
-    levels = sorted(zip(parts, terms), key=lambda pair: pair[0]._results[pair[1]].mean)
-    constants = len(description.terms) - len(levels)
-    averaging = Averaging.of_levels([(part._averaging, term) for part, term in levels], constants)
-    models = BlockScan([block], 0)
-    models.level_averages = parts, terms
+    assembly = block.assembly.of_levels(kept)
+    description, results = assembly.assembled(parts, terms)
+    states = [(parts[level]._averaging, term) for level, term in assembly.places(parts, terms)]
+    averaging = Averaging.of_levels(states, len(description.terms) - len(states))
+    models = MatrixAverage(block, assembly, parts, terms)
     return average_result(
         description, results, models, block.source, block.options, averaging, lambda: None
     )
+
+
+def _place_of(level: Level, average: ModelAverage) -> int:
+    """Among the states of its average: the normal one that is nearest to it."""
+    normal = [i for i, term in enumerate(average._description.terms) if term.family == NORMAL]
+    return min(normal, key=lambda index: abs(average._results[index].mean - level.mass))
 
 
 class OptimisedLevel(NamedTuple):
     """A level of a matrix, with the analysis of its own optimised correlator."""
 
     name: str
-    """As in tables: E0, E1, …"""
+    """As in tables: E0, E1, …, Eo0, …"""
     mass: Any
     analysis: Any
-    """A `Spectrum` or a `ModelAverage`, whose `data` is that correlator."""
+    """A `Spectrum` or a `ModelAverage`, whose `data` is that correlator. The level is a normal
+    state in it: an oscillating one was multiplied by (-1)^t, and a backward one runs in T - t."""
 
 
 def optimised_levels(result: Any) -> list[OptimisedLevel]:
-    """Of the forward, normal tower. Empty without the block ODE, and for a loaded average."""
+    """Tower by tower. Empty without the block ODE, and for a loaded average."""
     if isinstance(result, MatrixSpectrum):
-        parts, terms = result._fits, result._terms
-    elif isinstance(getattr(result, "models", None), BlockScan):
-        parts, terms = result.models.level_averages
+        assembly, parts, terms = result._assembly, result._fits, result._terms
+    elif isinstance(getattr(result, "_models", None), MatrixAverage):
+        _, assembly, parts, terms = result._models
     else:
         return []
-    count = len(result.levels)
-    by_mass = sorted(zip(parts[:count], terms), key=lambda pair: pair[0]._results[pair[1]].mean)
+    kinds, places = result._description.terms, assembly.places(parts, terms)
+    states = list(zip(kinds, state_names(kinds), result._results))[-len(places) :]
     return [
-        OptimisedLevel(f"E{rank}", mass, part)
-        for rank, (mass, (part, _)) in enumerate(zip(result.levels, by_mass))
+        OptimisedLevel(name, mass, parts[level])
+        for (kind, name, mass), (level, _) in zip(states, places)
+        if kind.is_level
     ]
 
 
 def scan_behind(average: ModelAverage) -> Scan | None:
     """The block ODE over its orders and t0, which takes some seconds. None for other averages."""
-    if not isinstance(average.models, BlockScan):
+    making = getattr(average, "_models", None)
+    if not isinstance(making, MatrixAverage):
         return None
     with np.errstate(all="ignore"):
-        return scanned_blocks(average.models.chosen, None)
+        return scanned_blocks(making.block, None)

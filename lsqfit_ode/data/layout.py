@@ -30,6 +30,20 @@ class MatrixLayout:
     positions: dict[Hashable, tuple[int, int]]
     """The operators of each key."""
 
+    @property
+    def rows(self) -> list[int]:
+        """The operators that stand at the source."""
+        return sorted({row for row, _ in self.positions.values()})
+
+    @property
+    def columns(self) -> list[int]:
+        return sorted({column for _, column in self.positions.values()})
+
+    @property
+    def is_rectangle(self) -> bool:
+        """Whether every source has every sink."""
+        return len(set(self.positions.values())) == len(self.rows) * len(self.columns)
+
     def missing(self) -> list[tuple[Any, Any]]:
         """The elements that are there neither themselves nor transposed."""
         given = {frozenset(position) for position in self.positions.values()}

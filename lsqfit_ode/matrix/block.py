@@ -1,174 +1,257 @@
 """A whole matrix through the block ODE: its levels, and the overlaps that go with them."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from itertools import groupby, islice
 
-import gvar as gv
 import numpy as np
-from scipy.sparse import csr_array
 
 from ..data.layout import MatrixLayout
-from ..data.source import Source
 from ..exceptions import ODEError
 from ..fit.description import Description, padded_times
 from ..fit.matrix_form import MatrixForm
+from ..fit.thermal import marked
 from ..fit.tying import spectrum_from
-from ..ode.axis import Axis
-from ..ode.tolerances import TIME_TOLERANCE, TINY
+from ..ode.axis import NORMAL, OSCILLATING, Axis
+from ..ode.overlaps import can_factorise
+from ..ode.tolerances import TINY
 from ..options import Options
-from .block_ode import Eigenvectors, best_block, without
-from .hermitian import Hermitian
-from .levels import Level, fitted_levels
+from .assembly import Assembly
+from .block_ode import Eigenvectors, best_block
+from .directions import Direction, sink_direction, source_direction
+from .elements import WholeMatrix
+from .levels import Level, fitted_tower, is_determined, towers_of
 from .mixing import mixing_errors
-from .principal import shifted
-from .spectrum import Assembly, MatrixSpectrum
+from .sides import Side, sides_of
+from .spectrum import MatrixSpectrum
 
-OVERLAP_TIMES, OVERLAP_DRIFT = (0.7, 1.0, 1.5, 2.2, 3.3), 1.5
-"""Overlaps are read off at the best of these times, in units of ts. The error from states above
-the basis is so many times their change until half as late again."""
-
-_THERMAL = (
-    "the data holds a constant term, listed in masses as zero and left out of levels: it is a "
-    "vacuum or thermal contribution, and was removed from the fits by C(t) - C(t + 1)"
+_SHIFTED = "a constant was removed from the fits by the shift C(t) - C(t + 1)"
+_NO_OSCILLATING_STATE = (
+    "no oscillating state stands out from the noise of the matrix, although oscillating=True "
+    "asks for one: leave that option out, or gather more samples"
 )
 
 
 class Block:
     def __init__(
         self,
-        source: Source,
         layout: MatrixLayout,
-        whole: Hermitian,
+        whole: WholeMatrix,
         options: Options,
         shift: bool = False,
-        solved: tuple[int, Eigenvectors] | None = None,
+        vectors: Eigenvectors | None = None,
     ) -> None:
-        """With `shift`, for C(t) - C(t + 1)."""
-        self.source, self.layout, self.whole, self.options = source, layout, whole, options
-        self.shift, self.matrices = shift, without(whole.matrices, whole.excluded)
-        self.matrices = shifted(self.matrices) if shift else self.matrices
-        solved = solved or best_block(self.matrices, whole.last_time(options))
-        if solved is None:
-            raise ODEError(
-                "the matrix is not positive definite beyond its errors for any operator: check the "
-                "signs of the diagonal, or gather more samples"
-            )
-        self.order, self.vectors = solved
-        self.t0 = float(self.vectors.matrices.times[self.vectors.t0])
+        """With `shift`, for C(t) - C(t + 1). `vectors` replace the best of the forward side."""
+        self.source, self.layout, self.whole = whole.modes.source, layout, whole
+        self.options, self.shift, self.sides = options, shift, sides_of(whole, options, shift)
+        vectors = vectors or best_block(self.sides[0].matrices, self.sides[0].last)
+        if vectors is None:
+            raise _no_signal()
+        self.vectors, self.order = vectors, vectors.matrices.order
+        self.t0 = float(vectors.matrices.times[vectors.t0])
+
+    @classmethod
+    def of(cls, layout: MatrixLayout, whole: WholeMatrix, options: Options) -> "Block":
+        """A constant takes up a direction of the matrix and mixes into the others. So where the
+        fit of a level shows one, the matrix is solved again without it."""
+        block = cls(layout, whole, options)
+        if options.thermal is False or not _holds_constant(block._normal):
+            return block
+        # The constant is the term that thermal=True has asked for.
+        return cls(layout, whole, replace(options, thermal=None), shift=True)
+
+    @property
+    def _most_levels(self) -> int:
+        """In a tower. With more, the highest would each stand for many."""
+        return min(self.whole.matrices.mean.shape[1:])
 
     @cached_property
+    def _normal(self) -> list[Level]:
+        """The forward, normal tower, where a thermal term may have an eigenvector of its own."""
+        side, levels = self.sides[0], []
+        states = towers_of(side, self.vectors)[NORMAL]
+        for level in fitted_tower(self.whole.modes, side, self.vectors, NORMAL, states):
+            levels.append(level)
+            if _holds_constant(levels) and not self.shift and self.options.thermal is not False:
+                break
+            if len(levels) == 2:
+                levels = self._with_thermal_marked(levels)
+            if sum(one.kind.is_level for one in levels) == self._most_levels:
+                break
+        if not levels:
+            raise _no_signal()
+        return levels
+
+    def _with_thermal_marked(self, lowest: list[Level]) -> list[Level]:
+        """By the test of a single fit, on the amplitudes of the diagonal elements."""
+        if self.options.thermal is False:
+            return lowest
+        amplitudes, significance = [], []
+        for level in lowest:
+            solution = level.solution
+            column = sum(term.width for term in solution.terms[: level.term])
+            size, error = (
+                solution.coefficients(x)[0, column] for x in (solution.values, solution.sdev)
+            )
+            direction = source_direction(level).mean
+            if self.whole.matrices.hermitian:
+                amplitudes.append(size * np.abs(direction) ** 2)
+            else:
+                amplitudes.append(size * np.outer(direction, sink_direction(level).mean).ravel())
+            significance.append(abs(size) / (error + TINY))
+        axis = lowest[0].solution.points.axis
+        kinds = marked(
+            [level.kind for level in lowest],
+            np.array([level.mass for level in lowest]),
+            np.array([level.error for level in lowest]),
+            np.transpose(amplitudes),
+            np.array(significance),
+            replace(axis, period=np.repeat(axis.period, len(amplitudes[0]))),
+        )
+        return [replace(level, kind=kind) for level, kind in zip(lowest, kinds)]
+
+    def _other_towers(self) -> Iterator[list[Level]]:
+        for side in self.sides:
+            vectors = self.vectors if side is self.sides[0] else best_block(side.matrices)
+            if vectors is None:
+                continue
+            for family, states in towers_of(side, vectors).items():
+                if family | side.family != NORMAL:
+                    yield self._determined_tower(side, vectors, family, states)
+
+    def _determined_tower(
+        self, side: Side, vectors: Eigenvectors, family: int, states: list[int]
+    ) -> list[Level]:
+        tower = fitted_tower(self.whole.modes, side, vectors, family, states)
+        try:
+            levels = list(islice(tower, self._most_levels))
+        except ODEError:
+            return []
+        return levels if levels and is_determined(levels[0]) else []
+
+    @cached_property
+    def all_levels(self) -> list[Level]:
+        """Tower by tower and lightest first, and thermal terms last."""
+        levels = self._normal + [level for tower in self._other_towers() for level in tower]
+        return sorted(levels, key=lambda one: (one.kind.thermal, one.kind.family, one.mass))
+
+    @property
     def levels(self) -> list[Level]:
-        count = len(self.layout.srcs)
-        return fitted_levels(self.source, self.whole, self.vectors, self.options, count)
+        """Those of the forward, normal tower."""
+        return sorted((one for one in self._normal if one.kind.is_level), key=lambda one: one.mass)
+
+    @property
+    def has_thermal_term(self) -> bool:
+        """One that no shift has removed."""
+        kinds = [*self.levels[0].solution.terms, *(level.kind for level in self._normal)]
+        return any(kind.thermal or kind.constant for kind in kinds)
 
     def spectrum(self) -> MatrixSpectrum:
-        fits = [spectrum_from(one.solution, one.source, one.options) for one in self.levels]
-        terms = [level.term for level in self.levels]
+        fits = [spectrum_from(one.solution, one.source, one.options) for one in self.all_levels]
+        terms = [level.term for level in self.all_levels]
         return MatrixSpectrum.of(self.assembly, fits, terms, self.source, options=self.options)
 
     @cached_property
     def assembly(self) -> Assembly:
-        directions = np.array([self._direction(level) for level in self.levels])
-        last = float(self.levels[0].solution.points.axis.time.max())
+        levels, last = self.all_levels, self.levels[0].last_time
+        masses = np.array([level.mass for level in levels])
+        normals = self.source.model_inputs("block", masses, 3 * len(levels)).gvars.reshape(3, -1)
+        parts = np.array(
+            [self._factors(one, *drifts) for one, *drifts in zip(levels, *normals[:2])]
+        )
+        mixing = []
+        for _, members in groupby(levels, key=lambda level: level.kind):
+            tower = list(members)
+            states, tower_masses = [one.state for one in tower], [one.mass for one in tower]
+            mixing += mixing_errors(tower[0].vectors, states, tower_masses).tolist()
         return Assembly(
             self._description(),
-            directions[:, 0].T,
-            directions[:, 1].T,
+            parts[:, 0].T,
+            parts[:, 1].T,
             self.order,
             last,
             self._elements_at(last),
-            self.unknown[len(self.vectors.rows) :],
-            mixing_errors(
-                self.vectors, [one.state for one in self.levels], [one.mass for one in self.levels]
-            ),
+            normals[2],
+            np.array(mixing),
+            tuple(level.kind for level in levels),
+            tuple(float(level.sign) for level in levels),
+            self.shift,
         )
 
-    def _direction(self, level: Level) -> np.ndarray:
-        """The real and imaginary parts of H(t) v / v† H(t) v, at the time where that is known best.
+    def _factors(self, level: Level, source_drift: object, sink_drift: object) -> list[np.ndarray]:
+        """The real and imaginary parts for `Assembly`, given a unit normal for each drift."""
 
-        How it still drifts with time gives an error for the states above the basis.
-        """
-        solved, count, correlator = self.vectors, len(self.layout.srcs), level.source.gvars
-        matrices, own = solved.matrices, solved.vectors[level.state]
-        ratios = matrices.mean[:, :count] @ own / gv.mean(correlator)[:, None]
-        unit = np.sqrt(np.abs(matrices.mean[solved.t0].diagonal()[:count])) + TINY
-        last = np.searchsorted(
-            matrices.times, level.solution.points.axis.time.max() - TIME_TOLERANCE * matrices.step
-        )
-        options = []
-        for time in np.unique(
-            np.minimum(
-                np.rint(solved.ts * np.array(OVERLAP_TIMES)), max(last - 1, solved.t0)
-            ).astype(int)
-        ):
-            mean, jacobian = solved.direction(level.state, count, time)
-            drift = OVERLAP_DRIFT * (ratios[min(time + max(time // 2, 2), last)] - ratios[time])
-            scatter = np.linalg.norm(jacobian @ matrices.factor, axis=1) / correlator[time].mean
-            options.append(
-                (
-                    np.linalg.norm(np.hypot(scatter, np.abs(drift)) / unit),
-                    time,
-                    mean,
-                    jacobian,
-                    drift,
-                )
-            )
-        _, time, mean, jacobian, drift = min(options, key=lambda option: option[0])
-        # The level's amplitude is that for a fixed vector, which is normalised only on average.
-        scale = correlator[solved.t0] ** 0.5 / correlator[time]
-        return np.array(
-            [
-                self.source.tied(take(mean), take(jacobian)) * scale
-                + take(drift) * self.unknown[level.state]
-                for take in (np.real, np.imag)
-            ]
-        )
+        def gvars(direction: Direction, normal: object, part: str = "real") -> np.ndarray:
+            mean, fluctuations, drift = (getattr(array, part) for array in direction)
+            return self.whole.modes.gvars(mean, fluctuations) + drift * normal
 
-    @cached_property
-    def unknown(self) -> np.ndarray:
-        """For each state a unit normal for the drift of its overlaps, then one for mixing."""
-        masses = np.array([level.mass for level in self.levels])
-        return self.source.model_inputs("block", masses, 2 * len(self.vectors.rows)).gvars
+        direction = source_direction(level)
+        if self.whole.matrices.hermitian:
+            return [gvars(direction, source_drift, part) for part in ("real", "imag")]
+        sources, sinks = gvars(direction, source_drift), gvars(sink_direction(level), sink_drift)
+        products = np.array([sources[row] * sinks[column] for row, column in self.whole.places])
+        return [products, 0 * products]
 
-    def _elements_at(self, time: float) -> np.ndarray | None:
-        """Of each channel, if there is a constant to be found in them."""
-        if not self.shift:
-            return None
-        plain = self.source.measurements
-        index = [c.start + int(np.abs(c.times - time).argmin()) for c in plain.channels]
-        picked = csr_array(
-            (np.ones(len(index)), (np.arange(len(index)), index)), (len(index), len(plain.mean))
-        )
-        return self.source.tied(plain.mean[index], picked)
+    def _elements_at(self, time: float) -> np.ndarray:
+        data, modes = self.source.measurements, self.whole.modes
+        index = [c.start + int(np.abs(c.times - time).argmin()) for c in data.channels]
+        return modes.gvars(data.mean[index], modes.factor[index])
 
     def _description(self) -> Description:
         """Without the states, which `Assembly` adds."""
-        plain, ground = self.source.measurements, self.levels[0]
-        first = Description.of(ground.solution, ground.source.measurements, ground.options)
-        count, solved = len(plain.channels), self.vectors
-        form = MatrixForm(
-            tuple(self.layout.positions[channel.path[0]] for channel in plain.channels),
-            tuple(map(complex, self.whole.phases)),
-            solved.vectors.dtype == complex,
+        data, whole, ground = self.source.measurements, self.whole, self.levels[0]
+        of_ground = Description.of(ground.solution, ground.source.measurements, ground.options)
+        count = len(data.channels)
+        positions = tuple(self.layout.positions[channel.path[0]] for channel in data.channels)
+        form, pairs = None, np.sort(positions)
+        if whole.matrices.hermitian:
+            is_complex = np.iscomplexobj(whole.matrices.mean)
+            form = MatrixForm(positions, tuple(map(complex, whole.phases)), is_complex)
+        factorises = form is None and can_factorise(pairs)
+        # The model is anchored at these times.
+        times = [self.t0, whole.two_sided - self.t0] if whole.two_sided else [self.t0]
+        axis = Axis(
+            np.repeat(np.arange(count), len(times)),
+            np.tile(times, count),
+            np.full(count, whole.matrices.period or whole.two_sided),
+            data.step,
+            bool(whole.two_sided),
         )
-        t0, ts = solved.matrices.times[[solved.t0, solved.ts]]
-        note = (
-            f"block ODE of order {self.order} and rank {len(solved.rows)} at t0 = {t0:g}, ts = "
-            f"{ts:g}; each level is fitted in its own optimised correlator"
-        )
-        period = np.full(count, self.whole.matrices.period or self.whole.two_sided)
         return replace(
-            first,
-            axis=Axis(
-                np.arange(count), np.full(count, t0), period, plain.step, first.axis.two_sided
-            ),
-            paths=tuple(channel.path for channel in plain.channels),
+            of_ground,
+            axis=axis,
+            paths=tuple(channel.path for channel in data.channels),
             channel_of=tuple(range(count)),
-            data_times=tuple(padded_times(channel, plain.step) for channel in plain.channels),
-            srcs=self.layout.srcs,
-            tmin=first.tmin * count,
-            tmax=first.tmax * count,
-            notes=(*plain.notes, *self.whole.notes, note),
-            warnings=(*self.whole.warnings, *[_THERMAL] * self.shift),
+            data_times=tuple(padded_times(channel, data.step) for channel in data.channels),
+            srcs=self.layout.srcs if form or factorises else None,
+            pairs=pairs if factorises else None,
+            notes=(*data.notes, *whole.notes, *self._notes()),
+            warnings=(*whole.warnings, *self._warnings()),
             form=form,
         )
+
+    def _notes(self) -> Iterator[str]:
+        if self.shift:
+            yield _SHIFTED
+        rank, ts = len(self.vectors.rows), self.vectors.matrices.times[self.vectors.ts]
+        yield (
+            f"each level is fitted in its own optimised correlator (block ODE of order "
+            f"{self.order} with {rank} states, t0 = {self.t0:g}, ts = {ts:g})"
+        )
+
+    def _warnings(self) -> Iterator[str]:
+        oscillates = any(level.kind.family & OSCILLATING for level in self.all_levels)
+        if self.options.oscillating and not oscillates:
+            yield _NO_OSCILLATING_STATE
+
+
+def _holds_constant(levels: list[Level]) -> bool:
+    return any(level.holds_constant(ground=levels[0].mass) for level in levels)
+
+
+def _no_signal() -> ODEError:
+    return ODEError(
+        "the matrix is not positive definite beyond its errors for any operator: check the signs "
+        "of the diagonal, or gather more samples"
+    )

@@ -1,24 +1,28 @@
 """`gevp`: masses from the plateaus of the principal correlators."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import gvar as gv
 import numpy as np
-from scipy.sparse import csr_array, vstack
 
 from ..exceptions import ODEError, warn_of
 from ..fit.data_checks import few_samples
-from ..fit.diagnostics import DISAGREEMENT, UNSEEN
+from ..fit.diagnostics import DISAGREEMENT
+from ..ode.axis import OSCILLATING
+from ..ode.basis import Term
 from ..options import Options
-from .block_ode import without
-from .levels import Level
+from ..threads import one_blas_thread
+from .block import Block
+from .checks import element_warnings
 from .mixing import mixing_errors, order_errors
-from .plateaus import plateaus, reference_vectors, sound_levels
-from .principal import Principal, shifted
+from .plateau_search import Plateaus, PlateauSearch
 from .problem import CLOSE_LEVELS, Problem
+from .reference_times import pruning_warnings
 from .result import GEVP
+
+UNRESOLVED_GAP = 2.0
+"""In errors: a gap across which two levels may change places."""
 
 
 def gevp(
@@ -39,6 +43,7 @@ def gevp(
     tsrc: Any = None,
     axes: str | None = None,
     snks: Sequence[Any] | None = None,
+    thermal: bool | None = None,
 ) -> GEVP:
     """Masses from the generalised eigenvalue problem C(t) v = λ(t) C(t0) v.
 
@@ -56,12 +61,12 @@ def gevp(
     tmin, tmax : number, optional
         The window of the plateaus, which for each state also ends where its signal does. With
         `tmin`, a mass is one correlated fit of a constant. Without, it is the average over all
-        starts from `t0` on (half of a chosen one),
-        with and without a decaying correction, and their spread is part of
-        its error.
+        starts from `t0` on (from half of a chosen one), of fits with a decaying correction, and
+        their spread is part of its error.
     shift : bool, optional
-        Solve for C(t) - C(t + 1), in which a constant cancels. By default if the data holds one
-        and `t0` is not given.
+        Solve for C(t) - C(t + 1), in which a constant cancels. By default if the data holds one.
+    thermal : bool, optional
+        As for `initial_fit`. A thermal term that is not constant is allowed for in the plateaus.
     tp, tdata, resampled, binsize, nconf, srcs, keyfmt, tsrc, axes, snks
         As for `initial_fit`. Errors are always propagated linearly.
 
@@ -80,117 +85,120 @@ def gevp(
         If sources were pruned because C(t0) is not positive definite, or a plateau is poor.
     """
     given = {k: v for k, v in locals().items() if k not in ("data", "t0", "ts", "shift", "tmin")}
-    result = gevp_of(Problem(data, Options(**given)), t0, ts, shift, tmin)
+    with one_blas_thread():
+        result = gevp_of(Problem(data, Options(**given)), t0, ts, shift, tmin)
     warn_of(result.warnings)
     return result
 
 
 def gevp_of(problem: Problem, t0: Any, ts: Any, shift: Any, tmin: Any) -> GEVP:
-    options, plain = replace(problem.options, tmin=tmin), problem.source.measurements
-    if isinstance(tmin, Mapping) or isinstance(options.tmax, Mapping):
-        raise ODEError("the GEVP has one window for all elements: give tmin and tmax as numbers")
-    if not isinstance(shift, bool | np.bool_ | None):
-        raise ODEError(f"shift={shift!r} is not valid: give True, False or None")
-    whole, layout = problem.whole, problem.layout
-    assert layout is not None
-    last, warning_texts, notes = (
-        whole.last_time(options),
-        [*plain.warnings, *whole.warnings],
-        [*plain.notes, *whole.notes],
-    )
-    if whole.two_sided and options.tmax is None:
-        warning_texts.append(
-            "the backward signal is no mirror image, and the GEVP ignores it: only "
-            f"t ≤ {last:g} was used; give tmax to say how far the forward signal is clean"
-        )
+    _check_options(problem.options, shift, tmin)
+    whole = problem.hermitian
     with np.errstate(all="ignore"):
-        levels = _block_levels(problem)
-        constant = bool(levels) and problem.block.shift
-        shift = constant and t0 is None if shift is None else bool(shift)
-        if constant and not shift:
-            notes.append("the data seems to hold a constant, which shift=True removes")
-        notes += ["a constant was removed by the shift C(t) - C(t + 1)"] * shift
-        matrices = without(whole.matrices, whole.excluded)
-        matrices = shifted(matrices) if shift else matrices
-        modes = matrices.factor.shape[1]
-        # Too few samples behind GVars show in the rank of their covariance.
-        count = plain.count or (modes + 1 if 2 < modes < (plain.sdev > 0).sum() / 2 else None)
-        # An effective mass alone cannot tell a thermal bend from its approach to a plateau.
-        ends = [min(float(level.solution.points.axis.time.max()), last) for level in levels]
-        ends = ends * (options.tmax is None and tmin is None) + [last] * matrices.size
-        gaps = np.diff(sorted(level.mass for level in levels))
-        tried, gap = [], gaps.min() if len(gaps) else 0.0
-        for vectors, pruning in reference_vectors(matrices, t0, ts, last, layout.srcs, gap):
-            principal = Principal(vectors)
-            # A late t0 keeps close levels apart, and the plateaus need not wait for it.
-            first = matrices.times[vectors.t0] / (2 if t0 is None else 1) if tmin is None else tmin
-            flats, drifts = plateaus(principal, first, ends, count, options)
-            tried.append((flats, principal, [*pruning, *drifts]))
-            if sound_levels(flats) >= max(min(len(flats) - 1, len(levels)), 1):
-                break
-        flats, principal, found = max(tried, key=lambda attempt: sound_levels(attempt[0]))
-        vectors = principal.reference
-        # Solving anew at every time keeps distant levels apart.
-        states, plain_masses = [flat.state for flat in flats], [flat.mass for flat in flats]
-        mixing = mixing_errors(vectors, states, plain_masses, CLOSE_LEVELS)
-    if not flats:
-        raise ODEError(
-            "the ground state has too few effective masses above the noise after t0="
-            f"{matrices.times[vectors.t0]:g} to form a plateau at a positive mass: lower t0, "
-            "widen the window (tmin, tmax), or gather more samples"
-        )
-    result = GEVP()
-    result._principal, result._source, result._layout = principal, problem.source, layout
-    result._rows, result._notes, result._goodness = vectors.rows, tuple(notes), [f.Q for f in flats]
-    result._order = [*(flat.state for flat in flats), *range(len(flats), len(vectors.rows))]
-    result.srcs, result.shift = layout.srcs, shift
-    result.times = matrices.times[
-        matrices.times <= (last if whole.two_sided and options.tmax is None else np.inf)
-    ]
-    result.t0, result.ts = (_tidy(float(matrices.times[i])) for i in (vectors.t0, vectors.ts))
-    result.tp = _tidy(whole.matrices.period) or None
-    result.windows = [(_tidy(flat.window[0]), _tidy(flat.window[1])) for flat in flats]
-    gradients = csr_array(vstack([flat.gradient for flat in flats]))
-    masses = problem.source.tied(np.array(plain_masses), gradients)
-    extra = np.hypot(mixing, [flat.extra_error for flat in flats])
-    normals = problem.source.model_inputs("GEVP", np.array(plain_masses), 2 * len(flats)).gvars
-    masses = masses + normals[: len(flats)] * extra
-    # A far looser neighbour draws a warning, and does not spoil a level's own error.
-    lacking, own = order_errors(masses), gv.sdev(masses)
-    result.masses = masses + normals[len(flats) :] * np.minimum(lacking, own)
-    found += _uncertain_numbering(np.diff(masses), lacking > own)
-    found += _missed_levels(result.masses, levels)
-    result.warnings = list(map(str, [*warning_texts, *found, *few_samples(plain, count)]))
+        block = None if problem.source.measurements.exact else problem.sound_block
+        shift = block is not None and block.shift if shift is None else bool(shift)
+        search = PlateauSearch(whole, problem.options, block, shift, tmin)
+        plateaus = search.best(t0, ts)
+        masses, numbering_warnings = _masses(problem, plateaus)
+        result = _result(problem, search, plateaus, masses)
+        data = problem.source.measurements
+        warnings = [
+            *data.warnings,
+            *whole.warnings,
+            *pruning_warnings(plateaus.principal.reference, result.srcs, whole.excluded),
+            *_drift_warnings(plateaus),
+            *numbering_warnings,
+            *(
+                _block_warnings(masses, block, shift)
+                or element_warnings(problem, masses[0], Term())
+            ),
+            *few_samples(data, search.sample_count),
+        ]
+    result.warnings = list(map(str, warnings))
     return result
 
 
-def _block_levels(problem: Problem) -> list[Level]:
-    try:
-        return [] if problem.source.measurements.exact else problem.block.levels
-    except ODEError:
-        return []
+def _check_options(options: Options, shift: Any, tmin: Any) -> None:
+    if isinstance(tmin, Mapping) or isinstance(options.tmax, Mapping):
+        raise ODEError("the GEVP has one window for all elements: give tmin and tmax as numbers")
+    Options(tmin=tmin)
+    if not isinstance(shift, bool | np.bool_ | None):
+        raise ODEError(f"shift={shift!r} is not valid: give True, False or None")
+    if options.double_poles:
+        raise ODEError("the GEVP has no double poles: leave multiplicity out, or use initial_fit")
 
 
-def _uncertain_numbering(gaps: np.ndarray, spoilt: np.ndarray) -> list[str]:
-    swapping = (gv.mean(gaps) < UNSEEN * gv.sdev(gaps)) & (spoilt[1:] | spoilt[:-1])
-    return [
-        f"the numbering of the levels is uncertain from E{level} on, since a neighbour is loose "
-        "enough to change places with it: lower t0, or gather more samples"
-        for level in np.flatnonzero(swapping)[:1]
+def _masses(problem: Problem, plateaus: Plateaus) -> tuple[np.ndarray, list[str]]:
+    """With their model errors, and a warning if their order is in doubt."""
+    levels, vectors = plateaus.levels, plateaus.principal.reference
+    means = [level.mass for level in levels]
+    # Solving anew at every time keeps distant levels apart.
+    mixing = mixing_errors(vectors, [level.state for level in levels], means, CLOSE_LEVELS)
+    normals = problem.source.model_inputs("GEVP", np.array(means), 2 * len(means)).gvars
+    masses = problem.hermitian.modes.gvars(
+        np.array(means), np.array([level.fluctuations for level in levels])
+    )
+    masses += normals[: len(means)] * np.hypot(mixing, [level.model_error for level in levels])
+
+    # A neighbour with a far larger error draws a warning, and does not spoil a level's own.
+    swapping, errors, gaps = order_errors(masses), gv.sdev(masses), np.diff(masses)
+    spoilt = swapping > errors
+    in_doubt = (gv.mean(gaps) < UNRESOLVED_GAP * gv.sdev(gaps)) & (spoilt[1:] | spoilt[:-1])
+    warnings = [
+        f"the numbering of the levels is uncertain from E{level} on, since a neighbouring level "
+        "has so large an error that the two may change places: lower t0, or gather more samples"
+        for level in np.flatnonzero(in_doubt)[:1]
     ]
+    return masses + normals[len(means) :] * np.minimum(swapping, errors), warnings
 
 
-def _missed_levels(masses: np.ndarray, levels: list[Level]) -> list[str]:
-    """A state that the operators barely tell from its neighbour leaves no trace in a plateau."""
-    for index, (mass, level) in enumerate(zip(masses, sorted(levels, key=lambda one: one.mass))):
-        error = np.hypot(mass.sdev, level.solution.sdev[level.term])
-        if mass.mean - level.mass > DISAGREEMENT * error:
+def _result(
+    problem: Problem, search: PlateauSearch, plateaus: Plateaus, masses: np.ndarray
+) -> GEVP:
+    assert problem.layout is not None
+    whole, levels, vectors = problem.hermitian, plateaus.levels, plateaus.principal.reference
+    result, times = GEVP(), vectors.matrices.times
+    result._source, result._layout, result._modes = problem.source, problem.layout, whole.modes
+    result._principal, result._rows = plateaus.principal, vectors.rows
+    states = [level.state for level in levels]
+    result._order = states + [state for state in range(len(vectors.rows)) if state not in states]
+    result._goodness = [level.Q for level in levels]
+    result._notes = (*problem.source.measurements.notes, *whole.notes, *search.notes)
+    result.masses, result.srcs, result.shift = masses, problem.layout.srcs, search.shift
+    result.times, result.tp = times, _tidy(whole.matrices.period) or None
+    result.t0, result.ts = _tidy(times[vectors.t0]), _tidy(times[vectors.ts])
+    result.windows = [(_tidy(level.window[0]), _tidy(level.window[1])) for level in levels]
+    return result
+
+
+def _drift_warnings(plateaus: Plateaus) -> list[str]:
+    return [
+        f"the state near mass {level.mass:.3g} has no plateau (Q = {level.Q:.1g}), so its error "
+        "was widened to cover the drift: raise tmin or t0, check tp, or add operators"
+        for level in plateaus.levels
+        if level.drifts
+    ][:1]
+
+
+def _block_warnings(masses: np.ndarray, block: Block | None, shift: bool) -> list[str]:
+    """What the block ODE has seen, and leaves no trace in a plateau."""
+    if block is None:
+        return []
+    if any(level.kind.family == OSCILLATING for level in block.all_levels):
+        return [
+            "the GEVP has no place for the oscillating states that the data holds, and they "
+            "disturb its plateaus: quote model_average(data)"
+        ]
+    if block.shift and not shift:
+        return ["the GEVP has kept a constant term, which lowers its masses: leave shift out"]
+    for rank, (mass, level) in enumerate(zip(masses, block.levels)):
+        if mass.mean - level.mass > DISAGREEMENT * np.hypot(mass.sdev, level.error):
             return [
-                f"the GEVP may have missed a state: the block ODE puts E{index} lower, at "
+                f"the GEVP may have missed a state: the block ODE puts E{rank} lower, at "
                 f"{level.mass:.4g}; quote model_average(data), or add operators"
             ]
     return []
 
 
 def _tidy(time: float) -> float:
-    return time if time % 1 else int(time)
+    return float(time) if time % 1 else int(time)

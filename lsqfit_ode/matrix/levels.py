@@ -1,49 +1,56 @@
-"""The levels of a matrix: each is the dominant state of one optimised correlator."""
+"""The levels of a matrix: each is the dominant state of one optimised correlator.
+
+The correlator of an oscillating level is multiplied by (-1)^t, and that of a backward one runs in
+T - t. So in its own correlator every level is a normal state, and all are fitted alike.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.sparse import csr_array, eye_array, kron
 
-from ..data.measurements import Channel
 from ..data.source import Source
 from ..exceptions import ODEError
-from ..fit.candidates import POOR_FIT
-from ..fit.diagnostics import RIVAL
-from ..fit.exotics import FLAT
+from ..fit.candidates import FAINT, POOR_FIT
 from ..fit.fitter import Fitter
-from ..fit.objections import LIGHTER, NO_DECAY
 from ..fit.solution import Solution
 from ..fit.windows import FEWEST_SLICES
-from ..ode.axis import NORMAL
+from ..ode.axis import NORMAL, OSCILLATING, Axis
+from ..ode.basis import Term
 from ..ode.model import Model
-from ..ode.tolerances import TINY
 from ..options import Options
-from .block_ode import LOOSEST_LEVEL, Eigenvectors, clear_times
-from .hermitian import Hermitian
-from .matrices import Matrices
+from .block_ode import LEAST_PIVOT, LINEAR_SIGNAL, Eigenvectors
+from .modes import Modes
+from .sides import Side
+
+LARGEST_RELATIVE_ERROR = 0.25
+"""Of a mass. Beyond it an excited level is not reported, nor any above it."""
 
 LATE_START = 2.0
 """In units of ts. An optimised correlator that fits only from a later time has a fault before."""
 
-RETREAT, RETREATS = 0.75, 5
-"""Where a lighter state or a thermal term shows in an optimised correlator, its window is cut to
-this share, at most so often."""
+RETREAT = 0.75
+"""Where a lighter level shows in an optimised correlator, its window is cut to this share."""
+
+RETREATS = 5
+"""How often it is cut at most."""
 
 DOMINANT = 0.1
 """The lightest state with this share of the largest signal at ts is the level. A fainter one is
 what is left of a lower level."""
 
-FAR_LIGHTER = 3.0
-"""A faint state that hardly decays, and is so many times lighter than the next, is thermal."""
-
 
 @dataclass(frozen=True)
 class Level:
+    vectors: Eigenvectors
     state: int
-    """Of the eigenvectors."""
+    """Among the eigenvectors."""
+    kind: Term
+    """In the matrix."""
+    sign: float
+    """Of its amplitudes on the diagonal."""
     source: Source
+    """Its optimised correlator."""
     fitter: Fitter
     solution: Solution
     term: int
@@ -57,89 +64,117 @@ class Level:
     def mass(self) -> float:
         return float(self.solution.values[self.term])
 
+    @property
+    def error(self) -> float:
+        return float(self.solution.sdev[self.term])
 
-def fitted_levels(
-    source: Source, whole: Hermitian, vectors: Eigenvectors, options: Options, most: int
-) -> list[Level]:
-    """Lightest first, for as long as they are determined, and up to `most`."""
-    found: list[Level] = []
-    for state in range(min(len(vectors.rows), most)):
-        channel = Channel((), vectors.matrices.times, 0)
-        own = source.derived(channel, vectors.optimised(state))
+    @property
+    def last_time(self) -> float:
+        return float(self.solution.points.axis.time.max())
+
+    def holds_constant(self, ground: float) -> bool:
+        """One that the fit tells apart from the ground state, which has this mass.
+
+        The error of a constant's mass is the least mass that the data would have noticed.
+        """
+        terms = zip(self.solution.terms, self.solution.sdev)
+        return any(
+            term.constant and (FAINT * error < ground or not ground) for term, error in terms
+        )
+
+
+def towers_of(side: Side, vectors: Eigenvectors) -> dict[int, list[int]]:
+    """The eigenvectors of the normal and of the oscillating states, each lightest first."""
+    alternates = vectors.alternating(LEAST_PIVOT if side.options.oscillating else LINEAR_SIGNAL)
+    towers = {NORMAL: np.flatnonzero((vectors.values > 0) & ~alternates).tolist()}
+    times, allowed = side.matrices.times, side.options.oscillating is not False
+    axis = Axis(
+        np.zeros(len(times), int), times, np.array([side.options.tp or 0]), side.matrices.step
+    )
+    if allowed and OSCILLATING in axis.families:
+        oscillating = np.flatnonzero((vectors.values < 0) & alternates)
+        towers[OSCILLATING] = oscillating[np.argsort(vectors.values[oscillating])].tolist()
+    return towers
+
+
+def fitted_tower(
+    modes: Modes, side: Side, vectors: Eigenvectors, family: int, states: list[int]
+) -> Iterator[Level]:
+    """For as long as the levels are determined. An error in the lowest one is raised."""
+    for rank, state in enumerate(states):
+        lowest = rank == 0
+        # Only the ground state's correlator can be told what lies below it.
+        thermal = side.options.thermal if lowest and family | side.family == NORMAL else None
         try:
-            level = _level(state, own, _options_of_one(whole, vectors.matrices, options), vectors)
+            level = fitted_level(modes, side, vectors, state, family, thermal)
         except ODEError:
-            if not found:
+            if lowest:
+                raise
+            return
+        if not lowest and not is_determined(level):
+            return
+        yield level
+
+
+def is_determined(level: Level) -> bool:
+    return level.error <= LARGEST_RELATIVE_ERROR * level.mass and _is_sound(level)
+
+
+def fitted_level(
+    modes: Modes,
+    side: Side,
+    vectors: Eigenvectors,
+    state: int,
+    family: int = NORMAL,
+    thermal: bool | None = None,
+) -> Level:
+    times, (mean, noise) = vectors.matrices.times, (part[state] for part in vectors.optimised)
+    # The eigenvector has removed the other tower as far as it can, so none is asked for.
+    oscillating = False if side.options.oscillating is False else None
+    options, sign = replace(side.options, oscillating=oscillating, thermal=thermal), side.sign
+    if family == OSCILLATING:
+        alternation = (-1.0) ** np.rint(times - times[vectors.t0])
+        mean, noise = alternation * mean, alternation[:, None] * noise
+        sign *= (-1.0) ** round(times[vectors.t0])
+        if period := vectors.matrices.period:
+            options = replace(options, tp=period * (-1) ** round(abs(period)))
+    source = modes.correlator(times, mean, noise)
+    kind, late = Term(family | side.family), LATE_START * (times[vectors.ts] + side.matrices.step)
+    attempts = []
+    for fitter, solution in _fits_in_shrinking_windows(source, options):
+        try:
+            term = _dominant(solution, times[vectors.ts])
+        except ODEError:
+            if not attempts:
                 raise
             break
-        loose = level.solution.sdev[level.term] > LOOSEST_LEVEL * level.mass
-        if found and (loose or not _is_sound(level)):
+        attempts.append(Level(vectors, state, kind, sign, source, fitter, solution, term))
+        starts_early = solution.points.axis.time.min() <= late or options.tmin is not None
+        if starts_early and _is_sound(attempts[-1]):
             break
-        found.append(level)
-    return sorted(found, key=lambda level: level.mass)
-
-
-def holds_constant(source: Source, whole: Hermitian, options: Options) -> bool:
-    """Whether the trace does, with each operator in units of its size at the last clear time."""
-    matrices = whole.matrices
-    count, size = len(matrices.times), matrices.size
-    norms = np.abs(matrices.mean[clear_times(matrices)[-1]].diagonal()) + TINY
-    trace = kron(eye_array(count), np.diag(1 / norms).reshape(1, size**2)) @ matrices.weights
-    own = source.derived(Channel((), matrices.times, 0), csr_array(trace.real))
-    try:
-        found = Fitter(own.measurements, None, _options_of_one(whole, matrices, options)).solution()
-    except ODEError:
-        return False
-    masses, span = found.values[: len(found.terms)], np.ptp(found.points.axis.time)
-    # A constant that is not quite resolved as one shows as a state far lighter than the next.
-    levels = masses[[term.family == NORMAL for term in found.terms]]
-    flat = len(levels) > 1 and levels[0] * span < FLAT and FAR_LIGHTER * levels[0] < levels[1]
-    return any(term.constant for term in found.terms) or bool(
-        flat and _dominant(found, matrices.times[min(2, count - 1)]) > 0
-    )
-
-
-def _options_of_one(whole: Hermitian, matrices: Matrices, options: Options) -> Options:
-    period = matrices.period or whole.two_sided or None
-    return Options(
-        tp=period,
-        symmetric=None if period is None else not whole.two_sided,
-        tmin=options.tmin,
-        tmax=options.tmax,
-        svdcut=options.svdcut,
-        oscillating=options.oscillating,
-    )
-
-
-def _level(state: int, source: Source, options: Options, vectors: Eigenvectors) -> Level:
-    """What is left of lighter levels, and thermal terms, grow with time: so the end retreats."""
-    times = vectors.matrices.times
-    late = LATE_START * (times[vectors.ts] + vectors.matrices.step)
-    attempts = list(_attempts(state, source, options, times[vectors.ts], late))
     sound = [level for level in attempts if _is_sound(level)] or attempts[:1]
-    return min(sound, key=lambda level: level.solution.sdev[level.term])
+    return min(sound, key=lambda level: level.error)
 
 
-def _attempts(
-    state: int, source: Source, options: Options, ts: float, late: float
-) -> Iterator[Level]:
-    data, given = source.measurements, options.tmax is not None
-    for attempt in range(1 + RETREATS * (not given)):
+def _fits_in_shrinking_windows(
+    source: Source, options: Options
+) -> Iterator[tuple[Fitter, Solution]]:
+    """Lower tmax and refit: what is left of lighter levels grows with t."""
+    data = source.measurements
+    first = data.channels[0].times[0]
+    for attempt in range(1 + RETREATS if options.tmax is None else 1):
         try:
             fitter = Fitter(data, None, options)
             solution = fitter.solution()
-            level = Level(state, source, fitter, solution, _dominant(solution, ts))
         except ODEError:
-            if not attempt:
+            if attempt == 0:
                 raise
             return
-        yield level
-        times, first = solution.points.axis.time, data.channels[0].times[0]
-        early = times.min() <= late or options.tmin is not None
-        tmax = first + data.step * int(RETREAT * (times.max() - first) / data.step)
-        if (early and _is_sound(level)) or tmax < first + (FEWEST_SLICES + 1) * data.step:
+        yield fitter, solution
+        slices = int(RETREAT * (solution.points.axis.time.max() - first) / data.step)
+        if slices <= FEWEST_SLICES:
             return
-        options = replace(options, tmax=tmax)
+        options = replace(options, tmax=first + data.step * slices)
 
 
 def _dominant(solution: Solution, time: float) -> int:
@@ -149,20 +184,17 @@ def _dominant(solution: Solution, time: float) -> int:
     nonlinear, linear = model.split(model.parameters(solution.start))
     nearest = int(np.abs(axis.time - time).argmin())
     parts = np.abs(model.basis.evaluate(nonlinear[None])[0][0, :, nearest] * linear[0])
-    levels = [i for i, term in enumerate(terms) if term.simple and term.family == NORMAL]
-    if not levels:
+    normal = [i for i, term in enumerate(terms) if term.width == 1 and term.family == NORMAL]
+    if not normal:
         raise ODEError("the leading optimised correlator holds no decaying state: check tp")
-    largest = max(parts[model.basis.owner == i].sum() for i in levels)
-    return next(i for i in levels if parts[model.basis.owner == i].sum() > DOMINANT * largest)
+    levels = [i for i in normal if terms[i].is_level] or normal
+    signals = {i: parts[model.basis.owner == i].sum() for i in levels}
+    return next(i for i in levels if signals[i] >= DOMINANT * max(signals.values()))
 
 
 def _is_sound(level: Level) -> bool:
     solution = level.solution
     if solution.noise_free:
         return True
-    usual = all(term.width == 1 for term in solution.terms) and solution.ground == level.term
-    best, candidates = level.fitter.minimum[0], level.fitter.searched.candidates
-    hidden = any(
-        c.objection in (LIGHTER, NO_DECAY) and c.score < best.score - 2 * RIVAL for c in candidates
-    )
-    return usual and solution.Q > POOR_FIT and not hidden
+    single_poles = all(term.width == 1 for term in solution.terms)
+    return single_poles and solution.ground == level.term and solution.Q > POOR_FIT

@@ -10,6 +10,9 @@ from .block_ode import Eigenvectors
 MIXING_MARGIN = 2.0
 """On the shift from the mixing of close levels, of which only a part has shown at that time."""
 
+_NO_TAIL = 30
+"""In errors: beyond it the tail of a Gaussian underflows."""
+
 
 def mixing_errors(
     vectors: Eigenvectors, states: list[int], masses: list[float], within: float = np.inf
@@ -22,24 +25,37 @@ def mixing_errors(
     neighbours `within` this relative gap count.
     """
     matrices, ts = vectors.matrices, vectors.ts
-    later, shifts = np.arange(ts + 1, len(matrices.times)), np.zeros(len(states) + 1)
-    for lower in range(len(states) - 1 if len(later) else 0):
-        if masses[lower + 1] > (1 + within) * masses[lower]:
-            continue
-        first, second = vectors.vectors[states[lower : lower + 2]]
-        every = (np.broadcast_to(own, (len(later), len(own))) for own in (first, second))
-        cross = matrices.bilinear(later, *every)
-        own, other = ((v.conj() @ matrices.mean[later] @ v).real for v in (first, second))
-        gap, elapsed = masses[lower + 1] - masses[lower], matrices.times[later] - matrices.times[ts]
-        # The lighter level's share of the heavier correlator grows, and with it ρ.
-        lever = np.sqrt(np.abs(own * other)) * elapsed * np.cosh(gap * elapsed / 2) + TINY
-        rates = np.abs(cross @ matrices.values) / lever
-        errors = np.linalg.norm(cross @ matrices.factor, axis=1) / lever
-        weights = np.nan_to_num((np.nanmin(errors) + TINY) / (errors + TINY)) ** 2
-        rate, noise = (np.nansum(weights * each) / weights.sum() for each in (rates, errors))
-        rate = np.sqrt(max(rate**2 - noise**2, 0))
-        shifts[lower + 1] = MIXING_MARGIN * (np.hypot(gap / 2, rate) - gap / 2)
+    shifts, gaps = np.zeros(len(states) + 1), np.diff(masses)
+    pairs = np.flatnonzero(gaps <= within * np.array(masses[:-1]))
+    if not len(pairs) or ts + 1 == len(matrices.times):
+        return shifts[1:]
+    lower, upper = np.array(states)[pairs], np.array(states)[pairs + 1]
+    crossed, errors = _cross_correlators(vectors, lower, upper)
+    # The lighter level's share of the heavier correlator grows, and with it ρ.
+    elapsed, diagonal = matrices.times - matrices.times[ts], vectors.optimised[0]
+    lever = np.sqrt(np.abs(diagonal[lower] * diagonal[upper])) * elapsed
+    lever = lever * np.cosh(gaps[pairs, None] * elapsed / 2) + TINY
+    rates, errors = (crossed / lever)[:, ts + 1 :], (errors / lever)[:, ts + 1 :]
+    weights = np.nan_to_num((np.nanmin(errors, axis=1)[:, None] + TINY) / (errors + TINY)) ** 2
+    rate, noise = (np.nansum(weights * x, axis=1) / weights.sum(axis=1) for x in (rates, errors))
+    rate = np.sqrt(np.maximum(rate**2 - noise**2, 0))
+    shifts[pairs + 1] = MIXING_MARGIN * (np.hypot(gaps[pairs] / 2, rate) - gaps[pairs] / 2)
     return np.hypot(shifts[:-1], shifts[1:])
+
+
+def _cross_correlators(
+    vectors: Eigenvectors, lower: np.ndarray, upper: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The size of H_kl and its error, as pair × time. Without Hermiticity, √(H_kl H_lk)."""
+
+    def one_way(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        mean, noise = vectors.matrices.projected(vectors.duals[left], vectors.vectors[right])
+        return np.array([np.abs(mean), np.linalg.norm(noise, axis=-1)])
+
+    sizes = one_way(lower, upper)
+    if not vectors.matrices.hermitian:
+        sizes = np.sqrt(sizes * one_way(upper, lower))
+    return sizes[0], sizes[1]
 
 
 def order_errors(masses: np.ndarray) -> np.ndarray:
@@ -50,6 +66,6 @@ def order_errors(masses: np.ndarray) -> np.ndarray:
     """
     gaps = np.diff(masses)
     sdev = gv.sdev(gaps).astype(float) + TINY
-    z = np.minimum(gv.mean(gaps).astype(float) / sdev, 30)
+    z = np.minimum(gv.mean(gaps).astype(float) / sdev, _NO_TAIL)
     variance = sdev**2 * ((1 + z**2) * ndtr(-z) - z * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi))
     return np.sqrt(np.abs(np.append(variance, 0) + np.append(0, variance)))

@@ -1,177 +1,122 @@
-"""The GEVP of a matrix: its times, its operators, and a plateau for each state."""
+"""The plateau of each principal correlator: its window, and what its effective masses hold."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from numbers import Real
-from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
 
-from ..exceptions import ODEError
 from ..fit.candidates import FAINT, POOR_FIT
-from ..ode.linalg import gram_of
 from ..ode.tolerances import TIME_TOLERANCE
-from ..options import Options
-from .block_ode import (
-    LEAST_PIVOT,
-    LINEAR_SIGNAL,
-    LOOSEST_LEVEL,
-    Eigenvectors,
-    chosen_times,
-    clear_times,
-    later_time,
-)
-from .matrices import Matrices
-from .plateau_fit import fit_plateau
-from .principal import Principal
+from .block_ode import LINEAR_SIGNAL
+from .modes import Modes
+from .plateau_fit import EffectiveMasses, fit_plateau
+from .principal import Principal, ratio_masses
 
-LEVELS_APART = 1.0
-"""The least gap × t0 of the GEVP, from which a later t0 only adds noise. An estimate from the
-example data: the benchmark checks it, but has not set it."""
+LEAST_LIKENESS = 0.6
+"""A plateau ends where the squared overlap of its eigenvector with that at ts falls below this."""
 
-LEAST_LIKENESS, SHORTEST_PLATEAU, LOOSEST_PLATEAU = 0.6, 3, 0.5
-"""A plateau ends where its eigenvector has turned further from that at ts. It needs so many
-effective masses, and that of an excited state a relative doubt below the last."""
+SHORTEST_PLATEAU = 3
+"""Effective masses: two for the plateau and its correction, and one to check them."""
 
-DECAY_RATES = 9
-"""Of the approach to a plateau: so many are tried, from a quarter to four times the gap."""
+LARGEST_MODEL_ERROR = 0.5
+"""Over the mass. Beyond it an excited state has no plateau, nor any above it."""
+
+DECAY_RATES = np.geomspace(0.25, 4, 9)
+"""Of the approach to a plateau, over the gap to the states above the basis."""
 
 SLOWEST_DECAY = 2.0
 """Gap × t0, at least: slower states would have shown as levels of their own."""
 
+HARMLESS_DRIFT = 1e-5
+"""Over the mass: a drift that draws no warning, however significant it is."""
+
+HARMLESS_DRIFT_WITHOUT_NOISE = 1e-3
+"""The same for exact data, in which every drift is significant."""
+
 
 @dataclass(frozen=True)
-class Flat:
-    """The plateau of one state."""
-
+class Plateau:
     state: int
     mass: float
-    gradient: csr_array
-    """By the entries of the data."""
-    error: float
-    extra_error: float
-    """The part of the error that the GVars of the data do not carry."""
+    fluctuations: np.ndarray
+    model_error: float
     window: tuple[float, float]
     Q: float
 
+    @property
+    def error(self) -> float:
+        return float(np.hypot(np.linalg.norm(self.fluctuations), self.model_error))
 
-def reference_vectors(
-    matrices: Matrices, t0: Any, ts: Any, last: float, srcs: tuple[Any, ...], gap: float
-) -> Iterator[tuple[Eigenvectors, list[str]]]:
-    """At the user's times, or else at the chosen ones and then at ever earlier ones. Each comes
-    with a warning if operators were pruned. `gap` is the least between two levels, or zero."""
-    times, clear = matrices.times, clear_times(matrices, last)
-    latest = chosen_times(matrices, clear, 1)[0] if t0 is None else _index_of("t0", t0, times[:-1])
-    if t0 is None:
-        latest = clear[times[clear] * gap >= LEVELS_APART].min(initial=latest)
-    for start in range(latest, (clear[0] if t0 is None else latest) - 1, -1):
-        later = later_time(matrices, start, clear) if t0 is None else start + 1
-        later = later if ts is None else _index_of("ts", ts, times)
-        if later <= start:
-            raise ODEError(f"ts={ts} is not later than t0={times[start]:g}: raise it")
-        kept = matrices.usable(start, LEAST_PIVOT)
-        fault = f"C(t0) is not positive definite beyond its errors at t0={times[start]:g}"
-        if not kept:
-            raise ODEError(f"{fault}, for any source: lower t0, and check the diagonal's signs")
-        lost = [src for i, src in enumerate(srcs) if i not in kept and matrices.mean[start, i, i]]
-        text = f"{fault}, so the sources {lost} were pruned: lower t0, or take them out of srcs"
-        yield Eigenvectors(matrices, kept, start, later), [text] * bool(lost)
+    @property
+    def drifts(self) -> bool:
+        harmless = HARMLESS_DRIFT if self.fluctuations.any() else HARMLESS_DRIFT_WITHOUT_NOISE
+        return self.Q < POOR_FIT and self.model_error > harmless * self.mass
 
 
-def sound_levels(flats: list[Flat]) -> int:
-    """Before the first loose one: at too late a t0, a direction of noise takes a level's place."""
-    return [*(flat.error < LOOSEST_LEVEL * flat.mass for flat in flats), False].index(False)
+@dataclass(frozen=True)
+class Window:
+    first: float
+    last: float
+    is_given: bool
+    """If so the plateau is one fit of a constant, and otherwise an average over starts."""
 
 
-def _index_of(name: str, time: Any, times: np.ndarray) -> int:
-    wanted = float(time) if isinstance(time, Real) else np.nan
-    found = np.flatnonzero(np.isclose(times, wanted, rtol=1e-9, atol=1e-9))
-    if not len(found):
-        raise ODEError(
-            f"{name}={time!r} is not a time at which the GEVP can be set up: choose one of "
-            f"t = {times[0]:g}…{times[-1]:g}"
-        )
-    return int(found[0])
-
-
-def plateaus(
-    principal: Principal,
-    first: float,
-    ends: list[float],
-    count: float | None,
-    options: Options,
-) -> tuple[list[Flat], list[str]]:
-    """Lightest first, as far as the states have one. Windows lie from `first` to `ends`."""
-    found: list[Flat] = []
-    warnings = []
-    exact = not principal.matrices.factor.any()
-    for state, last in enumerate(ends[: len(principal.masses)]):
-        flat = _plateau(principal, state, first, last, count, options.tmin)
-        if flat is None or flat.mass <= 0:
-            break
-        if found and flat.extra_error > LOOSEST_PLATEAU * flat.mass:
-            break
-        found.append(flat)
-        # Without noise every drift is significant, however small.
-        if flat.Q < POOR_FIT and flat.extra_error > (1e-3 if exact else 1e-5) * flat.mass:
-            warnings.append(
-                f"the state near mass {flat.mass:.3g} has no plateau (Q = {flat.Q:.1g}), so its "
-                "error was widened to cover the drift: raise tmin or t0, check tp, or add operators"
-            )
-    # At early times, a light state with much contamination can look heavier than the next.
-    return sorted(found, key=lambda flat: flat.mass), warnings[:1]
-
-
-def _plateau(
+def plateau_of(
     principal: Principal,
     state: int,
-    first: float,
-    last: float,
+    window: Window,
+    modes: Modes,
     count: float | None,
-    tmin: Any,
-) -> Flat | None:
-    times, masses, values = (
-        principal.matrices.times,
-        principal.masses[state],
-        principal.values[state],
+    thermal: np.ndarray | None = None,
+) -> Plateau | None:
+    """`thermal` is a term to take out of λ, and its derivative by the logarithm of its mass."""
+    masses = _effective_masses(principal, state, window, thermal)
+    if len(masses.times) < (1 if window.is_given else SHORTEST_PLATEAU):
+        return None
+    rates = None
+    if not window.is_given:
+        masses = masses.part(slice(_before_the_bend(masses)))
+        rates = DECAY_RATES * _gap_above_basis(principal, state, masses.times[0])
+    fit = fit_plateau(masses, modes, count, rates)
+    variance = fit.model_variance
+    if fit.Q < POOR_FIT:
+        excess = np.abs(masses.mean - fit.mass) - np.sqrt(np.diag(masses.cov))
+        variance += (2 * max(excess[fit.first :].max(), 0)) ** 2
+    span = float(masses.times[fit.first]), float(masses.times[-1] + principal.matrices.step)
+    return Plateau(state, fit.mass, fit.fluctuations, float(np.sqrt(variance)), span, fit.Q)
+
+
+def _effective_masses(
+    principal: Principal, state: int, window: Window, thermal: np.ndarray | None
+) -> EffectiveMasses:
+    """From the start of the window, for as long as they are linear in the data."""
+    times, period = principal.matrices.times, principal.matrices.period
+    values, masses, slopes = (
+        x[state] for x in (principal.values, principal.masses, principal.slopes)
     )
-    by_entry = principal.jacobian(state)
-    sampled, rounding = by_entry @ principal.matrices.factor, np.diag(principal.rounding(state))
-    relative = np.nan_to_num(np.hstack([sampled, rounding]) / values[:, None], posinf=1, neginf=1)
-    clear = np.linalg.norm(relative, axis=1) < 1 / LINEAR_SIGNAL
+    nuisances = np.zeros((len(times), 0))
+    if thermal is not None:
+        values, nuisances = values - thermal[0], thermal.T
+        masses, slopes = ratio_masses(values, times, period)
+    changes = principal.fluctuations[state], np.diag(principal.rounding(state)), nuisances
+    relative = [np.nan_to_num(change / values[:, None], posinf=1, neginf=1) for change in changes]
+
+    clear = np.linalg.norm(np.hstack(relative[:2]), axis=1) < 1 / LINEAR_SIGNAL
     clear &= principal.likeness[state] > LEAST_LIKENESS
     slack = TIME_TOLERANCE * principal.matrices.step
-    inside = np.flatnonzero((times[:-1] >= first - slack) & (times[1:] <= last + slack))
-    window = inside[
-        np.logical_and.accumulate(clear[inside] & clear[inside + 1] & np.isfinite(masses[inside]))
+    kept = np.flatnonzero((times[:-1] >= window.first - slack) & (times[1:] <= window.last + slack))
+    kept = kept[
+        np.logical_and.accumulate(clear[kept] & clear[kept + 1] & np.isfinite(masses[kept]))
     ]
-    if len(window) < (SHORTEST_PLATEAU if tmin is None else 1):
-        return None
-    differences = np.eye(len(times))[window] - np.eye(len(times))[window + 1]
-    differences *= principal.slopes[state, window, None]
-    cov = gram_of(differences @ relative)
-    kept = len(window) if tmin is not None else _before_the_bend(masses[window], cov)
-    window, differences, cov = window[:kept], differences[:kept], cov[:kept, :kept]
-    rates = None if tmin is not None else _decay_rates(principal, state, times[window])
-    plateau = fit_plateau(times[window], masses[window], cov, count, rates)
-    mass, by_value = float(plateau.response @ masses[window]), plateau.response @ differences
-    by_value = np.divide(by_value, values, out=np.zeros(len(times)), where=by_value != 0)
-    extra = plateau.extra_variance + np.sum((by_value @ rounding) ** 2)
-    if plateau.Q < POOR_FIT:
-        excess = (np.abs(masses[window] - mass) - np.sqrt(np.diag(cov)))[plateau.first :]
-        extra += (2 * max(excess.max(), 0)) ** 2
-    span = float(times[window[plateau.first]]), float(times[window[-1] + 1])
-    gradient = csr_array(by_value[None]) @ by_entry
-    error = float(np.sqrt(plateau.response @ cov @ plateau.response + extra))
-    return Flat(state, mass, gradient, error, float(np.sqrt(extra)), span, plateau.Q)
+    of_masses = (slopes[kept, None] * (change[kept] - change[kept + 1]) for change in relative)
+    return EffectiveMasses(times[kept], masses[kept], *of_masses)
 
 
-def _before_the_bend(masses: np.ndarray, cov: np.ndarray) -> int:
-    """An effective mass levels off. Where it changes ever faster, a thermal term has set in."""
-    steps = np.diff(np.eye(len(masses)), axis=0)
-    changes, errors = np.abs(steps @ masses), np.sqrt(np.abs(((steps @ cov) * steps).sum(axis=1)))
-    kept = len(masses)
+def _before_the_bend(masses: EffectiveMasses) -> int:
+    """An effective mass levels off. Where it changes ever faster, a lighter term has set in."""
+    steps = np.diff(np.eye(len(masses.times)), axis=0)
+    changes = np.abs(steps @ masses.mean)
+    errors = np.sqrt(np.abs(((steps @ masses.cov) * steps).sum(axis=1)))
+    kept = len(masses.times)
     while kept > SHORTEST_PLATEAU and changes[kept - 2] > max(
         changes[kept - 3], FAINT * errors[kept - 2]
     ):
@@ -179,13 +124,12 @@ def _before_the_bend(masses: np.ndarray, cov: np.ndarray) -> int:
     return kept
 
 
-def _decay_rates(principal: Principal, state: int, times: np.ndarray) -> np.ndarray:
+def _gap_above_basis(principal: Principal, state: int, first: float) -> float:
     """What contaminates a principal correlator lies above the basis, however close its levels."""
-    masses = principal.masses[:, principal.reference.t0]
-    masses, own = masses[np.isfinite(masses)], masses[state]
-    spacing = np.ptp(masses) / (len(masses) - 1) if len(masses) > 1 else own
-    gap = max(
-        masses.max() - own + spacing,
-        SLOWEST_DECAY / (abs(times[0]) + principal.matrices.step),
-    )
-    return gap * np.geomspace(0.25, 4, DECAY_RATES)
+    at_t0 = principal.masses[:, principal.reference.t0]
+    masses = at_t0[np.isfinite(at_t0)]
+    least = SLOWEST_DECAY / (abs(first) + principal.matrices.step)
+    if not np.isfinite(at_t0[state]):
+        return least
+    spacing = np.ptp(masses) / (len(masses) - 1) if len(masses) > 1 else at_t0[state]
+    return max(masses.max() - at_t0[state] + spacing, least)

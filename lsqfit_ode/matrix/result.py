@@ -6,18 +6,18 @@ from typing import Any
 
 import gvar as gv
 import numpy as np
-from scipy.sparse import csr_array, vstack
 
 from ..data.layout import MatrixLayout
 from ..data.loading import load
-from ..data.measurements import Channel
 from ..data.source import Source, storable
 from ..fit.result import Result
 from ..fit.tables import Table, number
 from ..options import Options
 from .block_ode import Eigenvectors
 from .hermitian import hermitian
-from .principal import Principal, shifted
+from .matrices import BlockMatrices
+from .modes import Modes
+from .principal import Principal
 from .released_gevp import present_attributes
 
 _STORED_AS_THEY_ARE = ("t0", "ts", "tp", "shift")
@@ -74,14 +74,18 @@ class GEVP(Result):
     _notes: tuple[str, ...] = ()
 
     @cached_property
+    def _modes(self) -> Modes:
+        return Modes(self._source)
+
+    @cached_property
     def _principal(self) -> Principal:
         """For a GEVP that a release dumped: from the data and the settings."""
         with np.errstate(all="ignore"):
             options = Options(tp=self.tp, symmetric=None if self.tp is None else True)
-            matrices = hermitian(self._source.measurements, self._layout, options).matrices
-            matrices = shifted(matrices) if self.shift else matrices
+            matrices = hermitian(self._source, self._layout, options).matrices
+            matrices = matrices.shifted() if self.shift else matrices
             t0, ts = (int(np.abs(matrices.times - time).argmin()) for time in (self.t0, self.ts))
-            return Principal(Eigenvectors(matrices, self._rows, t0, ts))
+            return Principal(Eigenvectors(BlockMatrices(matrices), self._rows, self._rows, t0, ts))
 
     @property
     def _quoted(self) -> np.ndarray:
@@ -94,8 +98,8 @@ class GEVP(Result):
     @cached_property
     def principal(self) -> np.ndarray:
         solved, shown = self._principal, slice(len(self.times))
-        each = ((solved.values[n, shown], solved.jacobian(n)[shown]) for n in self._order)
-        return np.array([self._source.tied(values, jacobian) for values, jacobian in each])
+        values, fluctuations = solved.values[self._order], solved.fluctuations[self._order]
+        return self._modes.gvars(values[:, shown], fluctuations[:, shown])
 
     @cached_property
     def effective_masses(self) -> np.ndarray:
@@ -113,8 +117,8 @@ class GEVP(Result):
 
     @cached_property
     def vectors(self) -> Any:
-        solved, unit = self._principal.reference, np.eye(len(self.srcs))
-        return self._tied([(solved.vectors[n], solved.changes(n, unit)) for n in self._order])
+        solved = self._principal.reference
+        return self._normalised([(solved.vectors[n], solved.turns(n)) for n in self._order])
 
     @cached_property
     def overlaps(self) -> dict[Any, Any]:
@@ -128,12 +132,8 @@ class GEVP(Result):
         signal = exponential(self.t0)
         if self.shift:
             signal = signal - exponential(self.t0 + step)
-        parts = self._tied(
-            [
-                solved.direction(n, len(self.srcs), solved.t0)
-                for n in self._order[: len(self.masses)]
-            ]
-        )
+        states = self._order[: len(self.masses)]
+        parts = self._normalised([solved.source_side(n, solved.t0) for n in states])
         if isinstance(parts, dict):
             return {
                 src: {k: part[:, i] / gv.sqrt(signal) for k, part in parts.items()}
@@ -149,23 +149,25 @@ class GEVP(Result):
     def _optimised_sources(self) -> list[Source]:
         solved, sources = self._principal.reference, []
         for state in self._order:
-            channel = Channel((), self.times, 0)
-            source = self._source.derived(channel, solved.optimised(state)[: len(self.times)])
+            mean, noise = (part[state, : len(self.times)] for part in solved.optimised)
+            source = self._modes.correlator(self.times, mean, noise)
             source.implied = {"tp": solved.matrices.period or None}
             sources.append(source)
         return sources
 
-    def _tied(self, rows: list[tuple[np.ndarray, csr_array]]) -> Any:
-        values, jacobian = (
-            np.array([row[0] for row in rows]),
-            csr_array(vstack([row[1] for row in rows])),
-        )
-        parts = {"real": np.real, "imag": np.imag} if values.dtype == complex else {"real": np.real}
-        tied = {
-            k: self._source.tied(take(values).ravel(), take(jacobian)).reshape(values.shape)
-            for k, take in parts.items()
-        }
-        return tied if len(tied) > 1 else tied["real"]
+    def _normalised(self, rows: list[tuple[np.ndarray, np.ndarray]]) -> Any:
+        """GVars from the means and fluctuations of what is linear in the leading eigenvectors.
+
+        Keeping v† C(t0) v at one adds -v v† δC(t0) v / 2 to δv.
+        """
+        solved = self._principal.reference
+        of_norms = solved.optimised[1][self._order[: len(rows)], solved.t0]
+        mean, noise = (np.array(part) for part in zip(*rows))
+        noise = noise - mean[..., None] * of_norms[:, None] / 2
+        real = self._modes.gvars(mean.real, noise.real)
+        if not np.iscomplexobj(mean):
+            return real
+        return {"real": real, "imag": self._modes.gvars(mean.imag, noise.imag)}
 
     def _to_plain(self) -> dict[str, Any]:
         return {

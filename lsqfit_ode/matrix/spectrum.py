@@ -1,78 +1,23 @@
 """The spectrum of a whole matrix, put together from the fits of its optimised correlators."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-import gvar as gv
 import numpy as np
 
 from ..data.events import events_of
 from ..data.source import Source, storable
 from ..exceptions import ODEError
-from ..fit.description import Description
-from ..fit.lsqfit_wrapper import goodness
-from ..fit.parametrisation import Joined, evaluate
+from ..fit.parametrisation import Joined
 from ..fit.priors import NAMES, Place, spelt
 from ..fit.spectrum import Spectrum
-from ..fit.states import Decomposition
-from ..fit.storage import Contents, spectrum_from_plain, spectrum_to_plain
-from ..ode.basis import Term
+from ..fit.storage import Contents, kind_of, spectrum_from_plain, spectrum_to_plain, term_of
 from ..options import Options
-from .mixing import order_errors
+from .assembly import Assembly
 
-
-@dataclass(frozen=True)
-class Assembly:
-    """What turns the level of each optimised correlator into a state of the matrix.
-
-    The overlaps are Z = √A H v / v† H v, where A is the level's amplitude in v† H(t) v.
-    """
-
-    description: Description
-    real: np.ndarray
-    imag: np.ndarray
-    """The parts of H v / v† H v, as operator × level."""
-    order: int
-    last: float
-    elements: np.ndarray | None
-    """Of each channel at the time `last`, if a constant was removed by C(t) - C(t + 1)."""
-    swaps: np.ndarray
-    mixing: np.ndarray
-    """For each level: the unit normal of its model error, and the size of its error from mixing."""
-
-    def assembled(
-        self, fits: Sequence[Decomposition], terms: Sequence[int]
-    ) -> tuple[Description, np.ndarray]:
-        """`terms` says which state of each fit is its level."""
-        description, count = self.description, len(fits)
-        assert description.form is not None
-        states = [fit.states[term] for fit, term in zip(fits, terms)]
-        order = np.argsort([state.mass.mean for state in states], kind="stable")
-        masses = np.array([state.mass for state in states])
-        scale = np.array([gv.fabs(state.coefficients[0]) ** 0.5 for state in states])
-        if self.elements is not None:
-            scale = scale / gv.sqrt(1 - gv.exp(-masses * description.axis.step))
-        model_error = np.hypot(order_errors(masses[order]), self.mixing[:count].astype(float))
-        masses[order] += model_error * self.swaps[:count]
-        real, imag = ((part[:, :count] * scale)[:, order] for part in (self.real, self.imag))
-        amplitudes = description.form.amplitudes(
-            description.paths, real, imag if description.form.is_complex else None
-        )
-        description = replace(description, terms=(Term(),) * count)
-        results = np.concatenate([masses[order], 0 * masses, amplitudes.ravel()])
-        if self.elements is not None:
-            left = self.elements - evaluate(description, results, np.array([self.last]))[:, 0]
-            constant = left / (2 if description.axis.mirrored else 1)
-            zero = 0 * masses[:1]
-            columns = np.column_stack([constant, amplitudes]).ravel()
-            results = np.concatenate([zero, masses[order], zero, 0 * masses, columns])
-            description = replace(description, terms=(Term(constant=True), *description.terms))
-        warnings = dict.fromkeys(
-            (*description.warnings, *fits[int(order[0])]._description.warnings)
-        )
-        return replace(description, start=gv.mean(results), warnings=tuple(warnings)), results
+_STORED_FIELDS = ("real", "imag", "order", "last", "elements", "swaps", "mixing", "signs", "shift")
 
 
 class MatrixSpectrum(Spectrum):
@@ -94,9 +39,6 @@ class MatrixSpectrum(Spectrum):
     ) -> "MatrixSpectrum":
         """With the events that `options` ask for, which follow the data to linear order."""
         description, results = assembly.assembled(fits, terms)
-        chi2, dof = (sum(getattr(fit, name) for fit in fits) for name in ("chi2", "dof"))
-        Q = goodness(chi2, dof)
-        description = replace(description, chi2=chi2, dof=dof, Q=Q, order=assembly.order)
 
         def points() -> np.ndarray:
             return np.concatenate([fit._points for fit in fits])
@@ -143,14 +85,10 @@ class MatrixSpectrum(Spectrum):
         stored = spectrum_to_plain(
             self._description, self._contents, blank, storable(self._source, self._data)
         )
-        parts = {
-            k: getattr(self._assembly, k)
-            for k in ("real", "imag", "order", "last", "elements", "swaps", "mixing")
-        }
+        fields = {name: getattr(self._assembly, name) for name in _STORED_FIELDS}
         stored["block"] = {
-            k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in parts.items()
-        }
-        stored["block"] |= {
+            **{k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in fields.items()},
+            "kinds": [kind_of(self._assembly.kind(level)) for level in range(len(self._fits))],
             "fits": [fit._stored_form() for fit in self._fits],
             "terms": list(self._terms),
         }
@@ -161,6 +99,10 @@ class MatrixSpectrum(Spectrum):
         description, contents, _, data = spectrum_from_plain(stored)
         block = dict(stored["block"])
         fits, terms = [Spectrum.from_dict(one) for one in block.pop("fits")], block.pop("terms")
+        if "kinds" in block:
+            block["kinds"] = tuple(map(term_of, block["kinds"]))
+        if block.get("signs") is not None:
+            block["signs"] = tuple(block["signs"])
         arrays: dict[str, Any] = {
             k: np.array(v, object) if isinstance(v, list) else v for k, v in block.items()
         }

@@ -7,7 +7,8 @@ from synthetic import exponentials, noisy
 import lsqfit_ode as ode
 from lsqfit_ode.data.layout import load_with_layout
 from lsqfit_ode.data.points import group_channels
-from lsqfit_ode.matrix.hermitian import NotHermitian, hermitian
+from lsqfit_ode.matrix.elements import NotHermitian
+from lsqfit_ode.matrix.problem import Problem
 from lsqfit_ode.options import Options
 
 OVERLAPS = {"L": np.array([1.0, 0.9]), "S": np.array([0.8, -0.2])}
@@ -53,13 +54,14 @@ def test_only_the_window_counts(spoilt, window, agree):
 
 
 def test_the_gevp_has_the_same_verdict():
-    assert hermitian(*loaded(matrix([0]))).matrices.size == 2
+    assert Problem(matrix([0]), Options()).whole.matrices.mean.shape[1:] == (2, 2)
     with pytest.raises(NotHermitian, match="differs from its transpose"):
-        hermitian(*loaded(matrix([2])))
+        ode.gevp(matrix([2]))
 
 
 def test_both_weigh_by_inverse_variance():
-    arguments = loaded(matrix(noise_of_sl=0.02), tp=None)
-    assert group_channels(*arguments).shares[1] == pytest.approx(0.8, abs=0.04)
-    entry_of_ls = arguments[0].channels[1].start
-    assert hermitian(*arguments).matrices.weights[1, entry_of_ls] == pytest.approx(0.8, abs=0.04)
+    data = matrix(noise_of_sl=0.02)
+    assert group_channels(*loaded(data, tp=None)).shares[1] == pytest.approx(0.8, abs=0.04)
+    averaged = Problem(data, Options(tp=None)).whole.matrices.mean[3, 0, 1]
+    ls, sl = (data[key][:, 3].mean() for key in ("LS", "SL"))
+    assert (averaged - sl) / (ls - sl) == pytest.approx(0.8, abs=0.04)

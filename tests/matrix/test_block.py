@@ -11,6 +11,7 @@ from synthetic import pull
 
 import lsqfit_ode as ode
 from lsqfit_ode.matrix.block_ode import solve_block
+from lsqfit_ode.matrix.matrices import BlockMatrices
 from lsqfit_ode.matrix.problem import Problem
 from lsqfit_ode.options import Options
 
@@ -40,7 +41,7 @@ def assert_levels(result):
 def test_the_second_order_holds_twice_as_many_states_as_operators():
     data = exact()
     whole = Problem({(a, b): data[a, b] for a, b in np.ndindex(3, 3)}, Options(tp=None)).whole
-    solved = solve_block(whole.matrices, 2, 2, 3)
+    solved = solve_block(BlockMatrices(whole.matrices, order=2), time=2, distance=1)
     assert_allclose(-np.log(solved.values), MASSES, rtol=1e-6)
 
 

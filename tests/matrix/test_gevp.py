@@ -134,12 +134,12 @@ def test_oscillating_state_is_no_mass():
     assert "E1     no plateau" in str(result)
 
 
-def test_baryon_matrix_warns_of_its_backward_signal():
+def test_a_baryon_matrix_gives_its_forward_state_and_names_the_backward_ones():
     forward = exact_matrix(range(48), *TWO_STATES)
     data = {key: c + exponentials(48 - np.arange(48), [0.6], [0.5]) for key, c in forward.items()}
     data = noisy_matrix(data)
-    with pytest.warns(ode.ODEWarning, match="backward signal"):
-        assert pull(ode.gevp(data, t0=1).masses[0], 0.3) < 3
+    result = ode.gevp(data, t0=1)
+    assert pull(result.masses[0], 0.3) < 3 and "backward states" in str(result)
     assert pull(ode.gevp(data, t0=1, tmax=14).masses[0], 0.3) < 3
 
 
@@ -207,15 +207,11 @@ def test_charm_agrees_with_the_reference(real_data):
         assert mass.sdev < 2 * reference.sdev
 
 
-@pytest.mark.parametrize(
-    ("trial", "family", "doubt"),
-    [(23, "thermal_matrix", "numbering of the levels"), (12, "close_matrix", "missed a state")],
-)
-def test_a_level_that_the_operators_barely_see_draws_a_warning(trial, family, doubt):
-    drawn = ensemble(family, TRIALS_PER_SEED + trial)
+def test_a_level_that_the_operators_barely_see_draws_a_warning():
+    drawn = ensemble("close_matrix", TRIALS_PER_SEED + 12)
     result = quietly(ode.gevp, drawn.samples, **drawn.options)
     assert max(map(pull, result.levels[:3], drawn.masses)) > 4
-    assert any(doubt in warning for warning in result.warnings)
+    assert any("missed a state" in warning for warning in result.warnings)
 
 
 @pytest.mark.parametrize("trial", [5, 33, 47])
