@@ -64,12 +64,12 @@ def measure(paths: np.ndarray) -> dict[str, np.ndarray]:
 def measure_three_point(paths: np.ndarray) -> dict[str, np.ndarray]:
     """SS, and S(T) x²(t) S(0) for t = 0…T at each separation, averaged over the source's time."""
     field, current = OPERATORS["S"](paths), np.tile(paths**2, 2)
-    found = {"SS": measure(paths)["SS"]}
+    correlators = {"SS": measure(paths)["SS"]}
     for key, separation in SEPARATIONS.items():
         ends = field * np.roll(field, -separation, axis=1)
         between = np.lib.stride_tricks.sliding_window_view(current, separation + 1, axis=1)
-        found[key] = np.einsum("cs,cst->ct", ends, between[:, :PERIOD]) / PERIOD
-    return found
+        correlators[key] = np.einsum("cs,cst->ct", ends, between[:, :PERIOD]) / PERIOD
+    return correlators
 
 
 def simulate(

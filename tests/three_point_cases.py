@@ -25,17 +25,17 @@ SYMMETRIC = {"Vnn": [[0.8, 0.25], [0.25, 0.6]], "Von": [[0.5, 0.1]]}
 def exact(source="A", sink="B", separations=SEPARATIONS, period=PERIOD, **changes):
     p = {key: np.array(value) for key, value in (TRUTH | changes).items()}
     tags = {key: ((f"{key}:a", f"{key}:ao"), (f"{key}:dE", f"{key}:dEo")) for key in (source, sink)}
-    found = {}
+    means = {}
     for key, (a, dE) in tags.items():
         times = {"tp": period, "tdata": range(PERIOD), "tfit": range(PERIOD)}
         model = corrfitter.Corr2(key, a=a, b=a, dE=dE, s=(1, -1), **times)
-        found[key] = model.fitfcn(p, t=np.arange(PERIOD))
+        means[key] = model.fitfcn(p, t=np.arange(PERIOD))
     (a, dEa), (b, dEb) = tags[source], tags[sink]
     ends = {"a": a, "dEa": dEa, "sa": (1, -1), "b": b, "dEb": dEb, "sb": (1, -1)}
     vertices = {name: name for name in ("Vnn", "Vno", "Von", "Voo")}
     for key, length in separations.items():
-        found[key] = corrfitter.Corr3(key, T=length, tmin=0, **ends, **vertices).fitfcn(p)
-    return found
+        means[key] = corrfitter.Corr3(key, T=length, tmin=0, **ends, **vertices).fitfcn(p)
+    return means
 
 
 def samples(*, seed=1, count=300, noise=0.003, **settings):

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy.special import chdtrc
@@ -18,10 +19,13 @@ from .insertions import ACCEPTED, Insertions, Margins, joint_setup, windows
 from .legs import Leg
 from .prior import draw
 from .resolved import SIGNIFICANT
-from .shared_errors import from_towers, mixture_factor, split
+from .shared_errors import from_towers, split
 
 NEGLIGIBLE_COMPONENT = 1e-3
 """The weight, relative to the largest, below which a component is left out."""
+
+BATCH = 8
+"""Components whose covariances are summed at a time, so that they stay in the cache."""
 
 
 @dataclass(frozen=True)
@@ -77,6 +81,19 @@ class _Window:
         self.dof = max(len(insertions) - 1 - setup.weights.dropped, 1)
         self.Q = float(chdtrc(self.dof, self.chi2))
 
+    def moments(self, shown: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the covariance of the quantities of `VertexFits.expanded`."""
+        by_batch, within = [], 0.0
+        for start in range(0, len(self.rows), BATCH):
+            rows, shares = self.rows[start : start + BATCH], self.shares[start : start + BATCH]
+            z, x = self.minima.u[rows], self.minima.x[rows]
+            batch, scatter = self.fits.expanded(rows, z, x, shown)
+            by_batch.append(batch)
+            within = within + np.tensordot(shares, gram_of(scatter), 1)
+        centres = np.concatenate(by_batch)
+        mean = self.shares @ centres
+        return mean, within + gram_of((centres - mean).T * np.sqrt(self.shares))
+
 
 def average_vertices(
     data: Measurements,
@@ -99,24 +116,26 @@ def average_vertices(
 def _summarised(legs: Sequence[Leg], window: _Window, margins: Margins) -> VertexAverage:
     """The derivative of a posterior mean by the data is Cov(result, model) WᵀW. What that leaves
     of the posterior's covariance is the model error."""
-    setup, rows, shares, minima = window.setup, window.rows, window.shares, window.minima
+    setup, shares, size = window.setup, window.shares, len(window.insertions)
     shown, layout = _between_resolved(legs, window.insertions.folded)
-    centres, scatter = window.fits.expanded(rows, minima.u[rows], minima.x[rows], shown)
-    mean, size = shares @ centres, len(window.insertions)
+    mean, whole_cov = window.moments(shown)
     kept = np.r_[: len(shown), len(mean) - size : len(mean)]
-    factor = mixture_factor(shares, centres, scatter)
     edges = np.cumsum([len(shown), *(leg.features[0].shape[1] for leg in legs)])
-    _, *features, at_points = np.split(factor, edges)
+    features, model = [slice(*pair) for pair in pairwise(edges)], slice(edges[-1], None)
     # Each leg has the weights of its own fit, and the insertions their rows of the joint weights.
     terms, start = [], 0
     for leg in legs:
         terms.append(Chi2Term(leg.weights, slice(start, start + len(leg.points)), leg.chi2_factor))
         start += len(leg.points)
     terms.append(Chi2Term(setup.weights, slice(0, start + size), window.chi2_factor, start))
-    results, model = factor[kept], whitener_of(terms) @ at_points
-    with_model, cov = results @ model.T, gram_of(results)
-    response = posterior_response(with_model, gram_of(model), terms)
-    by_leg = [from_towers(leg, results, rows) for leg, rows in zip(legs, features)]
+    whitener = whitener_of(terms)
+    with_model, cov = whole_cov[kept, model] @ whitener.T, whole_cov[np.ix_(kept, kept)]
+    model_cov = whitener @ whole_cov[model, model] @ whitener.T
+    response = posterior_response(with_model, model_cov, terms)
+    by_leg = [
+        from_towers(leg, whole_cov[kept, rows], whole_cov[rows, rows])
+        for leg, rows in zip(legs, features)
+    ]
     shared, rest = split(cov - gram_of(with_model), np.hstack(by_leg))
     assumed = [rest, response.jacobian @ setup.weights.added_noise]
     if window.Q < POOR_FIT:

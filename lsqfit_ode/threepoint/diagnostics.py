@@ -33,8 +33,8 @@ def vertex_warnings(
     warnings: list[str] = []
     for key in [key for key, leg in legs.items() if not leg.fits]:
         text = (
-            f"no tower of states describes {key!r} as well as the ODE does, so the error may be "
-            "too small: raise tmin, and compare with refine()"
+            f"the assumed excited states describe {key!r} less well than the ODE does, so the "
+            "error may be too small: raise tmin, and compare with refine()"
         )
         warnings.append(WarningText(text, "no tower"))
     if average.Q < POOR_FIT:
@@ -47,24 +47,37 @@ def vertex_warnings(
         warnings.append(WarningText(text, "poor three-point fit"))
     elif average.effective_count < CONVERGED:
         text = (
-            "the average over towers has not converged, so the error may be too small: the "
+            "the average over excited states has not converged, so the error may be too small: the "
             "three-point data is far from what it assumes; raise margin, and compare with refine()"
         )
         warnings.append(WarningText(text, "vertices not converged"))
-    gap, separations = min(leg.gap for leg in legs.values()), set(average.insertions.separation)
-    if gap * max(separations) < SHORT:
+    gap, longest = min(leg.gap for leg in legs.values()), average.insertions.separation.max()
+    if gap * longest < SHORT:
         text = (
             f"the separations are too short to control excited states: with a gap of {gap:.2g}, "
-            f"they have hardly decayed at T = {max(separations):g}; add longer ones"
+            f"they have hardly decayed at T = {longest:g}; add longer ones"
         )
         warnings.append(WarningText(text, "short separations"))
-    elif len(separations) == 1 and average.model_error**2 > MOSTLY_ASSUMED * error**2:
+    elif average.model_error**2 > MOSTLY_ASSUMED * error**2:
+        warnings += _without_lever_arm(average.insertions)
+    return warnings
+
+
+def _without_lever_arm(insertions: Insertions) -> list[str]:
+    """For an error that is mostly assumed."""
+    if len(set(insertions.separation)) == 1:
         text = (
             "one separation cannot tell the ground state from transitions between excited states, "
             "so most of the error is assumed: add other separations"
         )
-        warnings.append(WarningText(text, "one separation"))
-    return warnings
+        return [WarningText(text, "one separation")]
+    if len(set(insertions.time)) == 1 and not insertions.folded:
+        text = (
+            "a current at one time cannot tell the source's ground state from its excited ones, "
+            "so most of the error is assumed: add other times of the current"
+        )
+        return [WarningText(text, "one time")]
+    return []
 
 
 def symmetry_warnings(insertions: Insertions, data: Measurements, leg: Leg) -> list[str]:

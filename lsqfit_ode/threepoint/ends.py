@@ -78,13 +78,17 @@ def _is_simple(fit: Solution) -> bool:
     return ground.simple and ground.family == NORMAL and all(t.width == 1 for t in fit.terms)
 
 
+def _needs_refit(fit: Solution, middle: float) -> bool:
+    return not _is_simple(fit) or bool(fit.points.axis.time.min() > middle)
+
+
 def _solved(fitter: Fitter, middle: float) -> tuple[Fitter, Solution]:
     """A fit that starts beyond the `middle` of source and sink knows nothing of the states that
     reach the current. The best one that starts before it is taken then, if it is good."""
     fit, setup = fitter.solution(), fitter.prepared.setup
     if setup is None or fitter.options.tmin is not None:
         return fitter, fit
-    if _is_simple(fit) and fit.points.axis.time.min() <= middle:
+    if not _needs_refit(fit, middle):
         return fitter, fit
     starts = {c: setup.points.axis.time[: c.size].min() for c in fitter.searched.candidates}
     early = [c for c, start in starts.items() if c.ordinary and start <= middle]

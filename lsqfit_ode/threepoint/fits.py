@@ -203,4 +203,5 @@ class VertexFits:
         centres.append((columns @ x[..., None])[..., 0])
         tangent[:, start:, : of_insertions.shape[2]] = of_insertions
         # (JᵀJ + 1)⁻¹ is the leading block of the projector 1 - QQᵀ.
-        return np.hstack(centres), tangent - (tangent @ along) @ along.swapaxes(1, 2)
+        tangent -= (tangent @ along) @ along.swapaxes(1, 2)
+        return np.hstack(centres), tangent

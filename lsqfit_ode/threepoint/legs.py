@@ -96,18 +96,13 @@ class Leg:
 
     @cached_property
     def logarithms(self) -> tuple[np.ndarray, np.ndarray]:
-        """Of the steps and then the overlaps √|A| of the forward states, and their derivative by z.
-
-        An excited state has √(A² + σ_A²) for |A|, so that an amplitude which vanishes within its
-        error σ_A does not rule the state out of the three-point function.
-        """
+        """Of the forward states' steps and then overlaps √|A|, and their derivative by z."""
         to_steps, slots = np.linalg.inv(self.ladder), len(self.terms) + self.forward
         steps = np.maximum(self.results[:, self.forward] @ to_steps.T, _LEAST_STEP)
         by_step = to_steps @ self.scatter[:, self.forward] / steps[..., None]
-        amplitudes, errors = self.results[:, slots], np.linalg.norm(self.scatter[:, slots], axis=2)
-        errors[:, 0] = 0
-        sizes = np.hypot(amplitudes, errors) + TINY
-        by_size = self.scatter[:, slots] / sizes[..., None] * (amplitudes / sizes)[..., None]
+        amplitudes = self.results[:, slots]
+        sizes = np.abs(amplitudes) + TINY
+        by_size = self.scatter[:, slots] / sizes[..., None] * np.sign(amplitudes)[..., None]
         return np.log(np.hstack([steps, np.sqrt(sizes)])), np.hstack([by_step, by_size / 2])
 
     @property

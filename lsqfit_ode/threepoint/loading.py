@@ -32,19 +32,14 @@ class _Correlator(NamedTuple):
 def load_together(data: Mapping[Any, Any], wanted: list[Current], options: Options) -> Source:
     """Options for all keys are those of the two-point functions. Only the keys in use are read."""
     given = data._members if isinstance(data, Ensemble) else data
-    two_point = {
-        key: _standard(key, given[key], for_keys(options, [key])) for key in two_point_keys(wanted)
-    }
+    two_point = _standard(given, two_point_keys(wanted), options)
     step = _step(next(iter(two_point.values())))
     members, insertion_times = dict(two_point), {}
-    for current in wanted:
-        at_source = current.ends[0][0]
-        for key, separation in current.separations.items():
-            correlator = _from_the_source(key, at_source, separation, given, options)
-            if correlator.times is not None:
-                insertion_times[key] = _checked_times(key, correlator)
-                correlator = _evenly_spaced(correlator, step)
-            members[key] = correlator
+    for key, correlator in _from_the_source(given, wanted, options).items():
+        if correlator.times is not None:
+            insertion_times[key] = _checked_times(key, correlator)
+            correlator = _evenly_spaced(correlator, step)
+        members[key] = correlator
     values: Any = {key: _without_zero_part(member.values) for key, member in members.items()}
     times = {key: member.times for key, member in members.items()}
     options = replace(for_keys(options, [], shared=False), tdata=times, tsrc=None, axes=None)
@@ -74,21 +69,26 @@ def gvars_of(whole: Source, key: Hashable) -> Any:
     return nest([channel.path for channel in channels], list(source.gvars[:, None]))[key]
 
 
-def _standard(key: Hashable, member: Any, options: Options) -> _Correlator:
-    """As sample × time or by time, and shifted to `tsrc`."""
-    standard, options = in_standard_form({key: member}, options)
-    if isinstance(standard, Mapping) and list(standard) == [key]:
-        times, values = split_times(standard[key])
+def _standard(
+    given: Mapping[Any, Any], keys: list[Hashable], options: Options
+) -> dict[Hashable, _Correlator]:
+    """Each as sample × time or by time, and shifted to `tsrc`."""
+    standard, options = in_standard_form({key: given[key] for key in keys}, for_keys(options, keys))
+    correlators = {}
+    for key in keys:
+        is_split = not isinstance(standard, Mapping) or key not in standard
+        times, values = (None, None) if is_split else split_times(standard[key])
         is_nested = isinstance(values, Mapping) and not set(values) <= {"real", "imag"}
-        if not is_nested and not is_whole_matrix(values):
-            tdata = options.for_member("tdata", (key,))
-            if times is not None and tdata is not None and not np.array_equal(times, tdata):
-                raise ODEError(f"{key!r} comes with times that differ from tdata: give only one")
-            return _Correlator(tdata if times is None else times, values)
-    raise ODEError(
-        f"{key!r} holds several correlators, but three_point takes one for each key: split the "
-        "arrays first"
-    )
+        if is_split or is_nested or is_whole_matrix(values):
+            raise ODEError(
+                f"{key!r} holds several correlators, but three_point takes one correlator for each "
+                "key: split the arrays first"
+            )
+        tdata = options.for_member("tdata", (key,))
+        if times is not None and tdata is not None and not np.array_equal(times, tdata):
+            raise ODEError(f"{key!r} comes with times that differ from tdata: give only one")
+        correlators[key] = _Correlator(tdata if times is None else times, values)
+    return correlators
 
 
 def _parts(values: Any) -> list[np.ndarray]:
@@ -107,40 +107,50 @@ def _step(correlator: _Correlator) -> float:
 
 
 def _from_the_source(
-    key: Hashable,
-    at_source: Hashable,
-    separation: float,
-    given: Mapping[Any, Any],
-    options: Options,
-) -> _Correlator:
-    """A three-point function. `tsrc` shifts it if it has the same times as the two-point data."""
-    unshifted = replace(for_keys(options, [key], shared=False), tsrc=None)
-    correlator = _standard(key, given[key], unshifted)
-    if options.tsrc is not None:
-        two_point = _standard(
-            at_source, given[at_source], replace(for_keys(options, [at_source]), tsrc=None)
-        )
-        same_times = correlator.times is None or np.array_equal(correlator.times, two_point.times)
-        if same_times and correlator.length == two_point.length:
-            period = options.for_member("tp", (at_source,))
-            shifting = replace(unshifted, tsrc=options.tsrc, tdata=two_point.times)
-            return _shifted(key, given[key], separation, period, shifting)
-    channel = correlator.values.channel if isinstance(correlator.values, TimedCorrelator) else None
-    if correlator.times is None and channel is not None:
-        times = channel.padded_times if any(channel.padding) else channel.times
+    given: Mapping[Any, Any], wanted: list[Current], options: Options
+) -> dict[Hashable, _Correlator]:
+    """The three-point functions, with their times counted from the source."""
+    keys = list(dict.fromkeys(key for current in wanted for key in current.separations))
+    stored = _standard(given, keys, replace(for_keys(options, keys, shared=False), tsrc=None))
+    correlators = {key: _with_attached_times(stored[key]) for key in keys}
+    if options.tsrc is None:
+        return correlators
+    stored |= _standard(given, two_point_keys(wanted), replace(options, tsrc=None))
+    for current in wanted:
+        at_source = current.ends[0][0]
+        period = options.for_member("tp", (at_source,))
+        shifting = replace(options, tp=period, tdata=stored[at_source].times)
+        for key, separation in current.separations.items():
+            if _has_slices_of(stored[key], stored[at_source]):
+                correlators[key] = _shifted(given, key, separation, shifting)
+    return correlators
+
+
+def _with_attached_times(correlator: _Correlator) -> _Correlator:
+    """GVars from an ensemble bring their times. Those from 0 in steps of 1 count as not given."""
+    times, values = correlator
+    if times is None and isinstance(values, TimedCorrelator) and values.channel is not None:
+        times = values.channel.padded_times if any(values.channel.padding) else values.channel.times
         if not np.array_equal(times, np.arange(len(times))):
-            return _Correlator(times, np.asarray(correlator.values))
+            return _Correlator(times, np.asarray(values))
     return correlator
 
 
+def _has_slices_of(three_point: _Correlator, two_point: _Correlator) -> bool:
+    """Then it is stored over the whole lattice. Any other times count from the source already."""
+    same_times = three_point.times is None or np.array_equal(three_point.times, two_point.times)
+    return same_times and three_point.length == two_point.length
+
+
 def _shifted(
-    key: Hashable, member: Any, separation: float, period: Any, options: Options
+    given: Mapping[Any, Any], key: Hashable, separation: float, options: Options
 ) -> _Correlator:
     """A current is periodic. But on an antiperiodic lattice, all insertions change their sign if
     the sink lies beyond the boundary, as that slice of the two-point function does."""
+    period = options.for_member("tp", ())
     if period is None or period == "auto" or period > 0:
-        return _standard(key, member, replace(options, tp=period))
-    times, values = _standard(key, member, replace(options, tp=-period))
+        return _standard(given, [key], options)[key]
+    times, values = _standard(given, [key], replace(options, tp=-period))[key]
     first = 0 if options.tdata is None else options.tdata[0]
     beyond = np.asarray(options.tsrc, float) + separation > first - period - TIME_TOLERANCE
     if not beyond.any():

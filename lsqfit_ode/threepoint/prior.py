@@ -15,8 +15,11 @@ GROUND_WIDTH = 30.0
 """Of the ground states' vertex, over the largest ratio: wide enough to be no prior."""
 
 EXCITED_SIZE = 0.7
-"""The typical excited vertex over the largest ratio. Where source and sink are the same, a state's
-own vertex is never narrower than that ratio: a charge is about the same in every state."""
+"""The typical excited vertex over the largest ratio."""
+
+LEAST_DIAGONAL = 1.0
+"""Where source and sink are the same, the vertex from a state to itself is never narrower than
+this times the largest ratio: a charge is about the same in every state."""
 
 EXCITED_SIZE_WIDTH = 0.8
 """Of the logarithm of that size: it is known within a factor of about two."""
@@ -52,7 +55,7 @@ def draw(legs: Sequence[Leg], symmetric: bool) -> tuple[list[Leg], np.ndarray]:
     size = EXCITED_SIZE * np.exp(EXCITED_SIZE_WIDTH * ndtri(uniform[2]))
     widths = np.repeat(size[:, None], len(first), axis=1)
     if len(legs) == 1:
-        widths[:, first == second] = np.maximum(widths[:, first == second], 1)
+        widths[:, first == second] = np.maximum(widths[:, first == second], LEAST_DIAGONAL)
     enhanced = uniform[3, :, None] < ENHANCED_CHANCE
     for leg, line, other in ((drawn[0], first, second), (drawn[-1], second, first)):
         state, is_image = leg.line_states[line], line >= len(leg.forward)

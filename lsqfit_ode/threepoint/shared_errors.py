@@ -23,29 +23,28 @@ from ..ode.tolerances import TINY
 from .legs import Leg
 
 
-def mixture_factor(shares: np.ndarray, centres: np.ndarray, scatter: np.ndarray) -> np.ndarray:
+def _mixture_factor(shares: np.ndarray, centres: np.ndarray, scatter: np.ndarray) -> np.ndarray:
     """Quantity × column: a factor of the covariance of a weighted sum of Gaussians."""
     between = (centres - shares @ centres)[..., None]
     weighted = np.concatenate([scatter, between], axis=2) * np.sqrt(shares)[:, None, None]
     return weighted.swapaxes(0, 1).reshape(centres.shape[1], -1)
 
 
-def from_towers(leg: Leg, results: np.ndarray, features: np.ndarray) -> np.ndarray:
+def from_towers(leg: Leg, with_results: np.ndarray, after: np.ndarray) -> np.ndarray:
     """Cov(V, φ) Σ⁻¹ F, as result × ξ, with the leg's `features` as φ.
 
-    `results` and `features` are rows of one factor of the three-point fit's covariance.
+    In the three-point fit, `with_results` is Cov(V, φ), and `after` the covariance of φ.
     """
-    before = mixture_factor(leg.shares, *leg.features)
+    before = _mixture_factor(leg.shares, *leg.features)
     standard = _whitener(gram_of(before))
     whitener = Chi2Term(leg.weights, slice(0, len(leg.points)), leg.chi2_factor).whitener
-    with_model = standard @ before @ mixture_factor(leg.shares, *leg.curves).T @ whitener.T
+    with_model = standard @ before @ _mixture_factor(leg.shares, *leg.curves).T @ whitener.T
     from_data, directions = np.linalg.eigh(finite(gram_of(with_model)))
     model_error = directions * np.sqrt(np.maximum(1 - from_data, 0)) @ directions.T
     # Unlike a Gaussian, a mixture can grow wider with more data. That width then stands for Σ.
-    after = standard @ features
-    variances, directions = np.linalg.eigh(finite(gram_of(after)))
+    variances, directions = np.linalg.eigh(finite(standard @ after @ standard.T))
     inverse = directions / np.maximum(variances, 1) @ directions.T
-    return results @ after.T @ inverse @ model_error
+    return with_results @ standard.T @ inverse @ model_error
 
 
 def _whitener(cov: np.ndarray) -> np.ndarray:

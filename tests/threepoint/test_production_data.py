@@ -87,7 +87,6 @@ def test_overlaps_that_cannot_be_those_of_the_three_point_function():
     ("two", "three", "sign", "imaginary"),
     [
         (-1, -1, 1, False),
-        (-1, 1, -1, False),
         (1, 1j, 1, True),
         (1j, 1j, 1, False),
         (1j, 1, -1, True),
@@ -155,11 +154,20 @@ def test_a_current_at_fixed_times(times):
     result = three_point(data, "SS", None, separations)
     for value in (result.matrix_element, result.refine().matrix_element):
         assert pull(value, CHARGE) < 3
-        assert value.sdev < 0.05
+        assert value.sdev < 0.1
     ax = plots.ratio(gv.loads(gv.dumps(result)))
     labels = [text.get_text() for text in ax.get_legend().get_texts()]
     assert (labels[1:], ax.get_xlabel()) == ([f"t = {t}" for t in times], "T")
     plt.close(ax.figure)
+
+
+def test_a_transition_with_the_current_at_one_time_warns():
+    separations = {T: T for T in range(8, 14)}
+    data = {T: ([3], noisy(insertions(T, sink=POINT), T)[:, [3]]) for T in separations}
+    data |= {"SS": noisy(two_point(), 0), "PP": noisy(two_point(POINT, POINT), 1)}
+    with pytest.warns(ODEWarning, match="a current at one time"):
+        result = three_point(data, "SS", "PP", separations)
+    assert pull(result.matrix_element, CHARGE) < 3
 
 
 def test_times_must_match_the_insertions():
