@@ -7,6 +7,7 @@ import numpy as np
 from ..exceptions import warn_of
 from ..matrix.problem import Problem
 from ..options import Keywords, Options
+from ..threads import one_blas_thread
 from .of_matrix import average_of_block
 from .of_one import average_of_one
 from .result import ModelAverage
@@ -26,8 +27,9 @@ def model_average(
     Parameters
     ----------
     data, **options
-        As for `initial_fit`. What is set is not varied. The weights are those of χ². With
-        `errors` or `resampled`, the result has `events`, which follow the data to linear order.
+        As for `initial_fit`. What is set is not varied. With `errors` or `resampled`, the result
+        has `events`, which follow the data to linear order. An option that the average has no use
+        for, such as the paper's `weights`, draws a warning.
     method : {"towers", "windows"}
         The average over whole towers of states, or that over fits of arXiv:2008.01069. The second
         also serves where towers make no sense; the result's `method` says which was used.
@@ -40,7 +42,8 @@ def model_average(
     ModelAverage
     """
     known = gap_priors(method, gap, spacing)
-    result = average_of(Problem(data, Options.from_keywords(options)), method, known)
+    with one_blas_thread():
+        result = average_of(Problem(data, Options.from_keywords(options)), method, known)
     warn_of(result.warnings)
     return result
 

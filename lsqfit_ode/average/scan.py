@@ -9,6 +9,7 @@ import numpy as np
 from ..exceptions import ODEError, warn_of
 from ..matrix.problem import Problem
 from ..options import Keywords, Options
+from ..threads import one_blas_thread
 from .block_scan import scanned_blocks
 from .models import scanned_models
 from .scan_result import Scan
@@ -37,20 +38,22 @@ def scan(
     """
     settings = Options.from_keywords(options)
     windows, counts = _values_of("tmin", tmins, settings), _values_of("order", orders, settings)
-    problem = Problem(data, settings)
+    with one_blas_thread():
+        result = _scan_of(Problem(data, settings), windows, counts)
+    warn_of(result.warnings)
+    return result
+
+
+def _scan_of(problem: Problem, windows: list[float] | None, counts: list[int] | None) -> Scan:
     settings, source = problem.options, problem.source
     counts = [settings.order] if settings.order else counts
     with np.errstate(all="ignore"):
         block = None if counts else problem.block_for(towers=False)
         if block is not None:
-            result: Scan = scanned_blocks(block, windows)
-        else:
-            plain = source.measurements.dense()
-            result = Scan(
-                scanned_models(plain, problem.layout, settings, windows, counts), source, settings
-            )
-    warn_of(result.warnings)
-    return result
+            return scanned_blocks(block, windows)
+        measurements = source.measurements.dense()
+        models = scanned_models(measurements, problem.layout, settings, windows, counts)
+        return Scan(models, source, settings)
 
 
 def _values_of(name: str, given: Any, settings: Options) -> list[Any] | None:

@@ -269,14 +269,17 @@ class _Tower:
         term = fit.terms[members[0]]
         masses = np.ones(1) if term.constant else fit.start[members]
         amplitudes, errors = (_by_row(fit, x, members, rows) for x in (fit.start, fit.sdev))
+        one_sign = (np.sign(amplitudes) == np.sign(amplitudes[:, :1])).all(axis=1)
+        # No positivity holds for a derivative, whatever signs its first few states have.
+        one_sign &= [Row(row.channel, 1) not in rows for row in rows]
         hiding = AS_FAINT
-        if not _of_one_sign(amplitudes).any():
+        if not one_sign.any():
             hiding = BY_CANCELLING
         elif any(other.thermal for other in fit.terms):
             hiding = AMONG_TWO_HADRONS
         tower = cls(term, len(members), rows, hiding)
         tower._set_steps(masses, _first_gap(fit, members[0]), known)
-        tower._set_sizes(amplitudes, errors)
+        tower._set_sizes(amplitudes, errors, one_sign)
         return tower
 
     @classmethod
@@ -294,7 +297,7 @@ class _Tower:
         amplitudes = _by_row(fit, fit.start, [seen], rows) * np.divide(*signals[:, farthest])
         tower = cls(term, 1, rows, AS_FAINT)
         tower._set_steps(np.array([mass]), (mass, mass), GapPriors())
-        tower._set_sizes(amplitudes, np.zeros_like(amplitudes))
+        tower._set_sizes(amplitudes, np.zeros_like(amplitudes), np.ones(len(rows), bool))
         tower.resolved[:], tower.fitted_steps[:] = False, np.nan
         tower.size_cov = np.array([[COMMON_SIZE_WIDTH**2]])
         return tower
@@ -327,11 +330,11 @@ class _Tower:
             self.step_cov[1, 1] = (known.gap[1] / known.gap[0]) ** 2
             self.fitted_steps[1:] = np.nan
 
-    def _set_sizes(self, amplitudes: np.ndarray, errors: np.ndarray) -> None:
-        """Both are row × resolved state."""
+    def _set_sizes(self, amplitudes: np.ndarray, errors: np.ndarray, one_sign: np.ndarray) -> None:
+        """The first two are row × resolved state, and `one_sign` has an entry for each row."""
         above, sign = len(self.rank) - 1, np.sign(amplitudes[:, :1])
         seen = np.abs(amplitudes) > errors
-        alike = _of_one_sign(amplitudes)[:, None] & seen[:, :1]
+        alike = one_sign[:, None] & seen[:, :1]
         self.signs = np.hstack([sign, np.repeat(np.where(alike, sign, 0.0), above, axis=1)])
         # An amplitude that is lost in its error may be as large as that, up to the largest seen.
         sizes = np.hypot(amplitudes, errors) + TINY
@@ -347,11 +350,6 @@ class _Tower:
         self.size_cov = block_diag(0.0, above_head)
         fainter = np.log(self.hiding.size * sizes[:, :1]) - self.log_sizes
         self.hidden_sizes = np.where(self._hidden, np.minimum(fainter, 0), 0.0)
-
-
-def _of_one_sign(amplitudes: np.ndarray) -> np.ndarray:
-    """For each row."""
-    return (np.sign(amplitudes) == np.sign(amplitudes[:, :1])).all(axis=1)
 
 
 def _by_row(
