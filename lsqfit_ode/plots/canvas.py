@@ -62,10 +62,10 @@ class Canvas:
                 self.ax.errorbar(x[chosen], mean, sdev, **how)
                 name = ""
 
-    def band(self, value: Any, name: str = "", color: str = GREY) -> None:
+    def band(self, value: Any, name: str = "", color: str = GREY, alpha: float = 0.3) -> None:
         """A GVar across the whole width."""
         low, high = value.mean - value.sdev, value.mean + value.sdev
-        self.ax.axhspan(low, high, color=color, alpha=0.3, lw=0, label=_escaped(name))
+        self.ax.axhspan(low, high, color=color, alpha=alpha, lw=0, label=_escaped(name))
         self.ax.axhline(value.mean, color=color, lw=0.7)
 
     def curve(self, x: np.ndarray, values: np.ndarray, color: str) -> None:

@@ -263,7 +263,7 @@ def _draw(canvas: Canvas, plateaus: list[_Plateau], step: float) -> None:
             shown[:] = True
         if of_levels:
             name = f"{plateau.name} = {number(plateau.mass)}"
-            canvas.band(plateau.mass, color=style["color"])
+            canvas.band(plateau.mass, color=style["color"], alpha=0.12)
         elif series.backward:
             name = f"{series.name} backward".strip()
         else:
