@@ -76,11 +76,7 @@ RULES: dict[str, Rule] = {
     "misplaced_source": Function("source_warnings"),
     "sharing_warnings": Function("sharing_warnings"),
     # matrix/levels.py and matrix/plateaus.py
-    "late_start": Threshold("LATE_START", inf),
-    "retreat": Threshold("levels.RETREATS", 0),
     "dominant_state": Threshold("levels.DOMINANT", 0, pure=True),
-    "constant_in_trace": Function("holds_constant"),
-    "far_lighter_is_constant": Threshold("FAR_LIGHTER", inf),
     "sound_level": Function("levels._is_sound", off=True),
     "levels_apart": Threshold("LEVELS_APART", inf),
 }

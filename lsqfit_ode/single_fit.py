@@ -8,6 +8,7 @@ import numpy as np
 from .exceptions import warn_of
 from .fit.spectrum import Spectrum
 from .fit.tying import spectrum_from
+from .matrix.checks import checked_against_elements
 from .matrix.problem import Problem
 from .options import Multiplicity, Options, Period, Time
 from .threads import one_blas_thread
@@ -132,5 +133,6 @@ def fit_of(problem: Problem) -> Spectrum:
     with np.errstate(all="ignore"):
         block = problem.block_for(towers=False)
         if block is not None:
-            return block.spectrum()
-    return spectrum_from(problem.solution, problem.source, problem.options)
+            return checked_against_elements(block.spectrum(), problem)
+    spectrum = spectrum_from(problem.solution, problem.source, problem.options)
+    return checked_against_elements(spectrum, problem)

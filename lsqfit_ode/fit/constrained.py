@@ -109,7 +109,7 @@ def _errors(jacobian: np.ndarray) -> np.ndarray:
 
 def factorised_fits(fits_tried: FitsTried, exhaustive: bool) -> list[Candidate] | None:
     """None if the amplitudes do not factorise."""
-    free, points = list(fits_tried.found), fits_tried.points
+    free, points = list(fits_tried.candidates), fits_tried.points
     starts = [c for c in free if c.order == len(c.terms) and np.isfinite(c.chi2)]
     rival = best_of(free)
     if rival is not None and not rival.poor and not (exhaustive or fits_tried.options.order):

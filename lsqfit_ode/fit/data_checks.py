@@ -15,9 +15,12 @@ from .solution import Solution
 PEAK = 5.0
 """In errors: by how much a peak away from t = 0 must exceed the first slice."""
 
-EVENTS_CHI2, EVENTS_DOF = 0.1, 4
-"""Events taken for N configurations raise χ²/dof to N or more. They are suspected if no fit with
-as many degrees of freedom stays below this share of it."""
+EVENTS_CHI2 = 0.1
+"""Events taken for N configurations raise χ²/dof to N or more. They are suspected if no fit stays
+below this share of it."""
+
+EVENTS_DOF = 4
+"""Fits with fewer degrees of freedom are no evidence against that."""
 
 FEW_SAMPLES = 30
 """With fewer, a 2σ interval of Student's t covers less than 94.5%, and weights are noisy."""
@@ -25,8 +28,17 @@ FEW_SAMPLES = 30
 UNSEEN_AUTOCORRELATION = 1.7
 """The factor that is missing from the variance of the ground state."""
 
-SHARE_OF_MASS, SHARE_OF_DATA, OUTLIER = 0.3, 0.5, 20.0
-"""Of a variance, from one sample: at least these shares, and so many times a fair one (4.5σ)."""
+SHARE_OF_MASS = 0.3
+"""Of the ground state's variance: a sample that makes up more decides its error alone."""
+
+SHARE_OF_DATA = 0.5
+"""The same for the variance of the data, on average over its points."""
+
+OUTLIER = 20.0
+"""Over a fair share of a variance (4.5σ). Among few samples, a smaller one is no outlier."""
+
+CUSP = 0.9
+"""The first fall of log C from a source over the second, at least. Noise lowers it below one."""
 
 
 def few_samples(data: Measurements, count: float | None) -> list[str]:
@@ -137,5 +149,5 @@ def _misplaced_peak(data: Measurements, channel: Channel) -> float | None:
     # Steps of two slices are blind to oscillating states.
     reach = [(peak + direction * np.arange(0, 5, 2)) for direction in (1, -1)]
     logs = [np.log(size[side % count] + TINY) for side in reach]
-    falls = [(own[0] - own[1], own[1] - own[2]) for own in logs]
-    return float(channel.times[peak]) if all(a > 0.9 * b and a > 0 for a, b in falls) else None
+    falls = [(log[0] - log[1], log[1] - log[2]) for log in logs]
+    return float(channel.times[peak]) if all(a > CUSP * b and a > 0 for a, b in falls) else None

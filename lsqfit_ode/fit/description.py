@@ -122,4 +122,6 @@ def _covariance_text(solution: Solution) -> str | None:
     if solution.neighbours is None:
         return None
     count = solution.neighbours
+    if count == 0:
+        return "points treated as uncorrelated"
     return f"up to {count} {'correlation' if count == 1 else 'correlations'} kept for each point"

@@ -24,6 +24,22 @@ from ..ode.roots import Cluster, assign, classify, nonlinear_jacobian, nonlinear
 from ..options import Options
 from .resampling import in_chunks, match_states, reassigned, resampled_points
 
+POLISH_STEPS = 8
+"""Gauss-Newton steps on exact data double the digits, so that few are needed."""
+
+POLISHED = 1e-10
+"""The relative step after which the polish ends. What is left is of the order of its square."""
+
+REAL_ROOT = 1e-13
+"""The relative imaginary part that rounding alone can give to a real root."""
+
+WELL_CONDITIONED = 1e-9
+"""The least singular value of the equations over the largest. Below it doubles keep fewer than
+seven digits."""
+
+AMPLE_DIGITS = 50
+"""For equations that doubles cannot solve: more than twice the digits of noisy data."""
+
 
 @dataclass(frozen=True)
 class OdeSolver:
@@ -38,7 +54,7 @@ class OdeSolver:
     ) -> "OdeSolver":
         weights = "diagonal" if options.weights == "residual" else options.weights
         equation = Equation.weighted(Differences(points.axis, order), weights, points.floored_cov)
-        derivatives = order * options.amplitude_derivatives
+        derivatives = order if options.amplitude_derivatives else 0
         whitener = amplitude_weights(points.axis, points.floored_cov, derivatives)
         return cls(points, equation, whitener, arithmetic)
 
@@ -60,7 +76,7 @@ class OdeSolver:
     ) -> tuple[np.ndarray, np.ndarray]:
         """With relative weights, which suit rounding errors. Also returns relative residuals."""
         weights = 1 / self.points.envelope
-        return polish(model, parameters, values, weights, self.arithmetic, 8, 1e-10)
+        return polish(model, parameters, values, weights, self.arithmetic, POLISH_STEPS, POLISHED)
 
     def response(
         self,
@@ -86,12 +102,14 @@ class OdeSolver:
         """Event × result, laid out like the `reference` results."""
         axis, terms = self.points.axis, [cluster.term for cluster in clusters]
 
-        def results(values: np.ndarray, roots: np.ndarray, own: Sequence[Cluster]) -> np.ndarray:
-            model, parameters = self.model(own), self.parameters(values, roots, own)
+        def results(
+            values: np.ndarray, roots: np.ndarray, of_event: Sequence[Cluster]
+        ) -> np.ndarray:
+            model, parameters = self.model(of_event), self.parameters(values, roots, of_event)
             if with_polish:
                 parameters = self.polished(model, parameters, values)[0]
-            found = model.results(parameters)
-            return match_states(found, model.basis.terms, reference, terms, axis.channels)
+            solved = model.results(parameters)
+            return match_states(solved, model.basis.terms, reference, terms, axis.channels)
 
         # A constant or a multiple pole is one in every event, wherever its roots fall there.
         fixed = [c for c in clusters if c.term.constant or c.term.multiplicity > 1]
@@ -103,15 +121,17 @@ class OdeSolver:
             places = [assign(reference_roots, row, axis) for row in roots.astype(complex)]
             roots = np.take_along_axis(roots, np.array(places), axis=1)
             usual = (self._regions(roots[:, loose].astype(complex)) == expected).all(axis=1)
-            found = np.full((len(values), len(reference)), np.nan, dtype=values.dtype)
+            solved = np.full((len(values), len(reference)), np.nan, dtype=values.dtype)
             if usual.any():
-                found[usual] = results(values[usual], roots[usual], clusters)
+                solved[usual] = results(values[usual], roots[usual], clusters)
             for event in np.flatnonzero(~usual):
                 changed, _ = classify(roots[event, loose].astype(complex), axis)
-                own = fixed + [Cluster(c.term, tuple(loose[i] for i in c.roots)) for c in changed]
-                if own:
-                    found[event] = results(values[[event]], roots[[event]], own)[0]
-            return found
+                of_event = fixed + [
+                    Cluster(c.term, tuple(loose[i] for i in c.roots)) for c in changed
+                ]
+                if of_event:
+                    solved[event] = results(values[[event]], roots[[event]], of_event)[0]
+            return solved
 
         # A number of many digits takes the room of some twenty doubles.
         entries = len(axis) * len(reference) * (20 if self.arithmetic.digits else 4)
@@ -120,7 +140,7 @@ class OdeSolver:
     def _regions(self, roots: np.ndarray) -> np.ndarray:
         """A label that changes when a root comes to stand for another kind of signal."""
         edges = [-4, 0] if self.points.axis.mirrored else [-2, -1, 0]
-        complex_ = np.abs(roots.imag) > 1e-13 * np.abs(roots)
+        complex_ = np.abs(roots.imag) > REAL_ROOT * np.abs(roots)
         return np.where(complex_, 10 * np.sign(roots.imag), np.digitize(roots.real, edges))
 
 
@@ -168,7 +188,7 @@ def digits_for(points: Points, order: int, options: Options) -> int | None:
         )[0][0, :-1]
     scaled = np.nan_to_num(table / np.linalg.norm(table, axis=1, keepdims=True))
     strengths = np.linalg.svd(scaled, compute_uv=False)
-    return None if strengths[-1] > 1e-9 * strengths[0] else 50
+    return None if strengths[-1] > WELL_CONDITIONED * strengths[0] else AMPLE_DIGITS
 
 
 def precise_mean(data: Measurements, points: Points, arithmetic: Arithmetic) -> np.ndarray:

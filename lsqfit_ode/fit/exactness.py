@@ -24,10 +24,33 @@ VISIBLE_ROUNDING = 3e-14
 """A relative change that shows in a mean of doubles."""
 
 NO_GAIN = 30.0
-"""One more root that lowers the residual by less than this factor has found only noise."""
+"""One more root that lowers the residual by less than this factor fits only noise."""
 
 PLUNGE = 1e3
 """The factor by which the last true root lowers the residual, at least."""
+
+
+SINGULAR = 1e6
+"""The error of a point over what is left of it once the earlier points are known. No Monte Carlo
+noise is so strongly correlated."""
+
+EXACT_IN_DOUBLES = 1e-9
+"""A relative residual below any statistical noise, which doubles can still reach."""
+
+AT_ROUNDING = 3
+"""The factor within which a residual is the data's rounding itself."""
+
+NEAR_ROUNDING = 1e3
+"""The same where the data was computed with fewer digits than it shows."""
+
+FLAT_ORDERS = 6
+"""After so many orders without a gain, the residual is noise."""
+
+REPRODUCES = 100
+"""The misfit of the right states over the residual of the ODE, at most."""
+
+NEARLY_REPRODUCES = 1e-7
+"""The relative misfit that is accepted where the roots are too ill determined for a polish."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +73,7 @@ def may_be_noise_free(data: Measurements) -> bool:
     if not len(index):
         return False
     whitener = inverse_cholesky(data.cov[np.ix_(index, index)] / np.outer(sdev[index], sdev[index]))
-    return whitener is None or np.diag(whitener).max() > 1e6
+    return whitener is None or np.diag(whitener).max() > SINGULAR
 
 
 def relative_equation(points: Points, order: int) -> Equation:
@@ -74,7 +97,7 @@ def noise_level(points: Points, values: np.ndarray, order: int, arithmetic: Arit
 def looks_exact(points: Points, values: np.ndarray) -> bool:
     """A second test, in doubles, before any work in multiple precision."""
     order = min(highest_order(points.axis, 22) - 1, 20)
-    return order > 0 and noise_level(points, values, order, Arithmetic()) < 1e-9
+    return order > 0 and noise_level(points, values, order, Arithmetic()) < EXACT_IN_DOUBLES
 
 
 def measure_exactness(
@@ -95,23 +118,32 @@ def measure_exactness(
         top -= 1
     if expected and 1 < expected <= top:
         at, before = (noise_level(points, values, n, arithmetic) for n in (expected, expected - 1))
-        if at < 3 * rounding and before > PLUNGE**2 * rounding:
-            return Exactness(expected, max(at, rounding / 3))
+        if at < AT_ROUNDING * rounding and before > PLUNGE**2 * rounding:
+            return Exactness(expected, max(at, rounding / AT_ROUNDING))
     levels = [1.0]
 
     def floor_at(order: int) -> Exactness:
-        level = max(levels[order], rounding / 3)
+        level = max(levels[order], rounding / AT_ROUNDING)
         return Exactness(order, level, order > 1 and levels[order - 1] < PLUNGE * level)
 
     for order in range(1, top + 1):
         levels.append(noise_level(points, values, order, arithmetic))
-        if levels[-1] < 3 * rounding or (order == top and levels[-1] < 1e3 * rounding):
-            return floor_at(order - (order > 1 and levels[-2] < NO_GAIN * levels[-1]))
-        flat = [n for n in range(max(order - 6, 1), order) if levels[n] < NO_GAIN * min(levels[n:])]
+        if levels[-1] < AT_ROUNDING * rounding or (
+            order == top and levels[-1] < NEAR_ROUNDING * rounding
+        ):
+            last_is_idle = order > 1 and levels[-2] < NO_GAIN * levels[-1]
+            return floor_at(order - 1 if last_is_idle else order)
+        flat = [
+            n
+            for n in range(max(order - FLAT_ORDERS, 1), order)
+            if levels[n] < NO_GAIN * min(levels[n:])
+        ]
         if flat and levels[flat[0]] < highest_floor:
-            if order - flat[0] >= (1 if levels[flat[0]] < 1e3 * rounding or order == top else 2):
+            if order - flat[0] >= (
+                1 if levels[flat[0]] < NEAR_ROUNDING * rounding or order == top else 2
+            ):
                 return floor_at(flat[0])
-        elif len(flat) == 6:
+        elif len(flat) == FLAT_ORDERS:
             break
     return Exactness(None, float(np.median(levels[-3:])))
 
@@ -136,18 +168,18 @@ class Reference:
 def exact_reference(
     points: Points,
     values: np.ndarray,
-    found: Exactness,
+    exactness: Exactness,
     events: int,
     options: Options,
     arithmetic: Arithmetic,
 ) -> Reference | None:
     """None if no set of states reproduces the row."""
-    order = found.order or 1
+    order = exactness.order or 1
     solver = OdeSolver.of(points, order, options, arithmetic)
     if options.weights == "residual":
         solver = replace(solver, equation=relative_equation(points, order))
     draws = np.random.default_rng(0).standard_normal((2, len(points)))
-    shaken = values + arithmetic.convert(found.level * points.envelope * draws)
+    shaken = values + arithmetic.convert(exactness.level * points.envelope * draws)
     rows = np.concatenate([values, shaken])
     all_roots = solver.roots(rows)
     roots = all_roots[0].astype(complex)
@@ -161,14 +193,14 @@ def exact_reference(
         if not clusters:
             continue
         model = solver.model(clusters)
-        plain = solver.parameters(rows, all_roots, clusters)
-        best, needed = plain, options.weights == "residual" or _is_visible(plain, events)
+        unpolished = solver.parameters(rows, all_roots, clusters)
+        best, needed = unpolished, options.weights == "residual" or _is_visible(unpolished, events)
         if needed or rejected or not model.basis.simple:
-            polished, misfit = solver.polished(model, plain[:2], rows[:2])
+            polished, misfit = solver.polished(model, unpolished[:2], rows[:2])
             merged = (options.delta_r or options.delta_i) and not rejected
-            if np.sqrt(np.mean(misfit[0] ** 2)) < 100 * found.level or merged:
-                best = polished if needed else plain
-            elif blur is None and _nearly_reproduces(model, plain[:1], values, points):
+            if np.sqrt(np.mean(misfit[0] ** 2)) < REPRODUCES * exactness.level or merged:
+                best = polished if needed else unpolished
+            elif blur is None and _nearly_reproduces(model, unpolished[:1], values, points):
                 # Barely determined roots leave the polish no minimum to go to.
                 needed = False
             else:
@@ -182,7 +214,7 @@ def _nearly_reproduces(
     model: Model, parameters: np.ndarray, values: np.ndarray, points: Points
 ) -> bool:
     misfit = (model.predict(parameters)[0] - values).astype(float) / points.envelope
-    return bool(np.abs(misfit).max() < 1e-7)
+    return bool(np.abs(misfit).max() < NEARLY_REPRODUCES)
 
 
 def _is_visible(shaken: np.ndarray, events: int) -> bool:

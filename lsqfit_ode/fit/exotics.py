@@ -36,7 +36,7 @@ oscillating tower must beat ordinary states, which are far commoner. That is odd
 
 def settle_exotics(fits_tried: FitsTried) -> None:
     """Merge the roots that coincide, and admit what is exotic only where the data demands it."""
-    axis, waiting = fits_tried.points.axis, list(fits_tried.found)
+    axis, waiting = fits_tried.points.axis, list(fits_tried.candidates)
     while waiting:
         # Only a fit that could be chosen is worth another.
         reach = _best_ordinary_score(fits_tried) + EXOTIC_MARGIN
@@ -58,7 +58,7 @@ def settle_exotics(fits_tried: FitsTried) -> None:
     settle_thermal_terms(fits_tried)
     _object_to_imitations(fits_tried)
     bar = _best_ordinary_score(fits_tried) - EXOTIC_MARGIN
-    for candidate in fits_tried.found:
+    for candidate in fits_tried.candidates:
         if candidate.objection is None and _is_exotic(candidate, fits_tried):
             candidate.objection = _objection(candidate, bar, axis)
 
@@ -84,16 +84,16 @@ def settle_thermal_terms(fits_tried: FitsTried) -> None:
     free mass takes up a part of the ground state. If the user asks for such a term, a constant is
     also added to the models that have none.
     """
-    axis, best = fits_tried.points.axis, best_of(fits_tried.found)
+    axis, best = fits_tried.points.axis, best_of(fits_tried.candidates)
     if best is None or not fits_tried.allows_thermal_terms:
         return
-    near = [c for c in fits_tried.found if c.score < best.score + REACH]
+    near = [c for c in fits_tried.candidates if c.score < best.score + REACH]
     near = [c for c in near if not any(term.constant or term.pair for term in c.terms)]
-    doubtful = [c for c in near if c.objection is None and _has_faint_thermal_term(c)]
-    seeds = [_without_thermal_terms(candidate, axis) for candidate in doubtful]
+    marginal = [c for c in near if c.objection is None and _has_faint_thermal_term(c)]
+    seeds = [_without_thermal_terms(candidate, axis) for candidate in marginal]
     for fit in fit_constrained(fits_tried, seeds + _with_constants(near, fits_tried)):
         fits_tried.enter(fit)
-    for candidate in doubtful:
+    for candidate in marginal:
         fits_tried.judge(candidate)
 
 
@@ -102,7 +102,7 @@ def _with_constants(candidates: list[Candidate], fits_tried: FitsTried) -> list[
     axis, options = fits_tried.points.axis, fits_tried.options
     if not _may_hold_constant(axis):
         return []
-    seeds, fitted = [], {(c.size, _kinds(c.terms)) for c in fits_tried.found}
+    seeds, fitted = [], {(c.size, _kinds(c.terms)) for c in fits_tried.candidates}
     for candidate in candidates:
         levels = _without_thermal_terms(candidate, axis)
         seed = replace(levels, terms=(Term(constant=True), *levels.terms))
@@ -143,13 +143,13 @@ def _object_to_imitations(fits_tried: FitsTried) -> None:
     """A narrower window no longer shows that roots coincide, which does not make them distinct."""
     merged = best_of(
         c
-        for c in fits_tried.found
+        for c in fits_tried.candidates
         if any((t.constant and not t.thermal) or t.multiplicity > 1 for t in c.terms)
     )
     if merged is None or merged.poor:
         return
     exotic = np.array([not term.simple for term in merged.terms])
-    for c in fits_tried.found:
+    for c in fits_tried.candidates:
         if c.ordinary and c.size <= merged.size and c.score > merged.score:
             nearest = np.abs(np.subtract.outer(c.masses, merged.masses)).argmin(axis=1)
             if exotic[nearest].any() and _may_coincide(c, fits_tried.points.axis):
@@ -157,7 +157,7 @@ def _object_to_imitations(fits_tried: FitsTried) -> None:
 
 
 def _best_ordinary_score(fits_tried: FitsTried) -> float:
-    best = best_of(c for c in fits_tried.found if c.ordinary)
+    best = best_of(c for c in fits_tried.candidates if c.ordinary)
     return np.inf if best is None else best.score
 
 

@@ -66,9 +66,9 @@ class Filter:
         for row in restored:
             coefficients = row[2 * count :].reshape(-1, starts[-1])
             for i, term in enumerate(terms):
-                own = coefficients[:, starts[i] : starts[i + 1]]
-                own[:] = original_coefficients(
-                    stencil, self.step, term, row[i], row[count + i], own, functions
+                of_term = coefficients[:, starts[i] : starts[i + 1]]
+                of_term[:] = original_coefficients(
+                    stencil, self.step, term, row[i], row[count + i], of_term, functions
                 )
         return restored.reshape(results.shape)
 
@@ -78,7 +78,7 @@ class Filter:
                 known = (
                     float(centre(0.0 if x is None else x)) for x in (state.mass, state.frequency)
                 )
-                distance = math.dist((mass, omega * term.pair), tuple(known)) * self.step
+                distance = math.dist((mass, omega if term.pair else 0.0), tuple(known)) * self.step
                 if term.oscillating == state.oscillating and distance < _SAME_MASS:
                     raise ODEError(
                         f"a state is left at the filtered mass {mass:.6g}, and its amplitude "

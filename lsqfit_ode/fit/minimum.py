@@ -22,8 +22,24 @@ from .propagation import propagate
 from .resampling import in_chunks, match_states, resampled_points, result_slots, with_event_errors
 from .solution import Solution
 
-FINAL_TOLERANCE, FINAL_ROUNDS = 1e-4, 200
+FINAL_TOLERANCE = 1e-4
 """For a fit that is reported: within 0.01σ of the minimum, from where one Newton step is made."""
+
+
+FINAL_ROUNDS = 200
+"""Enough for a loose state to reach the end of its valley."""
+
+EVENT_START = 1.5
+"""The factor within which an event's masses start, since a linear step may overshoot."""
+
+EVENT_TOLERANCE = 1e-5
+"""Of the χ² between the events and their mean: each is solved to 0.3% of their scatter."""
+
+CHI2_FLOOR = 1e-10
+"""A smaller gain in χ² is lost in rounding."""
+
+EVENT_ROUNDS = 40
+"""Events start near their minimum, so one that needs more has lost a state."""
 
 
 def minimum_solution(setup: Setup, seed: Seed, reweigh: bool = True) -> Solution:
@@ -34,10 +50,10 @@ def minimum_solution(setup: Setup, seed: Seed, reweigh: bool = True) -> Solution
         attempts.insert(0, setup.window(seed.size))
     for points, weights in attempts:
         objective = _objective(seed, points, weights)
-        found = _minimum(seed, objective, points.mean)
-        if found is not None and not _lost(objective, found[None]).any():
+        minimum = _minimum(seed, objective, points.mean)
+        if minimum is not None and not _lost(objective, minimum[None]).any():
             break
-    seed = replace(seed, parameters=seed.parameters if found is None else found)
+    seed = replace(seed, parameters=seed.parameters if minimum is None else minimum)
     held_out = fit_response(objective.model.predict(seed.parameters[None])[1][0], weights)
     corrected = points
     if held_out is not None:
@@ -81,11 +97,11 @@ def _minimum(seed: Seed, objective: Objective, values: np.ndarray) -> np.ndarray
     roots = iteration.root_of(families, seed.parameters[: len(families)] * axis.step)
     start = iteration.evaluate(np.zeros(1, int), roots[None])
     solved = iteration.iterate(start, FINAL_TOLERANCE, 0.0, FINAL_ROUNDS)
-    found, decay = (part[0] for part in iteration.states_of(solved.roots))
-    if decay.dtype == complex or sorted(found) != sorted(families):
+    solved_families, decay = (part[0] for part in iteration.states_of(solved.roots))
+    if decay.dtype == complex or sorted(solved_families) != sorted(families):
         return None
     order = np.empty(len(families), int)
-    order[np.argsort(families)] = np.argsort(found)
+    order[np.argsort(families)] = np.argsort(solved_families)
     amplitudes = solved.amplitudes[0, 0].reshape(-1, len(order))
     return np.append(decay[order] / axis.step, amplitudes[:, order])
 
@@ -129,11 +145,13 @@ def _event_results(
 ) -> np.ndarray:
     model = objective.model
     count, terms = model.basis.nonlinear_count, model.basis.terms
-    start[:, :count] = np.clip(start[:, :count], central[:count] / 1.5, central[:count] * 1.5)
+    start[:, :count] = np.clip(
+        start[:, :count], central[:count] / EVENT_START, central[:count] * EVENT_START
+    )
     batch = replace(objective, target=events @ objective.whitener.T)
     # Jackknife events lie close together, and need a tolerance to match.
     spread = np.mean((batch.target - objective.target) ** 2)
-    parameters, _ = minimise(batch, start, max(1e-5 * spread, 1e-10), steps=40)
+    parameters, _ = minimise(batch, start, max(EVENT_TOLERANCE * spread, CHI2_FLOOR), EVENT_ROUNDS)
     results = model.results(parameters)
     # A thermal term that has become a constant still does its work.
     lost_states = _lost(batch, parameters) & np.array([not term.thermal for term in terms])

@@ -43,6 +43,26 @@ from .solution import Solution
 VARYING_MASS = 0.05
 """The relative gap below which two states may be one with a varying mass."""
 
+HIGHEST_FLOOR = 1e-6
+"""The relative noise up to which numbers without errors count as rounded: six digits are usual
+in text files."""
+
+HIGHEST_FLOOR_WITH_ERRORS = 1e-10
+"""The same for data with errors, whose noise may well be as small as the former."""
+
+SAME_SOLUTION = 1e-6
+"""The relative change of the parameters beyond which the user's digits are too few."""
+
+COVARIANCE_ROUNDING = 1e-8
+"""The relative accuracy of an error from a covariance in doubles: the root of their rounding."""
+
+MISFIT = 1e4
+"""Over the rounding of the data: a residual that no rounding in the solution explains."""
+
+VISIBLE_SHIFT = 1e-5
+"""The relative shift of a mass by rounding that shows in its printed digits."""
+
+
 _CONFIGURATIONS = "configurations"
 """In place of a kind of resampling: each configuration is solved like an event."""
 
@@ -61,58 +81,60 @@ def solve_noise_free(
     if not alternatives:
         return None, 1.0
     with arithmetic_with(ample) as arithmetic:
-        exact, found = _simplest(data, alternatives, options, arithmetic)
+        exact, exactness = _simplest(data, alternatives, options, arithmetic)
         if data.rows is not None and not data.resampled and data.binsize in (None, 1):
             # If masses vary between configurations, their mean shows each state several times.
             singly = replace(data, resampled=_CONFIGURATIONS)
-            one, found_in_one = _simplest(singly, alternatives, options, arithmetic)
+            one, exactness_of_one = _simplest(singly, alternatives, options, arithmetic)
             if one is not None and (exact is None or len(one.roots) < len(exact.roots)):
-                data, exact, found = singly, one, found_in_one
+                data, exact, exactness = singly, one, exactness_of_one
         if exact is None or not (data.exact or data.resampled or _only_parameters_vary(exact)):
-            return None, found.level
+            return None, exactness.level
         order = options.order or len(exact.roots)
         complete = order >= len(exact.roots)
         reference = exact if complete else truncated(exact, order, options)
         if reference is None:
-            return None, found.level
+            return None, exactness.level
         discarded = _discarded(reference, order, options)
     with arithmetic_with(options.digits or ample) as arithmetic:
         if arithmetic.digits != ample:
             reference = _with_fewer_digits(reference, arithmetic, ample)
         solution, misfit = _solution(data, reference, complete, options)
     solution = replace(solution, order=order, discarded=discarded)
-    limits = _limits(solution, reference, found, misfit, options) + _twins(solution, data)
-    return in_mass_order(_judged(solution, misfit)).warned(*limits), found.level
+    limits = _limits(solution, reference, exactness, misfit, options) + _twins(solution, data)
+    return in_mass_order(_judged(solution, misfit)).warned(*limits), exactness.level
 
 
 def _simplest(
     data: Measurements, alternatives: list[Points], options: Options, arithmetic: Arithmetic
 ) -> tuple[Reference | None, Exactness]:
-    best, best_found = None, Exactness(None, 1.0)
+    best, best_exactness = None, Exactness(None, 1.0)
     events = len(data.rows) if data.resampled and data.rows is not None else 1
     for points in alternatives:
         values = reference_row(data, points, options, arithmetic)
         limit = MAX_ORDER if best is None else len(best.roots) - 1
-        floor = 1e-6 if data.exact else 1e-10
-        found = measure_exactness(
+        floor = HIGHEST_FLOOR if data.exact else HIGHEST_FLOOR_WITH_ERRORS
+        exactness = measure_exactness(
             points, values, data.rounding, floor, arithmetic, limit, options.order
         )
         if best is None:
-            best_found = Exactness(None, min(best_found.level, found.level))
-            if found.order is None and options.order == highest_order(points.axis, MAX_ORDER + 1):
+            best_exactness = Exactness(None, min(best_exactness.level, exactness.level))
+            if exactness.order is None and options.order == highest_order(
+                points.axis, MAX_ORDER + 1
+            ):
                 # As many unknowns as equations: no residual is left to tell.
-                found = Exactness(options.order, data.rounding)
-        if found.order is not None and found.order <= limit:
-            reference = exact_reference(points, values, found, events, options, arithmetic)
+                exactness = Exactness(options.order, data.rounding)
+        if exactness.order is not None and exactness.order <= limit:
+            reference = exact_reference(points, values, exactness, events, options, arithmetic)
             if reference is not None:
-                best, best_found = reference, found
-    return best, best_found
+                best, best_exactness = reference, exactness
+    return best, best_exactness
 
 
 def _with_fewer_digits(reference: Reference, arithmetic: Arithmetic, ample: int) -> Reference:
     again = solved_again(reference, arithmetic)
     before, after = (one.parameters.astype(float) for one in (reference, again))
-    if not np.abs(after - before).max() < 1e-6 * np.abs(before).max():
+    if not np.abs(after - before).max() < SAME_SOLUTION * np.abs(before).max():
         raise ODEError(
             f"digits={arithmetic.digits} is too few for {len(reference.roots)} roots, which would "
             f"be lost to rounding: give {ample}, or leave digits out"
@@ -154,7 +176,7 @@ def _solution(
     if data.resampled or options.error_method != "linear":
         return _with_events(solution, reference, data, options), row - predicted
     # A covariance in doubles cannot carry the cancellations of an ill-conditioned solution.
-    blurred = 1e-8 * (np.abs(jacobian) @ points.sdev)
+    blurred = COVARIANCE_ROUNDING * (np.abs(jacobian) @ points.sdev)
     unreliable = blurred > 0.01 * solution.sdev
     return replace(solution, noise=np.diag(blurred)[:, unreliable]), row - predicted
 
@@ -179,8 +201,8 @@ def _with_events(
         return _from_configurations(
             solution, event_points, events, data, options, solver.arithmetic
         )
-    own = replace(options, errors=data.resampled)
-    solution = with_event_errors(solution, event_points, events, data, own, solver.arithmetic)
+    by_event = replace(options, errors=data.resampled)
+    solution = with_event_errors(solution, event_points, events, data, by_event, solver.arithmetic)
     return replace(solution, start=solution.values)
 
 
@@ -238,7 +260,9 @@ def _only_parameters_vary(exact: Reference) -> bool:
     tangent = exact.model.predict(exact.parameters.astype(float))[1][0] / points.envelope
     along = np.linalg.qr(finite(tangent).T)[0]
     cov = points.cov / np.outer(points.envelope, points.envelope)
-    return bool(np.trace(cov) - np.trace(along.T @ cov @ along) < 1e-8 * np.trace(cov))
+    return bool(
+        np.trace(cov) - np.trace(along.T @ cov @ along) < COVARIANCE_ROUNDING * np.trace(cov)
+    )
 
 
 def _discarded(reference: Reference, order: int, options: Options) -> tuple[Discarded, ...]:
@@ -254,32 +278,36 @@ def _discarded(reference: Reference, order: int, options: Options) -> tuple[Disc
 
 
 def _limits(
-    solution: Solution, reference: Reference, found: Exactness, misfit: np.ndarray, options: Options
+    solution: Solution,
+    reference: Reference,
+    exactness: Exactness,
+    misfit: np.ndarray,
+    options: Options,
 ) -> list[str]:
     """Warnings of what the errors do not include."""
     shifts = reference.rounding_shifts
     if shifts is None:
         return [
-            f"the data holds {found.order} roots or more, so with order={solution.order} the "
+            f"the data holds {exactness.order} roots or more, so with order={solution.order} the "
             "heavier states are effective ones, off by more than their errors: raise the order "
             "or tmin"
         ]
-    misses = np.abs(misfit / solution.points.envelope).max() > 1e4 * max(found.level, 1e-15)
+    misses = np.abs(misfit / solution.points.envelope).max() > MISFIT * max(exactness.level, 1e-15)
     if misses and (options.delta_r or options.delta_i):
         return ["the roots that delta_r and delta_i have merged are distinct: lower the tolerances"]
     massive = reference.model.basis.massive
     masses = solution.values[massive]
-    visible = shifts > np.maximum(1e-5 * masses, 0.1 * solution.sdev[massive])
+    visible = shifts > np.maximum(VISIBLE_SHIFT * masses, 0.1 * solution.sdev[massive])
     if visible.any():
         return [
-            f"the data has too few digits for {found.order} roots: masses from "
+            f"the data has too few digits for {exactness.order} roots: masses from "
             f"{masses[visible].min():.3g} upwards may be off by up to "
             f"{10 * (shifts / masses).max():.0e} of their value or more, which their errors do "
             "not include; give more digits"
         ]
-    if found.fades or misses:
+    if exactness.fades or misses:
         return [
-            f"the data's digits run out at {found.order} roots, so more states may hide below "
+            f"the data's digits run out at {exactness.order} roots, so more states may hide below "
             "them, and the heaviest ones found may be effective: give more digits, or lower tmin"
         ]
     return []

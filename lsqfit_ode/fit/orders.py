@@ -11,9 +11,14 @@ from .candidates import POOR_FIT, STATE_FALSE_ALARM, Candidate
 from .constrained import SEARCH_RELATIVE_TOLERANCE, SEARCH_ROUNDS, SEARCH_TOLERANCE
 from .scoring import FitsTried
 
-HEAVIER_BY, PARTNER_BY, LIGHTER_BY = 0.7, 0.5, 0.5
-"""Where a new root starts: above the heaviest of its tower by the first (in inverse steps), above
-the lightest state by the second if it opens a tower, or at the third times the lightest mass."""
+HEAVIER_BY = 0.7
+"""In inverse steps: how far above the heaviest state of its tower a new root starts."""
+
+PARTNER_BY = 0.5
+"""In inverse steps: how far above the lightest state the first root of a new tower starts."""
+
+LIGHTER_BY = 0.5
+"""Of the lightest mass: where a root below all others starts."""
 
 WORTH_ANOTHER_ROOT = 0.135
 """The chance of the last root, below which the next order is solved. Here the information

@@ -17,7 +17,7 @@ from ..ode.linalg import pseudo_inverse
 from ..ode.model import Model
 from ..ode.precision import arithmetic_with
 from ..ode.roots import Cluster, assign, classify, complex_masses, discard, roots_of
-from .candidates import FAINT, Candidate
+from .candidates import CLEAR, FAINT, Candidate
 from .event_solver import OdeSolver, digits_for, precise_events, precise_mean
 from .objections import INSIGNIFICANT
 from .propagation import propagate
@@ -31,8 +31,24 @@ SPARE_ROOTS = 6
 PAIR_GAIN = 16.0
 """The fall in χ² that tells a complex pair from two roots of the noise."""
 
+GOOD_Q = 0.01
+"""A solution above it ends the search for a later window."""
+
+GOOD_WIDENING = 3
+"""It must also have an error within this factor of that of the best fit."""
+
+WIDENING_PRICE = 10
+"""In the information criterion, for each factor e in that error: the price of five parameters."""
+
+HINT = 2
+"""In errors: a discarded light root above it is worth a warning."""
+
+FAR_FROM_DATA = 1e-4
+"""Q of the nearest minimum of χ², below which these states are not those of the data."""
+
+
 NOT_AT_MINIMUM = "not at the minimum"
-"""The code of a doubt that a refinement settles."""
+"""The code of a warning that a refinement settles."""
 
 
 @dataclass(frozen=True)
@@ -51,11 +67,15 @@ class _Trial:
     @property
     def cost(self) -> float:
         """χ² + 2 × parameters + 2 × points cut, up to a constant, and a price for wide errors."""
-        return self.solution.chi2 - 2 * self.solution.dof + 10 * np.log(max(self.widening, 1))
+        return (
+            self.solution.chi2
+            - 2 * self.solution.dof
+            + WIDENING_PRICE * np.log(max(self.widening, 1))
+        )
 
     @property
     def good(self) -> bool:
-        return self.sound and self.solution.Q > 0.01 and self.widening < 3
+        return self.sound and self.solution.Q > GOOD_Q and self.widening < GOOD_WIDENING
 
 
 def paper_solution(setup: Setup, size: int, order: int, guide: Candidate | None) -> Solution:
@@ -66,21 +86,23 @@ def paper_solution(setup: Setup, size: int, order: int, guide: Candidate | None)
     """
     data, options = setup.data, setup.options
     trials = []
-    for own_size in [size, *(later for later in setup.sizes if later < size and guide)]:
-        points, weights = setup.window(own_size)
+    for tried_size in [size, *(later for later in setup.sizes if later < size and guide)]:
+        points, weights = setup.window(tried_size)
         spare = 0 if options.order else SPARE_ROOTS
-        highest = max(highest_order(points.axis, order + spare + 1) - 1, order * (own_size == size))
-        for own_order in range(order, min(order + spare, highest) + 1):
-            trials.append(_trial(setup, points, weights, own_order, guide))
-        found = [trial for trial in trials if trial is not None]
-        if any(trial.good for trial in found):
+        highest = highest_order(points.axis, order + spare + 1) - 1
+        if tried_size == size:
+            highest = max(highest, order)
+        for tried_order in range(order, min(order + spare, highest) + 1):
+            trials.append(_trial(setup, points, weights, tried_order, guide))
+        solved = [trial for trial in trials if trial is not None]
+        if any(trial.good for trial in solved):
             break
-    if not found:
+    if not solved:
         raise ODEError(
             f"none of the {order} roots is a state with weights={options.weights!r}: try "
             "another order or window, or the default weights"
         )
-    best = min(found, key=lambda trial: (not trial.sound, trial.cost))
+    best = min(solved, key=lambda trial: (not trial.sound, trial.cost))
     solution = best.solution
     if options.error_method == "linear":
         return solution
@@ -119,7 +141,7 @@ def _trial(
             if false is None:
                 break
             index, significance = false
-            if significance > 2 and clusters[index].term.family == NORMAL:
+            if significance > HINT and clusters[index].term.family == NORMAL:
                 notes.append(
                     f"a lighter state is not excluded: a root at mass {solution.values[index]:.3g} "
                     f"was discarded at {significance:.1f}σ; compare with the default weights"
@@ -134,7 +156,9 @@ def _trial(
     )
     shift, best_error = nearby.lightest_mass()
     error = solution.sdev[model.basis.massive[:1]].sum()
-    if abs(shift) > 3 * error or (solution.dof > 0 and chdtrc(solution.dof, nearby.chi2()) < 1e-4):
+    if abs(shift) > FAINT * error or (
+        solution.dof > 0 and chdtrc(solution.dof, nearby.chi2()) < FAR_FROM_DATA
+    ):
         text = (
             f"this solution does not describe the data (χ²/dof {solution.chi2:.3g}/"
             f"{solution.dof}), and its masses may be off by more than their errors: raise tmin or "
@@ -161,7 +185,9 @@ def _guided(
     others, rejected = classify(roots[rest], points.axis) if len(rest) else ([], {})
     clusters += [Cluster(c.term, tuple(rest[list(c.roots)].tolist())) for c in others]
     size = np.abs(complex_masses(roots, points.axis).real)
-    clusters.sort(key=lambda c: (c.term.family, size[list(c.roots)].mean() * (not c.term.constant)))
+    clusters.sort(
+        key=lambda c: (c.term.family, 0.0 if c.term.constant else size[list(c.roots)].mean())
+    )
     return clusters, {int(rest[index]): reason for index, reason in rejected.items()}
 
 
@@ -176,14 +202,14 @@ def _false_state(
     ratio = np.nan_to_num(np.abs(linear) / linear_errors).max(axis=0)
     parts = basis.evaluate(nonlinear[None])[0][0] * linear[points.axis.channel].T
     share = np.nan_to_num(np.abs(parts) / np.abs(parts).sum(axis=0))
-    share *= np.abs(points.mean) > 5 * points.sdev
+    share[:, ~(np.abs(points.mean) > CLEAR * points.sdev)] = 0
     heads = {term.family: index for index, term in reversed(list(enumerate(basis.terms)))}
-    doubtful = [
+    faint_heads = [
         (index, float(ratio[basis.owner == index].max()))
         for index in heads.values()
         if share[basis.owner == index].max() <= DOMINANT_SHARE
     ]
-    weakest = min(doubtful, key=lambda pair: pair[1], default=None)
+    weakest = min(faint_heads, key=lambda pair: pair[1], default=None)
     return weakest if weakest is not None and weakest[1] < FAINT else None
 
 

@@ -10,7 +10,6 @@ from ..data.weighting import Setup
 from ..ode.tolerances import TINY
 from ..options import Options
 from .candidates import Candidate, best_of
-from .exotics import EXOTIC_MARGIN
 from .search import rough_search, search
 from .symmetry import FOLDED, ODD_PERIOD, Hypothesis, contradictions
 from .windows import ROUGH_WINDOWS, window_sizes, without_tail
@@ -20,6 +19,10 @@ ALIKE = 4.0
 
 APART = 2.0
 """In errors: if their ground states are further apart than this, they draw a warning."""
+
+IMITATION = 12.0
+"""In the information criterion: the price of a thermal term, a multiple pole or a complex pair.
+They can imitate a backward signal, and are rarer than any of the usual periods."""
 
 FINEST_PRECISION = 1e-6
 """The relative error below which a member counts as no more precise than another."""
@@ -59,8 +62,7 @@ def decide_symmetry(
         missing = 2 * (len(whole) - len(setup.points))
         score = np.inf if winner is None else winner.score
         if winner is not None and (winner.has_thermal_term or not winner.ordinary):
-            # Such terms can imitate a backward signal, or hide that there is none.
-            score += EXOTIC_MARGIN
+            score += IMITATION
         return score + missing + choice.penalty, choice, winner
 
     for roughly in (True, False):

@@ -19,7 +19,7 @@ class FitsTried:
         self.overconfidence = overconfidence(setup.points, setup.weights)
         """By how much χ² overstates what the data knows of a parameter."""
         self.target = self.whitener @ self.points.mean
-        self.found: list[Candidate] = []
+        self.candidates: list[Candidate] = []
         self._by_size: dict[int, list[Candidate]] = defaultdict(list)
 
     @property
@@ -53,7 +53,7 @@ class FitsTried:
 
     def enter(self, candidate: Candidate) -> Candidate:
         self.judge(candidate)
-        self.found.append(candidate)
+        self.candidates.append(candidate)
         self._by_size[candidate.size].append(candidate)
         return candidate
 

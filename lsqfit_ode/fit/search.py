@@ -46,7 +46,7 @@ def search(setup: Setup, exhaustive: bool = False) -> SearchResult:
     else:
         solve_double_poles(fits_tried, highest)
         settle_thermal_terms(fits_tried)
-    free = candidates = list(fits_tried.found)
+    free = candidates = list(fits_tried.candidates)
     factorises = None
     if setup.points.grouping.pairs is not None:
         factorised = factorised_fits(fits_tried, exhaustive)
@@ -88,5 +88,6 @@ def rough_search(setup: Setup) -> SearchResult:
     fits_tried = FitsTried(setup)
     solve_orders(fits_tried, HIGHEST_ROUGH_ORDER)
     return SearchResult(
-        [candidate for candidate in fits_tried.found if candidate.ordinary], fits_tried.found
+        [candidate for candidate in fits_tried.candidates if candidate.ordinary],
+        fits_tried.candidates,
     )

@@ -17,6 +17,10 @@ DOMINANT_SHARE = 0.3
 MEASURED_ALONE = 0.03
 """The relative error up to which a member has measured a mass on its own."""
 
+PRESENT_WITHOUT_NOISE = 1e-5
+"""Of the signal on some slice: a share that rounding cannot have made."""
+
+
 _PARTS = (("real",), ("imag",))
 
 
@@ -60,7 +64,9 @@ def _present(solution: Solution) -> np.ndarray:
     contribution = np.abs(linear)[axis.channel] * columns.T
     share = contribution / (contribution.sum(axis=1, keepdims=True) + TINY)
     if solution.noise_free:
-        present = np.array([share[member].max(axis=0) > 1e-5 for member in axis.members])
+        present = np.array(
+            [share[member].max(axis=0) > PRESENT_WITHOUT_NOISE for member in axis.members]
+        )
     else:
         present = size > PRESENT * solution.coefficients(solution.sdev)
         signal = np.abs(solution.points.mean) > PRESENT * solution.points.sdev

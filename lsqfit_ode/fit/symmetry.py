@@ -25,6 +25,13 @@ STUDENT_TAILS = 25
 VANISHES = 4.0
 """In errors: a value or a rise that may be zero."""
 
+UNMISTAKABLE = 10.0
+"""In errors: a peak in the middle of the data that noise cannot have made."""
+
+SIX_DIGITS = 1e-6
+"""The relative change that rounding may cause in data without errors."""
+
+
 SHORTEST_HALF = 6
 """The last time, below which no period is guessed: its bend would pass for an excited state."""
 
@@ -105,8 +112,9 @@ def hypotheses(data: Measurements, options: Options) -> list[Hypothesis]:
     ends = [channel.span.stop - 1 for channel in data.channels]
     pull = float((np.abs(data.mean[ends]) / (data.sdev[ends] + TINY)).max())
     if max(folded) > 0 and pull < VANISHES:
-        # A folded sinh vanishes on the last slice. Its fit leaves that out, so its χ² is here.
-        add(-2 * last, FOLDED_SINH + unusual + pull**2)
+        # A folded sinh vanishes on the last slice. Its fit leaves it out, at the price of 2,
+        # and must not hide a larger χ² there.
+        add(-2 * last, FOLDED_SINH + unusual + max(pull**2 - 2, 0))
     for beyond, parity in product((2, 1), (1, -1)):
         penalty = CUT_SHORT if parity > 0 else CUT_SHORT_SINH
         if beyond == 1 or not unusual:
@@ -197,7 +205,10 @@ def _visibly_mirrored(data: Measurements, channel: Channel, period: float) -> bo
     if len(size) < 8 or starts_late or not mirrors_onto_grid(channel.times[0], data.step, period):
         return False
     middle = len(size) // 2 - 1
-    clear = size[middle] - size[-1] > 10 * (sdev[middle] + sdev[-1]) and size[-1] > 10 * sdev[-1]
+    clear = (
+        size[middle] - size[-1] > UNMISTAKABLE * (sdev[middle] + sdev[-1])
+        and size[-1] > UNMISTAKABLE * sdev[-1]
+    )
     # Noise cannot fake a symmetry that holds to the last digit.
     inner = size[1:] if channel.times[0] == 0 else size[:-1]
     exact = np.allclose(inner, inner[::-1], rtol=1e-10, atol=0)
@@ -226,7 +237,7 @@ def _borrowed_period(data: Measurements, channel: Channel, length: float) -> flo
     if channel.ends_in_zero and np.isclose(2 * (channel.times[-1] + data.step), length):
         return -length
     at_middle = np.isclose(2 * channel.times[-1], length)
-    vanishes = size[-1] <= VANISHES * sdev[-1] + 1e-6 * size[-2] < 0.5 * size[-2]
+    vanishes = size[-1] <= VANISHES * sdev[-1] + SIX_DIGITS * size[-2] < 0.5 * size[-2]
     return -length if at_middle and vanishes else length
 
 
@@ -258,7 +269,9 @@ def _rise_at_end(data: Measurements, channel: Channel) -> tuple[bool, bool]:
     def exceeds(high: int, low: int) -> bool:
         signs = np.sign(mean[high] * mean[low])
         variance = cov[high, high] + cov[low, low] - 2 * signs * cov[high, low]
-        return bool(size[high] - size[low] > VANISHES * np.sqrt(abs(variance)) + 1e-6 * size[high])
+        return bool(
+            size[high] - size[low] > VANISHES * np.sqrt(abs(variance)) + SIX_DIGITS * size[high]
+        )
 
     # Neighbours are taken together, so that an oscillating signal has no false minimum.
     paired = np.maximum(size[:-1], size[1:]) + np.sqrt(np.abs(np.diag(cov)[1:]))

@@ -22,6 +22,7 @@ from ..ode.basis import Term
 from ..ode.tolerances import TINY
 from .candidates import FAINT, LEAST_MASS_TO_ERROR
 from .solution import Solution
+from .windows import FEWEST_SLICES
 
 FAINT_AMPLITUDE = 1 / 20
 """Over that of the partner: below it a term may be no level. A thermal term has exp(-E₂ T), and no
@@ -53,6 +54,8 @@ class LightTerm:
     partner: int
     amplitude: float
     """Over the partner's, at the source, in the channel where that is largest."""
+    crossing: float
+    """The earliest time at which it overtakes its partner in any channel."""
     wraps: bool
     """It is faint, and has the size of a thermal term."""
     surely_wraps: bool
@@ -65,6 +68,9 @@ def light_term(
 ) -> LightTerm:
     """`amplitudes` are those at the source, as channel × term."""
     logs = np.log(np.abs(amplitudes) + TINY)
+    # A light state in antiperiodic data is nearly cancelled by its mirror image.
+    odd = axis.mirrored & (axis.period < 0)
+    logs[odd] += np.log(TINY - np.expm1(np.outer(axis.period[odd], np.abs(masses))))
     excess = logs[:, heavier] - logs[:, [index]]
     gaps = np.maximum(masses[heavier] - masses[index], TINY)
     partners = (excess / gaps).argmax(axis=1)
@@ -86,7 +92,7 @@ def light_term(
     far_below = masses[index] < UNEQUAL_HADRONS * masses[partner]
     surely = bool(wraps and amplitude < TINY_AMPLITUDE and far_below)
     flat = bool(axis.mirrored and masses[index] * period.max() < FLAT_TERM)
-    return LightTerm(partner, amplitude, wraps, surely, flat)
+    return LightTerm(partner, amplitude, float((excess / gaps).min()), wraps, surely, flat)
 
 
 def marked(
@@ -116,8 +122,9 @@ def marked(
                 continue
             # A heavy effective state has a large amplitude too, but its mass is the looser one.
             looser = mass_errors[index] * masses[partner] > mass_errors[partner] * masses[index]
-            # A term that blurs with its partner is a part of that state.
+            # A term that is near and blurs with its partner is a part of that state.
             apart = masses[partner] - masses[index] > FAINT * mass_errors[index]
+            apart |= masses[index] < UNEQUAL_HADRONS * masses[partner]
             resolved = masses[index] > LEAST_MASS_TO_ERROR * mass_errors[index]
             established = resolved and significance[index] > FAINT and not (asked and rank == 0)
             if not (light.wraps or light.flat or (faint and looser and apart and not established)):
@@ -182,7 +189,9 @@ def thermal_warnings(solution: Solution, asked: bool | None) -> list[str]:
             return [WarningText(text, LIGHT_TERM)]
     if ground != tower[-1]:
         light = light_term(ground, tower[rank + 1 :], masses, amplitudes, axis)
-        if light.amplitude < TINY_AMPLITUDE and _stands_out(solution, light.partner):
+        # A heavy state that dies out at once can have any amplitude, and is no other reading.
+        has_plateau = light.crossing > axis.time.min() + FEWEST_SLICES * axis.step
+        if light.amplitude < TINY_AMPLITUDE and has_plateau:
             text = (
                 f"the lightest state may be thermal: it is listed as the ground state, at mass "
                 f"{masses[ground]:.4g}, but has {light.amplitude:.1g} of the next amplitude, as "
@@ -191,15 +200,6 @@ def thermal_warnings(solution: Solution, asked: bool | None) -> list[str]:
             )
             return [WarningText(text, LIGHT_TERM)]
     return []
-
-
-def _stands_out(solution: Solution, index: int) -> bool:
-    """The amplitude of a loose heavy state, carried back to the source, can have any size."""
-    amplitudes, errors = (
-        _masses_and_amplitudes(solution, results)[1][:, index]
-        for results in (solution.values, solution.sdev)
-    )
-    return bool((np.abs(amplitudes) > FAINT * errors).any())
 
 
 def _tower(terms: Sequence[Term], masses: np.ndarray, family: int) -> list[int]:

@@ -9,8 +9,20 @@ from ..data.measurements import Measurements, describe, nest
 from ..data.points import FIXED_DEPTH, Points
 from ..options import Options
 
-WINDOWS, SCANNED_WINDOWS, ROUGH_WINDOWS = 12, 20, 3
-"""How many values of tmin are tried: for a result, for a scan, and to compare symmetries."""
+WINDOWS = 12
+"""How many values of tmin are tried for a result."""
+
+SCANNED_WINDOWS = 20
+"""The same for a scan."""
+
+ROUGH_WINDOWS = 3
+"""The same to compare symmetries."""
+
+MOST_WORK = 4e5
+"""Windows × points × channels. Large joint fits get fewer windows, to stay within seconds."""
+
+SMALLEST_VALUE = 1e-135
+"""The variance of a smaller value leaves the range of doubles."""
 
 FEWEST_SLICES = 4
 """In the narrowest window: two for a state, and two to check it."""
@@ -31,7 +43,7 @@ def window_sizes(points: Points, order: int | None, most: int = WINDOWS) -> list
     shortest = min(points.depth[m].max() for m in points.axis.members if len(m))
     last = max(int((depths <= shortest).sum()) - max(FEWEST_SLICES, 2 * (order or 0) + 1), 0)
     # The work in a window grows with the square of the number of channels.
-    most = int(np.clip(4e5 // (len(points) * points.axis.channels), min(most, 3), most))
+    most = int(np.clip(MOST_WORK // (len(points) * points.axis.channels), min(most, 3), most))
     spread = 3 * (np.geomspace(1, 1 + last / 3, most) - 1)
     picks = np.unique(np.minimum(np.maximum(np.rint(spread), np.arange(most)), last).astype(int))
     return [int((points.depth >= depths[pick]).sum()) for pick in picks]
@@ -45,7 +57,9 @@ def without_tail(points: Points, options: Options, noisy: bool = True) -> Points
     if points.axis.two_sided:
         return points
     size = np.abs(points.mean)
-    signal = (size > SIGNAL * points.sdev * noisy) & (size > 1e-135)
+    signal = size > SMALLEST_VALUE
+    if noisy:
+        signal &= size > SIGNAL * points.sdev
     kept = np.ones(len(points), bool)
     for path, channel in zip(points.grouping.paths, points.grouping.channel_of):
         member = points.axis.members[channel]
