@@ -1,6 +1,10 @@
 """Weights for χ² from a covariance that may rest on few samples.
 
-The whitener is triangular: each point is compared with what its predecessors predict for it.
+The whitener is triangular: each point is compared with what its predecessors P predict for it,
+
+    χ² = Σ_t (δ_t - Σ_tP Σ_PP⁻¹ δ_P)² / (Σ_tt - Σ_tP Σ_PP⁻¹ Σ_Pt),    δ = data - model,
+
+which is δᵀ Σ⁻¹ δ if P holds them all (Vecchia, J. R. Stat. Soc. B 50 (1988) 297).
 With few samples only those predecessors are used that measurably improve the prediction, so that
 the weights hold little noise even with more points than samples. Errors never rely on the
 weights being right: they come from the data's own covariance.
