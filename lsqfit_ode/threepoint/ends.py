@@ -1,6 +1,8 @@
 """The two-point functions at one end of a three-point function."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +15,7 @@ from ..fit.diagnostics import FEW_SLICES
 from ..fit.fitter import Fitter
 from ..fit.solution import Solution
 from ..fit.tying import spectrum_from
-from ..ode.axis import NORMAL
+from ..ode.axis import NORMAL, Axis
 from ..options import Options
 from .arguments import Keys, for_keys
 from .cross_checks import forward_signal
@@ -78,24 +80,32 @@ def _is_simple(fit: Solution) -> bool:
     return ground.simple and ground.family == NORMAL and all(t.width == 1 for t in fit.terms)
 
 
+def _start(axis: Axis) -> float:
+    """Of the first two-point function, which has the overlaps."""
+    return float(axis.time[axis.channel == 0].min(initial=np.inf))
+
+
 def _needs_refit(fit: Solution, middle: float) -> bool:
-    return not _is_simple(fit) or bool(fit.points.axis.time.min() > middle)
+    return not _is_simple(fit) or _start(fit.points.axis) > middle
 
 
 def _solved(fitter: Fitter, middle: float) -> tuple[Fitter, Solution]:
     """A fit that starts beyond the `middle` of source and sink knows nothing of the states that
     reach the current. The best one that starts before it is taken then, if it is good."""
-    fit, setup = fitter.solution(), fitter.prepared.setup
-    if setup is None or fitter.options.tmin is not None:
+    fit, setup, options = fitter.solution(), fitter.prepared.setup, fitter.options
+    paths = [channel.path for channel in fitter.data.channels]
+    is_given = options.for_member("tmin", paths[0]) is not None
+    if setup is None or is_given or not _needs_refit(fit, middle):
         return fitter, fit
-    if not _needs_refit(fit, middle):
-        return fitter, fit
-    starts = {c: setup.points.axis.time[: c.size].min() for c in fitter.searched.candidates}
+    starts = {c: _start(setup.points.axis.take(slice(c.size))) for c in fitter.searched.candidates}
     early = [c for c, start in starts.items() if c.ordinary and start <= middle]
-    if best_of(early) is not None:
-        tmin = float(starts[choose(early, fitter.options.order)])
-        second = Fitter(fitter.data, None, replace(fitter.options, tmin=tmin))
-        other = second.solution()
-        if _is_simple(other) and (other.Q >= POOR_FIT or not _is_simple(fit)):
-            return second, other
+    if best_of(early) is None:
+        return fitter, fit
+    tmin: Any = starts[choose(early, options.order)]
+    if isinstance(options.tmin, Mapping):
+        tmin = {path[0]: tmin for path in paths} | dict(options.tmin)
+    second = Fitter(fitter.data, None, replace(options, tmin=tmin))
+    other = second.solution()
+    if _is_simple(other) and (other.Q >= POOR_FIT or not _is_simple(fit)):
+        return second, other
     return fitter, fit

@@ -21,7 +21,8 @@ NEAREST = 2
 over one."""
 
 WIDEST_SHARE = 0.25
-"""The margins start as far out as the towers do, within this share of the longest separation."""
+"""The margins start as far out as the towers do, within this share of the longest separation.
+They also leave the middle of the shortest one, which may be the only precise data."""
 
 WINDOWS = 4
 """At most so many margins are tried, from the narrowest."""
@@ -163,7 +164,8 @@ def windows(
     farthest = np.max(insertions.distances, axis=1)
     if insertions.folded:
         farthest[:] = np.min(insertions.distances, axis=0).max()
-    widest = np.minimum(np.floor(WIDEST_SHARE * longest / step) * step, farthest)
+    widest = min(WIDEST_SHARE * longest, insertions.separation.min() / 2)
+    widest = np.minimum(np.floor(widest / step) * step, farthest)
     starts = [leg.points.axis.time.min() for leg in (legs[0], legs[-1])]
     first = np.maximum(np.minimum(starts, widest), NEAREST * step) if given is None else given
     for inwards in range(WINDOWS if given is None else 1):

@@ -70,7 +70,8 @@ def test_a_second_sink_narrows_the_error_and_is_refined_and_stored():
 def test_ends_with_different_operators_may_list_one_correlator_both():
     data = charge_data(sink=POINT)
     data |= {"PP": noisy(two_point(POINT, POINT), 1), "SP": noisy(two_point(second=POINT), 2)}
-    result = three_point(data, ["SS", "SP"], ["PP", "SP"], SEPARATIONS)
+    result = three_point(data, ["SS", "SP"], ["PP", "SP"], SEPARATIONS, tmin={"SP": 3})
+    assert result.source.tmin["SS"] <= 5
     assert pull(result.matrix_element, CHARGE) < 3
     assert "'SP' is listed at both ends" in str(result)
 
@@ -167,6 +168,24 @@ def test_a_transition_with_the_current_at_one_time_warns():
     data |= {"SS": noisy(two_point(), 0), "PP": noisy(two_point(POINT, POINT), 1)}
     with pytest.warns(ODEWarning, match="a current at one time"):
         result = three_point(data, "SS", "PP", separations)
+    assert pull(result.matrix_element, CHARGE) < 3
+
+
+def test_separations_that_are_only_noise_cost_no_precision():
+    separations = {T: T for T in range(8, 30, 3)}
+    data = {T: noisy(insertions(T), T, 0.02 * np.exp(0.45 * (T - 8))) for T in separations}
+    result = three_point(data | {"SS": noisy(two_point(), 0)}, "SS", None, separations)
+    assert pull(result.matrix_element, CHARGE) < 3
+    assert result.matrix_element.sdev < 0.15
+
+
+def test_the_margins_grow_past_an_artefact():
+    data = {"SS": noisy(two_point(), 0, 0.002)}
+    for key, T in SEPARATIONS.items():
+        data[key] = noisy(insertions(T), T, 0.002)
+    data["T8"][:, [2, 6]] *= 1.05
+    result = three_point(data, "SS", None, SEPARATIONS)
+    assert result.margin == (3, 3)
     assert pull(result.matrix_element, CHARGE) < 3
 
 
