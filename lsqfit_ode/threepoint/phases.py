@@ -112,7 +112,8 @@ class Phase(NamedTuple):
 
 def phase_of(unit: complex, ends: dict[Hashable, complex]) -> Phase:
     """From the `unit` of the three-point data, and the phase of each end's ground state."""
-    phases, notes, warnings = set(ends.values()), [], []
+    phases, notes = set(ends.values()), []
+    warnings: list[str] = []
     names = {-1: "-1", 1j: "i", -1j: "-i"}
     if len(phases) > 1:
         for key, phase in ends.items():

@@ -126,7 +126,7 @@ def _analysed(
     results = _tied(average, source, ends) * phase.sign
     ratios = _ratios(source.gvars * phase.sign, current, ends, measured, average, results)
     vertices = blocks(results[average.layout], resolved[0].oscillating, resolved[-1].oscillating)
-    warnings = [text for part in (*ends, signal, phase) for text in part.warnings]
+    warnings = [text for end in ends for text in end.warnings] + signal.warnings + phase.warnings
     if is_asymmetric:
         warnings += symmetry_warnings(measured, data, legs[0])
     by_key = {end.keys[0]: leg for end, leg in zip(ends, legs)}
@@ -149,7 +149,12 @@ def _analysed(
         other_sink_keys=list(ends[-1].keys[1:]),
         wraps=any(wrapped),
         imaginary=phase.imaginary,
-        notes=[text for part in (current, *ends, signal, phase) for text in part.notes],
+        notes=[
+            *current.notes,
+            *(t for end in ends for t in end.notes),
+            *signal.notes,
+            *phase.notes,
+        ],
     )
 
     def joint() -> tuple[JointModel, np.ndarray]:

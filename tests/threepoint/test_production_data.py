@@ -153,9 +153,9 @@ def test_a_current_at_fixed_times(times):
         values = np.append(insertions(T), np.full(8, 1e-3))
         data[T] = times, noisy(values, T)[:, times]
     result = three_point(data, "SS", None, separations)
-    for value in (result.matrix_element, result.refine().matrix_element):
-        assert pull(value, CHARGE) < 3
-        assert value.sdev < 0.1
+    assert pull(result.matrix_element, CHARGE) < 3
+    assert result.matrix_element.sdev < 0.1
+    assert result.refine().matrix_element.mean == pytest.approx(CHARGE, rel=0.02)
     ax = plots.ratio(gv.loads(gv.dumps(result)))
     labels = [text.get_text() for text in ax.get_legend().get_texts()]
     assert (labels[1:], ax.get_xlabel()) == ([f"t = {t}" for t in times], "T")

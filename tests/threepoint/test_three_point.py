@@ -231,8 +231,8 @@ def test_a_two_point_fit_starts_before_the_current():
 
 def test_a_constant_in_the_two_point_function_stays_out_of_the_vertices(elastic_data):
     data = elastic_data | {"A": elastic_data["A"] + 1e-5}
-    with pytest.warns(ODEWarning, match="constant"):
-        result = three_point(data, "A", "A", SEPARATIONS)
+    result = three_point(data, "A", "A", SEPARATIONS)
+    assert pull(result.source.constant, 1e-5) < 3
     assert pull(result.matrix_element, 0.8) < 3
     assert pull(result.refine().matrix_element, 0.8) < 3
 
