@@ -37,12 +37,15 @@ PLATEAU_SLICES = 8
 """Points above the noise. With fewer, a single fit is over 4σ high in some per cent."""
 
 _UNSTABLE = "unstable"
+BARELY_RESOLVED = "barely resolved"
+"""The code of a warning about the error of one fit, which an average judges anew."""
+
 FEW_SLICES = "few slices"
 """The code of a warning that an average over towers settles."""
 
 
-def _unstable(cause: str) -> WarningText:
-    return WarningText(f"no stable ground state: {cause}", _UNSTABLE)
+def _unstable(cause: str, code: str = _UNSTABLE) -> WarningText:
+    return WarningText(f"no stable ground state: {cause}", code)
 
 
 def fit_warnings(solution: Solution) -> list[str]:
@@ -69,7 +72,7 @@ def search_warnings(
         *_overruled(chosen),
         *_lighter_state(chosen, rivals, bar),
         *_no_room(chosen, max(c.size for c in candidates), slices),
-        *map(_unstable, list(causes)[:1]),
+        *list(causes)[:1],
     ]
 
 
@@ -132,7 +135,7 @@ def _instabilities(
         return
     mass, error = chosen.masses[ground], chosen.mass_errors[ground]
     advice = "look at scan(data), and quote model_average(data) at most"
-    for c in rivals:
+    for c in [c for c in rivals if c.terms[c.ground].is_level]:
         apart = abs(c.masses[c.ground] - mass) / max(error, c.mass_errors[c.ground], TINY)
         # A fit that lacks a state is expected to lie high.
         explained = c.order < chosen.order and c.masses[c.ground] > mass
@@ -140,9 +143,11 @@ def _instabilities(
         explained |= any(t.constant for t in c.terms) and not any(t.constant for t in chosen.terms)
         if c.score < bar + RIVAL and apart > DISAGREEMENT and not explained:
             other = c.masses[c.ground]
-            yield f"another window or order fits as well with mass {other:.4g}; {advice}"
+            yield _unstable(f"another window or order fits as well with mass {other:.4g}; {advice}")
     if chosen.significance[ground] < UNSEEN or mass < LEAST_MASS_TO_ERROR * max(error, quoted):
-        yield f"it is barely resolved, and its error is not linear; {advice}"
+        yield _unstable(
+            f"it is barely resolved, and its error is not linear; {advice}", BARELY_RESOLVED
+        )
 
 
 def structure_warnings(solution: Solution) -> list[str]:
@@ -175,7 +180,8 @@ def structure_warnings(solution: Solution) -> list[str]:
 
 def average_warnings(average: Solution) -> list[str]:
     """An average can have another ground state, or a far looser one, than its best model."""
-    ground, said = average.ground, _UNSTABLE in map(code_of, average.warnings)
+    ground = average.ground
+    said = any(code_of(text) in (_UNSTABLE, BARELY_RESOLVED) for text in average.warnings)
     loose = average.values[ground] < LEAST_MASS_TO_ERROR * average.sdev[ground]
     if loose and not said and average.terms[ground].is_level:
         return [_unstable("its error is too wide to be linear; look at scan(data), or add samples")]

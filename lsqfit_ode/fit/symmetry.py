@@ -32,6 +32,9 @@ SIX_DIGITS = 1e-6
 """The relative change that rounding may cause in data without errors."""
 
 
+THINNED_STEPS = (2, 3, 4)
+"""Time steps that suggest that slices were left out. A larger one is rather a change of units."""
+
 SHORTEST_HALF = 6
 """The last time, below which no period is guessed: its bend would pass for an excited state."""
 
@@ -110,16 +113,17 @@ def hypotheses(data: Measurements, options: Options) -> list[Hypothesis]:
     folded = [_borrowed_period(data, channel, 2 * last) for channel in data.channels]
     choices.append(Hypothesis(filled(folded), FOLDED + unusual))
     ends = [channel.span.stop - 1 for channel in data.channels]
-    pull = float((np.abs(data.mean[ends]) / (data.sdev[ends] + TINY)).max())
-    if max(folded) > 0 and pull < VANISHES:
-        # A folded sinh vanishes on the last slice. Its fit leaves it out, at the price of 2,
-        # and must not hide a larger χ² there.
-        add(-2 * last, FOLDED_SINH + unusual + max(pull**2 - 2, 0))
-    for beyond, parity in product((2, 1), (1, -1)):
+    if max(folded) > 0 and (np.abs(data.mean[ends]) < VANISHES * data.sdev[ends]).all():
+        # Noise hides whether the last slice vanishes, as that of a folded sinh does.
+        add(-2 * last, FOLDED_SINH + unusual)
+    # In thinned data the middle may lie on any slice of the lattice up to the next time.
+    slices = round(data.step) if data.step in THINNED_STEPS else 1
+    for beyond, parity in product(range(2 * slices, 0, -1), (1, -1)):
+        length = 2 * last + beyond * data.step / slices
         penalty = CUT_SHORT if parity > 0 else CUT_SHORT_SINH
-        if beyond == 1 or not unusual:
+        if round(length * slices / data.step) % 4:
             penalty += ODD_PERIOD
-        add(parity * (2 * last + beyond * data.step), penalty)
+        add(parity * length, penalty)
     if longest.ends_in_zero:
         choices.insert(0, Hypothesis(filled([-2 * (last + data.step)] * count), ZERO_AT_END))
     if not options.symmetric:
