@@ -1,6 +1,6 @@
 """Closure test of double poles: a mass shift on a periodic lattice, and a Feynman-Hellmann charge.
 
-    python benchmarks/double_poles.py [--trials 300] [--seed 1] [--methods model_average] [FAMILY ...]
+    python benchmarks/double_poles.py [--trials 300] [--seed 1] [FAMILY ...] [--methods METHOD ...]
 
 Each trial fits a plain correlator together with one whose states are (A + B t) exp(-M t), and
 compares B/A of the ground state with the truth. The towers have eight states.

@@ -5,6 +5,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from ..exceptions import warn_of
+from ..matrix.checks import checked_against_elements
 from ..matrix.problem import Problem
 from ..options import Keywords, Options
 from ..threads import one_blas_thread
@@ -51,8 +52,8 @@ def model_average(
 def average_of(problem: Problem, method: str, known: GapPriors) -> ModelAverage:
     with np.errstate(all="ignore"):
         block = problem.block_for(towers=method == "towers")
-        return (
-            average_of_one(problem, method, known)
-            if block is None
-            else average_of_block(block, method, known)
-        )
+        if block is None:
+            average = average_of_one(problem, method, known)
+        else:
+            average = average_of_block(block, method, known)
+    return checked_against_elements(average, problem)

@@ -111,6 +111,8 @@ def _assumptions(towers: TowerAverage, known: GapPriors) -> tuple[str, ...]:
         lines.append(f"  a first gap of {gv.gvar(*known.gap)}")
     lines.append(f"  gaps of about {towers.spacing:.2g}, within a factor of 2")
     lines.append("  amplitudes like the resolved ones within a factor of 4, or of a few per cent")
+    if towers.partners:
+        lines.append("  that E1 may be an oscillating state, unless you give oscillating=False")
     return tuple(lines)
 
 

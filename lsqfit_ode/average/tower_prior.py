@@ -40,6 +40,10 @@ SPACING = 0.85
 COMMON_GAP_WIDTH = 0.4
 """Of the logarithm of a tower's spacing."""
 
+GAP_ERRORS = 3.0
+"""The uncertainty of the first gap, over the error that the ODE gives it. The noise that raises a
+fit's gap raises its ground state too, so a prior that followed it closely would confirm the error."""
+
 STRENGTH = 0.5
 """The typical amplitude, over that of the ODE's state of the same rank, which stands for more."""
 
@@ -76,6 +80,9 @@ EVEN_ODDS = 0.5
 
 HIDDEN_STATES = 2
 """The number of such states."""
+
+HIDDEN_IN_NOISE = 3.0
+"""In errors of the head's amplitude: noisy data hides states of this size, if that is larger."""
 
 
 class Hiding(NamedTuple):
@@ -348,7 +355,8 @@ class _Tower:
         self.log_sizes = np.log(np.hstack([sizes[:, :1], STRENGTH * excited]))
         above_head = COMMON_SIZE_WIDTH**2 + SINGLE_SIZE_WIDTH**2 * np.eye(above)
         self.size_cov = block_diag(0.0, above_head)
-        fainter = np.log(self.hiding.size * sizes[:, :1]) - self.log_sizes
+        hidden_size = np.maximum(self.hiding.size * sizes[:, :1], HIDDEN_IN_NOISE * errors[:, :1])
+        fainter = np.log(hidden_size) - self.log_sizes
         self.hidden_sizes = np.where(self._hidden, np.minimum(fainter, 0), 0.0)
 
 
@@ -366,15 +374,19 @@ def _by_row(
 
 
 def _first_gap(fit: Solution, head: int) -> Estimate:
-    """Without a measured gap, that of the normal tower; or else the mass, or a gap that has
-    died out when the window starts."""
+    """The likely first gap of the tower with this head, and its uncertainty.
+
+    The looser the ODE's gap is, the more states it spans, so it is lowered by about its error.
+    Without a measured gap, that of the normal tower serves; or else the mass, or a gap that has
+    died out when the window starts.
+    """
     for family in (fit.terms[head].family, NORMAL):
         levels = [i for i, term in enumerate(fit.terms) if term.is_level and term.family == family]
         if len(levels) > 1:
             gap = float(fit.start[levels[1]] - fit.start[levels[0]])
             error = float(fit.sdev[levels[1]])
             if error < gap:
-                return gap, error
+                return gap / (1 + error / gap), GAP_ERRORS * error
     axis = fit.points.axis
     gap = max(float(fit.start[head]), FAINT / (abs(axis.time.min()) + FAINT * axis.step))
     return gap, gap

@@ -38,6 +38,9 @@ EARLIER_WINDOWS = 1
 """Towers start so many windows nearer to the source than the ODE's fit, if they fit there. Nearer
 still, lattice artefacts that no tower holds would bend the result unnoticed."""
 
+LATER_WINDOWS = 2
+"""So many narrower windows are tried while the average has not converged."""
+
 CONVERGED = 1.5
 """The effective number of components, (Σw)²/Σw², below which one alone decides the result."""
 
@@ -52,6 +55,10 @@ SHOWN = 3.0
 
 EARLIEST_POINTS = 4
 """Of each correlator. Excited states are clearest there, and cannot cancel at all of them."""
+
+PARTNER_CHANCE = 0.1
+"""That data on every second slice is staggered, unless the user rules that out. Its first excited
+state is then a parity partner, and the true level lies within 3σ of the reported one."""
 
 CURVE_INPUTS = 16
 """Model errors of the curve beyond those that it shares with the reported states. It is smooth, so
@@ -75,6 +82,8 @@ class TowerAverage:
     mixture: np.ndarray
     """Weight, mass and error × state × component."""
     spacing: float
+    partners: bool
+    """Whether the errors allow for an oscillating state among the levels."""
 
 
 def obstacle(fit: Solution, order: int | None) -> str | None:
@@ -102,6 +111,8 @@ def average_towers(
     prior = tower_prior(fit, 2 ** int(np.log2(count)), known, scramble)
     for points, posterior, weight, fits in tower_windows(setup, fit, prior):
         if fits:
+            if posterior.effective_count < CONVERGED:
+                points, posterior = _converged(setup, points, prior, weight) or (points, posterior)
             return _summarised(setup, points, fit, prior, posterior, weight)
     return None
 
@@ -113,17 +124,35 @@ def tower_windows(
     of_fit = setup.sizes.index(len(fit.points))
     scale = chi2_scale(setup.weights, setup.count)
     chi2_overstatement = overconfidence(setup.points, setup.weights)
-    for window in dict.fromkeys([max(of_fit - EARLIER_WINDOWS, 0), of_fit]):
-        size = setup.sizes[window]
-        points = setup.points.take(slice(size))
-        whitener = setup.weights.whitener[:size, :size] * np.sqrt(scale / chi2_overstatement)
-        posterior = TowerFits(prior, points.axis, points.mean, whitener).posterior()
+    weight = scale / chi2_overstatement
+    for size in setup.sizes[max(of_fit - EARLIER_WINDOWS, 0) : of_fit + 1]:
+        points, posterior = _in_window(setup, size, prior, weight)
         if posterior is None:
             continue
         # The ODE's fit sets the standard: the towers must add no more χ² than they add points.
         excess = posterior.chi2 * chi2_overstatement - fit.chi2 * scale
         fits = bool(chdtrc(size - fit.dof, max(excess, 0)) > POOR_FIT)
-        yield points, posterior, scale / chi2_overstatement, fits
+        yield points, posterior, weight, fits
+
+
+def _in_window(
+    setup: Setup, size: int, prior: TowerPrior, chi2_factor: float
+) -> tuple[Points, Posterior | None]:
+    points = setup.points.take(slice(size))
+    whitener = setup.weights.whitener[:size, :size] * np.sqrt(chi2_factor)
+    return points, TowerFits(prior, points.axis, points.mean, whitener).posterior()
+
+
+def _converged(
+    setup: Setup, widest: Points, prior: TowerPrior, chi2_factor: float
+) -> tuple[Points, Posterior] | None:
+    """In a narrower window. Where hardly any tower fits, the first slices hold something else."""
+    first = setup.sizes.index(len(widest)) + 1
+    for size in setup.sizes[first : first + LATER_WINDOWS]:
+        points, posterior = _in_window(setup, size, prior, chi2_factor)
+        if posterior is not None and posterior.effective_count >= CONVERGED:
+            return points, posterior
+    return None
 
 
 def _summarised(
@@ -134,17 +163,18 @@ def _summarised(
     whole: Posterior,
     weight: float,
 ) -> TowerAverage:
-    shown, states = _reported(prior, whole, points.axis), len(prior.terms)
-    amplitudes = states * np.arange(1, 1 + len(prior.rows))[:, None] + shown
+    shown = _reported(prior, whole, points.axis)
     grid = whole_lattice(points.axis, max(channel.times[-1] for channel in setup.data.channels))
-    posterior = whole.of(np.append(shown, amplitudes), prior, grid)
+    posterior = whole.of(np.arange(whole.results.shape[1]), prior, grid)
+    partners = _may_hide_partners(points.axis) and any(prior.rank[shown] > 0)
+    posterior = _of_reported(posterior, prior, shown, PARTNER_CHANCE if partners else 0.0)
     with_model = posterior.response
     chi2 = Chi2Term(setup.weights, slice(0, len(points)), weight)
     response = posterior_response(with_model, whole.model_cov, [chi2])
     assumed = square_root(posterior.cov - with_model @ with_model.T)
     terms = tuple(prior.terms[index] for index in shown)
     added = response.jacobian @ setup.weights.added_noise[: len(points)]
-    noise = _model_noise(np.column_stack([assumed, added]), len(shown) + amplitudes.size)
+    noise = _model_noise(np.column_stack([assumed, added]), len(shown) * (1 + len(prior.rows)))
 
     laid_out = partial(_laid_out, terms=terms, rows=prior.rows, channels=points.axis.channels)
     values, noise = laid_out(posterior.mean + response.shift), laid_out(noise)
@@ -176,11 +206,40 @@ def _summarised(
         warning_texts.append(_NOT_CONVERGED)
     if FEW_SLICES in map(code_of, fit.warnings) and fit.terms.count(fit.terms[fit.ground]) == 1:
         warning_texts.append(_NO_EXCITED_STATE)
-    sdev = np.linalg.norm(whole.scatter[:, shown], axis=2)
-    masses = whole.results[:, shown] + response.shift[: len(shown)]
-    mixture = np.stack(np.broadcast_arrays(whole.weights, masses.T, sdev.T))
+    sdev = np.linalg.norm(posterior.scatter[:, : len(shown)], axis=2)
+    masses = posterior.results[:, : len(shown)] + response.shift[: len(shown)]
+    mixture = np.stack(np.broadcast_arrays(posterior.weights, masses.T, sdev.T))
     solution = solution.warned(*warning_texts, *average_warnings(solution))
-    return TowerAverage(solution, grid, mixture, prior.spacing)
+    return TowerAverage(solution, grid, mixture, prior.spacing, partners)
+
+
+def _may_hide_partners(axis: Axis) -> bool:
+    """On even times alone, or odd ones, an oscillating state looks like a normal one."""
+    return bool(axis.may_oscillate and axis.step % 2 == 0 and (axis.time % 1 == 0).all())
+
+
+def _of_reported(
+    posterior: Posterior, prior: TowerPrior, shown: np.ndarray, partner_chance: float
+) -> Posterior:
+    """With the masses and amplitudes of the `shown` states only; what follows them stays.
+
+    With `partner_chance`, the first excited state of a tower is no level of it, so that each
+    excited level is the next state up.
+    """
+    states, blocks = len(prior.terms), 1 + len(prior.rows)
+    curve = np.arange(states * blocks, posterior.results.shape[1])
+    readings = [(1 - partner_chance, shown)]
+    if partner_chance:
+        readings.append((partner_chance, np.where(prior.rank[shown] > 0, shown + 1, shown)))
+    slots = [np.append(states * np.arange(blocks)[:, None] + each, curve) for _, each in readings]
+    return replace(
+        posterior,
+        weights=np.concatenate([chance * posterior.weights for chance, _ in readings]),
+        results=np.concatenate([posterior.results[:, each] for each in slots]),
+        scatter=np.concatenate([posterior.scatter[:, each] for each in slots]),
+        curves=np.concatenate([posterior.curves] * len(readings)),
+        curve_scatter=np.concatenate([posterior.curve_scatter] * len(readings)),
+    )
 
 
 def _model_noise(factor: np.ndarray, reported: int) -> np.ndarray:
