@@ -42,7 +42,7 @@ COMMON_GAP_WIDTH = 0.4
 
 GAP_ERRORS = 3.0
 """The uncertainty of the first gap, over the error that the ODE gives it. The noise that raises a
-fit's gap raises its ground state too, so a prior that followed it closely would confirm the error."""
+fit's gap raises its ground state too, so a prior close about it would confirm that shift."""
 
 STRENGTH = 0.5
 """The typical amplitude, over that of the ODE's state of the same rank, which stands for more."""

@@ -12,7 +12,7 @@ from ..data.points import Points
 from ..data.weighting import Setup, chi2_scale, goodness, overconfidence
 from ..exceptions import code_of
 from ..fit.candidates import POOR_FIT
-from ..fit.diagnostics import FEW_SLICES, average_warnings, fit_warnings
+from ..fit.diagnostics import BARELY_RESOLVED, FEW_SLICES, average_warnings, fit_warnings
 from ..fit.solution import Solution
 from ..ode.axis import Axis
 from ..ode.basis import Term
@@ -63,6 +63,9 @@ state is then a parity partner, and the true level lies within 3σ of the report
 CURVE_INPUTS = 16
 """Model errors of the curve beyond those that it shares with the reported states. It is smooth, so
 that these hold all of its variance."""
+
+_OF_ONE_FIT = (FEW_SLICES, BARELY_RESOLVED)
+"""Warnings of the ODE's fit on matters that the towers judge anew."""
 
 _NOT_CONVERGED = (
     "the average over towers has not converged: the data is far from what it assumes, and one "
@@ -196,7 +199,7 @@ def _summarised(
         chi2=chi2_of_mean,
         dof=dof,
         Q=Q,
-        warnings=tuple(text for text in fit.warnings if code_of(text) != FEW_SLICES),
+        warnings=tuple(text for text in fit.warnings if code_of(text) not in _OF_ONE_FIT),
         events=None,
         precise=None,
         digits=None,
