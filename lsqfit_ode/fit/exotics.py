@@ -3,6 +3,10 @@
 Noise splits a multiple root, and moves a constant's root off zero. χ² is then as good, but the
 masses are wrong and their errors far from linear. So roots that the data cannot tell apart are
 made one, as the paper does within its tolerances δ_R and δ_I; here the errors set them.
+
+Two close states whose amplitudes cancel imitate a double pole, since
+A [exp(-(M - δ) t) - exp(-(M + δ) t)] = 2 A δ t exp(-M t) (1 + δ² t² / 6 + …).
+The data sees δ only through δ² t², so that is what must be consistent with zero.
 """
 
 from dataclasses import replace

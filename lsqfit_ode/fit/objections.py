@@ -74,8 +74,11 @@ def object_to_late_light_states(candidates: list[Candidate]) -> None:
 
 
 def _has_extra_light_state(late: Candidate, wider: Candidate) -> bool:
-    lightest = wider.masses[wider.ground] * np.exp(-FURTHEST_MATCH)
-    return late.masses[late.ground] < lightest and len(late.terms) > 1 and wider.Q > FITS_WELL
+    if len(late.terms) < 2 or not wider.Q > FITS_WELL:
+        return False
+    if any(term.thermal for term in late.terms) and not wider.has_thermal_term:
+        return True
+    return late.masses[late.ground] < wider.masses[wider.ground] * np.exp(-FURTHEST_MATCH)
 
 
 def mass_range(axis: Axis) -> tuple[float, float]:

@@ -51,6 +51,9 @@ def search(setup: Setup, exhaustive: bool = False) -> SearchResult:
     if setup.points.grouping.pairs is not None:
         factorised = factorised_fits(fits_tried, exhaustive)
         candidates, factorises = factorised or candidates, factorised is not None
+    if setup.options.thermal:
+        with_term = [c for c in candidates if c.has_thermal_term]
+        candidates = with_term if best_of(with_term) else candidates
     object_to_late_light_states(candidates)
     oscillating = [c for c in candidates if any(term.oscillating for term in c.terms)]
     if setup.options.oscillating:
@@ -59,9 +62,6 @@ def search(setup: Setup, exhaustive: bool = False) -> SearchResult:
         _require_evidence(
             oscillating, [c for c in candidates if c not in oscillating], setup.points.depth
         )
-    if setup.options.thermal:
-        with_term = [c for c in candidates if c.has_thermal_term]
-        candidates = with_term if best_of(with_term) else candidates
     overrule_objections(candidates)
     return SearchResult(candidates, free, factorises)
 

@@ -114,6 +114,8 @@ def marked(
     for family in (NORMAL, BACKWARD):
         tower = _tower(terms, masses, family)
         for rank, index in enumerate(tower[:-1]):
+            if _is_ordinary(index, tower[rank + 1 :], masses, amplitudes, axis):
+                break
             light = light_term(index, tower[rank + 1 :], masses, amplitudes, axis)
             faint, partner = light.amplitude < FAINT_AMPLITUDE, light.partner
             if terms[index].constant:
@@ -131,6 +133,16 @@ def marked(
                 break
             thermal.add(index)
     return tuple(term._replace(thermal=index in thermal) for index, term in enumerate(terms))
+
+
+def _is_ordinary(
+    index: int, heavier: list[int], masses: np.ndarray, amplitudes: np.ndarray, axis: Axis
+) -> bool:
+    """A quick test that most terms pass: it decays, and no heavier state makes it faint."""
+    if masses[index] * axis.extent < FLAT_TERM:
+        return False
+    sizes = np.abs(amplitudes[0]).tolist()
+    return sizes[index] > FAINT_AMPLITUDE * max(sizes[i] for i in heavier)
 
 
 def marked_solution(solution: Solution, asked: bool) -> Solution:
