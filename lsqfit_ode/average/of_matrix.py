@@ -1,5 +1,6 @@
 """The average of a whole matrix, level by level."""
 
+from collections import defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from ..fit.summary import state_names
 from ..matrix.assembly import Assembly
 from ..matrix.block import Block
 from ..matrix.levels import LARGEST_RELATIVE_ERROR, Level
+from ..matrix.numbering import stands_apart
 from ..matrix.spectrum import MatrixSpectrum
 from ..ode.axis import NORMAL
 from .block_scan import BlockScan, scanned_blocks
@@ -37,15 +39,18 @@ def average_of_block(block: Block, method: str, known: GapPriors) -> ModelAverag
     if known.gap is not None:
         raise ODEError("the levels of this matrix are measured one by one: leave gap out")
     kept, parts, terms, ended = [], [], [], set()
+    masses = defaultdict(list)
     for index, level in enumerate(block.all_levels):
         if level.kind in ended:
             continue
         part = average_of_one(level, method, known)
         term = _place_of(level, part)
         mass = part._results[term]
-        if parts and level.kind.is_level and mass.sdev > LARGEST_RELATIVE_ERROR * mass.mean:
+        too_wide = bool(parts) and mass.sdev > LARGEST_RELATIVE_ERROR * mass.mean
+        if level.kind.is_level and (too_wide or not stands_apart(mass, masses[level.kind])):
             ended.add(level.kind)
             continue
+        masses[level.kind].append(mass)
         kept.append(index)
         parts.append(part)
         terms.append(term)

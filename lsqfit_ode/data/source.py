@@ -9,7 +9,6 @@ import gvar as gv
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..ode.linalg import gram_of
 from ..options import Options
 from .gvars import current_cov, linear_gvars
 from .inputs import Inputs, Origin, dependence_of, digest, inputs_for, primaries_of
@@ -108,25 +107,6 @@ class Source:
             part = part + inputs.combined(np.zeros(len(results)), inputs.slopes(results))
         return part
 
-    def derived(self, channel: Channel, weights: csr_array) -> "Source":
-        """A correlator whose entries are sums of these, and which keeps their samples."""
-        measured = self.measurements
-        if measured.factor is None:
-            cov = weights @ (weights @ measured.cov).T
-        else:
-            cov = gram_of(weights @ measured.factor)
-        mean = weights @ measured.mean
-        measurements = replace(
-            measured,
-            channels=(channel,),
-            mean=mean,
-            cov=(cov + cov.T) / 2,
-            rows=None if measured.rows is None else _sampled(measured.rows, weights),
-            factor=None,
-            precise=None,
-        )
-        return self._like(measurements, None if self._only_samples else self.tied(mean, weights))
-
     def subset(self, channels: list[Channel]) -> "Source":
         gvars = None
         if "gvars" in vars(self):
@@ -161,11 +141,6 @@ class Source:
         implied: dict[str, Any] = self.implied | {"resampled": self.measurements.resampled}
         unset = [name for name in implied if getattr(options, name) == getattr(Options, name)]
         return replace(options, **{name: implied[name] for name in unset})
-
-
-def _sampled(rows: np.ndarray, weights: csr_array) -> np.ndarray:
-    used = np.unique(weights.indices)
-    return (weights[:, used] @ rows[:, used].T).T
 
 
 def storable(source: Source | None, data: Any) -> Any:

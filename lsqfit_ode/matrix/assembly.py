@@ -7,13 +7,15 @@ from typing import Any, NamedTuple
 import gvar as gv
 import numpy as np
 
+from ..exceptions import code_of
 from ..fit.description import Description
 from ..fit.lsqfit_wrapper import goodness
 from ..fit.parametrisation import evaluate
 from ..fit.states import Decomposition
+from ..fit.thermal import LIGHT_TERM
 from ..ode.axis import NORMAL
 from ..ode.basis import Term
-from .mixing import order_errors
+from .numbering import order_errors
 
 
 class _State(NamedTuple):
@@ -103,10 +105,14 @@ class Assembly:
         chi2, dof = (
             sum(getattr(fit._description, name) for fit in fits) for name in ("chi2", "dof")
         )
+        # Amplitudes in an optimised correlator cannot show that its level is faint: the
+        # eigenvector amplifies heavy states. Only a term below the level leaves two readings.
+        has_lighter = not of_ground.terms[0].is_level
+        warnings = [w for w in of_ground.warnings if has_lighter or code_of(w) != LIGHT_TERM]
         description = replace(
             description,
             start=gv.mean(results),
-            warnings=tuple(dict.fromkeys((*description.warnings, *of_ground.warnings))),
+            warnings=tuple(dict.fromkeys((*description.warnings, *warnings))),
             tmin=of_ground.tmin * count,
             tmax=of_ground.tmax * count,
             chi2=chi2,

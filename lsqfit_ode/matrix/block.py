@@ -9,7 +9,7 @@ import numpy as np
 
 from ..data.layout import MatrixLayout
 from ..exceptions import ODEError
-from ..fit.description import Description, padded_times
+from ..fit.description import Description
 from ..fit.matrix_form import MatrixForm
 from ..fit.thermal import marked
 from ..fit.tying import spectrum_from
@@ -223,7 +223,7 @@ class Block:
             axis=axis,
             paths=tuple(channel.path for channel in data.channels),
             channel_of=tuple(range(count)),
-            data_times=tuple(padded_times(channel, data.step) for channel in data.channels),
+            data_times=tuple(channel.padded_times for channel in data.channels),
             srcs=self.layout.srcs if form or factorises else None,
             pairs=pairs if factorises else None,
             notes=(*data.notes, *whole.notes, *self._notes()),
@@ -247,6 +247,8 @@ class Block:
 
 
 def _holds_constant(levels: list[Level]) -> bool:
+    if any(term.thermal and not term.constant for term in levels[0].solution.terms):
+        return False
     return any(level.holds_constant(ground=levels[0].mass) for level in levels)
 
 

@@ -196,11 +196,21 @@ def solve_block(block: BlockMatrices, time: float, distance: int) -> Eigenvector
 
 def best_block(plain: BlockMatrices, last: float = np.inf) -> Eigenvectors | None:
     """Of order two, if that holds more states above the noise than order one."""
-    clear, best = clear_times(plain, last), None
-    for order in range(1, len(WAY_TO_NOISE) + 1):
-        t0 = reference_time(clear, order)
-        distance = later_time(plain, t0, clear) - t0
-        solved = solve_block(plain.of_order(order), plain.times[t0], distance)
-        if solved is not None and (best is None or len(solved.rows) > len(best.rows)):
-            best = solved
-    return best
+    clear = clear_times(plain, last)
+
+    def solved(block: BlockMatrices, t0: int) -> Eigenvectors | None:
+        return solve_block(block, plain.times[t0], later_time(plain, t0, clear) - t0)
+
+    first_order = solved(plain, reference_time(clear, 1))
+    block, t0 = plain.of_order(2), reference_time(clear, 2)
+    early = solved(block, t0)
+    if early is None or (first_order is not None and len(early.rows) <= len(first_order.rows)):
+        return first_order
+    # A later t0 is worth having where it costs no state. It stays before that of the first order,
+    # since H(t0) holds later slices too.
+    for later in range(t0 + 1, reference_time(clear, 1)):
+        late = solved(block, later)
+        if late is None or len(late.rows) < len(early.rows):
+            break
+        early = late
+    return early

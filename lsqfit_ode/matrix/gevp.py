@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import gvar as gv
 import numpy as np
 
 from ..exceptions import ODEError, warn_of
@@ -15,14 +14,12 @@ from ..options import Options
 from ..threads import one_blas_thread
 from .block import Block
 from .checks import element_warnings
-from .mixing import mixing_errors, order_errors
+from .mixing import mixing_errors
+from .numbering import order_errors
 from .plateau_search import Plateaus, PlateauSearch
 from .problem import CLOSE_LEVELS, Problem
 from .reference_times import pruning_warnings
 from .result import GEVP
-
-UNRESOLVED_GAP = 2.0
-"""In errors: a gap across which two levels may change places."""
 
 
 def gevp(
@@ -99,7 +96,7 @@ def gevp_of(problem: Problem, t0: Any, ts: Any, shift: Any, tmin: Any) -> GEVP:
         shift = block is not None and block.shift if shift is None else bool(shift)
         search = PlateauSearch(whole, problem.options, block, shift, tmin)
         plateaus = search.best(t0, ts)
-        masses, numbering_warnings = _masses(problem, plateaus)
+        masses = _masses(problem, plateaus)
         result = _result(problem, search, plateaus, masses)
         data = problem.source.measurements
         warnings = [
@@ -107,7 +104,6 @@ def gevp_of(problem: Problem, t0: Any, ts: Any, shift: Any, tmin: Any) -> GEVP:
             *whole.warnings,
             *pruning_warnings(plateaus.principal.reference, result.srcs, whole.excluded),
             *_drift_warnings(plateaus),
-            *numbering_warnings,
             *(
                 _block_warnings(masses, block, shift)
                 or element_warnings(problem, masses[0], Term())
@@ -128,8 +124,8 @@ def _check_options(options: Options, shift: Any, tmin: Any) -> None:
         raise ODEError("the GEVP has no double poles: leave multiplicity out, or use initial_fit")
 
 
-def _masses(problem: Problem, plateaus: Plateaus) -> tuple[np.ndarray, list[str]]:
-    """With their model errors, and a warning if their order is in doubt."""
+def _masses(problem: Problem, plateaus: Plateaus) -> np.ndarray:
+    """With their model errors."""
     levels, vectors = plateaus.levels, plateaus.principal.reference
     means = [level.mass for level in levels]
     # Solving anew at every time keeps distant levels apart.
@@ -139,17 +135,7 @@ def _masses(problem: Problem, plateaus: Plateaus) -> tuple[np.ndarray, list[str]
         np.array(means), np.array([level.fluctuations for level in levels])
     )
     masses += normals[: len(means)] * np.hypot(mixing, [level.model_error for level in levels])
-
-    # A neighbour with a far larger error draws a warning, and does not spoil a level's own.
-    swapping, errors, gaps = order_errors(masses), gv.sdev(masses), np.diff(masses)
-    spoilt = swapping > errors
-    in_doubt = (gv.mean(gaps) < UNRESOLVED_GAP * gv.sdev(gaps)) & (spoilt[1:] | spoilt[:-1])
-    warnings = [
-        f"the numbering of the levels is uncertain from E{level} on, since a neighbouring level "
-        "has so large an error that the two may change places: lower t0, or gather more samples"
-        for level in np.flatnonzero(in_doubt)[:1]
-    ]
-    return masses + normals[len(means) :] * np.minimum(swapping, errors), warnings
+    return masses + normals[len(means) :] * order_errors(masses)
 
 
 def _result(

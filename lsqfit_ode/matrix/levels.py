@@ -11,7 +11,7 @@ import numpy as np
 
 from ..data.source import Source
 from ..exceptions import ODEError
-from ..fit.candidates import FAINT, POOR_FIT
+from ..fit.candidates import POOR_FIT
 from ..fit.fitter import Fitter
 from ..fit.solution import Solution
 from ..fit.windows import FEWEST_SLICES
@@ -21,6 +21,7 @@ from ..ode.model import Model
 from ..options import Options
 from .block_ode import LEAST_PIVOT, LINEAR_SIGNAL, Eigenvectors
 from .modes import Modes
+from .numbering import Estimate, stands_apart
 from .sides import Side
 
 LARGEST_RELATIVE_ERROR = 0.25
@@ -35,8 +36,17 @@ RETREAT = 0.75
 RETREATS = 5
 """How often it is cut at most."""
 
+MOVING_FRAME = 0.2
+"""The least (E₂ - E₁)/(E₂ + E₁) of two pions with the lowest total momentum, for m L below 5.6."""
+
+LIGHTEST_PARTNER = 0.5
+"""The least mass that travels the other way round the lattice, over the ground state's."""
+
+NEGLIGIBLE = 1e-6
+"""The relative error that stands in for that of exact data."""
+
 DOMINANT = 0.1
-"""The lightest state with this share of the largest signal at ts is the level. A fainter one is
+"""The lightest state with this share of the largest signal at t0 is the level. A fainter one is
 what is left of a lower level."""
 
 
@@ -69,17 +79,21 @@ class Level:
         return float(self.solution.sdev[self.term])
 
     @property
+    def estimate(self) -> Estimate:
+        return Estimate(self.mass, self.error)
+
+    @property
     def last_time(self) -> float:
         return float(self.solution.points.axis.time.max())
 
     def holds_constant(self, ground: float) -> bool:
-        """One that the fit tells apart from the ground state, which has this mass.
+        """One that is no thermal term of a moving frame, whose ground state has this mass.
 
         The error of a constant's mass is the least mass that the data would have noticed.
         """
         terms = zip(self.solution.terms, self.solution.sdev)
         return any(
-            term.constant and (FAINT * error < ground or not ground) for term, error in terms
+            term.constant and (error < MOVING_FRAME * ground or not ground) for term, error in terms
         )
 
 
@@ -101,8 +115,9 @@ def fitted_tower(
     modes: Modes, side: Side, vectors: Eigenvectors, family: int, states: list[int]
 ) -> Iterator[Level]:
     """For as long as the levels are determined. An error in the lowest one is raised."""
-    for rank, state in enumerate(states):
-        lowest = rank == 0
+    lower: list[Estimate] = []
+    for state in states:
+        lowest = not lower
         # Only the ground state's correlator can be told what lies below it.
         thermal = side.options.thermal if lowest and family | side.family == NORMAL else None
         try:
@@ -111,8 +126,9 @@ def fitted_tower(
             if lowest:
                 raise
             return
-        if not lowest and not is_determined(level):
+        if not lowest and not (is_determined(level) and stands_apart(level.estimate, lower)):
             return
+        lower.append(level.estimate)
         yield level
 
 
@@ -138,12 +154,15 @@ def fitted_level(
         sign *= (-1.0) ** round(times[vectors.t0])
         if period := vectors.matrices.period:
             options = replace(options, tp=period * (-1) ** round(abs(period)))
-    source = modes.correlator(times, mean, noise)
+    kept = len(times)
+    if side.faces_another:
+        kept = _before_the_other_side(vectors, state)
+    source = modes.correlator(times[:kept], mean[:kept], noise[:kept])
     kind, late = Term(family | side.family), LATE_START * (times[vectors.ts] + side.matrices.step)
     attempts = []
     for fitter, solution in _fits_in_shrinking_windows(source, options):
         try:
-            term = _dominant(solution, times[vectors.ts])
+            term = _dominant(solution, times[vectors.t0])
         except ODEError:
             if not attempts:
                 raise
@@ -154,6 +173,19 @@ def fitted_level(
             break
     sound = [level for level in attempts if _is_sound(level)] or attempts[:1]
     return min(sound, key=lambda level: level.error)
+
+
+def _before_the_other_side(vectors: Eigenvectors, state: int) -> int:
+    """The number of times at which the signal from the other source is lost in the errors.
+
+    At the last time that signal is at most the correlator and its error, and it falls from there.
+    """
+    times, (mean, noise) = vectors.matrices.times, (part[state] for part in vectors.optimised)
+    errors = np.hypot(np.linalg.norm(noise, axis=1), NEGLIGIBLE * mean)
+    ground = -np.log(np.abs(vectors.values).max()) / (times[vectors.ts] - times[vectors.t0])
+    at_end = (np.abs(mean) + errors)[-2:].max()
+    bound = at_end * np.exp(-LIGHTEST_PARTNER * ground * (times[-1] - times))
+    return max(int(np.logical_and.accumulate(bound < errors / 2).sum()), vectors.ts + 2)
 
 
 def _fits_in_shrinking_windows(
@@ -187,9 +219,11 @@ def _dominant(solution: Solution, time: float) -> int:
     normal = [i for i, term in enumerate(terms) if term.width == 1 and term.family == NORMAL]
     if not normal:
         raise ODEError("the leading optimised correlator holds no decaying state: check tp")
-    levels = [i for i in normal if terms[i].is_level] or normal
-    signals = {i: parts[model.basis.owner == i].sum() for i in levels}
-    return next(i for i in levels if signals[i] >= DOMINANT * max(signals.values()))
+    signals = {i: parts[model.basis.owner == i].sum() for i in normal}
+    largest = max(signals.values())
+    # An eigenvector amplifies heavy states at the source, beside which any level can seem faint.
+    levels = [i for i in normal if terms[i].is_level or signals[i] == largest]
+    return next(i for i in levels if signals[i] >= DOMINANT * largest)
 
 
 def _is_sound(level: Level) -> bool:

@@ -1,17 +1,12 @@
 """How far optimised correlators still mix neighbouring levels."""
 
-import gvar as gv
 import numpy as np
-from scipy.special import ndtr
 
 from ..ode.tolerances import TINY
 from .block_ode import Eigenvectors
 
 MIXING_MARGIN = 2.0
 """On the shift from the mixing of close levels, of which only a part has shown at that time."""
-
-_NO_TAIL = 30
-"""In errors: beyond it the tail of a Gaussian underflows."""
 
 
 def mixing_errors(
@@ -56,16 +51,3 @@ def _cross_correlators(
     if not vectors.matrices.hermitian:
         sizes = np.sqrt(sizes * one_way(upper, lower))
     return sizes[0], sizes[1]
-
-
-def order_errors(masses: np.ndarray) -> np.ndarray:
-    """What each of the rising `masses` lacks, as the n-th level, beside its own error.
-
-    A neighbour at the distance D = g ± σ takes its place where D < 0, which moves it by
-    √⟨D² θ(-D)⟩ = σ √((1 + z²) Φ(-z) - z φ(z)), with z = g/σ.
-    """
-    gaps = np.diff(masses)
-    sdev = gv.sdev(gaps).astype(float) + TINY
-    z = np.minimum(gv.mean(gaps).astype(float) / sdev, _NO_TAIL)
-    variance = sdev**2 * ((1 + z**2) * ndtr(-z) - z * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi))
-    return np.sqrt(np.abs(np.append(variance, 0) + np.append(0, variance)))

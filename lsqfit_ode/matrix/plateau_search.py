@@ -12,6 +12,7 @@ from .block import Block
 from .block_ode import Eigenvectors
 from .elements import WholeMatrix
 from .levels import LARGEST_RELATIVE_ERROR, Level, fitted_level
+from .numbering import stands_apart
 from .plateaus import LARGEST_MODEL_ERROR, Plateau, Window, plateau_of
 from .principal import Principal
 from .reference_times import reference_vectors
@@ -72,7 +73,7 @@ class PlateauSearch:
             # A late t0 keeps close levels apart, and the plateaus need not wait for it.
             first = side.matrices.times[vectors.t0] / (2 if t0 is None else 1)
             attempts.append(plateaus := self._plateaus(vectors, first))
-            if plateaus.determined >= max(min(len(plateaus.levels) - 1, len(self._levels)), 1):
+            if plateaus.determined >= max(min(len(vectors.rows) - 1, len(self._levels)), 1):
                 break
         best = max(attempts, key=lambda attempt: attempt.determined)
         if not best.levels:
@@ -95,6 +96,8 @@ class PlateauSearch:
             if plateau is None or plateau.mass <= 0:
                 break
             if levels and plateau.model_error > LARGEST_MODEL_ERROR * plateau.mass:
+                break
+            if not stands_apart(plateau.estimate, [level.estimate for level in levels]):
                 break
             levels.append(plateau)
         # At early times, a light state with much contamination can look heavier than the next.

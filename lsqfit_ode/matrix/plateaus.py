@@ -8,6 +8,7 @@ from ..fit.candidates import FAINT, POOR_FIT
 from ..ode.tolerances import TIME_TOLERANCE
 from .block_ode import LINEAR_SIGNAL
 from .modes import Modes
+from .numbering import Estimate
 from .plateau_fit import EffectiveMasses, fit_plateau
 from .principal import Principal, ratio_masses
 
@@ -45,6 +46,10 @@ class Plateau:
     @property
     def error(self) -> float:
         return float(np.hypot(np.linalg.norm(self.fluctuations), self.model_error))
+
+    @property
+    def estimate(self) -> Estimate:
+        return Estimate(self.mass, self.error)
 
     @property
     def drifts(self) -> bool:

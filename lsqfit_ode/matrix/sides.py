@@ -25,6 +25,8 @@ class Side:
     """The data is this times `matrices`."""
     options: Options
     """For the fit of a correlator that is made of `matrices`."""
+    faces_another: bool
+    """The signal from the other source sets in at its end."""
 
     @property
     def last(self) -> float:
@@ -39,9 +41,10 @@ def sides_of(whole: WholeMatrix, options: Options, shift: bool = False) -> list[
 
     def side(matrices: Matrices, family: int, sign: float, window: Options) -> Side:
         matrices = matrices.shifted() if shift else matrices
-        period = matrices.period or whole.two_sided or None
-        of_fit = replace(window, tp=period, symmetric=period and not whole.two_sided)
-        return Side(BlockMatrices(matrices, 1, whole.excluded), family, sign, of_fit)
+        mirrored = True if matrices.period else None
+        of_fit = replace(window, tp=matrices.period or None, symmetric=mirrored)
+        block = BlockMatrices(matrices, 1, whole.excluded)
+        return Side(block, family, sign, of_fit, bool(whole.two_sided))
 
     window = Options(
         tmin=options.tmin,
