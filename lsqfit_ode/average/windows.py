@@ -107,7 +107,7 @@ def _agreed_states(fits: Models) -> list[tuple[Term, dict[int, int]]]:
     for (tower, _), kinds in sorted(holders.items()):
         term, models = max(kinds.items(), key=lambda kind: fits.weights[list(kind[1])].sum())
         if not states:
-            states.append((term, models))
+            states.append((term, _informative(fits, models)))
         elif tower.below_levels:
             # One fit's constant is another's thermal term, and neither needs a precise mass.
             if sum(fits.weights[list(each)].sum() for each in kinds.values()) >= QUORUM:
@@ -120,7 +120,8 @@ def _agreed_states(fits: Models) -> list[tuple[Term, dict[int, int]]]:
 
 
 def _informative(fits: Models, models: dict[int, int]) -> dict[int, int]:
-    """Without those whose window begins after the state has died out."""
+    """Without those that know nothing of the state: it has died out before their window begins,
+    or they have split it in two."""
     errors = np.array([fits.linear[m].sdev[i] for m, i in models.items()]) + TINY
     typical = 1 / np.average(1 / errors, weights=fits.weights[list(models)])
     return {m: i for (m, i), error in zip(models.items(), errors) if error <= IDLE * typical}

@@ -5,8 +5,10 @@ import gvar as gv
 import h5py
 import numpy as np
 import pytest
+from closure_families import ensemble
 from numpy.testing import assert_allclose
 from result_kinds import quietly
+from scipy.special import chdtrc
 from simulate_oscillator import DATA_FILE, exact_spectrum
 from synthetic import exponentials, noisy, pull
 
@@ -56,13 +58,14 @@ def test_the_posterior_is_that_of_importance_sampling_from_the_prior():
 
 
 def test_the_derivative_by_the_data_is_a_finite_difference():
+    """Up to the move of the assumed scales, which the ODE takes from the same data."""
     data = gv.dataset.avg_data(SAMPLES)
     options = {"tmin": 2, "tp": 32, "svdcut": 1e-12}
     mass = ode.model_average(data, **options).masses[0]
     push = gv.evalcov(data) @ mass.deriv(data)
     push *= 0.3 / np.sqrt(push @ mass.deriv(data))
     up, down = (ode.model_average(data + sign * push, **options).masses[0].mean for sign in (1, -1))
-    assert (up - down) / 2 == pytest.approx(mass.deriv(data) @ push, rel=0.1)
+    assert (up - down) / 2 == pytest.approx(mass.deriv(data) @ push, rel=0.2)
 
 
 def test_units_and_seeds_change_nothing():
@@ -149,6 +152,62 @@ def test_errors_and_weights_are_said_to_be_what_was_used(method, real_data):
     assert other.masses[0].sdev == pytest.approx(linear.masses[0].sdev, rel=1e-6)
     assert [other.to_dict()[name] for name in ("weights", "errors")] == ["residual", "bootstrap"]
     assert (other.models[0].weights, other.models[0].errors) == ("residual", "bootstrap")
+
+
+@pytest.mark.parametrize(
+    "options", [{"digits": 30}, {"condition": True}, {"order": 2, "spacing": 0.4}]
+)
+def test_an_option_that_changes_nothing_is_named(options):
+    with pytest.warns(ode.ODEWarning, match=f"no use for .*{list(options)[-1]}"):
+        average = ode.model_average(SAMPLES, tmin=7, **options)
+    assert pull(average.levels[0], MASSES[0]) < 3
+
+
+def test_chi2_is_that_of_the_average_in_its_window():
+    folded = (SAMPLES[:, :17] + SAMPLES[:, -np.arange(17)]) / 2
+    data = gv.dataset.avg_data(folded)
+    average = ode.model_average(data, tp=32, svdcut=1e-12)
+    times = np.arange(average.tmin, average.tmax + 1)
+    residuals = gv.mean(data[times] - average(times))
+    chi2 = residuals @ np.linalg.solve(gv.evalcov(data[times]), residuals)
+    assert average.chi2 == pytest.approx(chi2, rel=1e-3)
+    assert 4 <= len(times) - average.dof <= 8
+    assert pytest.approx(chdtrc(average.dof, chi2), abs=0.01) == average.Q
+    assert str(average).count("tmin") == 1
+
+
+@pytest.mark.parametrize("key", ["LS", "SL"])
+def test_a_level_that_the_data_does_not_show_is_not_listed(key):
+    """The fit has a second state near 0.5, at 2σ. The true one lies at 0.87."""
+    data = ode.read(DATA_FILE)[key]
+    assert len(quietly(ode.initial_fit, data).levels) == 2
+    (level,) = ode.model_average(data).levels
+    assert pull(level, exact_spectrum()[0]) < 2
+
+
+def test_early_slices_are_used_where_the_noise_does_not_fall():
+    """The effective mass from t = 1 to 2 has an error of 2% here, and a late window one of 20%."""
+    for index in (0, 3, 8):
+        trial = ensemble("ising", 1_000_000 + index)
+        mass = ode.model_average(trial.samples).levels[0]
+        assert pull(mass, trial.masses[0]) < 3 and mass.sdev < 0.05 * mass.mean
+
+
+def test_a_state_may_hide_between_amplitudes_of_both_signs():
+    """The fit sees nothing of the state at 0.46, and lies far too low."""
+    trial = ensemble("both_signs", 1_000_123)
+    fit, average = (quietly(f, trial.samples) for f in (ode.initial_fit, ode.model_average))
+    assert pull(average.levels[0], trial.masses[0]) < 3 < pull(fit.levels[0], trial.masses[0])
+
+
+def test_on_every_second_slice_a_level_may_be_a_parity_partner():
+    times = np.arange(0, 48, 2)
+    normal = exponentials(times, [0.3, 1.0], [1, 2], 48)
+    data = times, noisy(normal + exponentials(times, [0.55], [0.5], 48, oscillating=True), 1e-3)
+    unknown, ruled_out = (ode.model_average(data, oscillating=flag) for flag in (None, False))
+    assert pull(unknown.levels[1], 1.0) < 3.5 and "oscillating=False" in str(unknown)
+    assert pull(ruled_out.levels[1], 0.55) < 3 and ruled_out.levels[1].sdev < 0.05
+    assert unknown.levels[0].sdev == pytest.approx(ruled_out.levels[0].sdev, rel=0.01)
 
 
 @pytest.mark.parametrize("key", ["SS", None])
