@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from itertools import groupby, islice
+from typing import Any
 
 import numpy as np
 
@@ -11,17 +12,16 @@ from ..data.layout import MatrixLayout
 from ..exceptions import ODEError
 from ..fit.description import Description
 from ..fit.matrix_form import MatrixForm
-from ..fit.thermal import marked
 from ..fit.tying import spectrum_from
 from ..ode.axis import NORMAL, OSCILLATING, Axis
 from ..ode.overlaps import can_factorise
-from ..ode.tolerances import TINY
 from ..options import Options
 from .assembly import Assembly
 from .block_ode import Eigenvectors, best_block
 from .directions import Direction, sink_direction, source_direction
 from .elements import WholeMatrix
 from .levels import Level, fitted_tower, is_determined, towers_of
+from .light_terms import holds_constant, with_lightest_marked
 from .mixing import mixing_errors
 from .sides import Side, sides_of
 from .spectrum import MatrixSpectrum
@@ -49,6 +49,7 @@ class Block:
         if vectors is None:
             raise _no_signal()
         self.vectors, self.order = vectors, vectors.matrices.order
+        self._readings: list[str] = []
         self.t0 = float(vectors.matrices.times[vectors.t0])
 
     @classmethod
@@ -56,7 +57,7 @@ class Block:
         """A constant takes up a direction of the matrix and mixes into the others. So where the
         fit of a level shows one, the matrix is solved again without it."""
         block = cls(layout, whole, options)
-        if options.thermal is False or not _holds_constant(block._normal):
+        if options.thermal is False or not holds_constant(block._normal):
             return block
         # The constant is the term that thermal=True has asked for.
         return cls(layout, whole, replace(options, thermal=None), shift=True)
@@ -73,43 +74,17 @@ class Block:
         states = towers_of(side, self.vectors)[NORMAL]
         for level in fitted_tower(self.whole.modes, side, self.vectors, NORMAL, states):
             levels.append(level)
-            if _holds_constant(levels) and not self.shift and self.options.thermal is not False:
+            if holds_constant(levels) and not self.shift and self.options.thermal is not False:
                 break
             if len(levels) == 2:
-                levels = self._with_thermal_marked(levels)
+                levels[0], self._readings = with_lightest_marked(
+                    levels[0], level, self.options.thermal
+                )
             if sum(one.kind.is_level for one in levels) == self._most_levels:
                 break
         if not levels:
             raise _no_signal()
         return levels
-
-    def _with_thermal_marked(self, lowest: list[Level]) -> list[Level]:
-        """By the test of a single fit, on the amplitudes of the diagonal elements."""
-        if self.options.thermal is False:
-            return lowest
-        amplitudes, significance = [], []
-        for level in lowest:
-            solution = level.solution
-            column = sum(term.width for term in solution.terms[: level.term])
-            size, error = (
-                solution.coefficients(x)[0, column] for x in (solution.values, solution.sdev)
-            )
-            direction = source_direction(level).mean
-            if self.whole.matrices.hermitian:
-                amplitudes.append(size * np.abs(direction) ** 2)
-            else:
-                amplitudes.append(size * np.outer(direction, sink_direction(level).mean).ravel())
-            significance.append(abs(size) / (error + TINY))
-        axis = lowest[0].solution.points.axis
-        kinds = marked(
-            [level.kind for level in lowest],
-            np.array([level.mass for level in lowest]),
-            np.array([level.error for level in lowest]),
-            np.transpose(amplitudes),
-            np.array(significance),
-            replace(axis, period=np.repeat(axis.period, len(amplitudes[0]))),
-        )
-        return [replace(level, kind=kind) for level, kind in zip(lowest, kinds)]
 
     def _other_towers(self) -> Iterator[list[Level]]:
         for side in self.sides:
@@ -179,10 +154,10 @@ class Block:
             self.shift,
         )
 
-    def _factors(self, level: Level, source_drift: object, sink_drift: object) -> list[np.ndarray]:
+    def _factors(self, level: Level, source_drift: Any, sink_drift: Any) -> list[np.ndarray]:
         """The real and imaginary parts for `Assembly`, given a unit normal for each drift."""
 
-        def gvars(direction: Direction, normal: object, part: str = "real") -> np.ndarray:
+        def gvars(direction: Direction, normal: Any, part: str = "real") -> np.ndarray:
             mean, fluctuations, drift = (getattr(array, part) for array in direction)
             return self.whole.modes.gvars(mean, fluctuations) + drift * normal
 
@@ -241,15 +216,10 @@ class Block:
         )
 
     def _warnings(self) -> Iterator[str]:
+        yield from self._readings
         oscillates = any(level.kind.family & OSCILLATING for level in self.all_levels)
         if self.options.oscillating and not oscillates:
             yield _NO_OSCILLATING_STATE
-
-
-def _holds_constant(levels: list[Level]) -> bool:
-    if any(term.thermal and not term.constant for term in levels[0].solution.terms):
-        return False
-    return any(level.holds_constant(ground=levels[0].mass) for level in levels)
 
 
 def _no_signal() -> ODEError:

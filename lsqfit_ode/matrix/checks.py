@@ -64,8 +64,14 @@ def _warnings(result: Decomposition, problem: Problem) -> Iterator[str]:
 
 
 def element_warnings(problem: Problem, mass: Any, kind: Term) -> list[str]:
-    """For the lowest level of a tower. One element may well lie above it, but never below."""
-    element = None if problem.source.measurements.exact else problem.best_element
+    """For the lowest level of a tower. One element may well lie above it, but never below.
+
+    Beside a thermal term one element is no witness, since it often takes that for part of a level.
+    """
+    block = None if problem.source.measurements.exact else problem.sound_block
+    if block is None or block.shift or block.has_thermal_term:
+        return []
+    element = problem.best_element
     if element is None or kind not in element.terms:
         return []
     index = element.terms.index(kind)
@@ -96,10 +102,8 @@ def _missed_slices(result: Decomposition, problem: Problem) -> Iterator[str]:
     mean, sdev, times = data.mean[channel.span], data.sdev[channel.span], channel.times
     middle = whole.valley() if whole.two_sided else abs(whole.matrices.period) / 2 or np.inf
     clear = np.abs(mean) > CLEAR_SLICE * sdev
-    for slices in (
-        np.flatnonzero(clear & (times <= middle))[-2:],
-        np.flatnonzero(clear & (times > middle))[:2],
-    ):
+    forward, backward = (np.flatnonzero(clear & side) for side in (times <= middle, times > middle))
+    for slices in (forward[-2:], backward[:2]):
         row = description.channel_of[description.paths.index(channel.path)]
         model = _model_of_channel(result, row, times[slices])
         misses = np.abs(gv.mean(model) - mean[slices])

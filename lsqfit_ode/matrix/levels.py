@@ -36,9 +36,6 @@ RETREAT = 0.75
 RETREATS = 5
 """How often it is cut at most."""
 
-MOVING_FRAME = 0.2
-"""The least (E₂ - E₁)/(E₂ + E₁) of two pions with the lowest total momentum, for m L below 5.6."""
-
 LIGHTEST_PARTNER = 0.5
 """The least mass that travels the other way round the lattice, over the ground state's."""
 
@@ -85,16 +82,6 @@ class Level:
     @property
     def last_time(self) -> float:
         return float(self.solution.points.axis.time.max())
-
-    def holds_constant(self, ground: float) -> bool:
-        """One that is no thermal term of a moving frame, whose ground state has this mass.
-
-        The error of a constant's mass is the least mass that the data would have noticed.
-        """
-        terms = zip(self.solution.terms, self.solution.sdev)
-        return any(
-            term.constant and (error < MOVING_FRAME * ground or not ground) for term, error in terms
-        )
 
 
 def towers_of(side: Side, vectors: Eigenvectors) -> dict[int, list[int]]:

@@ -1,6 +1,7 @@
 """Which levels of a tower are reported, and how far neighbours may change places."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import gvar as gv
@@ -51,5 +52,5 @@ def order_errors(masses: np.ndarray) -> np.ndarray:
     sdev = gv.sdev(gaps).astype(float) + TINY
     z = np.minimum(gv.mean(gaps).astype(float) / sdev, _NO_TAIL)
     variance = sdev**2 * ((1 + z**2) * ndtr(-z) - z * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi))
-    rough = [_is_rough_beside(upper, lower) for lower, upper in zip(masses, masses[1:])]
+    rough = [_is_rough_beside(upper, lower) for lower, upper in pairwise(masses)]
     return np.sqrt(np.abs(np.append(np.where(rough, 0, variance), 0) + np.append(0, variance)))

@@ -6,13 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..exceptions import ODEError
-from ..ode.axis import NORMAL
+from ..fit.candidates import FAINT
+from ..ode.axis import NORMAL, Axis
+from ..ode.exponentials import Exponentials
 from ..options import Options
 from .block import Block
 from .block_ode import Eigenvectors
 from .elements import WholeMatrix
 from .levels import LARGEST_RELATIVE_ERROR, Level, fitted_level
-from .numbering import stands_apart
+from .numbering import ROUGH_MASS, stands_apart
 from .plateaus import LARGEST_MODEL_ERROR, Plateau, Window, plateau_of
 from .principal import Principal
 from .reference_times import reference_vectors
@@ -69,11 +71,13 @@ class PlateauSearch:
     def best(self, t0: Any, ts: Any) -> Plateaus:
         gaps = np.diff([level.mass for level in self._levels])
         side, attempts = self._side, []
+        # The block ODE resolves more than the GEVP, so its highest good level is not asked for.
+        wanted = max(sum(level.error < ROUGH_MASS * level.mass for level in self._levels) - 1, 1)
         for vectors in reference_vectors(side.matrices, t0, ts, side.last, min(gaps, default=0.0)):
             # A late t0 keeps close levels apart, and the plateaus need not wait for it.
             first = side.matrices.times[vectors.t0] / (2 if t0 is None else 1)
             attempts.append(plateaus := self._plateaus(vectors, first))
-            if plateaus.determined >= max(min(len(vectors.rows) - 1, len(self._levels)), 1):
+            if plateaus.determined >= wanted:
                 break
         best = max(attempts, key=lambda attempt: attempt.determined)
         if not best.levels:
@@ -122,22 +126,19 @@ class PlateauSearch:
         except ODEError:
             return None
         # What is left of lower levels in that correlator is absent from λ.
-        ground = self._levels[0]
-        return _lightest_term(
-            level,
-            below=(ground.mass - 2 * level.solution.sdev[0]) if not is_ground else ground.mass,
-        )
+        margin = 0.0 if is_ground else FAINT * level.solution.sdev[0]
+        return _lightest_term(level, below=self._levels[0].mass - margin)
 
 
 def _lightest_term(level: Level, below: float) -> np.ndarray | None:
-    """If that is thermal: its value at each time, and its derivative by the logarithm of its mass
-    at a fixed size at the last time."""
+    """If that is thermal: its value at each time, and how that changes if its mass is higher by
+    twice its error, at a fixed size at the last time."""
     solution, matrices = level.solution, level.vectors.matrices
     mass, amplitude = solution.values[0], solution.coefficients(solution.values)[0, 0]
     if solution.terms[0].is_level or solution.terms[0].pair or level.term == 0 or mass >= below:
         return None
-    distances = np.array([matrices.times, abs(matrices.period) - matrices.times])
-    if not matrices.period:
-        distances[1] = distances[0]
-    images = amplitude * np.array([[1], [np.sign(matrices.period)]]) * np.exp(-mass * distances)
-    return np.array([images, mass * (matrices.times[-1] - distances) * images]).sum(axis=1)
+    times = matrices.times
+    axis = Axis(np.zeros(len(times), int), times, np.array([matrices.period]), matrices.step)
+    masses = np.array([[mass, min(mass + 2 * solution.sdev[0], (mass + level.mass) / 2)]])
+    fitted, heavier = Exponentials.on(axis, [NORMAL, NORMAL]).signals(masses)[0]
+    return amplitude * np.array([fitted, heavier * fitted[-1] / heavier[-1] - fitted])

@@ -73,7 +73,7 @@ def plateau_of(
     count: float | None,
     thermal: np.ndarray | None = None,
 ) -> Plateau | None:
-    """`thermal` is a term to take out of λ, and its derivative by the logarithm of its mass."""
+    """`thermal` is a term to take out of λ, and a change of its shape that the data allows."""
     masses = _effective_masses(principal, state, window, thermal)
     if len(masses.times) < (1 if window.is_given else SHORTEST_PLATEAU):
         return None
