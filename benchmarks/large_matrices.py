@@ -1,4 +1,4 @@
-"""Time and memory for variational matrices of real size, beside corrfitter and pyerrors.
+"""Time and memory for variational matrices of real size, beside NumPy, corrfitter and pyerrors.
 
 LSQFIT_ODE_DATA=… python benchmarks/large_matrices.py
 """
@@ -41,6 +41,23 @@ def pyerrors_gevp(samples: np.ndarray) -> Callable[[], object]:
     return work
 
 
+def jackknife_gevp(samples: np.ndarray, t0: int = 3) -> np.ndarray:
+    """The errors of the principal correlators, as time × state, with no fit of a mass."""
+    count, extent = len(samples), samples.shape[-1]
+
+    def events_at(time: int) -> np.ndarray:
+        folded = samples[..., time] + samples[..., -time]
+        matrices = (folded + folded.swapaxes(1, 2)) / 4
+        return (matrices.sum(axis=0) - matrices) / (count - 1)
+
+    inverse = np.linalg.inv(np.linalg.cholesky(events_at(t0)))
+    values = [
+        np.linalg.eigvalsh(inverse @ events_at(time) @ inverse.swapaxes(1, 2))
+        for time in range(extent // 2 + 1)
+    ]
+    return np.std(values, axis=1) * np.sqrt(count - 1)
+
+
 def synthetic(operators: int = 20, extent: int = 96, count: int = 500) -> np.ndarray:
     rng, t = np.random.default_rng(0), np.arange(extent)
     masses = 0.3 + np.cumsum(rng.uniform(0.01, 0.05, 2 * operators) * np.repeat([1, 4], operators))
@@ -55,8 +72,11 @@ def synthetic(operators: int = 20, extent: int = 96, count: int = 500) -> np.nda
 def main() -> None:
     warnings.simplefilter("ignore", lsqfit_ode.ODEWarning)
     large = synthetic()
+    plain = min(seconds(lambda: jackknife_gevp(large)) for _ in range(2))
+    print(f"20 × 20 × 96, a NumPy jackknife of the GEVP at all times: {plain:.1f} s")
     for analysis in (lsqfit_ode.initial_fit, lsqfit_ode.gevp, lsqfit_ode.model_average):
-        print(f"20 × 20 × 96, {analysis.__name__}: {seconds(lambda a=analysis: a(large)):.1f} s")
+        ours = seconds(lambda analysis=analysis: analysis(large))
+        print(f"20 × 20 × 96, {analysis.__name__}: {ours:.1f} s, or {ours / plain:.1f} times that")
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
     print(f"peak memory: {peak / 1e9:.2f} GB, {peak / large.nbytes:.1f} times the samples")
     speed_fits.ROUNDS = 1

@@ -1,6 +1,7 @@
 """The average of a whole matrix, level by level."""
 
 from collections import defaultdict
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..matrix.levels import LARGEST_RELATIVE_ERROR, Level
 from ..matrix.numbering import stands_apart
 from ..matrix.spectrum import MatrixSpectrum
 from ..ode.axis import NORMAL
+from ..ode.basis import Term
 from .block_scan import BlockScan, scanned_blocks
 from .of_one import average_of_one, average_result
 from .result import ModelAverage
@@ -21,7 +23,8 @@ from .storage import Averaging
 from .tower_prior import GapPriors
 
 
-class MatrixAverage(NamedTuple):
+@dataclass(frozen=True)
+class MatrixAverage:
     """What an average of the block ODE keeps of its making."""
 
     block: Block
@@ -38,8 +41,9 @@ def average_of_block(block: Block, method: str, known: GapPriors) -> ModelAverag
     """Each level is averaged in its own optimised correlator."""
     if known.gap is not None:
         raise ODEError("the levels of this matrix are measured one by one: leave gap out")
-    kept, parts, terms, ended = [], [], [], set()
-    masses = defaultdict(list)
+    kept, terms, ended = [], [], set()
+    parts: list[ModelAverage] = []
+    masses: dict[Term, list[Any]] = defaultdict(list)
     for index, level in enumerate(block.all_levels):
         if level.kind in ended:
             continue
@@ -86,7 +90,8 @@ def optimised_levels(result: Any) -> list[OptimisedLevel]:
     if isinstance(result, MatrixSpectrum):
         assembly, parts, terms = result._assembly, result._fits, result._terms
     elif isinstance(getattr(result, "_models", None), MatrixAverage):
-        _, assembly, parts, terms = result._models
+        making = result._models
+        assembly, parts, terms = making.assembly, making.parts, making.terms
     else:
         return []
     kinds, places = result._description.terms, assembly.places(parts, terms)

@@ -53,7 +53,7 @@ def _best(
     vectors, matrices = level.vectors, level.vectors.matrices
     correlator, noise = (part[level.state] for part in vectors.optimised)
     ratios = products / correlator[:, None]
-    last = np.searchsorted(matrices.times, level.last_time - TIME_TOLERANCE * matrices.step)
+    last = int(np.searchsorted(matrices.times, level.last_time - TIME_TOLERANCE * matrices.step))
     times = np.minimum(np.rint(vectors.ts * np.array(OVERLAP_TIMES)), max(last - 1, vectors.t0))
     directions = []
     for time in np.unique(times).astype(int).tolist():

@@ -94,7 +94,7 @@ def _shares(elements: Elements, phases: np.ndarray, srcs: tuple[Any, ...]) -> np
             "only one of the two"
         )
     above = np.triu(transposes.share_of_first(), 1)
-    shares = above + np.tril(1 - above.T, -1) + np.eye(len(given)) / 2
+    shares = above + np.tril(1 - above.T, -1) + np.eye(len(srcs)) / 2
     return np.where(given & given.T, shares, given)
 
 

@@ -36,9 +36,6 @@ RETREAT = 0.75
 RETREATS = 5
 """How often it is cut at most."""
 
-LIGHTEST_PARTNER = 0.5
-"""The least mass that travels the other way round the lattice, over the ground state's."""
-
 NEGLIGIBLE = 1e-6
 """The relative error that stands in for that of exact data."""
 
@@ -142,11 +139,11 @@ def fitted_level(
         if period := vectors.matrices.period:
             options = replace(options, tp=period * (-1) ** round(abs(period)))
     kept = len(times)
-    if side.faces_another:
-        kept = _before_the_other_side(vectors, state)
+    if side.opposing_mass is not None:
+        kept = _before_the_other_side(vectors, state, side.opposing_mass)
     source = modes.correlator(times[:kept], mean[:kept], noise[:kept])
     kind, late = Term(family | side.family), LATE_START * (times[vectors.ts] + side.matrices.step)
-    attempts = []
+    attempts: list[Level] = []
     for fitter, solution in _fits_in_shrinking_windows(source, options):
         try:
             term = _dominant(solution, times[vectors.t0])
@@ -162,16 +159,16 @@ def fitted_level(
     return min(sound, key=lambda level: level.error)
 
 
-def _before_the_other_side(vectors: Eigenvectors, state: int) -> int:
+def _before_the_other_side(vectors: Eigenvectors, state: int, mass: float) -> int:
     """The number of times at which the signal from the other source is lost in the errors.
 
-    At the last time that signal is at most the correlator and its error, and it falls from there.
+    At the last time that signal is at most the correlator and its error, and it falls from there
+    with at least this mass.
     """
     times, (mean, noise) = vectors.matrices.times, (part[state] for part in vectors.optimised)
     errors = np.hypot(np.linalg.norm(noise, axis=1), NEGLIGIBLE * mean)
-    ground = -np.log(np.abs(vectors.values).max()) / (times[vectors.ts] - times[vectors.t0])
     at_end = (np.abs(mean) + errors)[-2:].max()
-    bound = at_end * np.exp(-LIGHTEST_PARTNER * ground * (times[-1] - times))
+    bound = at_end * np.exp(-mass * (times[-1] - times))
     return max(int(np.logical_and.accumulate(bound < errors / 2).sum()), vectors.ts + 2)
 
 

@@ -47,11 +47,8 @@ def with_lightest_marked(
     kinds = [level.kind for level in pair]
     kind = marked(kinds, masses, mass_errors, amplitudes, np.abs(sizes) / (errors + TINY), axis)[0]
     warnings: list[str] = []
-    if (
-        kind.thermal
-        and not thermal
-        and not light_term(0, [1], masses, amplitudes, axis).surely_wraps
-    ):
+    is_sure = thermal or light_term(0, [1], masses, amplitudes, axis).surely_wraps
+    if kind.thermal and not is_sure:
         text = (
             f"a lighter state is not excluded: the term of mass {masses[0]:.2g} is faint in every "
             f"operator and is listed under thermal, and the ground state is at {masses[1]:.4g}; "
