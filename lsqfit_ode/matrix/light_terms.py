@@ -9,7 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..exceptions import WarningText
-from ..fit.thermal import LIGHT_TERM, light_term, marked
+from ..fit.thermal import FAINT_AMPLITUDE, LIGHT_TERM, light_term, marked
+from ..ode.axis import Axis
 from ..ode.tolerances import TINY
 from .directions import sink_direction, source_direction
 from .levels import Level
@@ -24,9 +25,14 @@ def holds_constant(levels: list[Level]) -> bool:
     The error of a constant's mass is the least mass that the data would have noticed.
     """
     ground = levels[0]
+    if ground.solution.terms[ground.term].constant:
+        return True
+    if len(levels) > 1 and ground.mass < MOVING_FRAME * levels[1].mass:
+        # What is left of the levels makes a constant with an eigenvector of its own decay a little.
+        return light_term(0, [1], *_compared(ground, levels[1])).amplitude < FAINT_AMPLITUDE
     if any(term.thermal and not term.constant for term in ground.solution.terms):
         return False
-    return ground.solution.terms[ground.term].constant or any(
+    return any(
         term.constant and error < MOVING_FRAME * ground.mass
         for level in levels
         for term, error in zip(level.solution.terms, level.solution.sdev)
@@ -39,13 +45,10 @@ def with_lightest_marked(
     """The first as a thermal term if it is one, and both readings if that is in doubt."""
     if thermal is False:
         return lightest, []
-    pair, axis = (lightest, following), lightest.solution.points.axis
-    sizes, errors = np.transpose([_amplitude(level) for level in pair])
-    amplitudes = sizes * np.transpose([_shares_of_elements(level) for level in pair])
-    axis = replace(axis, period=np.repeat(axis.period, len(amplitudes)))
-    masses, mass_errors = np.transpose([level.estimate for level in pair])
-    kinds = [level.kind for level in pair]
-    kind = marked(kinds, masses, mass_errors, amplitudes, np.abs(sizes) / (errors + TINY), axis)[0]
+    pair, (masses, amplitudes, axis) = (lightest, following), _compared(lightest, following)
+    significance = np.array([abs(size) / (error + TINY) for size, error in map(_amplitude, pair)])
+    kinds, mass_errors = [level.kind for level in pair], np.array([level.error for level in pair])
+    kind = marked(kinds, masses, mass_errors, amplitudes, significance, axis)[0]
     warnings: list[str] = []
     is_sure = thermal or light_term(0, [1], masses, amplitudes, axis).surely_wraps
     if kind.thermal and not is_sure:
@@ -57,6 +60,14 @@ def with_lightest_marked(
         )
         warnings.append(WarningText(text, LIGHT_TERM))
     return replace(lightest, kind=kind), warnings
+
+
+def _compared(*levels: Level) -> tuple[np.ndarray, np.ndarray, Axis]:
+    """Masses, amplitudes (element × level) and an axis, as the tests of a single fit take them."""
+    amplitudes = np.transpose([_amplitude(one)[0] * _shares_of_elements(one) for one in levels])
+    axis = levels[0].solution.points.axis
+    axis = replace(axis, period=np.repeat(axis.period, len(amplitudes)))
+    return np.array([level.mass for level in levels]), amplitudes, axis
 
 
 def _amplitude(level: Level) -> tuple[float, float]:
