@@ -199,6 +199,13 @@ def thermal_warnings(solution: Solution, asked: bool | None) -> list[str]:
                 "is the ground state: give thermal=False, and otherwise thermal=True"
             )
             return [WarningText(text, LIGHT_TERM)]
+    if terms[ground].is_level and axis.mirrored and masses[ground] * axis.extent < FLAT_TERM:
+        text = (
+            f"the lightest state may be thermal: at mass {masses[ground]:.2g} it hardly decays, "
+            "like a vacuum term, and then the fit shows no level; subtract that term or lower "
+            "tmin, and otherwise give thermal=False"
+        )
+        return [WarningText(text, LIGHT_TERM)]
     if ground != tower[-1]:
         light = light_term(ground, tower[rank + 1 :], masses, amplitudes, axis)
         # A heavy state that dies out at once can have any amplitude, and is no other reading.

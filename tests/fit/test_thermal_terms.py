@@ -100,6 +100,13 @@ def test_asking_for_a_term_that_the_data_does_not_need():
     assert pull(asked.levels[0], 0.3) < 3
 
 
+def test_a_lone_term_that_hardly_decays_draws_a_warning():
+    samples = noisy(exponentials(TIMES, [0.015], [1.0], PERIOD), noise=0.002)
+    with pytest.warns(ode.ODEWarning, match="hardly decays"):
+        ode.initial_fit(samples, tp=PERIOD)
+    assert pull(ode.initial_fit(samples, tp=PERIOD, thermal=False).levels[0], 0.015) < 3
+
+
 def test_objections_do_not_leave_only_a_poor_fit():
     mean = exponentials(TIMES[:16], [0.3], [1.0])
     mean[0] += 5
