@@ -61,7 +61,9 @@ class Model:
         """The inverse of `results` for one event, with free coefficients."""
         basis, count = self.basis, len(self.basis.terms)
         masses, frequencies = results[:count], results[count : 2 * count]
-        decay = np.exp(-masses[basis.owner] * basis.anchors[0])
+        # The error that a constant's mass is listed with is no part of the model.
+        anchors = np.where(np.isin(basis.owner, basis.massive), basis.anchors[0], 0.0)
+        decay = np.exp(-masses[basis.owner] * anchors)
         coefficients = results[2 * count :].reshape(-1, len(decay)) * decay
         return np.concatenate(
             [masses[basis.massive], frequencies[basis.paired], self.flattened(coefficients)]

@@ -36,6 +36,12 @@ def test_hadrons_at_rest_leave_a_constant(tmin):
     assert list(result.masses) == [*result.thermal.masses, *result.levels]
 
 
+def test_the_curve_of_a_constant_is_as_precise_as_the_data():
+    samples = noisy(two_hadrons(0.15, 0.15))
+    curve = ode.initial_fit(samples, tmin=10)(24)
+    assert curve.sdev < 1.1 * samples[:, 24].std() / np.sqrt(len(samples))
+
+
 def test_moving_hadrons_leave_the_difference_of_their_energies(moving):
     assert pull(moving.levels[0], 0.43) < 3
     assert pull(moving.thermal.masses[0], 0.13) < 3
