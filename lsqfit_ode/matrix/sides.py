@@ -14,7 +14,6 @@ from .elements import WholeMatrix
 from .hermitian import diagonal_phases
 from .matrices import BlockMatrices, Matrices
 
-
 MASS_MARGIN = 0.8
 """The mass from an eigenvalue lies too high. The true one is taken to be this share of it."""
 
