@@ -126,8 +126,11 @@ class ModelAverage(Decomposition, ResultWithDict):
 
     @classmethod
     def _from_plain(cls, stored: Mapping[str, Any]) -> "ModelAverage":
-        parts = average_from_plain(stored)
-        return cls(*parts[:6], lambda: parts[6], attached(stored, "events", float))
+        description, results, model_part, models, data, averaging, curve = average_from_plain(
+            stored
+        )
+        events = attached(stored, "events", float)
+        return cls(description, results, model_part, models, data, averaging, lambda: curve, events)
 
     def _table(self) -> Table:
         parts = {"stat.": self.statistical_errors, "model": self.model_errors}

@@ -18,7 +18,7 @@ import numpy as np
 
 from ..ode.axis import Axis
 from ..ode.laplace import Solved, minima, on_unit_matrix
-from ..ode.linalg import finite
+from ..ode.linalg import finite, gram_of
 from .tower_prior import TowerPrior
 from .tower_signals import TowerSignals
 
@@ -32,8 +32,8 @@ by 1/√50 of its model error at most."""
 ROUNDS = 40
 """A component that still moves after so many steps keeps the weight that it has reached."""
 
-TOLERANCE = 0.05
-"""In χ²: a step that promises less would change a component's weight by under 3%."""
+TOLERANCE = 0.1
+"""In χ²: a step that promises less would change a component's weight by under 5%."""
 
 STRAGGLERS = 0.05
 """The share of components, and of their weight, that may be left short of the minimum. They would
@@ -79,7 +79,7 @@ class Posterior:
 
     @cached_property
     def cov(self) -> np.ndarray:
-        return self._covariance(self.results, self.scatter)
+        return gram_of(self._result_factor)
 
     @property
     def sdev(self) -> np.ndarray:
@@ -89,17 +89,41 @@ class Posterior:
     @property
     def response(self) -> np.ndarray:
         """The derivative of `mean` by the whitened data: the covariance of results and model."""
-        return self._covariance(self.curves, self.curve_scatter)
+        return self._result_factor @ self._curve_factor.T
 
     @cached_property
     def model_cov(self) -> np.ndarray:
         """Of the whitened model."""
-        return replace(self, results=self.curves, scatter=self.curve_scatter).cov
+        return gram_of(self._curve_factor)
 
-    def _covariance(self, centres: np.ndarray, scatter: np.ndarray) -> np.ndarray:
-        between = (self.results - self.mean).T * self.weights @ (centres - self.weights @ centres)
-        weighted = self.scatter * self.weights[:, None, None]
-        return between + np.tensordot(weighted, scatter, ((0, 2), (0, 2)))
+    @cached_property
+    def _result_factor(self) -> np.ndarray:
+        return self._factor(self.results, self.scatter)
+
+    @cached_property
+    def _curve_factor(self) -> np.ndarray:
+        return self._factor(self.curves, self.curve_scatter)
+
+    def _factor(self, centres: np.ndarray, scatter: np.ndarray) -> np.ndarray:
+        """F with the covariance F Fᵀ. Each component gives it columns for its own scatter, and one
+        for its distance from the mean."""
+        components, count, normals = scatter.shape
+        factor = np.empty((count, components, normals + 1))
+        factor[..., :-1] = scatter.swapaxes(0, 1)
+        factor[..., -1] = (centres - self.weights @ centres).T
+        factor *= np.sqrt(self.weights)[:, None]
+        return factor.reshape(count, -1)
+
+    def mixed_with(self, other: "Posterior", chance: float) -> "Posterior":
+        """With another reading of the same fits, which has this `chance`."""
+        return replace(
+            self,
+            weights=np.append((1 - chance) * self.weights, chance * other.weights),
+            results=np.concatenate([self.results, other.results]),
+            scatter=np.concatenate([self.scatter, other.scatter]),
+            curves=np.concatenate([self.curves, other.curves]),
+            curve_scatter=np.concatenate([self.curve_scatter, other.curve_scatter]),
+        )
 
     def of(
         self, chosen: np.ndarray, prior: TowerPrior, axis: Axis, summed: np.ndarray | None = None
@@ -186,18 +210,19 @@ class TowerFits:
     def _towers(self, rows: np.ndarray, u: np.ndarray) -> _Towers:
         prior, states = self._prior, len(self._prior.terms)
         shift = u @ prior.factor.T
-        shift[:, states:] *= prior.signs[rows] != 0
+        signs = prior.signs[rows]
+        shift[:, states:][signs == 0] = 0
         values = np.exp(np.minimum(prior.centre[rows] + shift, _LARGEST_EXPONENT))
         steps, sizes = values[:, :states], values[:, states:]
         masses = steps @ prior.ladder.T
         columns, slopes = self._signals.with_slopes(masses)
-        centres, widths = sizes * prior.signs[rows], sizes * prior.widths[rows]
+        centres, widths = sizes * signs, sizes * prior.widths[rows]
         return _Towers(steps, masses, centres, widths, columns, slopes)
 
     def _by_u(self, towers: _Towers, by_mass: np.ndarray, by_size: np.ndarray) -> np.ndarray:
         """Derivatives by u, from those by the masses and by the logarithms of the sizes."""
         by_step = towers.steps[..., None] * (self._prior.ladder.T @ by_mass)
-        by_size = by_size * (towers.centres != 0)[..., None]
+        by_size = np.where(towers.centres[..., None] != 0, by_size, 0.0)
         return self._prior.factor.T @ np.concatenate([by_step, by_size], axis=1)
 
     def _jacobian(self, towers: _Towers, x: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ the exponentials at the distinct distances to all mapped signals and their deriv
 """
 
 from collections.abc import Sequence
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -35,20 +36,21 @@ class TowerSignals:
         """`families` has an entry for each state. Without a `whitener`, points are not mapped."""
         self._rows, self._points = len(rows), len(axis)
         self._families = []
-        for family in sorted(set(families)):
+        for family, members in groupby(range(len(families)), families.__getitem__):
             distances, matrix = _from_exponentials(axis, family, rows)
             if whitener is not None:
                 matrix = matrix @ whitener.T
-            self._families.append((np.flatnonzero(np.equal(families, family)), distances, matrix))
+            self._families.append((list(members), distances, matrix))
 
     def with_slopes(self, masses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The signals and their derivatives by the mass, as batch × (row, state) × point."""
-        batch, count = masses.shape
-        both = np.empty((2, batch, self._rows, count, self._points))
+        batch = len(masses)
+        by_family = []
         for states, distances, matrix in self._families:
-            exponentials = np.exp(np.multiply.outer(-masses[:, states].ravel(), distances))
-            mapped = (exponentials @ matrix).reshape(2, self._rows, batch, len(states), -1)
-            both[:, :, :, states] = mapped.swapaxes(1, 2)
+            exponents = masses[:, states, None] * -distances
+            mapped = np.exp(exponents, out=exponents).reshape(-1, len(distances)) @ matrix
+            by_family.append(mapped.reshape(2, self._rows, batch, -1, self._points).swapaxes(1, 2))
+        both = by_family[0] if len(by_family) == 1 else np.concatenate(by_family, axis=3)
         signals, slopes = both.reshape(2, batch, -1, self._points)
         return signals, slopes
 

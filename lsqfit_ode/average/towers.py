@@ -168,9 +168,14 @@ def _summarised(
 ) -> TowerAverage:
     shown = _reported(prior, whole, points.axis)
     grid = whole_lattice(points.axis, max(channel.times[-1] for channel in setup.data.channels))
-    posterior = whole.of(np.arange(whole.results.shape[1]), prior, grid)
+    posterior = whole.of(_slots(prior, shown), prior, grid)
     partners = _may_hide_partners(points.axis) and any(prior.rank[shown] > 0)
-    posterior = _of_reported(posterior, prior, shown, PARTNER_CHANCE if partners else 0.0)
+    if partners:
+        # If the first excited state is a partner, each excited level is the next state up.
+        next_up = np.where(prior.rank[shown] > 0, shown + 1, shown)
+        posterior = posterior.mixed_with(
+            whole.of(_slots(prior, next_up), prior, grid), PARTNER_CHANCE
+        )
     with_model = posterior.response
     chi2 = Chi2Term(setup.weights, slice(0, len(points)), weight)
     response = posterior_response(with_model, whole.model_cov, [chi2])
@@ -221,28 +226,9 @@ def _may_hide_partners(axis: Axis) -> bool:
     return bool(axis.may_oscillate and axis.step % 2 == 0 and (axis.time % 1 == 0).all())
 
 
-def _of_reported(
-    posterior: Posterior, prior: TowerPrior, shown: np.ndarray, partner_chance: float
-) -> Posterior:
-    """With the masses and amplitudes of the `shown` states only; what follows them stays.
-
-    With `partner_chance`, the first excited state of a tower is no level of it, so that each
-    excited level is the next state up.
-    """
-    states, blocks = len(prior.terms), 1 + len(prior.rows)
-    curve = np.arange(states * blocks, posterior.results.shape[1])
-    readings = [(1 - partner_chance, shown)]
-    if partner_chance:
-        readings.append((partner_chance, np.where(prior.rank[shown] > 0, shown + 1, shown)))
-    slots = [np.append(states * np.arange(blocks)[:, None] + each, curve) for _, each in readings]
-    return replace(
-        posterior,
-        weights=np.concatenate([chance * posterior.weights for chance, _ in readings]),
-        results=np.concatenate([posterior.results[:, each] for each in slots]),
-        scatter=np.concatenate([posterior.scatter[:, each] for each in slots]),
-        curves=np.concatenate([posterior.curves] * len(readings)),
-        curve_scatter=np.concatenate([posterior.curve_scatter] * len(readings)),
-    )
+def _slots(prior: TowerPrior, states: np.ndarray) -> np.ndarray:
+    """Where the masses of these states lie among the results, and then their amplitudes."""
+    return (len(prior.terms) * np.arange(1 + len(prior.rows))[:, None] + states).ravel()
 
 
 def _model_noise(factor: np.ndarray, reported: int) -> np.ndarray:
