@@ -47,9 +47,6 @@ CONVERGED = 1.5
 DETERMINED = 0.6
 """Error over what the assumptions alone would give, up to which a state is reported."""
 
-DISTINCT = 3.0
-"""Gap over error, from which a state above the first excited one is reported."""
-
 SHOWN = 3.0
 """In errors: what a state and those above it must add to the data for it to be reported."""
 
@@ -293,10 +290,8 @@ def whole_lattice(axis: Axis, last: float) -> Axis:
 def _reported(prior: TowerPrior, posterior: Posterior, axis: Axis) -> np.ndarray:
     """The ground state, what lies below it, and the lowest states of each tower that the data
     shows and determines."""
-    states = len(prior.terms)
-    masses, errors = posterior.mean[:states], posterior.sdev[:states]
+    errors = posterior.sdev[: len(prior.terms)]
     determined = prior.resolved & (errors <= DETERMINED * prior.mass_errors)
-    determined &= (prior.rank < 2) | (np.diff(masses, prepend=0) > DISTINCT * errors)
     ground = next(i for i, term in enumerate(prior.terms) if term.is_level)
     reported: list[int] = []
     for state, (term, rank) in enumerate(zip(prior.terms, prior.rank)):
