@@ -12,7 +12,6 @@ from ..data.source import Source
 from ..fit.description import Description
 from ..fit.parametrisation import evaluate
 from ..fit.solution import Solution
-from ..fit.spectrum import Spectrum
 from ..fit.tying import noise_inputs, spectrum_from, tied_to_data
 from ..matrix.levels import Level
 from ..matrix.problem import Problem
@@ -127,7 +126,7 @@ def _over_windows(problem: Problem | Level, fit: Solution, remarks: list[str]) -
         grid = whole_lattice(solution.points.axis, last)
         times = grid.time[grid.members[0]]
         spectra = [spectrum_from(one, problem.source, problem.options) for one in fits.linear]
-        each = np.array([_curve_of(spectrum, times) for spectrum in spectra])
+        each = np.array([evaluate(s._description, s._contents.fitted, times) for s in spectra])
         mean = np.tensordot(fits.weights, each, 1)
         spread = (gv.mean(each) - gv.mean(mean)) * np.sqrt(fits.weights)[:, None, None]
         of_models = inputs.gvars[-len(fits.solutions) :]
@@ -135,15 +134,6 @@ def _over_windows(problem: Problem | Level, fit: Solution, remarks: list[str]) -
 
     models = Scan(fits, problem.source, _options_used(problem.options, fit))
     return _tied(problem, models, solution, inputs, Averaging("windows", tuple(remarks)), curve)
-
-
-def _curve_of(spectrum: Spectrum, times: np.ndarray) -> np.ndarray:
-    """The error of a constant's mass is a limit of the data, and no freedom of the model."""
-    results = spectrum._contents.fitted.copy()
-    for index, term in enumerate(spectrum._description.terms):
-        if term.constant:
-            results[index] = 0 * results[index]
-    return evaluate(spectrum._description, results, times)
 
 
 def _options_used(options: Options, fit: Solution) -> Options:

@@ -186,7 +186,7 @@ def amplitude_count(fit: Solution) -> int:
     return states * len(amplitude_rows(fit.points.axis))
 
 
-def tower_prior(fit: Solution, count: int, known: GapPriors, scramble: int = 0) -> TowerPrior:
+def tower_prior(fit: Solution, count: int, known: GapPriors) -> TowerPrior:
     """With `count` components, for a fit in standard order that has no complex pairs, and no
     multiple poles but those that its axis declares."""
     rows = amplitude_rows(fit.points.axis)
@@ -209,7 +209,7 @@ def tower_prior(fit: Solution, count: int, known: GapPriors, scramble: int = 0) 
     factor[varies] = np.linalg.cholesky(cov[np.ix_(varies, varies)])
 
     # The first three dimensions of the sequence pick among the alternatives.
-    uniform = _sobol(count, 3 + factor.shape[1], scramble)
+    uniform = _sobol(count, 3 + factor.shape[1])
     either_sign, ends = uniform[:, :1] < EITHER_SIGN, uniform[:, :1] > 1 - ENDING
     chance = max(ground.hiding.chance, EVEN_ODDS if known.gap else known.faint_chance)
     hidden = (uniform[:, 1:2] < chance) & ~ends
@@ -294,10 +294,8 @@ class _Tower:
         """Each level of two hadrons has a thermal term, and the ODE's stands for them all. So there
         is one more, of about the same size at the point farthest from the source."""
         seen = max(index for index, term in enumerate(fit.terms) if term.thermal)
-        term, mass = (
-            Term(fit.terms[seen].family, thermal=True),
-            THERMAL_MASS * fit.start[fit.ground],
-        )
+        term = Term(fit.terms[seen].family, thermal=True)
+        mass = THERMAL_MASS * fit.start[fit.ground]
         both = Exponentials.on(fit.points.axis, [term.family] * 2)
         signals = np.abs(both.signals(np.array([[fit.start[seen], mass]]))[0])
         farthest = np.where(signals[1] > 0, signals[1], np.inf).argmin()
@@ -393,10 +391,10 @@ def _first_gap(fit: Solution, head: int) -> Estimate:
 
 
 @lru_cache(maxsize=16)
-def _sobol(count: int, dimensions: int, scramble: int) -> np.ndarray:
+def _sobol(count: int, dimensions: int) -> np.ndarray:
     from scipy.stats import qmc
 
-    return qmc.Sobol(dimensions, seed=scramble).random(count).clip(_SOBOL_EDGE, 1 - _SOBOL_EDGE)
+    return qmc.Sobol(dimensions, seed=0).random(count).clip(_SOBOL_EDGE, 1 - _SOBOL_EDGE)
 
 
 def gap_priors(method: Any, gap: Any, spacing: Any) -> GapPriors:

@@ -58,8 +58,8 @@ PARTNER_CHANCE = 0.1
 state is then a parity partner, and the true level lies within 3σ of the reported one."""
 
 CURVE_INPUTS = 16
-"""Model errors of the curve beyond those that it shares with the reported states. It is smooth, so
-that these hold all of its variance."""
+"""Model errors of each correlator's curve, beyond those that it shares with the reported states.
+It is smooth, so that these hold all of its variance."""
 
 _OF_ONE_FIT = (FEW_SLICES, BARELY_RESOLVED)
 """Warnings of the ODE's fit on matters that the towers judge anew."""
@@ -101,19 +101,18 @@ def obstacle(fit: Solution, order: int | None) -> str | None:
     return None
 
 
-def average_towers(
-    setup: Setup, fit: Solution, known: GapPriors, scramble: int = 0
-) -> TowerAverage | None:
+def average_towers(setup: Setup, fit: Solution, known: GapPriors) -> TowerAverage | None:
     """From the ODE's `fit`. None if that describes the data and no tower does."""
     parameters = 3 * amplitude_count(fit)
     work = parameters**2 * (len(fit.points) + parameters)
     count = np.clip(WORK / work, FEWEST_COMPONENTS, MOST_COMPONENTS)
-    prior = tower_prior(fit, 2 ** int(np.log2(count)), known, scramble)
-    for points, posterior, weight, fits in tower_windows(setup, fit, prior):
+    prior = tower_prior(fit, 2 ** int(np.log2(count)), known)
+    for points, posterior, chi2_factor, fits in tower_windows(setup, fit, prior):
         if fits:
             if posterior.effective_count < CONVERGED:
-                points, posterior = _converged(setup, points, prior, weight) or (points, posterior)
-            return _summarised(setup, points, fit, prior, posterior, weight)
+                later = _converged(setup, points, prior, chi2_factor)
+                points, posterior = later or (points, posterior)
+            return _summarised(setup, points, fit, prior, posterior, chi2_factor)
     return None
 
 
@@ -124,15 +123,15 @@ def tower_windows(
     of_fit = setup.sizes.index(len(fit.points))
     scale = chi2_scale(setup.weights, setup.count)
     chi2_overstatement = overconfidence(setup.points, setup.weights)
-    weight = scale / chi2_overstatement
+    chi2_factor = scale / chi2_overstatement
     for size in setup.sizes[max(of_fit - EARLIER_WINDOWS, 0) : of_fit + 1]:
-        points, posterior = _in_window(setup, size, prior, weight)
+        points, posterior = _in_window(setup, size, prior, chi2_factor)
         if posterior is None:
             continue
         # The ODE's fit sets the standard: the towers must add no more χ² than they add points.
         excess = posterior.chi2 * chi2_overstatement - fit.chi2 * scale
         fits = bool(chdtrc(size - fit.dof, max(excess, 0)) > POOR_FIT)
-        yield points, posterior, weight, fits
+        yield points, posterior, chi2_factor, fits
 
 
 def _in_window(
@@ -160,26 +159,27 @@ def _summarised(
     points: Points,
     fit: Solution,
     prior: TowerPrior,
-    whole: Posterior,
-    weight: float,
+    all_states: Posterior,
+    chi2_factor: float,
 ) -> TowerAverage:
-    shown = _reported(prior, whole, points.axis)
+    shown = _reported(prior, all_states, points.axis)
     grid = whole_lattice(points.axis, max(channel.times[-1] for channel in setup.data.channels))
-    posterior = whole.of(_slots(prior, shown), prior, grid)
+    posterior = all_states.of(_slots(prior, shown), prior, grid)
     partners = _may_hide_partners(points.axis) and any(prior.rank[shown] > 0)
     if partners:
         # If the first excited state is a partner, each excited level is the next state up.
         next_up = np.where(prior.rank[shown] > 0, shown + 1, shown)
         posterior = posterior.mixed_with(
-            whole.of(_slots(prior, next_up), prior, grid), PARTNER_CHANCE
+            all_states.of(_slots(prior, next_up), prior, grid), PARTNER_CHANCE
         )
     with_model = posterior.response
-    chi2 = Chi2Term(setup.weights, slice(0, len(points)), weight)
-    response = posterior_response(with_model, whole.model_cov, [chi2])
+    chi2 = Chi2Term(setup.weights, slice(0, len(points)), chi2_factor)
+    response = posterior_response(with_model, all_states.model_cov, [chi2])
     assumed = square_root(posterior.cov - with_model @ with_model.T)
     terms = tuple(prior.terms[index] for index in shown)
     added = response.jacobian @ setup.weights.added_noise[: len(points)]
-    noise = _model_noise(np.column_stack([assumed, added]), len(shown) * (1 + len(prior.rows)))
+    reported, of_curves = len(_slots(prior, shown)), CURVE_INPUTS * points.axis.channels
+    noise = _model_noise(np.column_stack([assumed, added]), reported, of_curves)
 
     laid_out = partial(_laid_out, terms=terms, rows=prior.rows, channels=points.axis.channels)
     values, noise = laid_out(posterior.mean + response.shift), laid_out(noise)
@@ -188,7 +188,7 @@ def _summarised(
         column = np.zeros((len(values), 1))
         column[index] = fit.sdev[fit.terms.index(terms[index])]
         noise = np.column_stack([column, noise])
-    chi2_of_mean, dof, Q = _quality(setup, points, whole, weight)
+    chi2_of_mean, dof, Q = _quality(setup, points, all_states, chi2_factor)
     solution = replace(
         fit,
         points=points,
@@ -207,7 +207,7 @@ def _summarised(
         digits=None,
     )
     warning_texts = fit_warnings(solution)
-    if whole.effective_count < CONVERGED:
+    if all_states.effective_count < CONVERGED:
         warning_texts.append(_NOT_CONVERGED)
     if FEW_SLICES in map(code_of, fit.warnings) and fit.terms.count(fit.terms[fit.ground]) == 1:
         warning_texts.append(_NO_EXCITED_STATE)
@@ -228,16 +228,16 @@ def _slots(prior: TowerPrior, states: np.ndarray) -> np.ndarray:
     return (len(prior.terms) * np.arange(1 + len(prior.rows))[:, None] + states).ravel()
 
 
-def _model_noise(factor: np.ndarray, reported: int) -> np.ndarray:
+def _model_noise(factor: np.ndarray, reported: int, of_curves: int) -> np.ndarray:
     """Another factor of the same covariance, whose number of columns no rounding error changes.
 
-    The `reported` results come first, and get a triangle. What is left of the curve is given by its
-    principal components, relative to the error at each time.
+    The `reported` results come first, and get a triangle. What is left of the curves is given by
+    `of_curves` principal components, relative to the error at each time.
     """
     triangle = triangular_factor(factor)
     sdev = np.linalg.norm(triangle, axis=1, keepdims=True) + TINY
     rest = triangle[:, reported:]
-    directions = np.linalg.svd(finite(rest / sdev), full_matrices=False)[2][:CURVE_INPUTS]
+    directions = np.linalg.svd(finite(rest / sdev), full_matrices=False)[2][:of_curves]
     rest = rest @ directions.T
     # The sign of a singular vector is arbitrary.
     largest = np.abs(rest / sdev).argmax(axis=0)
