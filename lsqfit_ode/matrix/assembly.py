@@ -107,7 +107,7 @@ class Assembly:
         )
         # Amplitudes in an optimised correlator cannot show that its level is faint: the
         # eigenvector amplifies heavy states. Only a term below the level leaves two readings.
-        has_lighter = not of_ground.terms[0].is_level
+        has_lighter = (ground, 0) in places and terms[ground] > 0
         warnings = [w for w in of_ground.warnings if has_lighter or code_of(w) != LIGHT_TERM]
         description = replace(
             description,

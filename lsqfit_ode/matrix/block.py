@@ -49,7 +49,6 @@ class Block:
         if vectors is None:
             raise _no_signal()
         self.vectors, self.order = vectors, vectors.matrices.order
-        self._readings: list[str] = []
         self.t0 = float(vectors.matrices.times[vectors.t0])
 
     @classmethod
@@ -57,7 +56,7 @@ class Block:
         """A constant takes up a direction of the matrix and mixes into the others. So where the
         fit of a level shows one, the matrix is solved again without it."""
         block = cls(layout, whole, options)
-        if options.thermal is False or not holds_constant(block._normal):
+        if not (block._may_shift and holds_constant(block._normal)):
             return block
         # The constant is the term that thermal=True has asked for.
         return cls(layout, whole, replace(options, thermal=None), shift=True)
@@ -68,23 +67,29 @@ class Block:
         return min(self.whole.matrices.mean.shape[1:])
 
     @cached_property
-    def _normal(self) -> list[Level]:
-        """The forward, normal tower, where a thermal term may have an eigenvector of its own."""
-        side, levels = self.sides[0], []
+    def _normal_tower(self) -> tuple[list[Level], list[str]]:
+        """The forward one, in which a thermal term may have an eigenvector; and warnings of it."""
+        side, thermal, levels = self.sides[0], self.options.thermal, []
         states = towers_of(side, self.vectors)[NORMAL]
-        for level in fitted_tower(self.whole.modes, side, self.vectors, NORMAL, states):
+        tower = fitted_tower(self.whole.modes, side, self.vectors, NORMAL, states)
+        for level in islice(tower, self._most_levels):
             levels.append(level)
-            if holds_constant(levels) and not self.shift and self.options.thermal is not False:
-                break
-            if len(levels) == 2:
-                levels[0], self._readings = with_lightest_marked(
-                    levels[0], level, self.options.thermal
-                )
-            if sum(one.kind.is_level for one in levels) == self._most_levels:
-                break
+            if self._may_shift and holds_constant(levels):
+                return levels, []
         if not levels:
             raise _no_signal()
-        return levels
+        levels, warnings = with_lightest_marked(levels, thermal)
+        if levels[0].kind.thermal:
+            levels += islice(tower, 1)
+        return levels, warnings
+
+    @property
+    def _normal(self) -> list[Level]:
+        return self._normal_tower[0]
+
+    @property
+    def _may_shift(self) -> bool:
+        return not self.shift and self.options.thermal is not False
 
     def _other_towers(self) -> Iterator[list[Level]]:
         for side in self.sides:
@@ -216,7 +221,7 @@ class Block:
         )
 
     def _warnings(self) -> Iterator[str]:
-        yield from self._readings
+        yield from self._normal_tower[1]
         oscillates = any(level.kind.family & OSCILLATING for level in self.all_levels)
         if self.options.oscillating and not oscillates:
             yield _NO_OSCILLATING_STATE

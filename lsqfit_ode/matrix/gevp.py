@@ -178,9 +178,9 @@ def _block_warnings(masses: np.ndarray, block: Block | None, shift: bool) -> lis
     if block.shift and not shift:
         return ["the GEVP has kept a constant term, which lowers its masses: leave shift out"]
     for rank, (mass, level) in enumerate(zip(masses, block.levels)):
-        if mass.mean - level.mass > DISAGREEMENT * np.hypot(mass.sdev, level.error):
+        if abs(mass.mean - level.mass) > DISAGREEMENT * np.hypot(mass.sdev, level.error):
             return [
-                f"the GEVP may have missed a state: the block ODE puts E{rank} lower, at "
+                f"the GEVP may have missed a state or added one: the block ODE puts E{rank} at "
                 f"{level.mass:.4g}; quote model_average(data), or add operators"
             ]
     return []

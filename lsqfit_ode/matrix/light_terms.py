@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..exceptions import WarningText
-from ..fit.thermal import FAINT_AMPLITUDE, LIGHT_TERM, light_term, marked
+from ..fit.thermal import FAINT_AMPLITUDE, LIGHT_TERM, LightTerm, light_term, marked
 from ..ode.axis import Axis
 from ..ode.tolerances import TINY
 from .directions import sink_direction, source_direction
@@ -18,40 +18,51 @@ from .levels import Level
 MOVING_FRAME = 0.2
 """The least (E₂ - E₁)/(E₂ + E₁) of two pions with the lowest total momentum, for m L below 5.6."""
 
+COMPARED_LEVELS = 6
+"""The lightest term and the levels beside which it may be faint. More would only cost time."""
+
 
 def holds_constant(levels: list[Level]) -> bool:
-    """Whether the fits show a constant that cannot be the thermal term of a moving frame.
-
-    The error of a constant's mass is the least mass that the data would have noticed.
-    """
+    """Whether the fits show a constant that cannot be the thermal term of a moving frame."""
     ground = levels[0]
     if ground.solution.terms[ground.term].constant:
         return True
     if len(levels) > 1 and ground.mass < MOVING_FRAME * levels[1].mass:
         # What is left of the levels makes a constant with an eigenvector of its own decay a little.
-        return light_term(0, [1], *_compared(ground, levels[1])).amplitude < FAINT_AMPLITUDE
+        return _as_light_term(levels).amplitude < FAINT_AMPLITUDE
+    constants = [one for one in levels if _mass_of_constant(one) < MOVING_FRAME * ground.mass]
     if any(term.thermal and not term.constant for term in ground.solution.terms):
-        return False
-    return any(
-        term.constant and error < MOVING_FRAME * ground.mass
-        for level in levels
-        for term, error in zip(level.solution.terms, level.solution.sdev)
-    )
+        # The hadrons move, and the thermal term of a higher level only seems constant.
+        return any(not _wraps(level) for level in constants)
+    return bool(constants)
+
+
+def _mass_of_constant(level: Level) -> float:
+    """The error of its mass, which is the least that the fit would have noticed."""
+    terms, errors = level.solution.terms, level.solution.sdev
+    return errors[0] if terms[0].constant else np.inf
+
+
+def _wraps(level: Level) -> bool:
+    """Whether the lightest term of its correlator has the size of the level's own thermal term."""
+    solution = level.solution
+    starts = np.cumsum([0] + [term.width for term in solution.terms[:-1]])
+    amplitudes = solution.coefficients(solution.values)[:, starts]
+    return light_term(0, [level.term], solution.values, amplitudes, solution.points.axis).wraps
 
 
 def with_lightest_marked(
-    lightest: Level, following: Level, thermal: bool | None
-) -> tuple[Level, list[str]]:
+    levels: list[Level], thermal: bool | None
+) -> tuple[list[Level], list[str]]:
     """The first as a thermal term if it is one, and both readings if that is in doubt."""
-    if thermal is False:
-        return lightest, []
-    pair, (masses, amplitudes, axis) = (lightest, following), _compared(lightest, following)
-    significance = np.array([abs(size) / (error + TINY) for size, error in map(_amplitude, pair)])
-    kinds, mass_errors = [level.kind for level in pair], np.array([level.error for level in pair])
-    kind = marked(kinds, masses, mass_errors, amplitudes, significance, axis)[0]
+    if thermal is False or len(levels) < 2:
+        return levels, []
+    compared, (masses, amplitudes, axis) = levels[:COMPARED_LEVELS], _compared(levels)
+    significance = [abs(size) / (error + TINY) for size, error in map(_amplitude, compared)]
+    kinds, errors = [one.kind for one in compared], np.array([one.error for one in compared])
+    kind = marked(kinds, masses, errors, amplitudes, np.array(significance), axis)[0]
     warnings: list[str] = []
-    is_sure = thermal or light_term(0, [1], masses, amplitudes, axis).surely_wraps
-    if kind.thermal and not is_sure:
+    if kind.thermal and not (thermal or _as_light_term(levels).surely_wraps):
         text = (
             f"a lighter state is not excluded: the term of mass {masses[0]:.2g} is faint in every "
             f"operator and is listed under thermal, and the ground state is at {masses[1]:.4g}; "
@@ -59,11 +70,17 @@ def with_lightest_marked(
             "thermal=True"
         )
         warnings.append(WarningText(text, LIGHT_TERM))
-    return replace(lightest, kind=kind), warnings
+    return [replace(levels[0], kind=kind), *levels[1:]], warnings
 
 
-def _compared(*levels: Level) -> tuple[np.ndarray, np.ndarray, Axis]:
+def _as_light_term(levels: list[Level]) -> LightTerm:
+    masses, amplitudes, axis = _compared(levels)
+    return light_term(0, range(1, len(masses)), masses, amplitudes, axis)
+
+
+def _compared(levels: list[Level]) -> tuple[np.ndarray, np.ndarray, Axis]:
     """Masses, amplitudes (element × level) and an axis, as the tests of a single fit take them."""
+    levels = levels[:COMPARED_LEVELS]
     amplitudes = np.transpose([_amplitude(one)[0] * _shares_of_elements(one) for one in levels])
     axis = levels[0].solution.points.axis
     axis = replace(axis, period=np.repeat(axis.period, len(amplitudes)))

@@ -31,7 +31,8 @@ class Estimate(NamedTuple):
 
 
 def _is_rough_beside(level: Estimate, other: Estimate) -> bool:
-    return level.sdev > max(ROUGH_MASS * level.mean, FAR_WIDER * other.sdev)
+    is_rough, other_is_rough = (one.sdev > ROUGH_MASS * one.mean for one in (level, other))
+    return is_rough and not other_is_rough and level.sdev > FAR_WIDER * other.sdev
 
 
 def stands_apart(level: Estimate, lower: Sequence[Estimate]) -> bool:

@@ -48,7 +48,6 @@ class PlateauSearch:
         if block is not None and shift and not block.shift and options.thermal:
             # The shift has been asked for to remove the term.
             self._thermal = False
-        self._ends = [] if options.tmax is not None or tmin is not None else self._levels
 
     @property
     def sample_count(self) -> float | None:
@@ -108,11 +107,16 @@ class PlateauSearch:
         return Plateaus(principal, sorted(levels, key=lambda level: level.mass))
 
     def _last_time(self, rank: int) -> float:
-        """An effective mass alone cannot tell a late bend from its approach to a plateau."""
-        last = self._side.last
-        if self._whole.two_sided and not np.isfinite(last):
-            last = self._whole.two_sided / 4
-        return min(last, self._ends[rank].last_time) if rank < len(self._ends) else last
+        """Where the level's fit ends, unless the window is given. An effective mass alone cannot
+        tell a late bend, as from a backward signal, from its approach to a plateau."""
+        last, levels = self._side.last, self._levels
+        if np.isfinite(last):
+            return last
+        if rank < len(levels) and (self._tmin is None or self._whole.two_sided):
+            return levels[rank].last_time
+        if self._whole.two_sided:
+            return levels[-1].last_time if levels else self._whole.two_sided / 4
+        return last
 
     def _thermal_term(
         self, vectors: Eigenvectors, state: int, is_ground: bool

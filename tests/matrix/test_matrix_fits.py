@@ -94,7 +94,7 @@ def test_more_points_than_configurations(convert):
     assert all(2 <= len(spectrum.masses) <= 5 for spectrum in spectra)
     pulls = np.array([pull(spectrum.masses[0], MASSES[0]) for spectrum in spectra])
     assert 0.5 < np.sqrt(np.mean(pulls**2)) < 1.6
-    assert "neighbour" in str(spectra[0]) or spectra[0].svdcut > 1e-12
+    assert "kept for each point" in str(spectra[0]) or spectra[0].svdcut > 1e-12
 
 
 def test_oscillator_by_ode_and_gevp():
