@@ -48,7 +48,8 @@ def _wraps(level: Level) -> bool:
     solution = level.solution
     starts = np.cumsum([0] + [term.width for term in solution.terms[:-1]])
     amplitudes = solution.coefficients(solution.values)[:, starts]
-    return light_term(0, [level.term], solution.values, amplitudes, solution.points.axis).wraps
+    masses = solution.values[: len(starts)]
+    return light_term(0, [level.term], masses, amplitudes, solution.points.axis).wraps
 
 
 def with_lightest_marked(
