@@ -1,7 +1,7 @@
 """Closure test of `three_point`, beside the plateau, the summation method and corrfitter.
 
 python benchmarks/three_point.py [--trials 300] [--seed 3] [--corrfitter 300] [--refine 300]
-                                 [FAMILY ...]
+                                 [--one-sink 300] [FAMILY ...]
 python benchmarks/three_point.py --real      # etas-Ds.h5, from LSQFIT_ODE_DATA
 """
 
@@ -114,7 +114,9 @@ def _ratio_of_charges(case: Ensemble) -> dict[str, Row]:
     }
 
 
-def trial(case: Ensemble, with_peer: bool = False, with_refine: bool = False) -> dict[str, Row]:
+def trial(
+    case: Ensemble, with_peer=False, with_refine=False, with_one_sink=False
+) -> dict[str, Row]:
     """By method."""
     if case.second_current:
         return _ratio_of_charges(case)
@@ -122,7 +124,7 @@ def trial(case: Ensemble, with_peer: bool = False, with_refine: bool = False) ->
     if result is None:
         return {"three_point": REFUSED}
     rows = {"three_point": _row(result.matrix_element - case.truth, result.warnings, seconds)}
-    if case.other_sinks:
+    if case.other_sinks and with_one_sink:
         rows["one sink"] = trial(replace(case, other_sinks=[]))["three_point"]
     if with_refine:
         with warnings.catch_warnings(record=True) as caught:
@@ -149,12 +151,13 @@ def report(label: str, method: str, rows: list[Row]) -> None:
     print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
-def closure(family: str, seed: int, trials: int, peers: int, refinements: int) -> None:
+def closure(family: str, seed: int, trials: int, counts: tuple[int, int, int]) -> None:
+    """`counts` are the numbers of trials with corrfitter, with refine() and with one sink."""
     by_method: dict[str, list[Row]] = {}
     for index in range(trials):
         # Each trial's GVars would otherwise slow down all later ones.
         gv.switch_gvar()
-        rows = trial(ensemble(family, seed, index), index < peers, index < refinements)
+        rows = trial(ensemble(family, seed, index), *(index < count for count in counts))
         gv.restore_gvar()
         for method, row in rows.items():
             by_method.setdefault(method, []).append(row)
@@ -194,14 +197,16 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=3)
     parser.add_argument("--corrfitter", type=int, default=300, help="run it in so many trials")
     parser.add_argument("--refine", type=int, default=300, help="run it in so many trials")
+    parser.add_argument("--one-sink", type=int, default=300, help="compare in so many trials")
     parser.add_argument("--real", action="store_true", help="time the real data instead")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", lsqfit_ode.ODEWarning)
     if arguments.real:
         return real()
     print(HEADER)
+    counts = arguments.corrfitter, arguments.refine, arguments.one_sink
     for family in arguments.families or FAMILIES:
-        closure(family, arguments.seed, arguments.trials, arguments.corrfitter, arguments.refine)
+        closure(family, arguments.seed, arguments.trials, counts)
 
 
 if __name__ == "__main__":

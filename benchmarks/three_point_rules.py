@@ -27,7 +27,7 @@ OF_TWO_POINT_FITS = {
 }
 OF_VERTICES = {
     "growing_margins": Threshold("insertions.WINDOWS", 1),
-    "enhanced_vertices": Threshold("ENHANCED_CHANCE", 0),
+    "enhanced_vertices": Threshold("ENHANCED_OVERLAP", 0),
     "least_diagonal": Threshold("prior.LEAST_DIAGONAL", 0),
     "scale_without_noise": Threshold("resolved.SIGNIFICANT", 0),
 }

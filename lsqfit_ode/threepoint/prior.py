@@ -28,18 +28,16 @@ WRAPPED_WIDTH = 2.0
 """Of the vertex that makes or absorbs both ground states, over the largest ratio. It is the same
 form factor at a timelike momentum, where a resonance may enhance it."""
 
-ENHANCED_CHANCE = 0.5
-"""That the current couples the ground state to a state that the two-point function hardly shows, as
-the axial current makes a pion."""
-
 ENHANCED_OVERLAP = 0.5
-"""The overlap, over the ground state's, with which such a state then enters."""
+"""A current may couple the ground state to a state that the two-point function hardly shows, as the
+axial current makes a pion. So that vertex is as wide as if the state had at least this overlap,
+relative to the ground state's. Without it, the errors of nucleon charges are too small."""
 
 _ABSENT = 1e-12
 """The relative overlap of a state beyond the end of a tower, which no current enhances."""
 
-_GENERATOR = np.array([1, 47, 19, 53])
-"""Of a rank-1 lattice of points, which covers each pair of its four dimensions evenly."""
+_GENERATOR = np.array([1, 47, 19])
+"""Of a rank-1 lattice of points, which covers each pair of its three dimensions evenly."""
 
 
 def draw(legs: Sequence[Leg], symmetric: bool) -> tuple[list[Leg], np.ndarray]:
@@ -56,11 +54,10 @@ def draw(legs: Sequence[Leg], symmetric: bool) -> tuple[list[Leg], np.ndarray]:
     widths = np.repeat(size[:, None], len(first), axis=1)
     if len(legs) == 1:
         widths[:, first == second] = np.maximum(widths[:, first == second], LEAST_DIAGONAL)
-    enhanced = uniform[3, :, None] < ENHANCED_CHANCE
     for leg, line, other in ((drawn[0], first, second), (drawn[-1], second, first)):
         state, is_image = leg.line_states[line], line >= len(leg.forward)
         relative = (leg.overlaps / leg.overlaps[:, :1])[:, state]
-        faint = enhanced & (other == 0) & (relative > _ABSENT) & ~leg.oscillating[state]
+        faint = (other == 0) & (relative > _ABSENT) & ~leg.oscillating[state]
         widths *= np.where(faint, np.maximum(ENHANCED_OVERLAP / relative, 1), 1)
         widths[:, is_image & (state == 0) & (other == 0)] = WRAPPED_WIDTH
     widths[:, 0] = GROUND_WIDTH
