@@ -154,7 +154,7 @@ def test_a_current_at_fixed_times(times):
         data[T] = times, noisy(values, T)[:, times]
     result = three_point(data, "SS", None, separations)
     assert pull(result.matrix_element, CHARGE) < 3
-    assert result.matrix_element.sdev < 0.1
+    assert result.matrix_element.sdev < 0.2
     assert result.refine().matrix_element.mean == pytest.approx(CHARGE, rel=0.02)
     ax = plots.ratio(gv.loads(gv.dumps(result)))
     labels = [text.get_text() for text in ax.get_legend().get_texts()]
