@@ -60,17 +60,18 @@ class Curve:
         values = evaluate(description, results, times)
         # Beyond the table, degree 0 holds the last entry and degree 1 follows its trend.
         # Within it, another degree shows the error of the cubic. Through every other slice,
-        # splines converge too slowly for a higher one to tell.
-        degrees = 0, 1, 3, 2 if oscillates else 5
+        # splines converge so slowly that one other degree may agree with it by chance.
+        degrees = (0, 1, 3, 2, 5) if oscillates else (0, 1, 3, 5)
         splines = [self._spline_weights(times, oscillates, degree) for degree in degrees]
         for channel, period in enumerate(np.abs(axis.period)):
             wanted, known = (_log_signal(lightest, t, period) for t in (times, self.times))
-            held, linear, cubic, check = (_rescaled(one, wanted, known) for one in splines)
+            held, linear, cubic, *checks = (_rescaled(one, wanted, known) for one in splines)
             weights, means = np.where(beyond[:, None], held, cubic), gv.mean(remainders[channel])
             values[channel] += linear_gvars(weights @ means, weights, remainders[channel])
             # A remainder that falls can at most die out.
             trend = np.where((linear @ means) * (held @ means) > 0, linear @ means, 0.0)
-            uncertainty = np.where(beyond, trend - held @ means, (cubic - check) @ means)
+            between = np.max([np.abs((cubic - check) @ means) for check in checks], axis=0)
+            uncertainty = np.where(beyond, trend - held @ means, between)
             allowed = gv.sdev(values[channel]) + ROUNDING * np.abs(gv.mean(values[channel]))
             unknown = times[np.abs(uncertainty) > allowed]
             if len(unknown):
