@@ -11,6 +11,7 @@ import numpy as np
 from ..exceptions import MissingKey, ODEError, warn_of
 from ..options import Options, Period
 from .chain import chain_of
+from .complex_parts import ComplexParts
 from .conversion import source_of
 from .correlator import as_array, is_from_pyerrors, split_times
 from .events import Resampler
@@ -144,6 +145,10 @@ class Ensemble(SampledMapping):
     def __getitem__(self, key: Hashable) -> Any:
         if key not in self:
             raise MissingKey(key, f"{key!r} is not among the keys of this {self!r}")
+        gvars = self._as_gvars(key)
+        return ComplexParts(gvars) if isinstance(gvars, dict) else gvars
+
+    def _as_gvars(self, key: Hashable) -> Any:
         member = self._members[key]
         values = split_times(member)[1]
         if isinstance(member, dict) and set(member) == {"real", "imag"} and _holds_gvars(member):

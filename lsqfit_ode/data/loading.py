@@ -95,6 +95,10 @@ def correlators_of(data: Any) -> tuple[dict[Path, Any], tuple[int, ...] | None]:
         own_times = times.get(key) if isinstance(times, Mapping) else times
         if own_times is not None and split_times((own_times, member))[0] is None:
             raise ODEError(f"the times of {key!r} are no sequence: give one time for each slice")
+        if is_whole_matrix(split_times(member)[1]):
+            raise ODEError(
+                f"{key!r} is a matrix among other correlators: analyse it alone, as data[{key!r}]"
+            )
         if isinstance(member, Mapping) and not (member and set(member) <= {"real", "imag"}):
             raise ODEError(f"{key!r} is itself a mapping: pass the correlators in one flat mapping")
         nested = member.items() if isinstance(member, Mapping) else [(None, member)]

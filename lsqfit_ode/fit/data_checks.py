@@ -123,6 +123,8 @@ def source_warnings(data: Measurements) -> list[str]:
                 f"the source is not at t = 0: {describe(channel.path)} peaks at t = {peak:g}, so "
                 f"period and amplitudes are wrong; give tsrc={peak:g}"
             )
+            if peak == channel.times[-1]:
+                text += ", or tdata if its first slices were cut"
             return [WarningText(text, ROOT_CAUSE)]
     return []
 

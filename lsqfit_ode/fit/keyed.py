@@ -34,6 +34,15 @@ class ByKey(dict[Any, Any]):
         return gv.remove_gvars(dict(self), gvlist)
 
 
+class NoOverlaps(ByKey):
+    """The empty overlaps of a result that is of no matrix."""
+
+    def __missing__(self, key: Any) -> NoReturn:
+        raise MissingKey(
+            key, "only a matrix whose amplitudes factorise has overlaps: use amplitudes"
+        )
+
+
 def by_key(nested: Any) -> Any:
     """With each dict in it as a `ByKey`."""
     if isinstance(nested, dict):

@@ -10,7 +10,7 @@ import numpy as np
 from ..ode.axis import BACKWARD, NORMAL, OSCILLATING
 from ..ode.overlaps import overlaps_of
 from .description import Description
-from .keyed import ByKey
+from .keyed import ByKey, NoOverlaps
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ class Tower:
                 )
             )
         if srcs is None or pairs is None:
-            return {}
+            return NoOverlaps()
         return ByKey(zip(srcs, factorise(self._coefficients, pairs)[0][..., self._indices]))
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -144,7 +144,8 @@ def sampling_text(description: Description) -> str:
     parts = []
     if count is not None:
         # Unless the user gave their size, the bins overlap, and are only worth this many.
-        parts.append(f"errors as from {count} bins" if (binsize or 1) > 1 else f"{count} samples")
+        binned = (binsize or 1) > 1
+        parts.append(f"about {count} independent bins" if binned else f"{count} samples")
     if binsize is not None:
         parts.append(f"binsize = {binsize}")
     if description.noise_free:

@@ -142,9 +142,16 @@ def zero_warnings(data: Measurements, symmetry: Symmetry) -> list[str]:
 
 
 def contradictions(data: Measurements, options: Options) -> list[str]:
-    """A warning where the data is symmetric, but not as the user's `tp` says."""
+    """A warning where the data is symmetric, but not as the user's `tp` or its times say."""
     for channel in data.channels:
         given, tmax = (options.for_member(name, channel.path) for name in ("tp", "tmax"))
+        if given == "auto" and (cut := _slices_cut_from_start(data, channel)):
+            text = (
+                f"the data seems to start after t = 0: {describe(channel.path)} mirrors as if it "
+                f"began at t = {cut}, and then period and amplitudes are wrong; give its times as "
+                "tdata, or else give tp"
+            )
+            return [WarningText(text, ROOT_CAUSE)]
         if given == "auto" or (given is not None and 0 < _asymmetry(data, channel, given) <= 1):
             continue
         period, lopsided = _period_of(data, channel, Options())
@@ -159,6 +166,25 @@ def contradictions(data: Measurements, options: Options) -> list[str]:
         )
         return [WarningText(text, ROOT_CAUSE)]
     return []
+
+
+def _slices_cut_from_start(data: Measurements, channel: Channel) -> int:
+    """A whole lattice without its first k slices, counted from zero, mirrors with the period
+    of k slices fewer than it has. So it reaches or passes its own period."""
+    count, mean = len(channel.times), data.mean[channel.span]
+    if channel.times[0] != 0 or data.step != 1 or channel.extent or any(channel.padding):
+        return 0
+    # Times 0…T hold the same slice at both ends.
+    if np.isclose(abs(mean[-1]), abs(mean[0]), rtol=SIX_DIGITS, atol=0):
+        return 0
+    if not _rise_at_end(data, channel)[0]:
+        return 0
+    asymmetry = [
+        min(_asymmetry(data, channel, sign * (count - cut)) for sign in (1, -1))
+        for cut in range(count // 2)
+    ]
+    cut = int(np.argmin(asymmetry))
+    return cut if asymmetry[cut] <= 1 < asymmetry[0] else 0
 
 
 def _period_of(data: Measurements, channel: Channel, options: Options) -> tuple[float | None, bool]:

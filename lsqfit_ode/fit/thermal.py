@@ -193,10 +193,10 @@ def thermal_warnings(solution: Solution, asked: bool | None) -> list[str]:
             is_sure, mass = light.surely_wraps or (asked and plausible), f"{masses[index]:.2g}"
         if not is_sure:
             text = (
-                f"a lighter state is not excluded: the term of mass {mass}, with "
-                f"{light.amplitude:.1g} of the next amplitude, is listed under thermal, as for "
-                f"{causes}, and the ground state is at {masses[ground]:.4g}; if it is a state, it "
-                "is the ground state: give thermal=False, and otherwise thermal=True"
+                f"a lighter state is not excluded: a term of mass {mass}, with "
+                f"{light.amplitude:.1g} of the next amplitude, is listed under thermal, and the "
+                f"ground state is near {masses[ground]:.3g}. If that term comes from {causes}, "
+                "give thermal=True. If it is a state, it is the ground state: give thermal=False"
             )
             return [WarningText(text, LIGHT_TERM)]
     if terms[ground].is_level and axis.mirrored and masses[ground] * axis.extent < FLAT_TERM:

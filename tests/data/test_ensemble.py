@@ -227,8 +227,34 @@ def test_obs_take_other_gvars_whose_covariance_is_singular(ensemble):
     assert obs.dvalue == pytest.approx(x.sdev)
 
 
+def test_complex_members_slice_and_combine_like_complex_arrays():
+    rows = {"c": PION + 0.5j * KAON, "w": PION[:, 0] + 1j * KAON[:, 1], "r": KAON}
+    ensemble = ode.Ensemble(rows)
+    for formula in (
+        lambda d: d["c"][2:9] / d["w"],
+        lambda d: (1 - d["r"] * d["c"] + 2j)[1:] - d["c"][:-1],
+        lambda d: d["r"][3] / d["c"] - d["r"],
+    ):
+        parts = formula(ensemble)
+        expected = formula({key: samples.mean(axis=0) for key, samples in rows.items()})
+        assert_allclose(gv.mean(parts["real"]) + 1j * gv.mean(parts["imag"]), expected)
+    rotated = ode.Ensemble({"c": PION * (1 + 1j), "w": np.full(len(PION), 2 + 1j)})
+    assert pull(ode.model_average(rotated["c"] / rotated["w"]).levels[0], 0.3) < 3
+    assert type(gv.loads(gv.dumps(ensemble["c"]))) is dict
+
+
+@pytest.mark.parametrize("cut", [1, 2, 5])
+def test_a_slice_that_lost_its_times_names_tdata(cut):
+    times = np.arange(32)
+    pion = ode.Ensemble({"pion": noisy(exponentials(times, [0.3], [1.0], 32))})["pion"]
+    with pytest.warns(ode.ODEWarning) as caught:
+        ode.initial_fit(pion[cut:])
+    assert "tdata" in str(caught[0].message)
+    assert pull(ode.initial_fit(pion[cut:], tdata=times[cut:]).amplitudes[0], 1.0) < 3
+
+
 def test_a_missing_key_is_answered_with_the_keys(ensemble):
-    with pytest.raises(KeyError, match="'eta' is not among .* 'pion', 'kaon'"):
+    with pytest.raises(KeyError, match=r"'eta' is not among .* 'pion', 'kaon'"):
         ensemble["eta"]
     assert ensemble in [ode.Ensemble({"pion": PION}), ensemble]
 
@@ -288,6 +314,7 @@ def test_another_gvar_factory_has_inputs_of_its_own():
         (lambda e: e.jackknife("pion"), "give a GVar"),
         (lambda e: ode.initial_fit(e["pion"], binsize=5), "give it to Ensemble"),
         (lambda e: ode.initial_fit(e["matrix"], resampled="jackknife"), "give it to Ensemble"),
+        (lambda e: ode.model_average({"m": np.ones((9, 2, 2, 8)), "c": PION}), "analyse it alone"),
         (pickle.dumps, "store its samples"),
     ],
 )

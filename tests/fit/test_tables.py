@@ -49,7 +49,7 @@ def test_every_choice_is_shown():
     spectrum = quietly(ode.initial_fit, samples(), binsize=2, svdcut=1e-4)
     for name in ("tp", "tmin", "tmax", "order", "binsize", "svdcut", "weights", "errors"):
         assert f"{name} = {getattr(spectrum, name)}" in str(spectrum)
-    assert "100 bins" in str(spectrum)
+    assert "100 independent bins" in str(spectrum)
     assert str(spectrum).startswith("ODE spectrum")
     assert str(quietly(spectrum.refine).spectrum).startswith("Refined spectrum")
 
