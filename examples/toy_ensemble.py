@@ -48,6 +48,12 @@ def correlators(seed: int = 1, spacing: float = 0.1) -> dict[str, np.ndarray]:
     for key, sink in (("nucleon.SS", smeared), ("nucleon.SP", 4 * excited)):
         amplitudes = 1e-3 * smeared * sink
         samples[key] = tower(nucleon, 0.01 * nucleon_change, amplitudes, 0.04, 0.22, periodic=False)
+    # Without a backward signal. Two free pions would have the square of one pion's correlator, and
+    # to first order twice its relative noise.
+    one = samples["pion.open"] = tower(pion, change, ground * excited, 0.02, periodic=False)
+    free, early = one.mean(axis=0) * (2 * one - one.mean(axis=0)), t[: T // 2]
+    interaction = np.exp(-ENERGY_SHIFT * early) * (1 + 0.1 * np.exp(-0.5 * early))
+    samples["two_pions.open"] = free * interaction * (1 + 0.003 * rng.normal(size=one.shape))
     return samples
 
 

@@ -13,7 +13,7 @@ from .copied_halves import COPIED_HALF, with_copies_identified
 from .correlator import Series
 from .gvars import current_cov
 from .inputs import Inputs, chain_origin, dependence_of, inputs_for
-from .measurements import Channel, Measurements, describe, require_dense
+from .measurements import Channel, Measurements, describe, off_diagonal, require_dense
 from .observables import converted
 from .samples import fewest_samples, from_samples, recovered
 from .source import Source
@@ -81,7 +81,9 @@ def _from_numbers(
     else:
         if inputs is None:
             correlators = [one.values for one in series]
-            chain = chain_of(correlators, options.resampled, options.binsize, options.nconf)
+            skipped = off_diagonal(one.path for one in series)
+            searched = [one.values for one in series if one.path not in skipped]
+            chain = chain_of(searched, options.resampled, options.binsize, options.nconf)
             inputs = inputs_for(chain_origin(chain, correlators), current_cov())
         measurements = from_samples(channels, values, _settled_chain(inputs, options))
     precise = None

@@ -70,8 +70,11 @@ def split_times(correlator: Any) -> tuple[Any, Any]:
     return None, correlator
 
 
-def read_series(correlator: Any, path: Path, tdata: Any) -> Iterator[Series]:
-    """The correlator, or its real and imaginary parts, on the slices that hold data."""
+def read_series(correlator: Any, path: Path, tdata: Any, screened: bool = True) -> Iterator[Series]:
+    """The correlator, or its real and imaginary parts, on the slices that hold data.
+
+    If `screened`, samples that are plainly laid out in another way are refused.
+    """
     attached_times, correlator = split_times(correlator)
     name = describe(path)
     array = as_array(correlator, name)
@@ -92,12 +95,12 @@ def read_series(correlator: Any, path: Path, tdata: Any) -> Iterator[Series]:
         zero, samples = np.zeros(length, bool), [None]
         if parts[0].kind == "samples":
             zero, samples = ~np.any(centres, axis=(0, 1)), list(centres)
-            if length > 1 and np.isfinite(centres[0]).all():
+            if screened and length > 1 and np.isfinite(centres[0]).all():
                 refuse_index_column(centres[0], name)
                 refuse_transposed(centres[0], name)
     # The larger part carries the signal.
     known = [rows for rows in samples if rows is not None]
-    if known:
+    if screened and known:
         refuse_moving_source(max(known, key=lambda rows: np.nan_to_num(abs(rows[0])).max()), name)
     slices = usable_slices(times, centres, zero, name)
     for part, part_centres in zip(parts, centres):

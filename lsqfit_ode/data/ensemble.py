@@ -18,7 +18,7 @@ from .events import Resampler
 from .gvars import current_cov
 from .inputs import chain_origin, inputs_for
 from .loading import SampledMapping, correlators_of, load, series_of
-from .measurements import Path, describe
+from .measurements import Path, describe, off_diagonal
 from .numbers import real_parts
 from .observables import converted
 from .shifting import in_standard_form
@@ -84,11 +84,14 @@ class Ensemble(SampledMapping):
         observables = {path: leaf for path, leaf in leaves.items() if _is_from_pyerrors(leaf)}
         arrays = {path: split_times(leaves[path])[1] for path in leaves if path not in observables}
         _require_equal_counts({path: len(array) for path, array in arrays.items()})
-        rows = [part for path, array in arrays.items() for part in _real_rows(array, path)]
+        by_path = dict(part for path, array in arrays.items() for part in _real_rows(array, path))
+        rows = list(by_path.values())
         if observables:
             self._resampler = self._with_observables(observables, rows, options)
         else:
-            chain = chain_of(rows, resampled, binsize, nconf)
+            skipped = off_diagonal(by_path)
+            searched = [samples for path, samples in by_path.items() if path not in skipped]
+            chain = chain_of(searched, resampled, binsize, nconf)
             inputs = inputs_for(chain_origin(chain, rows), current_cov())
             self._resampler = Resampler(inputs, len(rows[0]))
         self._inputs = self._resampler.inputs
@@ -317,12 +320,16 @@ def _leaves(samples: Any, path: Path) -> Iterator[tuple[Path, Any]]:
         yield path, samples
 
 
-def _real_rows(array: np.ndarray, path: Path) -> list[np.ndarray]:
-    """Each real correlator in it, as sample × time."""
+def _real_rows(array: np.ndarray, path: Path) -> Iterator[tuple[Path, np.ndarray]]:
+    """Each real correlator in it, as sample × time, under a path of its own."""
     parts = [part.doubles for part in real_parts(array, describe(path))]
     if array.ndim == 4:
-        return [part[:, i, j] for i, j in np.ndindex(array.shape[1:3]) for part in parts]
-    return [part.reshape(len(part), -1) for part in parts]
+        for i, j in np.ndindex(array.shape[1:3]):
+            for index, part in enumerate(parts):
+                yield (*path, (i, j), index), part[:, i, j]
+    else:
+        for index, part in enumerate(parts):
+            yield (*path, index), part.reshape(len(part), -1)
 
 
 def _require_equal_counts(counts: dict[Path, int]) -> None:

@@ -129,7 +129,7 @@ def sorted_by_origin(indices: np.ndarray, cov: Any) -> tuple[list[Inputs], np.nd
     """The same for rising indices of primaries."""
     with _LOCK:
         register = _register_of(cov)
-    ours, foreign, position = [], [], 0
+    ours, foreign, position, unit = [], [], 0, np.ones(1)
     while position < len(indices):
         place = bisect_right(register.starts, indices[position]) - 1
         end = register.starts[place] + register.origins[place].count if place >= 0 else 0
@@ -138,7 +138,7 @@ def sorted_by_origin(indices: np.ndarray, cov: Any) -> tuple[list[Inputs], np.nd
             position = int(np.searchsorted(indices, end))
         else:
             # gvar makes a primary even for a number without an error.
-            if gvar_with(0.0, np.ones(1), indices[[position]], cov).var:
+            if gvar_with(0.0, unit, indices[position : position + 1], cov).var:
                 foreign.append(indices[position])
             position += 1
     return ours, np.array(foreign, np.intp)

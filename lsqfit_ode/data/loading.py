@@ -11,7 +11,7 @@ from ..options import Options
 from .conversion import LARGEST, source_of
 from .correlator import Series, is_corr_matrix, is_whole_matrix, read_series, split_times
 from .inputs import Inputs
-from .measurements import Measurements, Path, describe
+from .measurements import Measurements, Path, describe, off_diagonal
 from .shifting import in_standard_form
 from .source import Source
 from .timed import TimedCorrelator
@@ -57,11 +57,12 @@ def load(data: Any, options: Options, large: bool = False) -> Source:
 def series_of(members: dict[Path, Any], options: Options) -> list[Series]:
     """The real parts of each correlator, with the times that our own GVars came with."""
     series: list[Series] = []
+    unscreened = off_diagonal(members)
     for path, member in members.items():
         tdata = options.for_member("tdata", path)
         channel = member.channel if isinstance(member, TimedCorrelator) else None
         if channel is None or tdata is not None:
-            series += read_series(member, path, tdata)
+            series += read_series(member, path, tdata, screened=path not in unscreened)
             continue
         known = {name: getattr(channel, name) for name in ("extent", "ends_in_zero", "warnings")}
         series += [replace(one, **known) for one in read_series(member, path, channel.padded_times)]

@@ -1,6 +1,6 @@
 """The one internal form of the data: plain arrays, which can cross process borders."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -145,6 +145,20 @@ def nest(paths: Sequence[Path], values: Sequence[Any]) -> Any:
             level = level.setdefault(key, {})
         level[path[-1]] = value
     return nested
+
+
+def off_diagonal(paths: Iterable[Path]) -> set[Path]:
+    """The elements (i, j) of a matrix that also has (i, i).
+
+    The diagonal has the clearer signal, so it alone is searched for faults and for slow modes.
+    """
+    given, elements = set(paths), set()
+    for path in given:
+        for place, key in enumerate(path):
+            if isinstance(key, tuple) and len(key) == 2 and key[0] != key[1]:
+                if (*path[:place], (key[0], key[0]), *path[place + 1 :]) in given:
+                    elements.add(path)
+    return elements
 
 
 def describe(path: Path) -> str:

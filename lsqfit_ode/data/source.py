@@ -11,7 +11,16 @@ from scipy.sparse import csr_array
 
 from ..options import Options
 from .gvars import current_cov, linear_gvars
-from .inputs import Inputs, Origin, dependence_of, digest, inputs_for, primaries_of
+from .inputs import (
+    Inputs,
+    Origin,
+    dependence_of,
+    digest,
+    from_slopes,
+    inputs_for,
+    primaries_of,
+    slopes_by,
+)
 from .measurements import Channel, Measurements, nest
 from .timed import with_times
 
@@ -102,10 +111,9 @@ class Source:
 
     def model_part(self, results: np.ndarray) -> np.ndarray:
         """The results with their model errors alone."""
-        part = gv.gvar_factory(self.cov)(gv.mean(results), np.zeros(len(results)))
-        for inputs in self.model_inputs_of(results):
-            part = part + inputs.combined(np.zeros(len(results)), inputs.slopes(results))
-        return part
+        blocks = [inputs.indices for inputs in self.model_inputs_of(results)]
+        primaries = np.concatenate([np.zeros(0, np.intp), *blocks])
+        return from_slopes(gv.mean(results), slopes_by(results, primaries), primaries, self.cov)
 
     def subset(self, channels: list[Channel]) -> "Source":
         gvars = None
