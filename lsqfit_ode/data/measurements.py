@@ -155,9 +155,10 @@ def off_diagonal(paths: Iterable[Path]) -> set[Path]:
     given, elements = set(paths), set()
     for path in given:
         for place, key in enumerate(path):
-            if isinstance(key, tuple) and len(key) == 2 and key[0] != key[1]:
-                if (*path[:place], (key[0], key[0]), *path[place + 1 :]) in given:
-                    elements.add(path)
+            if not isinstance(key, tuple) or len(key) != 2 or key[0] == key[1]:
+                continue
+            if (*path[:place], (key[0], key[0]), *path[place + 1 :]) in given:
+                elements.add(path)
     return elements
 
 
