@@ -76,6 +76,7 @@ class Block:
             levels.append(level)
             if self._may_shift and holds_constant(levels):
                 return levels, []
+        levels = [one for one in levels if not one.solution.terms[one.term].constant]
         if not levels:
             raise _no_signal()
         levels, warnings = with_lightest_marked(levels, thermal)

@@ -5,6 +5,7 @@ T - t. So in its own correlator every level is a normal state, and all are fitte
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from ..data.source import Source
 from ..exceptions import ODEError
 from ..fit.candidates import POOR_FIT
+from ..fit.diagnostics import PLATEAU_SLICES
 from ..fit.fitter import Fitter
 from ..fit.solution import Solution
 from ..fit.windows import FEWEST_SLICES
@@ -36,6 +38,9 @@ RETREAT = 0.75
 RETREATS = 5
 """How often it is cut at most."""
 
+CLEAR_END = 20.0
+"""Signal to noise where the two sides meet. With less, a fit would guess at the other's states."""
+
 NEGLIGIBLE = 1e-6
 """The relative error that stands in for that of exact data."""
 
@@ -59,6 +64,8 @@ class Level:
     solution: Solution
     term: int
     """The level among the states of the solution."""
+    last_time: float
+    """Up to which the fit holds, and no signal from another source shows."""
 
     @property
     def options(self) -> Options:
@@ -75,10 +82,6 @@ class Level:
     @property
     def estimate(self) -> Estimate:
         return Estimate(self.mass, self.error)
-
-    @property
-    def last_time(self) -> float:
-        return float(self.solution.points.axis.time.max())
 
 
 def towers_of(side: Side, vectors: Eigenvectors) -> dict[int, list[int]]:
@@ -138,55 +141,72 @@ def fitted_level(
         sign *= (-1.0) ** round(times[vectors.t0])
         if period := vectors.matrices.period:
             options = replace(options, tp=period * (-1) ** round(abs(period)))
-    kept = len(times)
-    if side.opposing_mass is not None:
-        kept = _before_the_other_side(vectors, state, side.opposing_mass)
-    source = modes.correlator(times[:kept], mean[:kept], noise[:kept])
-    kind, late = Term(family | side.family), LATE_START * (times[vectors.ts] + side.matrices.step)
-    attempts: list[Level] = []
-    for fitter, solution in _fits_in_shrinking_windows(source, options):
-        try:
-            term = _dominant(solution, times[vectors.t0])
-        except ODEError:
-            if not attempts:
-                raise
-            break
-        attempts.append(Level(vectors, state, kind, sign, source, fitter, solution, term))
-        starts_early = solution.points.axis.time.min() <= late or options.tmin is not None
-        if starts_early and _is_sound(attempts[-1]):
-            break
+    clean, kind = _before_the_other_side(side, vectors, state), Term(family | side.family)
+
+    def attempts_on(kept: int, options: Options) -> Iterator[Level]:
+        source = modes.correlator(times[:kept], mean[:kept], noise[:kept])
+        late = LATE_START * (times[vectors.ts] + side.matrices.step)
+        for fitter, solution, term in _fits_in_shrinking_windows(source, options, times[vectors.t0]):
+            window = solution.points.axis.time
+            last = float(min(window.max(), times[clean - 1]))
+            yield (level := Level(vectors, state, kind, sign, source, fitter, solution, term, last))
+            if (window.min() <= late or options.tmin is not None) and _is_sound(level):
+                return
+
+    if _needs_both_sides(side, times[:clean], mean, noise):
+        with suppress(ODEError):
+            both = replace(options, tp=side.extent, symmetric=False)
+            level = _most_precise(list(attempts_on(len(times), both)))
+            if _is_sound(level) and level.solution.terms[level.term].is_level:
+                return level
+    return _most_precise(list(attempts_on(clean, options)))
+
+
+def _most_precise(attempts: list[Level]) -> Level:
     sound = [level for level in attempts if _is_sound(level)] or attempts[:1]
     return min(sound, key=lambda level: level.error)
 
 
-def _before_the_other_side(vectors: Eigenvectors, state: int, mass: float) -> int:
+def _needs_both_sides(side: Side, clean: np.ndarray, mean: np.ndarray, noise: np.ndarray) -> bool:
+    """Whether the other side's signal stands out, and too few times are known to be free of it."""
+    if not side.extent or side.last < clean[-1]:
+        return False
+    too_few = side.opposing_mass is None or (clean > (side.options.tmin or 0)).sum() < PLATEAU_SLICES
+    return bool(too_few and (np.abs(mean[-2:]) > CLEAR_END * np.linalg.norm(noise[-2:], axis=1)).any())
+
+
+def _before_the_other_side(side: Side, vectors: Eigenvectors, state: int) -> int:
     """The number of times at which the signal from the other source is lost in the errors.
 
     At the last time that signal is at most the correlator and its error, and it falls from there
-    with at least this mass.
+    with at least the opposing mass.
     """
     times, (mean, noise) = vectors.matrices.times, (part[state] for part in vectors.optimised)
+    if side.opposing_mass is None:
+        return len(times)
     errors = np.hypot(np.linalg.norm(noise, axis=1), NEGLIGIBLE * mean)
     at_end = (np.abs(mean) + errors)[-2:].max()
-    bound = at_end * np.exp(-mass * (times[-1] - times))
-    return max(int(np.logical_and.accumulate(bound < errors / 2).sum()), vectors.ts + 2)
+    bound = at_end * np.exp(-side.opposing_mass * (times[-1] - times))
+    clean = int(np.logical_and.accumulate(bound < errors / 2).sum())
+    return min(max(clean, vectors.ts + 2), len(times))
 
 
 def _fits_in_shrinking_windows(
-    source: Source, options: Options
-) -> Iterator[tuple[Fitter, Solution]]:
-    """Lower tmax and refit: what is left of lighter levels grows with t."""
+    source: Source, options: Options, t0: float
+) -> Iterator[tuple[Fitter, Solution, int]]:
+    """Each with its level. Lower tmax and refit: what is left of lighter levels grows with t."""
     data = source.measurements
     first = data.channels[0].times[0]
     for attempt in range(1 + RETREATS if options.tmax is None else 1):
         try:
             fitter = Fitter(data, None, options)
             solution = fitter.solution()
+            term = _dominant(solution, t0)
         except ODEError:
             if attempt == 0:
                 raise
             return
-        yield fitter, solution
+        yield fitter, solution, term
         slices = int(RETREAT * (solution.points.axis.time.max() - first) / data.step)
         if slices <= FEWEST_SLICES:
             return

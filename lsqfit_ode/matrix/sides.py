@@ -29,6 +29,8 @@ class Side:
     """The data is this times `matrices`."""
     options: Options
     """For the fit of a correlator that is made of `matrices`."""
+    extent: float
+    """The period if another source has a signal of its own, or else zero."""
     opposing_mass: float | None = None
     """The lightest that comes from the other source, if its signal sets in at the end."""
 
@@ -48,7 +50,7 @@ def sides_of(whole: WholeMatrix, options: Options, shift: bool = False) -> list[
         mirrored = True if matrices.period else None
         of_fit = replace(window, tp=matrices.period or None, symmetric=mirrored)
         block = BlockMatrices(matrices, 1, whole.excluded)
-        return Side(block, family, sign, of_fit)
+        return Side(block, family, sign, of_fit, whole.two_sided)
 
     window = Options(
         tmin=options.tmin,
