@@ -146,7 +146,9 @@ def fitted_level(
     def attempts_on(kept: int, options: Options) -> Iterator[Level]:
         source = modes.correlator(times[:kept], mean[:kept], noise[:kept])
         late = LATE_START * (times[vectors.ts] + side.matrices.step)
-        for fitter, solution, term in _fits_in_shrinking_windows(source, options, times[vectors.t0]):
+        for fitter, solution, term in _fits_in_shrinking_windows(
+            source, options, times[vectors.t0]
+        ):
             window = solution.points.axis.time
             last = float(min(window.max(), times[clean - 1]))
             yield (level := Level(vectors, state, kind, sign, source, fitter, solution, term, last))
@@ -171,8 +173,12 @@ def _needs_both_sides(side: Side, clean: np.ndarray, mean: np.ndarray, noise: np
     """Whether the other side's signal stands out, and too few times are known to be free of it."""
     if not side.extent or side.last < clean[-1]:
         return False
-    too_few = side.opposing_mass is None or (clean > (side.options.tmin or 0)).sum() < PLATEAU_SLICES
-    return bool(too_few and (np.abs(mean[-2:]) > CLEAR_END * np.linalg.norm(noise[-2:], axis=1)).any())
+    too_few = (
+        side.opposing_mass is None or (clean > (side.options.tmin or 0)).sum() < PLATEAU_SLICES
+    )
+    return bool(
+        too_few and (np.abs(mean[-2:]) > CLEAR_END * np.linalg.norm(noise[-2:], axis=1)).any()
+    )
 
 
 def _before_the_other_side(side: Side, vectors: Eigenvectors, state: int) -> int:
