@@ -9,7 +9,7 @@ import inspect
 import typing
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, is_dataclass
 from functools import partial, wraps
 from typing import Any
 
@@ -218,12 +218,14 @@ def _exhausted(result: Any) -> Any:
 
 
 def _same(a: Any, b: Any) -> bool:
-    """Objects that are not plain values are the same only if they are one."""
+    """Objects that are neither plain values nor records of them are the same only if they are one."""
     if a is b:
         return True
     if isinstance(a, list | tuple) and isinstance(b, list | tuple):
         return len(a) == len(b) and all(map(_same, a, b))
     if isinstance(a, Mapping) and isinstance(b, Mapping):
         return _same(list(a.items()), list(b.items()))
+    if is_dataclass(a) and type(a) is type(b) and type(a).__eq__ is not object.__eq__:
+        return all(_same(getattr(a, each.name), getattr(b, each.name)) for each in fields(a))
     plain_values = str | int | float | np.generic | np.ndarray
     return isinstance(a, plain_values) and isinstance(b, plain_values) and np.array_equal(a, b)

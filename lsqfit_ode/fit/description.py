@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..data.measurements import Channel, Measurements, Path, nest
+from ..data.measurements import Measurements, Path, nest
 from ..data.points import window_limits
 from ..exceptions import to_report
 from ..ode.axis import Axis
@@ -63,7 +63,7 @@ class Description:
             axis=points.axis.take(np.concatenate(points.axis.members)),
             paths=grouping.paths,
             channel_of=grouping.channel_of,
-            data_times=tuple(padded_times(channel, data.step) for channel in data.channels),
+            data_times=tuple(channel.padded_times for channel in data.channels),
             srcs=grouping.srcs if solution.factorised else None,
             pairs=grouping.pairs if solution.factorised else None,
             start=solution.start,
@@ -111,11 +111,6 @@ def member_at(nested: Any, path: Path) -> Any:
     for key in path:
         nested = nested[key]
     return nested
-
-
-def padded_times(channel: Channel, step: float) -> np.ndarray:
-    before, after = channel.padding
-    return channel.times[0] + step * np.arange(-before, len(channel.times) + after)
 
 
 def _covariance_text(solution: Solution) -> str | None:
