@@ -218,7 +218,7 @@ def _exhausted(result: Any) -> Any:
 
 
 def _same(a: Any, b: Any) -> bool:
-    """Objects that are neither plain values nor records of them are the same only if they are one."""
+    """Objects other than plain values and records of them are the same only if they are one."""
     if a is b:
         return True
     if isinstance(a, list | tuple) and isinstance(b, list | tuple):

@@ -18,6 +18,10 @@ def _same_options(data: Any, options: Any) -> tuple[Any, list[str]]:
     return options, []
 
 
+def _all_masses(masses: Any) -> int:
+    return len(masses.times)
+
+
 RULES: dict[str, Rule] = {
     # fit/objections.py
     "runaway_mass": Function("objections.runaway"),
@@ -95,8 +99,32 @@ RULES: dict[str, Rule] = {
     "events_as_configurations": Function("events_as_configurations"),
     "misplaced_source": Function("source_warnings"),
     "sharing_warnings": Function("sharing_warnings"),
-    # matrix/levels.py and matrix/plateaus.py
+    # matrix/
     "dominant_state": Threshold("levels.DOMINANT", 0, pure=True),
     "sound_level": Function("levels._is_sound", off=True),
-    "levels_apart": Threshold("LEVELS_APART", inf),
+    "retreats": Threshold("levels.RETREATS", 0),
+    "late_start": Threshold("levels.LATE_START", inf),
+    "both_sides": Function("levels._needs_both_sides"),
+    "levels_apart": Function("numbering._is_rough_beside"),
+    "mixing_margin": Threshold("MIXING_MARGIN", 0),
+    "moving_frame": Threshold("MOVING_FRAME", inf, pure=True),
+    "element_warnings": Function("checks.element_warnings"),
+    "missed_slices": Function("checks._missed_slices"),
+    # matrix/plateaus.py and matrix/plateau_fit.py: the GEVP's average over plateaus
+    "likeness_of_vectors": Threshold("LEAST_LIKENESS", 0),
+    "bend_of_plateau": Function("_before_the_bend", instead=_all_masses),
+    "slowest_decay": Threshold("SLOWEST_DECAY", 0, pure=True),
+    "largest_model_error": Threshold("LARGEST_MODEL_ERROR", inf),
+    "cost_of_cut_point": Threshold("COST_OF_A_CUT_POINT", 2.0),
+    "correction_to_plateau": Threshold("CORRECTION_WIDTH", 0),
+    # average/
+    "earlier_window": Threshold("EARLIER_WINDOWS", 0),
+    "later_windows": Function("towers._converged"),
+    "level_is_shown": Threshold("towers.SHOWN", 0),
+    "level_is_determined": Threshold("towers.DETERMINED", inf),
+    "parity_partners": Function("_may_hide_partners"),
+    "ending_towers": Threshold("tower_prior.ENDING", 0),
+    "either_sign": Threshold("EITHER_SIGN", 0),
+    "hidden_in_noise": Threshold("HIDDEN_IN_NOISE", 0),
+    "further_thermal_term": Threshold("FURTHER_THERMAL_CHANCE", 0),
 }

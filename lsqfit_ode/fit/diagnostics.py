@@ -116,7 +116,7 @@ def _no_room(chosen: Candidate, widest: int, slices: int | None) -> list[str]:
             f"{len(chosen.terms)} found, which may stand for several; widen the window, or add "
             "other operators"
         ]
-    sharp = len(tower) > 1 and chosen.resolution > SHARP
+    sharp = sum(chosen.terms[index].is_level for index in tower) > 1 and chosen.resolution > SHARP
     if slices is not None and slices < PLATEAU_SLICES and not sharp:
         text = (
             f"too few time slices: {slices} points above the noise cannot show that excited states "
@@ -134,7 +134,7 @@ def _instabilities(
     if chosen.terms[ground].constant:
         return
     mass, error = chosen.masses[ground], chosen.mass_errors[ground]
-    advice = "look at scan(data), and quote model_average(data) at most"
+    advice = "look at scan(data), and add samples or other operators"
     for c in [c for c in rivals if c.terms[c.ground].is_level]:
         apart = abs(c.masses[c.ground] - mass) / max(error, c.mass_errors[c.ground], TINY)
         # A fit that lacks a state is expected to lie high.

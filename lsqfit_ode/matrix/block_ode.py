@@ -87,9 +87,8 @@ class Eigenvectors:
     @cached_property
     def _numbered(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         values, left, right = self.solved_at(self.ts)
-        scatter = np.linalg.norm(self._diagonal_noise(self.t0, left, right), axis=1)
         # A direction of pure noise can have any eigenvalue, and must not lead.
-        order = np.lexsort((-values, scatter > 1 / (LEAST_PIVOT + 1)))
+        order = np.lexsort((-values, self._are_noise(left, right)))
         first = (right @ self.matrices.mean[self.t0][self.rows[0]])[:, None]
         phase = np.where(first == 0, 1, first.conj() / (np.abs(first) + TINY))
         return values[order], (left * phase)[order], (right * phase)[order]
@@ -113,6 +112,29 @@ class Eigenvectors:
         """The correlators u† H(t) v as state × time, and their fluctuations."""
         mean, noise = self.matrices.projected(self.duals, self.vectors)
         return mean.real, noise.real
+
+    def _are_noise(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        scatter = np.linalg.norm(self._diagonal_noise(self.t0, left, right), axis=1)
+        return scatter > 1 / (LEAST_PIVOT + 1)
+
+    @property
+    def are_noise(self) -> np.ndarray:
+        """For each state, whether its correlator is lost in the errors even at t0."""
+        return self._are_noise(self.duals, self.vectors)
+
+    def decay(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each state, -ln|λ(t)| / (t - t0) and the sign of λ(t) = u† H(t) v.
+
+        That is taken at ts, or earlier if the signal ends before: an eigenvalue that is lost in the
+        noise says nothing of the state's place. Only odd t - t0 show an oscillation.
+        """
+        mean, noise = self.optimised
+        oscillates = self.alternating(LEAST_PIVOT).any()
+        times = np.arange(self.t0 + 1, self.ts + 1, 2 if oscillates else 1)
+        is_clear = np.abs(mean[:, times]) > LINEAR_SIGNAL * np.linalg.norm(noise[:, times], axis=2)
+        last = times[np.maximum(np.logical_and.accumulate(is_clear, axis=1).sum(axis=1) - 1, 0)]
+        values = mean[np.arange(len(mean)), last]
+        return -np.log(np.abs(values) + TINY) / (last - self.t0), np.sign(values)
 
     def alternating(self, significance: float) -> np.ndarray:
         """For each state, whether its correlator has changed sign one step after t0."""

@@ -87,14 +87,15 @@ class Level:
 def towers_of(side: Side, vectors: Eigenvectors) -> dict[int, list[int]]:
     """The eigenvectors of the normal and of the oscillating states, each lightest first."""
     alternates = vectors.alternating(LEAST_PIVOT if side.options.oscillating else LINEAR_SIGNAL)
-    towers = {NORMAL: np.flatnonzero((vectors.values > 0) & ~alternates).tolist()}
+    rates, signs = vectors.decay()
+    lightest_first = np.lexsort((rates, vectors.are_noise)).tolist()
+    towers = {NORMAL: [k for k in lightest_first if signs[k] > 0 and not alternates[k]]}
     times, allowed = side.matrices.times, side.options.oscillating is not False
     axis = Axis(
         np.zeros(len(times), int), times, np.array([side.options.tp or 0]), side.matrices.step
     )
     if allowed and OSCILLATING in axis.families:
-        oscillating = np.flatnonzero((vectors.values < 0) & alternates)
-        towers[OSCILLATING] = oscillating[np.argsort(vectors.values[oscillating])].tolist()
+        towers[OSCILLATING] = [k for k in lightest_first if signs[k] < 0 and alternates[k]]
     return towers
 
 

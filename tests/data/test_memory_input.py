@@ -135,7 +135,7 @@ def test_missing_slices_at_the_ends():
         assert_ground_state(spectrum)
 
 
-@pytest.mark.filterwarnings("ignore:the data holds a constant term")
+@pytest.mark.filterwarnings("ignore:the data shows no level")
 @pytest.mark.parametrize("data", [np.full(T, 2.0), noisy(np.full(T, 2.0))], ids=["exact", "noisy"])
 def test_a_constant(data):
     spectrum = ode.initial_fit(data, tp=None)

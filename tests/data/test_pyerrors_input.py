@@ -227,7 +227,7 @@ def test_refusals():
         (pe.Corr([*obs[:5], None, *obs[6:]]), "t = 5"),
         (observables({"A": broken}), "t = 7"),
         ([*obs[:-1], 1.0], f"t = {T - 1}"),
-        ({"a": matrix, "b": pe.Corr(obs)}, "on its own"),
+        ({"a": matrix, "b": pe.Corr(obs)}, "analyse it alone"),
         ({"a": obs, "b": chain(50)}, "one form"),
         (obs[0], "give GVars by time"),
     ]:

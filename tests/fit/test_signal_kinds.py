@@ -106,10 +106,8 @@ def test_exact_data(kind):
 def test_noisy_data(kind):
     parity, signals = KINDS[kind]
     data = samples(correlator(parity, signals), seed=2)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "the data holds a constant term")
-        spectrum = ode.initial_fit(data, **({"tp": None} if "open" in kind else {}))
-        refined = spectrum.refine().spectrum
+    spectrum = ode.initial_fit(data, **({"tp": None} if "open" in kind else {}))
+    refined = spectrum.refine().spectrum
     for result in (spectrum, refined):
         for found, truth in compared(result, signals):
             assert np.isfinite(found.sdev)

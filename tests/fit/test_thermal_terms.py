@@ -1,5 +1,7 @@
 """A faint light root stays in the model, and is no level unless the data establishes it."""
 
+import re
+
 import gvar as gv
 import numpy as np
 import pytest
@@ -91,7 +93,8 @@ def test_a_doubtful_term_gets_both_readings_and_the_user_decides(noise, ground):
     with pytest.warns(ode.ODEWarning, match="thermal=True") as caught:
         result = ode.initial_fit(samples, tp=None)
     assert pull(result.levels[0], ground) < 3.5
-    assert f"{result.masses[1].mean:.4g}" in str(caught[0].message)
+    quoted = [float(number) for number in re.findall(r"\d\.\d+", str(caught[0].message))]
+    assert any(number == pytest.approx(result.masses[1].mean, abs=5e-4) for number in quoted)
     assert pull(ode.initial_fit(samples, tp=None, thermal=True).levels[0], 0.4) < 3.5
     as_level = quietly(ode.initial_fit, samples, tp=None, thermal=False)
     assert not as_level.thermal

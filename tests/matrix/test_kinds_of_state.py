@@ -121,6 +121,12 @@ def test_a_result_that_is_not_that_of_the_elements_draws_a_warning(other_data, w
     assert len(checked.warnings) == 1 and warning in checked.warnings[0]
 
 
+def test_an_eigenvalue_in_the_noise_does_not_push_a_level_out():
+    """The fourth state's eigenvalue at ts is noise, and happens to exceed the third's."""
+    levels = ode.model_average(sampled(mirrored(Z[:3], MASSES))).levels
+    assert len(levels) == 3 and max(map(pull, levels, MASSES)) < 3 and levels[2].sdev < 0.02
+
+
 def test_an_uncertain_factor_reaches_the_overlaps_but_not_the_masses():
     data, factor = ode.to_gvars(sampled(mirrored(Z[:3], MASSES))), gv.gvar(1, 0.3)
     bare, scaled = ode.gevp(data), ode.gevp({key: factor * c for key, c in data.items()})
