@@ -119,6 +119,7 @@ RULES: dict[str, Rule] = {
     "correction_to_plateau": Threshold("CORRECTION_WIDTH", 0),
     # average/
     "earlier_window": Threshold("EARLIER_WINDOWS", 0),
+    "gap_among_two_hadrons": Function("_gap_among_two_hadrons"),
     "later_windows": Function("towers._converged"),
     "level_is_shown": Threshold("towers.SHOWN", 0),
     "level_is_determined": Threshold("towers.DETERMINED", inf),

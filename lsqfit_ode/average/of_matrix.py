@@ -1,7 +1,7 @@
 """The average of a whole matrix, level by level."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,7 +47,8 @@ def average_of_block(block: Block, method: str, known: GapPriors) -> ModelAverag
     for index, level in enumerate(block.all_levels):
         if level.kind in ended:
             continue
-        part = average_of_one(level, method, known)
+        gap = _gap_among_two_hadrons(block, level)
+        part = average_of_one(level, method, replace(known, from_matrix=gap))
         term = _place_of(level, part)
         mass = part._results[term]
         too_wide = bool(parts) and mass.sdev > LARGEST_RELATIVE_ERROR * mass.mean
@@ -66,6 +67,20 @@ def average_of_block(block: Block, method: str, known: GapPriors) -> ModelAverag
     return average_result(
         description, results, models, block.source, block.options, averaging, lambda: None
     )
+
+
+def _gap_among_two_hadrons(block: Block, level: Level) -> float | None:
+    """The likely gap to what contaminates the level, where a thermal term betrays moving hadrons.
+
+    Their levels lie close and go on beyond the basis, and a thermal term that is free to move
+    hides them from the fit. The gap lies between that to the next level, which the eigenvector
+    removes only in part, and that to the first one beyond the basis: we take the geometric mean.
+    """
+    masses = np.array([one.mass for one in block.levels])
+    if block.shift or not block.has_thermal_term or level.kind != Term() or len(masses) < 2:
+        return None
+    above = np.append(masses[masses > level.mass], masses[-1] + np.diff(masses).mean())
+    return float(np.sqrt((above[0] - level.mass) * (above[-1] - level.mass)))
 
 
 def _place_of(level: Level, average: ModelAverage) -> int:

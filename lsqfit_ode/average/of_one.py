@@ -61,7 +61,7 @@ def average_of_one(problem: Problem | Level, method: str, known: GapPriors) -> M
         if fitter.prepared.assumed_noise is not None:
             reason = "the data has no errors"
         if reason is not None:
-            if known != GapPriors():
+            if known.gap or known.spacing:
                 fit = fit.warned(f"the average has no use for gap and spacing, since {reason}")
             return _over_windows(problem, fit, [f"averaged over windows, since {reason}"])
         assert fitter.prepared.setup is not None

@@ -139,6 +139,9 @@ class GapPriors:
     gap: Estimate | None = None
     spacing: Estimate | None = None
     faint_chance: float = FAINT_CHANCE
+    from_matrix: float | None = None
+    """For an optimised correlator: a first gap that the other levels of its matrix suggest. It
+    serves where the correlator alone suggests a wider one."""
 
 
 @dataclass(frozen=True)
@@ -211,7 +214,8 @@ def tower_prior(fit: Solution, count: int, known: GapPriors) -> TowerPrior:
     # The first three dimensions of the sequence pick among the alternatives.
     uniform = _sobol(count, 3 + factor.shape[1])
     either_sign, ends = uniform[:, :1] < EITHER_SIGN, uniform[:, :1] > 1 - ENDING
-    chance = max(ground.hiding.chance, EVEN_ODDS if known.gap else known.faint_chance)
+    has_gap = known.gap or known.from_matrix
+    chance = max(ground.hiding.chance, EVEN_ODDS if has_gap else known.faint_chance)
     hidden = (uniform[:, 1:2] < chance) & ~ends
     # It is most even in its first dimensions, so the lightest gaps and sizes get the next ones.
     priority = np.tile(np.where(rank, rank, states), 1 + len(rows))[varies]
@@ -329,10 +333,13 @@ class _Tower:
         self.step_cov = block_diag(0.0 if self.term.constant else HEAD_WIDTH**2, gaps)
         beside_hidden = self._hidden | np.roll(self._hidden, 1)
         self.hidden_steps = np.where(beside_hidden, np.log(self.hiding.gap), 0.0)
-        if known.gap is not None:
+        gap = known.gap
+        if known.from_matrix is not None and known.from_matrix < self.spacing:
+            gap = known.from_matrix, COMMON_GAP_WIDTH * known.from_matrix
+        if gap is not None:
             self.step_cov[1] = self.step_cov[:, 1] = self.hidden_steps[1] = 0
-            self.log_steps[1] = np.log(known.gap[0])
-            self.step_cov[1, 1] = (known.gap[1] / known.gap[0]) ** 2
+            self.log_steps[1] = np.log(gap[0])
+            self.step_cov[1, 1] = (gap[1] / gap[0]) ** 2
             self.fitted_steps[1:] = np.nan
 
     def _set_sizes(self, amplitudes: np.ndarray, errors: np.ndarray, one_sign: np.ndarray) -> None:

@@ -179,12 +179,14 @@ def _slices_cut_from_start(data: Measurements, channel: Channel) -> int:
         return 0
     if not _rise_at_end(data, channel)[0]:
         return 0
-    asymmetry = [
-        min(_asymmetry(data, channel, sign * (count - cut)) for sign in (1, -1))
-        for cut in range(count // 2)
-    ]
-    cut = int(np.argmin(asymmetry))
-    return cut if asymmetry[cut] <= 1 < asymmetry[0] else 0
+
+    def asymmetry(cut: int) -> float:
+        return min(_asymmetry(data, channel, sign * (count - cut)) for sign in (1, -1))
+
+    if asymmetry(0) <= 1:
+        return 0
+    cut = min(range(count // 2), key=asymmetry)
+    return cut if asymmetry(cut) <= 1 else 0
 
 
 def _period_of(data: Measurements, channel: Channel, options: Options) -> tuple[float | None, bool]:

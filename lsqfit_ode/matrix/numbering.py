@@ -10,9 +10,6 @@ from scipy.special import ndtr
 
 from ..ode.tolerances import TINY
 
-ROUGH_MASS = 0.05
-"""The relative error from which a mass is an effective one, and its error is not Gaussian."""
-
 FAR_WIDER = 4.0
 """The ratio of two errors, from which the level with the larger says nothing about the other."""
 
@@ -31,8 +28,7 @@ class Estimate(NamedTuple):
 
 
 def _is_rough_beside(level: Estimate, other: Estimate) -> bool:
-    is_rough, other_is_rough = (one.sdev > ROUGH_MASS * one.mean for one in (level, other))
-    return is_rough and not other_is_rough and level.sdev > FAR_WIDER * other.sdev
+    return level.sdev > FAR_WIDER * other.sdev
 
 
 def stands_apart(level: Estimate, lower: Sequence[Estimate]) -> bool:

@@ -14,11 +14,14 @@ from .block import Block
 from .block_ode import Eigenvectors
 from .elements import WholeMatrix
 from .levels import LARGEST_RELATIVE_ERROR, Level, fitted_level
-from .numbering import ROUGH_MASS, stands_apart
+from .numbering import stands_apart
 from .plateaus import LARGEST_MODEL_ERROR, Plateau, Window, plateau_of
 from .principal import Principal
 from .reference_times import reference_vectors
 from .sides import sides_of
+
+ROUGH_MASS = 0.05
+"""The relative error from which a mass is an effective one, and its error is not Gaussian."""
 
 
 class Plateaus(NamedTuple):
