@@ -1,7 +1,7 @@
 """Switch off special rules of the package, one at a time, and see what is lost.
 
     python benchmarks/rules.py --list
-    python benchmarks/rules.py twins late_light_states --trials 100 --families standard
+    python benchmarks/rules.py runaway_mass late_light_states --trials 100 --families standard
     python benchmarks/rules.py --set LOOSE_POLE=inf --families both_signs --no-real
     python benchmarks/rules.py --off fit.objections.object_to_late_light_states
     python benchmarks/rules.py --all --trials 30 --methods model_average initial_fit gevp

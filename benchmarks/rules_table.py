@@ -26,7 +26,6 @@ RULES: dict[str, Rule] = {
     # fit/objections.py
     "runaway_mass": Function("objections.runaway"),
     "merged_states": Function("has_merged_states"),
-    "twins": Threshold("TWINS", 0, pure=True),
     "unfounded_state": Function("objections._unfounded"),
     "fluke_at_head_of_tower": Threshold("FLUKE_FALSE_ALARM", 1, pure=True),
     "late_light_states": Function("object_to_late_light_states", only_objects=True),
@@ -38,7 +37,6 @@ RULES: dict[str, Rule] = {
     "widest_error": Threshold("WIDEST_ERROR", inf, pure=True),
     "sharp_spectrum": Threshold("candidates.SHARP", inf, pure=True),
     # fit/orders.py
-    "restart_from_scratch": Function("_mend_with_plain_solution"),
     "restart_of_lower_order": Function("_mend_lower_order"),
     # fit/search.py and fit/exotics.py
     "evidence_for_oscillation": Function("search._require_evidence", only_objects=True),
@@ -105,16 +103,14 @@ RULES: dict[str, Rule] = {
     "retreats": Threshold("levels.RETREATS", 0),
     "late_start": Threshold("levels.LATE_START", inf),
     "both_sides": Function("levels._needs_both_sides"),
-    "levels_apart": Function("numbering._is_rough_beside"),
+    "levels_apart": Function("numbering._is_remnant"),
     "mixing_margin": Threshold("MIXING_MARGIN", 0),
     "moving_frame": Threshold("MOVING_FRAME", inf, pure=True),
     "element_warnings": Function("checks.element_warnings"),
     "missed_slices": Function("checks._missed_slices"),
     # matrix/plateaus.py and matrix/plateau_fit.py: the GEVP's average over plateaus
-    "likeness_of_vectors": Threshold("LEAST_LIKENESS", 0),
     "bend_of_plateau": Function("_before_the_bend", instead=_all_masses),
     "slowest_decay": Threshold("SLOWEST_DECAY", 0, pure=True),
-    "largest_model_error": Threshold("LARGEST_MODEL_ERROR", inf),
     "cost_of_cut_point": Threshold("COST_OF_A_CUT_POINT", 2.0),
     "correction_to_plateau": Threshold("CORRECTION_WIDTH", 0),
     # average/

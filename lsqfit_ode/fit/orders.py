@@ -1,13 +1,12 @@
 """The ODE solved in every window, order after order, for as long as another root pays."""
 
 import numpy as np
-from scipy.special import chdtrc
 
 from ..ode.axis import BACKWARD, NORMAL, OSCILLATING
 from ..ode.basis import Term
 from ..ode.iteration import FIRST_DAMPING, Iteration, Solutions, by_root
 from ..ode.linalg import finite, solve_gram
-from .candidates import POOR_FIT, STATE_FALSE_ALARM, Candidate
+from .candidates import Candidate
 from .constrained import SEARCH_RELATIVE_TOLERANCE, SEARCH_ROUNDS, SEARCH_TOLERANCE
 from .scoring import FitsTried
 
@@ -46,7 +45,6 @@ def solve_orders(fits_tried: FitsTried, highest: int) -> None:
                 _plain_solution(fits_tried, iteration, solved.window, order),
             )
         if order > 1:
-            _mend_with_plain_solution(fits_tried, iteration, solved)
             _mend_lower_order(fits_tried, iteration, solved)
         going = []
         for row, candidate in enumerate(_candidates(fits_tried, iteration, solved)):
@@ -67,20 +65,6 @@ def _plain_solution(
 ) -> Solutions:
     sdev = np.hypot(fits_tried.points.sdev, fits_tried.points.error_floor)
     return iteration.evaluate(windows, iteration.plain_roots(windows, order, sdev))
-
-
-def _mend_with_plain_solution(
-    fits_tried: FitsTried, iteration: Iteration, solved: Solutions
-) -> None:
-    """Where the fit is poor and the new root has not helped, solve this order from scratch."""
-    order, sizes = solved.roots.shape[1], np.array(fits_tried.sizes)[solved.window]
-    width = 1 + iteration.axis.channels
-    gains = [fits_tried.lowest_chi2(size, order) for size in sizes] - solved.chi2
-    stuck = chdtrc(width, np.maximum(gains, 0) / fits_tried.overconfidence) > STATE_FALSE_ALARM
-    rows = np.flatnonzero(stuck & (chdtrc(sizes - order * width, solved.chi2) < POOR_FIT))
-    if len(rows):
-        start = _plain_solution(fits_tried, iteration, solved.window[rows], order)
-        solved.improve(rows, iteration.iterate(start, *_SEARCH))
 
 
 def _mend_lower_order(fits_tried: FitsTried, iteration: Iteration, solved: Solutions) -> None:

@@ -14,14 +14,11 @@ from .block import Block
 from .block_ode import Eigenvectors
 from .elements import WholeMatrix
 from .levels import LARGEST_RELATIVE_ERROR, Level, fitted_level
-from .numbering import stands_apart
-from .plateaus import LARGEST_MODEL_ERROR, Plateau, Window, plateau_of
+from .numbering import ROUGH_MASS, stands_apart
+from .plateaus import Plateau, Window, plateau_of
 from .principal import Principal
 from .reference_times import reference_vectors
 from .sides import sides_of
-
-ROUGH_MASS = 0.05
-"""The relative error from which a mass is an effective one, and its error is not Gaussian."""
 
 
 class Plateaus(NamedTuple):
@@ -100,8 +97,6 @@ class PlateauSearch:
             modes, count = self._whole.modes, self.sample_count
             plateau = plateau_of(principal, state, window, modes, count, thermal)
             if plateau is None or plateau.mass <= 0:
-                break
-            if levels and plateau.model_error > LARGEST_MODEL_ERROR * plateau.mass:
                 break
             if not stands_apart(plateau.estimate, [level.estimate for level in levels]):
                 break

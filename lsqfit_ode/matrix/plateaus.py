@@ -12,14 +12,8 @@ from .numbering import Estimate
 from .plateau_fit import EffectiveMasses, fit_plateau
 from .principal import Principal, ratio_masses
 
-LEAST_LIKENESS = 0.6
-"""A plateau ends where the squared overlap of its eigenvector with that at ts falls below this."""
-
 SHORTEST_PLATEAU = 3
 """Effective masses: two for the plateau and its correction, and one to check them."""
-
-LARGEST_MODEL_ERROR = 0.5
-"""Over the mass. Beyond it an excited state has no plateau, nor any above it."""
 
 DECAY_RATES = np.geomspace(0.25, 4, 9)
 """Of the approach to a plateau, over the gap to the states above the basis."""
@@ -106,7 +100,6 @@ def _effective_masses(
     relative = [np.nan_to_num(change / values[:, None], posinf=1, neginf=1) for change in changes]
 
     clear = np.linalg.norm(np.hstack(relative[:2]), axis=1) < 1 / LINEAR_SIGNAL
-    clear &= principal.likeness[state] > LEAST_LIKENESS
     slack = TIME_TOLERANCE * principal.matrices.step
     kept = np.flatnonzero((times[:-1] >= window.first - slack) & (times[1:] <= window.last + slack))
     kept = kept[

@@ -18,15 +18,13 @@ class Principal:
         self.reference, self.matrices = reference, reference.matrices
         count, length = len(reference.rows), len(self.matrices.times)
         duals = reference.vectors.conj() @ self.matrices.mean[reference.t0]
-        self.values, self.likeness = np.ones((2, count, length))
-        """The second is the squared overlap of each vector with that at ts."""
+        self.values = np.ones((count, length))
         self._vectors = np.repeat(reference.vectors[:, None], length, axis=1)
         for time in set(range(length)) - {reference.t0}:
             values, _, vectors = reference.solved_at(time)
             overlaps = np.abs(duals @ vectors.T) ** 2
-            states, order = linear_sum_assignment(-overlaps)
+            _, order = linear_sum_assignment(-overlaps)
             self.values[:, time], self._vectors[:, time] = values[order], vectors[order]
-            self.likeness[:, time] = overlaps[states, order]
         self.masses, self.slopes = ratio_masses(
             self.values, self.matrices.times, self.matrices.period
         )

@@ -63,8 +63,10 @@ def test_plateau_error_matches_the_scatter_of_ensembles():
         ode.gevp(noisy_matrix(exact, 0.03, 100, seed, growth=0.1), t0=2, tp=32).masses[:2]
         for seed in range(40)
     ]
-    pulls = (gv.mean(found) - MASSES[:2]) / gv.sdev(found)
-    assert (np.mean(np.abs(pulls) < 2, axis=0) >= 0.9).all()
+    both = [masses for masses in found if len(masses) == 2]
+    pulls = (gv.mean(both) - MASSES[:2]) / gv.sdev(both)
+    # A level that is not reported counts as a miss.
+    assert (np.sum(np.abs(pulls) < 2, axis=0) >= 0.9 * len(found)).all()
     assert (np.std(pulls, axis=0) > 0.4).all()
     assert (np.abs(np.median(pulls, axis=0)) < 0.6).all()
 

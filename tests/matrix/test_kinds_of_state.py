@@ -135,9 +135,9 @@ def test_an_uncertain_factor_reaches_the_overlaps_but_not_the_masses():
     assert overlap.partialsdev(factor) == pytest.approx(0.15 * overlap.mean, rel=1e-6)
 
 
-@pytest.mark.parametrize("trial", [5, 30, 32])
+@pytest.mark.parametrize("trial", [1_000_005, 1_000_030, 1_000_032, 9_000_091])
 def test_a_rough_excited_level_does_not_widen_the_ground_state(trial):
-    samples = ensemble("smearing_matrix", 1_000_000 + trial).samples
+    samples = ensemble("smearing_matrix", trial).samples
     alone = quietly(ode.model_average, samples[:, -1, -1]).levels[0]
     assert quietly(ode.model_average, samples).levels[0].sdev < 1.5 * alone.sdev
 

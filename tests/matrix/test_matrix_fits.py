@@ -82,6 +82,13 @@ def test_a_failure_to_factorise_is_reported(noise, scaled):
     assert spectrum.masses[0].mean == pytest.approx(MASSES[0], abs=1e-3)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_two_states_of_one_mass_do_not_hide_a_wrong_normalisation(seed):
+    data = noisy_matrix(exact_matrix(range(20)), 0.01, 200, seed)
+    with pytest.warns(ode.ODEWarning, match="do not factorise"):
+        ode.initial_fit({**data, "SS": 2 * data["SS"]})
+
+
 @pytest.mark.filterwarnings("ignore::lsqfit_ode.ODEWarning")
 @pytest.mark.parametrize("convert", [dict, gv.dataset.avg_data])
 def test_more_points_than_configurations(convert):
