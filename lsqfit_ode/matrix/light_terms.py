@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..exceptions import WarningText
-from ..fit.thermal import FAINT_AMPLITUDE, LIGHT_TERM, LightTerm, light_term, marked
+from ..fit.thermal import FAINT_AMPLITUDE, FLAT_TERM, LIGHT_TERM, LightTerm, light_term, marked
 from ..ode.axis import Axis
 from ..ode.tolerances import TINY
 from .directions import sink_direction, source_direction
@@ -25,7 +25,9 @@ COMPARED_LEVELS = 6
 def holds_constant(levels: list[Level]) -> bool:
     """Whether the fits show a constant that cannot be the thermal term of a moving frame."""
     ground = levels[0]
-    if ground.solution.terms[ground.term].constant:
+    axis = ground.solution.points.axis
+    is_flat = axis.mirrored and ground.mass * axis.extent < FLAT_TERM
+    if is_flat or ground.solution.terms[ground.term].constant:
         return True
     if len(levels) > 1 and ground.mass < MOVING_FRAME * levels[1].mass:
         # What is left of the levels makes a constant with an eigenvector of its own decay a little.

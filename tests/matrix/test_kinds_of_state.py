@@ -127,6 +127,12 @@ def test_an_eigenvalue_in_the_noise_does_not_push_a_level_out():
     assert len(levels) == 3 and max(map(pull, levels, MASSES)) < 3 and levels[2].sdev < 0.02
 
 
+@pytest.mark.parametrize("analysis", [ode.initial_fit, ode.model_average])
+def test_a_vacuum_term_that_noise_lets_decay_is_no_level(analysis):
+    trial = ensemble("free_scalar_matrix", 9_000_020)
+    assert pull(quietly(analysis, trial.samples).levels[0], trial.masses[0]) < 3
+
+
 def test_an_uncertain_factor_reaches_the_overlaps_but_not_the_masses():
     data, factor = ode.to_gvars(sampled(mirrored(Z[:3], MASSES))), gv.gvar(1, 0.3)
     bare, scaled = ode.gevp(data), ode.gevp({key: factor * c for key, c in data.items()})
