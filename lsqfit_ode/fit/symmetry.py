@@ -49,9 +49,6 @@ FOLDED_SINH = 8.0
 ZERO_AT_END = -3.0
 """In its place if the last slice is exactly zero, which is evidence of a folded sinh already."""
 
-ODD_PERIOD = 3.0
-"""More for a period that is odd, or for folded data no multiple of four."""
-
 CUT_SHORT = 9.0
 """For data that ends just before the middle."""
 
@@ -104,26 +101,22 @@ def hypotheses(data: Measurements, options: Options) -> list[Hypothesis]:
         lengths = [longest.extent] if longest.extent else last + np.arange(1, int(data.step) + 1)
         for length, parity in product(lengths, (1, -1)):
             if _asymmetry(data, longest, parity * length) <= 1:
-                add(parity * float(length), ODD_PERIOD if length % 2 else 0.0)
+                add(parity * float(length), 0.0)
         add(whole, TWO_SIDED, True)
         return choices
     if last < SHORTEST_HALF * min(data.step, 1) and not options.symmetric:
         return choices
-    unusual = ODD_PERIOD if round(2 * last / data.step) % 4 else 0.0
     folded = [_borrowed_period(data, channel, 2 * last) for channel in data.channels]
-    choices.append(Hypothesis(filled(folded), FOLDED + unusual))
+    choices.append(Hypothesis(filled(folded), FOLDED))
     ends = [channel.span.stop - 1 for channel in data.channels]
     if max(folded) > 0 and (np.abs(data.mean[ends]) < VANISHES * data.sdev[ends]).all():
         # Noise hides whether the last slice vanishes, as that of a folded sinh does.
-        add(-2 * last, FOLDED_SINH + unusual)
+        add(-2 * last, FOLDED_SINH)
     # In thinned data the middle may lie on any slice of the lattice up to the next time.
     slices = round(data.step) if data.step in THINNED_STEPS else 1
     for beyond, parity in product(range(2 * slices, 0, -1), (1, -1)):
         length = 2 * last + beyond * data.step / slices
-        penalty = CUT_SHORT if parity > 0 else CUT_SHORT_SINH
-        if round(length * slices / data.step) % 4:
-            penalty += ODD_PERIOD
-        add(parity * length, penalty)
+        add(parity * length, CUT_SHORT if parity > 0 else CUT_SHORT_SINH)
     if longest.ends_in_zero:
         choices.insert(0, Hypothesis(filled([-2 * (last + data.step)] * count), ZERO_AT_END))
     if not options.symmetric:
