@@ -120,7 +120,7 @@ def _constant_mass_noise(
             level * ((axis.time - middle) ** 2 / 2 if axis.mirrored else axis.time)
         )
         change -= (pseudo_inverse(tangent)[0] @ change) @ tangent
-        column = np.zeros(2 * len(basis.terms) + coefficients.size)
+        column = np.zeros_like(model.results(parameters[None])[0])
         column[index] = (change @ change + TINY) ** (-0.25 if axis.mirrored else -0.5)
         noise.append(column)
     return noise

@@ -215,7 +215,10 @@ def _period_of(data: Measurements, channel: Channel, options: Options) -> tuple[
         signed = [sign * length for length in candidates for sign in (1, -1)]
         asymmetry = [_asymmetry(data, channel, period) for period in signed]
         if signed and min(asymmetry) <= 1:
-            return float(signed[int(np.argmin(asymmetry))]), False
+            period = float(signed[int(np.argmin(asymmetry))])
+            # A flat tail, as of a constant with the other sign, mirrors about any of its times.
+            near_middle = max(int(np.searchsorted(times, abs(period) / 2)) - arm - 1, 0)
+            return (period if _rise_at_end(data, channel, near_middle)[0] else None), False
     if step > 1 and not (usual and channel.extent):
         return None, False
     if options.symmetric:
@@ -284,9 +287,11 @@ def _asymmetry(data: Measurements, channel: Channel, period: float) -> float:
     return float(max(pulls.mean() / MEAN_PULL_SQUARED, pulls.max() / LARGEST_PULL_SQUARED) / tails)
 
 
-def _rise_at_end(data: Measurements, channel: Channel) -> tuple[bool, bool]:
-    """Whether the last slices lie above an earlier minimum, and whether they still climb."""
-    mean, cov = data.mean[channel.span], data.cov[channel.span, channel.span]
+def _rise_at_end(data: Measurements, channel: Channel, first: int = 0) -> tuple[bool, bool]:
+    """Whether the last slices lie above a minimum from the slice `first` on, and whether they
+    still climb."""
+    span = slice(channel.span.start + first, channel.span.stop)
+    mean, cov = data.mean[span], data.cov[span, span]
     if len(mean) < 5:
         return False, False
     size = np.abs(mean)

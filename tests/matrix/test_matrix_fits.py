@@ -82,6 +82,18 @@ def test_a_failure_to_factorise_is_reported(noise, scaled):
     assert spectrum.masses[0].mean == pytest.approx(MASSES[0], abs=1e-3)
 
 
+@pytest.mark.parametrize("vacuum", [(0.05, 0.03), (0.5, -0.3)])
+@pytest.mark.parametrize("analysis", [ode.initial_fit, ode.model_average])
+def test_a_constant_has_overlaps_too(analysis, vacuum):
+    """With the second, the folded LS changes its sign, and its flat tail is no mirror image."""
+    overlaps = {"L": np.array([vacuum[0], 0.8, 0.9]), "S": np.array([vacuum[1], 1.0, -0.4])}
+    exact = exact_matrix(range(25), np.array([0, 0.4, 0.9]), overlaps, tp=48)
+    result = analysis(noisy_matrix(exact, 0.01, 300), tp=48)
+    assert pull(result.levels[0], 0.4) < 3
+    assert pull(result.constant["LS"], 2 * vacuum[0] * vacuum[1]) < 3.5
+    assert pull(result.overlaps["S"][1], 1.0) < 3.5
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_two_states_of_one_mass_do_not_hide_a_wrong_normalisation(seed):
     data = noisy_matrix(exact_matrix(range(20)), 0.01, 200, seed)
