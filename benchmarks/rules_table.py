@@ -105,6 +105,7 @@ RULES: dict[str, Rule] = {
     "levels_apart": Function("numbering._is_remnant"),
     "mixing_margin": Threshold("MIXING_MARGIN", 0),
     "moving_frame": Threshold("MOVING_FRAME", inf, pure=True),
+    "remnant_of_shift": Function("unnoticed_thermal_mass", off=0.0),
     "element_warnings": Function("checks.element_warnings"),
     "missed_slices": Function("checks._missed_slices"),
     # matrix/plateaus.py and matrix/plateau_fit.py: the GEVP's average over plateaus

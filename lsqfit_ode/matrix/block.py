@@ -21,7 +21,7 @@ from .block_ode import Eigenvectors, best_block
 from .directions import Direction, sink_direction, source_direction
 from .elements import WholeMatrix
 from .levels import Level, fitted_tower, is_determined, towers_of
-from .light_terms import holds_constant, with_lightest_marked
+from .light_terms import holds_constant, remnant_error, unnoticed_thermal_mass, with_lightest_marked
 from .mixing import mixing_errors
 from .sides import Side, sides_of
 from .spectrum import MatrixSpectrum
@@ -41,8 +41,11 @@ class Block:
         options: Options,
         shift: bool = False,
         vectors: Eigenvectors | None = None,
+        thermal_mass: float = 0.0,
     ) -> None:
-        """With `shift`, for C(t) - C(t + 1). `vectors` replace the best of the forward side."""
+        """With `shift`, for C(t) - C(t + 1), whose constant may have had the mass `thermal_mass`.
+        `vectors` replace the best of the forward side."""
+        self._thermal_mass = thermal_mass
         self.source, self.layout, self.whole = whole.modes.source, layout, whole
         self.options, self.shift, self.sides = options, shift, sides_of(whole, options, shift)
         vectors = vectors or best_block(self.sides[0].matrices, self.sides[0].last)
@@ -59,7 +62,8 @@ class Block:
         if not (block._may_shift and holds_constant(block._normal)):
             return block
         # The constant is the term that thermal=True has asked for.
-        return cls(layout, whole, replace(options, thermal=None), shift=True)
+        options, mass = replace(options, thermal=None), unnoticed_thermal_mass(block._normal[0])
+        return cls(layout, whole, options, shift=True, thermal_mass=mass)
 
     @property
     def _most_levels(self) -> int:
@@ -128,6 +132,11 @@ class Block:
         kinds = [*self.levels[0].solution.terms, *(level.kind for level in self._normal)]
         return any(kind.thermal or kind.constant for kind in kinds)
 
+    @property
+    def remnant_error(self) -> float:
+        """Of the ground state, from what the shift may have left of a thermal term."""
+        return remnant_error(self.levels[0], self._thermal_mass) if self._thermal_mass else 0.0
+
     def spectrum(self) -> MatrixSpectrum:
         fits = [spectrum_from(one.solution, one.source, one.options) for one in self.all_levels]
         terms = [level.term for level in self.all_levels]
@@ -146,6 +155,8 @@ class Block:
             tower = list(members)
             states, tower_masses = [one.state for one in tower], [one.mass for one in tower]
             mixing += mixing_errors(tower[0].vectors, states, tower_masses).tolist()
+        ground = next(index for index, level in enumerate(levels) if level is self.levels[0])
+        mixing[ground] = np.hypot(mixing[ground], self.remnant_error)
         return Assembly(
             self._description(),
             parts[:, 0].T,

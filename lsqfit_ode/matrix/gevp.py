@@ -96,7 +96,7 @@ def gevp_of(problem: Problem, t0: Any, ts: Any, shift: Any, tmin: Any) -> GEVP:
         shift = block is not None and block.shift if shift is None else bool(shift)
         search = PlateauSearch(whole, problem.options, block, shift, tmin)
         plateaus = search.best(t0, ts)
-        masses = _masses(problem, plateaus)
+        masses = _masses(problem, plateaus, block.remnant_error if block and shift else 0.0)
         result = _result(problem, search, plateaus, masses)
         data = problem.source.measurements
         warnings = [
@@ -124,12 +124,13 @@ def _check_options(options: Options, shift: Any, tmin: Any) -> None:
         raise ODEError("the GEVP has no double poles: leave multiplicity out, or use initial_fit")
 
 
-def _masses(problem: Problem, plateaus: Plateaus) -> np.ndarray:
-    """With their model errors."""
+def _masses(problem: Problem, plateaus: Plateaus, remnant_error: float) -> np.ndarray:
+    """With their model errors. `remnant_error` is the ground state's from a shift."""
     levels, vectors = plateaus.levels, plateaus.principal.reference
     means = [level.mass for level in levels]
     # Solving anew at every time keeps distant levels apart.
     mixing = mixing_errors(vectors, [level.state for level in levels], means, CLOSE_LEVELS)
+    mixing[0] = np.hypot(mixing[0], remnant_error)
     normals = problem.source.model_inputs("GEVP", np.array(means), 2 * len(means)).gvars
     masses = problem.hermitian.modes.gvars(
         np.array(means), np.array([level.fluctuations for level in levels])

@@ -39,6 +39,28 @@ def holds_constant(levels: list[Level]) -> bool:
     return bool(constants)
 
 
+def unnoticed_thermal_mass(ground: Level) -> float:
+    """The mass that a constant of thermal size may have, if the hadrons move after all."""
+    mass = _mass_of_constant(ground)
+    return mass if mass < np.inf and ground.term > 0 and _wraps(ground) else 0.0
+
+
+def remnant_error(shifted: Level, thermal_mass: float) -> float:
+    """How far a level moves if the term that a shift has removed was not quite constant.
+
+    A term of mass m equals the level E at T/2. At a distance x from there the shift leaves
+    m sinh(m x) / (E sinh(E x)) of the level's signal, to which its fit responds linearly. That
+    share stays below m²/E², which bounds the response of a loose fit by about m²/E.
+    """
+    solution, mass = shifted.solution, shifted.mass
+    axis, column = solution.points.axis, sum(t.width for t in solution.terms[: shifted.term])
+    middle = abs(axis.period[0]) / 2
+    # The level's signal is 2 A exp(-E T/2) sinh(E x).
+    size = 2 * solution.coefficients(solution.values)[0, column] * np.exp(-mass * middle)
+    remnant = size * thermal_mass / mass * np.sinh(thermal_mass * (middle - axis.time))
+    return min(abs(float(solution.jacobian[shifted.term] @ remnant)), thermal_mass**2 / mass)
+
+
 def _mass_of_constant(level: Level) -> float:
     """The error of its mass, which is the least that the fit would have noticed."""
     terms, errors = level.solution.terms, level.solution.sdev

@@ -133,6 +133,14 @@ def test_a_vacuum_term_that_noise_lets_decay_is_no_level(analysis):
     assert pull(quietly(analysis, trial.samples).levels[0], trial.masses[0]) < 3
 
 
+@pytest.mark.parametrize("trial", [8, 162, 230])
+def test_a_moving_term_that_passes_for_a_constant_is_in_the_error(trial):
+    drawn = ensemble("two_hadron_matrix_moving", 11_000_000 + trial)
+    average = ode.model_average(drawn.samples)
+    assert "a constant was removed" in str(average)
+    assert pull(average.levels[0], drawn.masses[0]) < 2.5
+
+
 def test_an_uncertain_factor_reaches_the_overlaps_but_not_the_masses():
     data, factor = ode.to_gvars(sampled(mirrored(Z[:3], MASSES))), gv.gvar(1, 0.3)
     bare, scaled = ode.gevp(data), ode.gevp({key: factor * c for key, c in data.items()})
