@@ -102,7 +102,7 @@ RULES: dict[str, Rule] = {
     "retreats": Threshold("levels.RETREATS", 0),
     "late_start": Threshold("levels.LATE_START", inf),
     "both_sides": Function("levels._needs_both_sides"),
-    "levels_apart": Function("numbering._is_remnant"),
+    "levels_apart": Function("numbering._is_rough_beside"),
     "mixing_margin": Threshold("MIXING_MARGIN", 0),
     "moving_frame": Threshold("MOVING_FRAME", inf, pure=True),
     "remnant_of_shift": Function("unnoticed_thermal_mass", off=0.0),

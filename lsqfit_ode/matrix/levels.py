@@ -153,6 +153,9 @@ def fitted_level(
             window = solution.points.axis.time
             last = float(min(window.max(), times[clean - 1]))
             yield (level := Level(vectors, state, kind, sign, source, fitter, solution, term, last))
+            if solution.terms[term].constant:
+                # A shorter window would only hide that it does not decay.
+                return
             if (window.min() <= late or options.tmin is not None) and _is_sound(level):
                 return
 

@@ -30,24 +30,17 @@ class Estimate(NamedTuple):
     sdev: float
 
 
-def _is_rough(level: Estimate) -> bool:
-    return level.sdev > ROUGH_MASS * level.mean
-
-
-def _is_far_wider(level: Estimate, precise: Estimate) -> bool:
-    return not _is_rough(precise) and level.sdev > FAR_WIDER * precise.sdev
+def _is_rough_beside(level: Estimate, other: Estimate) -> bool:
+    is_rough, other_is_rough = (one.sdev > ROUGH_MASS * one.mean for one in (level, other))
+    return is_rough and not other_is_rough and level.sdev > FAR_WIDER * other.sdev
 
 
 def stands_apart(level: Estimate, lower: Sequence[Estimate]) -> bool:
     """Whether a level is more than what is left of the `lower` ones in its correlator."""
-    return not any(_is_remnant(level, other) for other in lower)
-
-
-def _is_remnant(level: Estimate, other: Estimate) -> bool:
-    """One that is far wider and agrees with the other. A rough one may also lie far below it."""
-    distance = (level.mean - other.mean) / (level.sdev + TINY)
-    agrees = distance < RESOLVED_GAP and (_is_rough(level) or distance > -RESOLVED_GAP)
-    return agrees and _is_far_wider(level, other)
+    return not any(
+        _is_rough_beside(level, other) and level.mean - other.mean < RESOLVED_GAP * level.sdev
+        for other in lower
+    )
 
 
 def order_errors(masses: np.ndarray) -> np.ndarray:
@@ -60,5 +53,5 @@ def order_errors(masses: np.ndarray) -> np.ndarray:
     sdev = gv.sdev(gaps).astype(float) + TINY
     z = np.minimum(gv.mean(gaps).astype(float) / sdev, _NO_TAIL)
     variance = sdev**2 * ((1 + z**2) * ndtr(-z) - z * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi))
-    rough = [_is_rough(upper) and _is_far_wider(upper, lower) for lower, upper in pairwise(masses)]
+    rough = [_is_rough_beside(upper, lower) for lower, upper in pairwise(masses)]
     return np.sqrt(np.abs(np.append(np.where(rough, 0, variance), 0) + np.append(0, variance)))
