@@ -41,10 +41,10 @@ WIDEST_ERROR = 8.0
 """Of the ground state, over the least among windows that fit alike. A later window than that has
 given up the signal, as happens within a few slices where the noise does not fall with time."""
 
-SHARP = 300.0
+SHARP = 150.0
 """Gap over error of every state, from which the widest window that fits well is taken. That narrows
-the errors of a spectrum that ends. In the closure families, whose towers have no end, a ratio of
-100 leaves 1% of the fits silently wrong."""
+the errors of a spectrum that ends. Where the towers have no end, a lower ratio leaves more fits
+silently wrong. A ratio of 300 would cost the example's matrix most of its precision."""
 
 FITS_WELL = 0.02
 """Q of a fit that gives no reason to look further."""
