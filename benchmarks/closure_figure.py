@@ -26,6 +26,8 @@ def draw(records: list[Record]) -> Figure:
     for state, (ax, title) in enumerate(zip(axes, STATE_NAMES)):
         ax.axvline(GAUSSIAN, color="0.7", lw=1)
         for method, (label, marker, colour) in MARKS.items():
+            if not any(one.method == method for one in records):
+                continue
             shares = [summarise(records, f, method, state).within_2_sigma for f in families]
             ax.plot([100 * share for share in shares], names, marker, color=colour, label=label)
         ax.set(title=title, xlabel="truth within 2σ, % of trials")

@@ -22,7 +22,7 @@ import lsqfit_ode
 
 OF_TWO_POINT_FITS = {
     "early_refit": Function("ends._needs_refit"),
-    "even_odds_of_faint_states": Threshold("legs.FAINT_CHANCE", 0.25),
+    "chance_of_faint_states": Threshold("legs.FAINT_CHANCE", 0.25),
     "more_components_for_few_states": Threshold("legs.FEW_STATES", 0),
 }
 OF_VERTICES = {

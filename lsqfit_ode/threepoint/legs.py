@@ -29,10 +29,10 @@ _LEAST_STEP = 1e-12
 SHARED_STATES = 3
 """The lowest of each tower. What is assumed of them is a model error that currents share."""
 
-FAINT_CHANCE = 0.5
+FAINT_CHANCE = 0.7
 """That faint states of two hadrons lie lowest. A mass hardly feels them, but a matrix element does,
-through the square root of their amplitude, so they get even odds. With the quarter that is used for
-masses, the errors of precise nucleon charges are too small."""
+through the square root of their amplitude. At even odds, two sinks seem to rule them out too often,
+and the errors of nucleon charges are too small."""
 
 
 @dataclass(frozen=True)
