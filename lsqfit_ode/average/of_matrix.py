@@ -70,11 +70,12 @@ def average_of_block(block: Block, method: str, known: GapPriors) -> ModelAverag
 
 
 def _gap_among_two_hadrons(block: Block, level: Level) -> float | None:
-    """The likely gap to what contaminates the level, where a thermal term betrays moving hadrons.
+    """The likely gap from a level of two moving hadrons to the states that contaminate it.
 
-    Their levels lie close and go on beyond the basis, and a thermal term that is free to move
-    hides them from the fit. The gap lies between that to the next level, which the eigenvector
-    removes only in part, and that to the first one beyond the basis: we take the geometric mean.
+    None unless the matrix has kept a thermal term, which is the sign of such hadrons. Their levels
+    lie close together, and the fit of one optimised correlator misses them. The eigenvector removes
+    the next level only in part, and the first level above the basis not at all. So we take the
+    geometric mean of the gaps to those two. The second lies one mean spacing above the basis.
     """
     masses = np.array([one.mass for one in block.levels])
     if block.shift or not block.has_thermal_term or level.kind != Term() or len(masses) < 2:

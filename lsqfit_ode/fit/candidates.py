@@ -42,9 +42,10 @@ WIDEST_ERROR = 8.0
 given up the signal, as happens within a few slices where the noise does not fall with time."""
 
 SHARP = 150.0
-"""Gap over error of every state, from which the widest window that fits well is taken. That narrows
-the errors of a spectrum that ends. Where the towers have no end, a lower ratio leaves more fits
-silently wrong. A ratio of 300 would cost the example's matrix most of its precision."""
+"""If every gap exceeds its error by this factor, the widest window that fits well is taken. For
+data with only a few states, that gives much smaller errors. The value is a compromise. At 100 the
+rule makes about twice as many closure fits silently wrong, and at 300 the fit of the example's
+matrix is far less precise."""
 
 FITS_WELL = 0.02
 """Q of a fit that gives no reason to look further."""

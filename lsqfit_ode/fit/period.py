@@ -11,7 +11,7 @@ from ..ode.tolerances import TINY
 from ..options import Options
 from .candidates import Candidate, best_of
 from .search import rough_search, search
-from .symmetry import FOLDED_SINH, Hypothesis, contradictions
+from .symmetry import Hypothesis, contradictions
 from .windows import ROUGH_WINDOWS, window_sizes, without_tail
 
 ALIKE = 4.0
@@ -70,13 +70,12 @@ def decide_symmetry(
         for choice in choices:
             # No fit gets far below χ² = dof, so a good one leaves a penalised rival no chance.
             hopeless = choice.penalty + len(whole) + ALIKE - np.sqrt(2 * len(whole))
-            if choice.penalty <= FOLDED_SINH or min(entry[0] for entry in fits) > hopeless:
+            if choice.is_common or min(entry[0] for entry in fits) > hopeless:
                 fits.append(fit(choice, roughly))
         fits.sort(key=lambda entry: entry[0])
         _, choice, winner = fits[0]
         # An unusual period or a short window may only be hiding a constant or a multiple pole.
-        usual = choice.penalty <= FOLDED_SINH
-        if winner and not winner.poor and usual and 2 * winner.size > len(whole):
+        if winner and not winner.poor and choice.is_common and 2 * winner.size > len(whole):
             break
     return fits[0][1].symmetry, _symmetry_warnings(fits, best, channel.extent is not None)
 

@@ -65,6 +65,11 @@ class Hypothesis:
     penalty: float = 0.0
     """The χ² by which it must beat the usual cases."""
 
+    @property
+    def is_common(self) -> bool:
+        """Open, whole or folded data, and not data that is cut short or has two sides."""
+        return self.penalty <= FOLDED_SINH
+
 
 def hypotheses(data: Measurements, options: Options) -> list[Hypothesis]:
     """One, unless the data stops at or before the middle of the lattice."""

@@ -144,7 +144,8 @@ class Block:
 
     @cached_property
     def assembly(self) -> Assembly:
-        levels, last = self.all_levels, self.levels[0].last_time
+        levels, ground = self.all_levels, self.levels[0]
+        last = ground.last_time
         masses = np.array([level.mass for level in levels])
         normals = self.source.model_inputs("block", masses, 3 * len(levels)).gvars.reshape(3, -1)
         parts = np.array(
@@ -155,8 +156,8 @@ class Block:
             tower = list(members)
             states, tower_masses = [one.state for one in tower], [one.mass for one in tower]
             mixing += mixing_errors(tower[0].vectors, states, tower_masses).tolist()
-        ground = next(index for index, level in enumerate(levels) if level is self.levels[0])
-        mixing[ground] = np.hypot(mixing[ground], self.remnant_error)
+        of_ground = next(index for index, level in enumerate(levels) if level is ground)
+        mixing[of_ground] = np.hypot(mixing[of_ground], self.remnant_error)
         return Assembly(
             self._description(),
             parts[:, 0].T,

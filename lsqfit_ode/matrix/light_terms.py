@@ -40,7 +40,11 @@ def holds_constant(levels: list[Level]) -> bool:
 
 
 def unnoticed_thermal_mass(ground: Level) -> float:
-    """The mass that a constant of thermal size may have, if the hadrons move after all."""
+    """The largest mass that the ground state's fit could have taken for a constant.
+
+    Hadrons that move give a thermal term a small mass. Zero if the fit has no constant, or if that
+    has not the size of a thermal term.
+    """
     mass = _mass_of_constant(ground)
     return mass if mass < np.inf and ground.term > 0 and _wraps(ground) else 0.0
 
@@ -53,10 +57,10 @@ def remnant_error(shifted: Level, thermal_mass: float) -> float:
     share stays below m²/E², which bounds the response of a loose fit by about m²/E.
     """
     solution, mass = shifted.solution, shifted.mass
-    axis, column = solution.points.axis, sum(t.width for t in solution.terms[: shifted.term])
+    axis, (amplitude, _) = solution.points.axis, _amplitude(shifted)
     middle = abs(axis.period[0]) / 2
     # The level's signal is 2 A exp(-E T/2) sinh(E x).
-    size = 2 * solution.coefficients(solution.values)[0, column] * np.exp(-mass * middle)
+    size = 2 * amplitude * np.exp(-mass * middle)
     remnant = size * thermal_mass / mass * np.sinh(thermal_mass * (middle - axis.time))
     return min(abs(float(solution.jacobian[shifted.term] @ remnant)), thermal_mass**2 / mass)
 

@@ -31,8 +31,8 @@ SHARED_STATES = 3
 
 FAINT_CHANCE = 0.7
 """That faint states of two hadrons lie lowest. A mass hardly feels them, but a matrix element does,
-through the square root of their amplitude. At even odds, two sinks seem to rule them out too often,
-and the errors of nucleon charges are too small."""
+through the square root of their amplitude. With a chance of 50%, the errors of nucleon charges are
+too small, most of all with two sinks."""
 
 
 @dataclass(frozen=True)
