@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any, TypedDict
@@ -132,8 +132,11 @@ class Options:
 
     def given(self) -> dict[str, Any]:
         """Return the options that differ from their defaults, as plain values."""
-        values = {name: plain(getattr(self, name)) for name in NAMES}
-        return {name: value for name, value in values.items() if value != getattr(Options, name)}
+        return {name: plain(getattr(self, name)) for name in self.given_among(NAMES)}
+
+    def given_among(self, names: Iterable[str]) -> list[str]:
+        """Return those of these options that differ from their defaults."""
+        return [name for name in names if plain(getattr(self, name)) != getattr(Options, name)]
 
     def for_member(self, name: str, path: tuple[Hashable, ...]) -> Any:
         """Return the value that an option has for the correlator at `path`."""

@@ -183,12 +183,11 @@ def _like_another(
     """Average with the prior and window of `known.like`, unless the data contradicts them."""
     other = known.like._problem
     model = [Tower(**tower) for tower in other["towers"]]
-    if len(model[0].amplitudes) != len(amplitude_rows(fit.points.axis)):
+    if len(model[0].amplitudes) != len(amplitude_rows(fit.axis)):
         raise ODEError(
             "like= is the average of another number of correlators, or of slopes: give one of "
             "data that is arranged alike"
         )
-    assert fitter.setup is not None
     points = fitter.setup.points
     size = int((points.depth >= min(known.like._description.tmin) / points.axis.step).sum())
     known = known.completed_by(known.like._averaging.used)
@@ -200,7 +199,7 @@ def _like_another(
 
 def _hardly_decays(fit: Solution) -> bool:
     """Test whether a noisy ground state falls by less than e² up to the last point."""
-    axis, ground = fit.points.axis, fit.ground
+    axis, ground = fit.axis, fit.ground
     if fit.noise_free or not fit.terms[ground].is_level:
         return False
     return bool(abs(fit.values[ground]) * axis.time.max() < 2)
@@ -222,7 +221,7 @@ def _over_towers(
 ) -> ModelAverage | None:
     """`other` is the problem of an average that shares its modes. None if the data denies that."""
     source, options, prior = problem.source, _options_used(problem.options, fit), towers.prior
-    grid = _whole_lattice(fit.points.axis, source)
+    grid = _whole_lattice(fit.axis, source)
     whole, mixture = averaged(towers, grid)
     inputs, count = noise_inputs(whole, source), towers.posterior.scatter.shape[2]
     states, table, estimates = map(
@@ -303,7 +302,7 @@ def _stated(towers: Towers) -> list[str]:
         f"{spacing:.2g} and",
         f"  {known}",
     ]
-    if may_hide_partners(towers.setup.points.axis):
+    if may_hide_partners(towers.setup.axis):
         lines.append("E1 may be an oscillating state, unless you give oscillating=False")
     return lines
 
@@ -315,7 +314,7 @@ def _over_windows(problem: Problem | Level, fit: Solution, *remarks: str) -> Mod
     inputs = noise_inputs(solution, source)
 
     def curve() -> Curve:
-        grid = _whole_lattice(solution.points.axis, source)
+        grid = _whole_lattice(solution.axis, source)
         times = grid.time[grid.members[0]]
         spectra = [spectrum_from(one, source, problem.options) for one in fits.linear]
         each = np.array([evaluate(s._description, s._fitted, times) for s in spectra])

@@ -40,7 +40,7 @@ class Models:
 def likely_models(fitter: Fitter, chosen: Solution) -> Models:
     """Return the minima of χ² that carry weight, best first, with the warnings of `chosen`."""
     order = fitter.options.order
-    if fitter.setup is None:
+    if fitter.exact:
         return Models([chosen], np.ones(1), chosen.warnings, [chosen])
     sound = [c for c in fitter.searched.candidates if c.objection is None]
     sound = [c for c in sound if c.order == order] or sound
@@ -60,9 +60,9 @@ def scanned_models(
     """A scan lists good and bad fits alike, by order and then by tmin."""
     widest = replace(options, order=max(orders)) if orders else options
     fitter = Fitter(data, layout, replace(widest, tmin=min(tmins)) if tmins else widest)
-    setup = fitter.setup
-    if setup is None or options.weights != "residual":
+    if fitter.exact or options.weights != "residual":
         return _grid(data, layout, options, tmins, orders)
+    setup = fitter.setup
     with fitter.explained():
         if tmins is None:
             sizes = window_sizes(setup.points, None, SCANNED_WINDOWS)
@@ -80,7 +80,7 @@ def scanned_models(
         ordered = [cells[cell] for cell in sorted(cells)]
         sound = [c for c in ordered if c.objection is None]
         rejected = tuple(
-            (float(setup.points.axis.time[: c.size].min()), c.order, c.objection)
+            (float(setup.axis.time[: c.size].min()), c.order, c.objection)
             for c in ordered
             if c.objection is not None
         )
@@ -107,7 +107,6 @@ def _solved(
     fitter: Fitter, candidates: list[Candidate], weights: np.ndarray, warnings: tuple[str, ...]
 ) -> Models:
     setup = fitter.setup
-    assert setup is not None
 
     def solved(options: Options) -> list[Solution]:
         minima = [minimum_solution(replace(setup, options=options), c, False) for c in candidates]

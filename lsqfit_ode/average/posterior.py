@@ -25,6 +25,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..data.points import Points
 from ..ode.axis import Axis
 from ..ode.linalg import finite, gram_of
 from ..ode.minimise import Damping, descend
@@ -144,7 +145,7 @@ def on_unit_matrix(jacobian: np.ndarray) -> np.ndarray:
     """Stack Jᵀ on the unit matrix, so that its R has RᵀR = JJᵀ + 1."""
     batch, count, _ = jacobian.shape
     unit = np.eye(count)[None].repeat(batch, axis=0)
-    return finite(np.concatenate([jacobian, unit], axis=2)).swapaxes(1, 2)
+    return finite(np.concatenate([jacobian, unit], axis=2)).mT
 
 
 def mixture_factor(weights: np.ndarray, centres: np.ndarray, scatter: np.ndarray) -> np.ndarray:
@@ -199,15 +200,13 @@ class Posterior:
         kept = np.tile(np.broadcast_to(summed, states), len(prior.rows))[:, None]
         columns, slopes = kept * _signals(prior, axis, np.eye(len(axis)))(masses)
         tangent = np.hstack([_by_mass(slopes, amplitudes, states), columns])
-        return (amplitudes[:, None] @ columns)[:, 0], tangent.swapaxes(1, 2) @ self.scatter
+        return (amplitudes[:, None] @ columns)[:, 0], tangent.mT @ self.scatter
 
 
-def fitted_components(
-    prior: TowerPrior, axis: Axis, values: np.ndarray, whitener: np.ndarray
-) -> Posterior | None:
+def fitted_components(prior: TowerPrior, data: Points, whitener: np.ndarray) -> Posterior | None:
     """Fit each component of the prior. None if no component has a finite χ²."""
-    target, signals, states = whitener @ values, _signals(prior, axis, whitener), len(prior.terms)
-    points = len(target)
+    target, signals = whitener @ data.mean, _signals(prior, data.axis, whitener)
+    states, points = len(prior.terms), len(data)
 
     def at(rows: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return the steps, the amplitudes' centres and widths, and the signals with their
@@ -229,13 +228,13 @@ def fitted_components(
         along, triangle = np.linalg.qr(on_unit_matrix(columns * widths[..., None]))
         residual = finite(target - centres[:, None] @ columns)
         # The lower part of Q is R⁻¹.
-        x = (along[:, points:] @ (residual @ along[:, :points]).swapaxes(1, 2))[..., 0]
+        x = (along[:, points:] @ (residual @ along[:, :points]).mT)[..., 0]
         amplitudes = centres + widths * x
         by_mass = _by_mass(slopes, amplitudes, states)
         rest = np.zeros((len(rows), 1 + u.shape[1], along.shape[1]))
         rest[:, :1, :points] = residual
         rest[:, 1:, :points] = by_u(rows, steps, by_mass, columns * amplitudes[..., None])
-        rest -= (rest @ along) @ along.swapaxes(1, 2)
+        rest -= (rest @ along) @ along.mT
         return Solved.of(u, x, rest, triangle)
 
     components = minima(solved, prior.start, hopeless=HOPELESS)
@@ -257,7 +256,7 @@ def fitted_components(
         rows,
         weights,
         np.hstack([steps @ prior.ladder.T, amplitudes]),
-        tangent.swapaxes(1, 2) @ scatter,
+        tangent.mT @ scatter,
         curves,
         curve_scatter,
         (normals, shares[..., None] * scatter),

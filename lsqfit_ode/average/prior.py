@@ -146,7 +146,7 @@ def towers_of(fit: Solution, optimised: bool) -> list[Tower]:
     members: dict[Term | int, list[int]] = {}
     for index, term in enumerate(fit.terms):
         members.setdefault(term if term.is_level else index, []).append(index)
-    towers, axis = [], fit.points.axis
+    towers, axis = [], fit.axis
     widest = np.inf if optimised else RULES.widest_gap / axis.step
     for states in members.values():
         term = fit.terms[states[0]]
@@ -167,7 +167,7 @@ def _by_row(fit: Solution, results: np.ndarray, states: list[int]) -> np.ndarray
     """Return the coefficients of some terms of one kind, as row × term; zero where they have
     none."""
     coefficients = np.dstack(list(map(StateTable(fit.terms, results).of, states)))
-    channel, power = np.transpose(amplitude_rows(fit.points.axis))
+    channel, power = np.transpose(amplitude_rows(fit.axis))
     return np.pad(coefficients, ((0, 0), (0, 1), (0, 0)))[channel, power]
 
 
@@ -186,7 +186,7 @@ def _first_gap(fit: Solution, head: int) -> Estimate:
             error = float(fit.sdev[levels[1]])
             if error < gap:
                 return gap / (1 + error / gap), FAINT * error
-    axis = fit.points.axis
+    axis = fit.axis
     gap = max(float(fit.start[head]), FAINT / (abs(axis.time.min()) + FAINT * axis.step))
     return gap, gap
 
@@ -196,7 +196,7 @@ def _further_thermal_term(seen: Tower, fit: Solution) -> Tower:
     may be one more, of about the same size at the point farthest from the source."""
     mass = RULES.thermal_mass * fit.start[fit.ground]
     masses = np.array([[0.0 if seen.term.constant else seen.masses[0], mass]])
-    signals = np.abs(Exponentials.on(fit.points.axis, [seen.term.family] * 2).signals(masses)[0])
+    signals = np.abs(Exponentials.on(fit.axis, [seen.term.family] * 2).signals(masses)[0])
     farthest = np.where(signals[1] > 0, signals[1], np.inf).argmin()
     amplitudes = seen.amplitudes * np.divide(*signals[:, farthest])
     term = Term(seen.term.family, thermal=True)

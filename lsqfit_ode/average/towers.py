@@ -8,16 +8,15 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtrc
 
 from ..data.held_out import Chi2Term, cross_fitted_posterior
 from ..data.points import FIXED_DEPTH
-from ..data.weighting import Setup, chi2_scale, goodness, overconfidence
+from ..data.weighting import Setup
 from ..exceptions import ODEError
 from ..fit.fitter import Fitter
 from ..ode.axis import Axis
 from ..ode.basis import Term
-from ..ode.linalg import finite, gram_of, square_root, triangular_factor
+from ..ode.linalg import chance_of, finite, gram_of, square_root, triangular_factor
 from ..ode.tolerances import TINY
 from ..search.candidates import FAINT, POOR_FIT, best_of
 from ..search.score import RULES as SEARCH
@@ -61,8 +60,6 @@ class Towers:
     """The ODE's fit sets the scales of the prior. It may start one slice later."""
     prior: TowerPrior
     posterior: Posterior
-    chi2_factor: float
-    """The χ² of the weights is multiplied by this."""
     fits: bool
     rivals: Sequence[tuple[float, Solution]] = ()
     """These fits have other kinds of state, and come with their probabilities."""
@@ -78,7 +75,9 @@ class Towers:
 
     @property
     def chi2_term(self) -> Chi2Term:
-        return Chi2Term(self.setup.weights, slice(0, len(self.setup.points)), self.chi2_factor)
+        return Chi2Term(
+            self.setup.weights, slice(0, len(self.setup.points)), self.setup.chi2_factor
+        )
 
     @property
     def strains_prior(self) -> bool:
@@ -88,7 +87,7 @@ class Towers:
         """
         parameters = len(self.setup.points) - self.fit.dof
         is_rare = self.assumptions.optimised and self.posterior.effective_count < RULES.enough
-        return is_rare or bool(chdtrc(parameters, self.posterior.prior_chi2) < POOR_FIT)
+        return is_rare or chance_of(self.posterior.prior_chi2, parameters) < POOR_FIT
 
     @property
     def converged(self) -> bool:
@@ -101,11 +100,11 @@ def obstacle(fit: Solution, order: int | None = None) -> str | None:
         return "the data has no noise"
     if order:
         return "the order is given"
-    if not (_is_plain(fit.terms, fit.points.axis) and any(term.is_level for term in fit.terms)):
+    if not (_is_plain(fit.terms, fit.axis) and any(term.is_level for term in fit.terms)):
         return "the data holds a multiple pole or a complex pair, or only a constant"
     families = {term.family for term in fit.terms if term.is_level}
     states = len(fit.terms) + Assumptions.extra_states * len(families)
-    if states * len(amplitude_rows(fit.points.axis)) > MOST_AMPLITUDES:
+    if states * len(amplitude_rows(fit.axis)) > MOST_AMPLITUDES:
         return "there are too many correlators for towers"
     return None
 
@@ -117,13 +116,12 @@ def for_towers(fitter: Fitter) -> Fitter:
     states imitate a multiple pole or a complex pair, and the towers hold such states. So those fits
     are left out, unless they are far ahead of all others.
     """
-    if fitter.setup is None:
+    if fitter.exact:
         return fitter
     if len(fitter.setup.sizes) == 1:
         fitter = _narrowed(fitter, fitter.setup.sizes[0])
-    assert fitter.setup is not None
     fits = fitter.searched.candidates
-    plain = [fit for fit in fits if _is_plain(fit.terms, fitter.setup.points.axis)]
+    plain = [fit for fit in fits if _is_plain(fit.terms, fitter.setup.axis)]
     best, best_plain = best_of(fits), best_of(plain)
     if (
         len(plain) == len(fits)
@@ -145,15 +143,13 @@ def _is_plain(terms: tuple[Term, ...], axis: Axis) -> bool:
 
 def _narrowed(fitter: Fitter, size: int) -> Fitter:
     """The ODE may leave out the first slice, which would often draw a root of its own."""
-    assert fitter.setup is not None
     points = fitter.setup.points.take(slice(size))
     later = points.depth > points.depth.min()
     slices = np.bincount(points.axis.channel[later], minlength=points.axis.channels).min()
     sizes = [size, int(later.sum())] if slices > FEWEST_SLICES else [size]
     if sizes == fitter.setup.sizes:
         return fitter
-    points, weights = fitter.setup.window(size)
-    return fitter.with_setup(replace(fitter.setup, points=points, weights=weights, sizes=sizes))
+    return fitter.with_setup(replace(fitter.setup.window(size), sizes=sizes))
 
 
 def fit_towers(fitter: Fitter, known: Assumptions, components: int | None = None) -> Towers | None:
@@ -162,7 +158,6 @@ def fit_towers(fitter: Fitter, known: Assumptions, components: int | None = None
     unnoticed. Where one component alone fits, the first slices hold something else, and up to two
     narrower windows are tried. None if no χ² is finite."""
     fitter = for_towers(fitter)
-    assert fitter.setup is not None
     is_given = fitter.setup.points.depth.min() > FIXED_DEPTH / 2
     sizes, best = fitter.setup.sizes[: 1 if is_given else None], fitter.alternatives[0][1]
     fitted = None
@@ -190,7 +185,6 @@ def in_window(
     take the place of the ODE's.
     """
     narrow, alternatives = _narrowed(fitter, size), fitter.alternatives
-    assert narrow.setup is not None
     best = alternatives[0][1]
     with suppress(ODEError):
         anew = for_towers(narrow).alternatives
@@ -210,7 +204,7 @@ def _fitted(
 ) -> Towers | None:
     """The first of the ODE's `fits` sets the scales. All set the standard: the towers must add no
     more χ² than they add points."""
-    points, rows = setup.points, amplitude_rows(setup.points.axis)
+    points, rows = setup.points, amplitude_rows(setup.axis)
     others = {tower.term: tower for tower in model if tower.term.is_level}
     own = towers_of(fits[0], known.optimised)
     towers = [others[t.term].moved_to(t) if t.term in others else t for t in own]
@@ -219,19 +213,16 @@ def _fitted(
     # The signs of its first few states say nothing of those of a derivative.
     positive = [bool(flag) if (c, 1) in rows else flag for (c, _), flag in zip(rows, given)]
     prior = TowerPrior(towers, rows, positive, known, count)
-    scale = chi2_scale(setup.weights, setup.count)
-    factor = scale / overconfidence(points, setup.weights)
-    fitted = fitted_components(
-        prior, points.axis, points.mean, setup.weights.whitener * factor**0.5
-    )
+    fitted = fitted_components(prior, points, setup.whitener * setup.chi2_factor**0.5)
     if fitted is None:
         return None
+    chi2 = fitted.chi2 / setup.chi2_factor
     described = all(
-        chdtrc(len(points) - fit.dof, scale * max(fitted.chi2 / factor - fit.chi2, 0)) > POOR_FIT
+        chance_of(setup.chi2_scale * max(chi2 - fit.chi2, 0), len(points) - fit.dof) > POOR_FIT
         for fit in fits
         if len(fit.points) <= len(points)
     )
-    return Towers(setup, fits[0], prior, fitted, factor, described)
+    return Towers(setup, fits[0], prior, fitted, described)
 
 
 def _kinds(fit: Solution) -> set[tuple[Any, ...]]:
@@ -382,10 +373,10 @@ def _quality(towers: Towers) -> tuple[float, int, float]:
     setup, posterior = towers.setup, towers.posterior
     variances, directions = np.linalg.eigh(finite(posterior.model_cov))
     parameters = max(round(float(np.minimum(variances, 1).sum())), 1)
-    chi2 = float(posterior.residuals @ posterior.residuals) / towers.chi2_factor
+    chi2 = float(posterior.residuals @ posterior.residuals) / setup.chi2_factor
     dof = max(len(setup.points) - parameters - setup.weights.dropped, 0)
     tangent = directions[:, -parameters:].T
-    return chi2, dof, goodness(chi2, dof, setup.points, setup.weights, setup.count, tangent)
+    return chi2, dof, setup.goodness(chi2, dof, tangent)
 
 
 def _reported(towers: Towers) -> Iterator[int]:
@@ -395,7 +386,7 @@ def _reported(towers: Towers) -> Iterator[int]:
     The amplitude of one state says little, since its neighbours can take its place. So it counts as
     shown if it and those above it add to the data, on the slices where they are clearest.
     """
-    prior, posterior, axis = towers.prior, towers.posterior, towers.setup.points.axis
+    prior, posterior, axis = towers.prior, towers.posterior, towers.setup.axis
     errors = posterior.sdev((posterior.results, posterior.scatter))
     determined = errors[: len(prior.terms)] <= RULES.determined * prior.mass_errors
     # The points are ordered by falling distance from the source.

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..fit.diagnostics import average_warnings
-from ..fit.resampling import result_slots
 from ..ode.basis import Term
 from ..ode.linalg import square_root, triangular_factor
+from ..ode.model import StateTable
 from ..ode.tolerances import TINY
 from ..search.solution import Solution
 from .models import Models
@@ -34,11 +34,12 @@ def average_of_models(fits: Models) -> Solution:
     solutions = fits.linear
     widest = max((solution.points for solution in solutions), key=len)
     terms, holders = zip(*_agreed_states(fits))
-    slots, channels = result_slots(terms, widest.axis.channels), widest.axis.channels
-    places = np.full((len(solutions), sum(map(len, slots))), -1)
+    size = sum(2 + widest.axis.channels * term.width for term in terms)
+    places = np.full((len(solutions), size), -1)
+    slots = StateTable(terms, places).slots()
     for target, models in zip(slots, holders):
         for model, index in models.items():
-            places[model, target] = result_slots(solutions[model].terms, channels)[index]
+            places[model, target] = solutions[model].states.slots()[index]
     shares = fits.weights[:, None] * (places >= 0)
     shares /= shares.sum(axis=0)
     parts = [solution[rows] for solution, rows in zip(solutions, places)]

@@ -7,7 +7,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..average.assumptions import NAMES, Assumptions
-from ..average.model_average import ModelAverage, average_of
+from ..average.model_average import average_of
+from ..average.result import ModelAverage
 from ..comparison import Comparison, compare
 from ..exceptions import ODEError
 from ..fit.spectrum import Spectrum

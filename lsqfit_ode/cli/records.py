@@ -8,7 +8,7 @@ import gvar as gv
 import mpmath
 import numpy as np
 
-from ..average.model_average import ModelAverage
+from ..average.result import ModelAverage
 from ..fit.spectrum import Spectrum
 from ..results.description import state_names
 from ..results.tables import key_text

@@ -17,7 +17,7 @@ corrects the result, and their scatter is its error.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -26,7 +26,7 @@ from ..ode.linalg import finite, gram_of, invert_lower, pseudo_inverse, square_r
 from ..ode.tolerances import TINY
 from .estimate import Estimate
 from .points import Points
-from .weighting import OtherWeights, Setup, Weights
+from .weighting import Setup, Weights
 
 UNMOVED = 1e-6
 """No result follows a direction that has less than this share of the variance of the data."""
@@ -37,7 +37,7 @@ class Chi2Term(NamedTuple):
 
     weights: Weights
     points: slice
-    """Where the leading points of the weights lie among all."""
+    """The leading points of the weights have these places among all."""
     factor: float = 1.0
     first_row: int = 0
 
@@ -45,6 +45,11 @@ class Chi2Term(NamedTuple):
     def whitener(self) -> np.ndarray:
         size = self.points.stop - self.points.start
         return self.weights.whitener[self.first_row : size, :size] * np.sqrt(self.factor)
+
+    @property
+    def others(self) -> Any:
+        """These are the `OtherWeights`, or None without samples."""
+        return self.weights.others
 
 
 def whitener_of(terms: Sequence[Chi2Term]) -> np.ndarray:
@@ -77,7 +82,7 @@ def cross_fitted_posterior(
     """The covariance of posterior means with the whitened model is their derivative by the whitened
     data. `model_cov` is the covariance of that model, and the last term covers all the points."""
     whitener, added = whitener_of(terms), terms[-1].weights.added_noise
-    if any(term.weights.others is None for term in terms):
+    if not all(term.others for term in terms):
         score = _expected_score(solve_triangular(whitener, with_model.T, lower=True).T, terms)
         return Estimate(means, score, score @ added)
     variances, modes = np.linalg.eigh(finite(model_cov))
@@ -92,11 +97,9 @@ def _cross_fitted(
 ) -> Estimate:
     """The whitened model moves by `modes` × x, and the numbers by x × `slopes`. Without slopes,
     the numbers are the points and move as the model does."""
-    whitener, others = whitener_of(terms), [_others(term) for term in terms]
-    directions, chain = solve_triangular(whitener, modes, lower=True).T, others[0].chain
-    deviations = np.empty((chain.count, len(whitener)))
-    for term, other in zip(terms, others):
-        deviations[:, term.points] = other.deviations[:, : term.points.stop - term.points.start]
+    whitener, chain = whitener_of(terms), terms[0].others.chain
+    directions = solve_triangular(whitener, modes, lower=True).T
+    deviations = terms[-1].others.deviations[:, : len(whitener)]
     if chain.resampled == "bootstrap":
         # Every event holds most of the configurations, so none can be held out.
         moves = deviations @ _expected_score(directions, terms).T
@@ -112,22 +115,17 @@ def _cross_fitted(
     return replace(plain, values=plain.values + shift, fluctuations=fluctuations)
 
 
-def _others(term: Chi2Term) -> OtherWeights:
-    assert term.weights.others is not None
-    return term.weights.others
-
-
 def _held_out_moves(
     directions: np.ndarray, deviations: np.ndarray, prior: np.ndarray, terms: Sequence[Chi2Term]
 ) -> np.ndarray:
     """Return the x_i as sample × direction. The `directions` are T, and `prior` is 1 - T P Tᵀ."""
     moves, count = [], len(directions)
-    for index, part in enumerate(_others(terms[0]).parts):
+    for index, part in enumerate(terms[0].others.parts):
         both = np.concatenate([directions, deviations[part]])
         whitened = np.hstack(
             [
                 np.sqrt(term.factor)
-                * _others(term).whiten(index, both[:, term.points])[:, term.first_row :]
+                * term.others.whiten(index, both[:, term.points])[:, term.first_row :]
                 for term in terms
             ]
         )
@@ -156,8 +154,7 @@ def followed_by_fit(
     The fit is of the `held_out` points of the setup. Its `response` (parameter × point) may allow
     for the curvature of the model, of which lsqfit's errors know nothing.
     """
-    weights, size = setup.weights, len(setup.points)
-    whitener = weights.whitener[:size, :size]
+    weights, whitener = setup.weights, setup.whitener
     solver = pseudo_inverse(tangent @ whitener.T)[0]
     linear = solver @ whitener
     parameters = (linear if response is None else response) @ held_out

@@ -15,10 +15,11 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
-from scipy.special import chdtrc, chdtri, fdtrc, gammaincinv
+from scipy.special import chdtri, fdtrc, gammaincinv
 
-from ..exceptions import ODEError, WarningText
-from ..ode.linalg import finite, gram_of, groups, inverse_cholesky, solve_gram
+from ..exceptions import ODEError
+from ..ode.axis import Axis
+from ..ode.linalg import chance_of, finite, gram_of, groups, inverse_cholesky, lengths, solve_gram
 from ..ode.tolerances import TIME_TOLERANCE, TINY
 from ..options import Options
 from .chain import Chain
@@ -55,8 +56,6 @@ CERTAIN_POINT = 7.0
 
 PURE_NOISE = 1e-6
 """The probability of χ² for a model of zero, above which the data holds no signal."""
-
-NO_SIGNAL = "no signal"
 
 
 @dataclass(frozen=True)
@@ -388,77 +387,19 @@ def _typical_slowness(
     return max(growth * left, 1.0)
 
 
-def overconfidence(points: Points, weights: Weights) -> float:
-    """A smooth signal's amplitude has so many times the variance that χ² suggests.
-
-    That is tr(S Σ Sᵀ) with the score S of a left-out sample, over the same with the plain score. It
-    is above one if the weights rest on few samples. A state then gains as much more χ² by chance.
-    """
-    if weights.count is None:
-        return 1.0
-    signals = points.mean * (points.axis.channel == np.arange(points.axis.channels)[:, None])
-    signals /= np.linalg.norm(signals @ weights.whitener.T, axis=1, keepdims=True) + TINY
-    whitened = signals @ weights.whitener.T
-
-    def variance(score: np.ndarray) -> float:
-        ratios = solve_gram(gram_of(whitened), score @ points.cov @ score.T)
-        return float(np.trace(ratios)) / len(signals)
-
-    # What the samples themselves show beyond χ² is a slow mode of the chain, not of every state.
-    in_sample = max(variance(whitened @ weights.whitener), 1.0)
-    return max(variance(weights.held_out_score(signals)) / in_sample, 1.0)
-
-
 def scatter_share(chi2: float, dof: int) -> float:
     """The data shows at most this share of its stated variance as scatter. It is one unless χ² is
     too small for chance, as when errors are upper bounds."""
     return min(chi2 / (2 * gammaincinv(max(dof, 1) / 2, TOO_GOOD)) + 1e-18, 1.0)
 
 
-def chi2_scale(weights: Weights, count: float | None) -> float:
-    """This brings χ²/dof to one on average, where the weights do not allow for few samples.
-
-    It is (N - p - 2)/(N - 1) for N samples and p points (Hartlap et al., arXiv:astro-ph/0608064).
-    """
-    size = len(weights.whitener)
-    if weights.count is not None or count is None or weights.added_noise.shape[1]:
-        return 1.0
-    return max(count - size - 2, 1) / (count - 1)
-
-
-def goodness(
-    chi2: float,
-    dof: int,
-    points: Points,
-    weights: Weights,
-    count: float | None,
-    tangent: np.ndarray,
-) -> float:
-    """Q is the probability of a χ² at least as large. `tangent` is the whitened Jacobian."""
-    if dof < 1:
-        return 1.0
-    if count is None or (weights.count is None and count < dof + 3):
-        return float(chdtrc(dof, chi2))
-    if weights.count is None:
-        # Hotelling's T² distribution.
-        return float(fdtrc(dof, count - dof, chi2 * (count - dof) / (dof * (count - 1))))
-    # The whitened residuals are still a little correlated: match the variance of χ².
-    whitener = weights.whitener[: len(points), : len(points)]
-    along = np.linalg.qr(tangent.T)[0]
-    across = whitener - along @ (along.T @ whitener)
-    left = across @ points.cov @ across.T
-    sampling = 0.5 / count if weights.neighbours is not None else 0.0
-    effective = 1 / max((left**2).sum() / (np.trace(left) ** 2 + TINY) - sampling, 1 / dof)
-    effective /= 1 + (dof if weights.neighbours is None else 4) / count
-    return float(chdtrc(effective, chi2 * effective / max(dof, np.trace(left))))
-
-
 @dataclass(frozen=True)
 class Setup:
+    """The points of a fit with their weights, and the windows that may be tried within them."""
+
     data: Measurements
     options: Options
     points: Points
-    """These are the points of the widest window."""
     count: float | None
     weights: Weights
     sizes: list[int]
@@ -472,23 +413,88 @@ class Setup:
         weights = choose_weights(points, data, count, options)
         return cls(data, options, points, count, weights, sizes)
 
-    def window(self, size: int) -> tuple[Points, Weights]:
+    @property
+    def axis(self) -> Axis:
+        return self.points.axis
+
+    @property
+    def whitener(self) -> np.ndarray:
+        size = len(self.points)
+        return self.weights.whitener[:size, :size]
+
+    def leading(self, size: int) -> "Setup":
+        """Return a window that keeps the weights of the wider one."""
+        return replace(self, points=self.points.take(slice(size)))
+
+    def window(self, size: int) -> "Setup":
         """Return a window with the weights that it would get on its own."""
         if size == len(self.points):
-            return self.points, self.weights
-        points = self.points.take(slice(size))
-        if size not in self._weights_by_size:
-            self._weights_by_size[size] = choose_weights(
-                points, self.data, self.count, self.options
-            )
-        return points, self._weights_by_size[size]
+            return self
+        window, known = self.leading(size), self._weights_by_size
+        if size not in known:
+            known[size] = choose_weights(window.points, self.data, self.count, self.options)
+        return replace(window, weights=known[size])
 
-    def require_signal(self) -> None:
-        whitened = self.weights.whitener @ self.points.mean
-        strongest = np.max(np.abs(self.points.mean) / np.sqrt(np.diag(self.points.floored_cov)))
-        if chdtrc(len(whitened), whitened @ whitened) > PURE_NOISE and strongest < CERTAIN_POINT:
-            text = (
-                "the data in the window is consistent with pure noise: lower tmin, or gather "
-                "more samples"
-            )
-            raise ODEError(WarningText(text, NO_SIGNAL))
+    @property
+    def chi2_scale(self) -> float:
+        """This brings χ²/dof to one on average, where the weights do not allow for few samples.
+
+        It is (N - p - 2)/(N - 1) for N samples and p points (Hartlap et al.,
+        arXiv:astro-ph/0608064).
+        """
+        weights, count = self.weights, self.count
+        if weights.count is not None or count is None or weights.added_noise.size:
+            return 1.0
+        return max(count - len(weights.whitener) - 2, 1) / (count - 1)
+
+    @cached_property
+    def overconfidence(self) -> float:
+        """A smooth signal's amplitude has so many times the variance that χ² suggests.
+
+        That is tr(S Σ Sᵀ) with the score S of a left-out sample, over the same with the plain
+        score. It is above one if the weights rest on few samples. A state then gains as much more
+        χ² by chance.
+        """
+        if self.weights.count is None:
+            return 1.0
+        signals, whitener = self.points.mean * self.axis.in_channel, self.whitener
+        signals /= lengths(signals @ whitener.T)
+        whitened = signals @ whitener.T
+
+        def variance(score: np.ndarray) -> float:
+            ratios = solve_gram(gram_of(whitened), score @ self.points.cov @ score.T)
+            return np.trace(ratios) / len(signals)
+
+        # What the samples themselves show beyond χ² is a slow mode of the chain, not of each state.
+        in_sample = max(variance(whitened @ whitener), 1.0)
+        return max(variance(self.weights.held_out_score(signals)) / in_sample, 1.0)
+
+    @property
+    def chi2_factor(self) -> float:
+        """χ² times this is -2 log of the likelihood that a prior or an interval needs."""
+        return self.chi2_scale / self.overconfidence
+
+    def goodness(self, chi2: float, dof: int, tangent: np.ndarray) -> float:
+        """Q is the probability of a χ² at least as large. `tangent` is the whitened Jacobian."""
+        weights, count, whitener = self.weights, self.count, self.whitener
+        if dof < 1 or count is None or (weights.count is None and count < dof + 3):
+            return chance_of(chi2, dof)
+        if weights.count is None:
+            # This is Hotelling's T² distribution.
+            return float(fdtrc(dof, count - dof, chi2 * (count - dof) / (dof * (count - 1))))
+        # The whitened residuals are still a little correlated: match the variance of χ².
+        along = np.linalg.qr(tangent.T)[0]
+        across = whitener - along @ (along.T @ whitener)
+        left = across @ self.points.cov @ across.T
+        sampling, noisy = (0.0, dof) if weights.neighbours is None else (0.5 / count, 4)
+        effective = 1 / max((left**2).sum() / (np.trace(left) ** 2 + TINY) - sampling, 1 / dof)
+        effective /= 1 + noisy / count
+        return chance_of(chi2 * effective / max(dof, np.trace(left)), effective)
+
+    @property
+    def has_signal(self) -> bool:
+        whitened = self.whitener @ self.points.mean
+        strongest = max(abs(self.points.mean) / np.sqrt(np.diag(self.points.floored_cov)))
+        return not (
+            chance_of(whitened @ whitened, len(whitened)) > PURE_NOISE and strongest < CERTAIN_POINT
+        )

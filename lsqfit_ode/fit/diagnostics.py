@@ -10,17 +10,10 @@ from ..data.weighting import Setup
 from ..exceptions import ROOT_CAUSE, WarningText, code_of
 from ..ode.axis import NORMAL
 from ..ode.linalg import groups
-from ..ode.model import StateTable, overlaps_of
+from ..ode.model import overlaps_of
 from ..ode.tolerances import TINY
 from ..search.candidates import CLEAR, FAINT, Candidate, best_of
-from ..search.ranking import (
-    DEGENERATE,
-    LIGHT_TERM,
-    MERGED,
-    light_term,
-    masses_and_amplitudes,
-    tower_of,
-)
+from ..search.ranking import DEGENERATE, LIGHT_TERM, MERGED, light_term, tower_of
 from ..search.score import RULES
 from ..search.solution import Solution
 from ..search.windows import FEWEST_SLICES
@@ -167,8 +160,8 @@ def structure_warnings(solution: Solution) -> list[str]:
             "multiplicity=2"
         )
     # Unless its mass is sharp, the data allows a pole the splitting of ordinary close states.
-    span = np.ptp(solution.points.axis.time)
-    declared = solution.points.axis.multiplicity is not None
+    span = np.ptp(solution.axis.time)
+    declared = solution.axis.multiplicity is not None
     if (
         not declared
         and terms[ground].multiplicity > 1
@@ -196,7 +189,7 @@ def factorises(solution: Solution, pairs: np.ndarray) -> bool:
     """Say whether free amplitudes are products of overlaps, within their errors."""
     if not all(term.width == 1 for term in solution.terms):
         return False
-    amplitudes, errors = (solution.coefficients(x) for x in (solution.values, solution.sdev))
+    amplitudes, errors = solution.states.amplitudes, solution.errors.amplitudes
     overlaps, signs = overlaps_of(amplitudes, pairs)
     miss = np.abs(amplitudes - overlaps[pairs[:, 0]] * overlaps[pairs[:, 1]] * signs)
     agrees = miss <= PRESENT * errors + 1e-6 * np.abs(amplitudes).max(axis=1, keepdims=True)
@@ -227,12 +220,12 @@ def _own_states(solution: Solution) -> np.ndarray:
 
     A loose excited state of one member will settle on any mass that another member offers.
     """
-    starts = StateTable(solution.terms, solution.values).starts[:-1]
-    size, errors = (np.abs(solution.coefficients(x)) for x in (solution.values, solution.sdev))
+    states = solution.states
+    size, errors = abs(states.coefficients), solution.errors.coefficients
     if solution.noise_free:
         errors = ROUNDING * size.max(axis=1, keepdims=True)
-    sigmas = np.maximum.reduceat(size / (errors + TINY), starts, axis=1)
-    masses = np.where(sigmas > PRESENT, solution.values[: len(starts)], np.inf)
+    sigmas = np.maximum.reduceat(size / (errors + TINY), states.starts[:-1], axis=1)
+    masses = np.where(sigmas > PRESENT, states.masses, np.inf)
     is_ground = (sigmas > PRESENT) & (masses == masses.min(axis=1, keepdims=True))
     return is_ground | (sigmas > RULES.well_measured)
 
@@ -260,7 +253,7 @@ def sample_warnings(setup: Setup, solution: Solution) -> list[str]:
         effects = solution.points.fold(data.rows) @ gradient
     else:
         effects = chain.deviations(solution.fluctuations[solution.ground])
-    warnings += _outlier_warnings(data, effects)
+    warnings += _outlier_warnings(effects, data.rows[:, data.sdev > 0], chain.given_binsize or 1)
     unseen = of_series(effects).shortfall(chain.window) / chain.widening
     if unseen > UNSEEN_AUTOCORRELATION and not data.warnings:
         warnings.append(
@@ -270,11 +263,9 @@ def sample_warnings(setup: Setup, solution: Solution) -> list[str]:
     return warnings
 
 
-def _outlier_warnings(data: Measurements, effects: np.ndarray) -> list[str]:
+def _outlier_warnings(effects: np.ndarray, rows: np.ndarray, binsize: int) -> list[str]:
     """The weights learn to ignore one wild sample, so the data itself is looked at too."""
-    assert data.rows is not None and data.chain is not None
-    binsize = data.chain.given_binsize or 1
-    series = np.column_stack([effects, data.rows[:, data.sdev > 0]])
+    series = np.column_stack([effects, rows])
     squares = (series - series.mean(axis=0)) ** 2
     shares = squares / (squares.sum(axis=0) + TINY)
     for share, of_what, least in (
@@ -316,9 +307,9 @@ def thermal_warnings(solution: Solution, asked: bool | None) -> list[str]:
 
     `asked` is the option `thermal`.
     """
-    terms, axis, ground = solution.terms, solution.points.axis, solution.ground
+    terms, axis, ground = solution.terms, solution.axis, solution.ground
     # The mean over events of a loose state's amplitude is that of its wildest event.
-    masses, amplitudes = masses_and_amplitudes(solution, solution.start)
+    masses, amplitudes = solution.central.masses, solution.central.amplitudes
     tower = tower_of(terms, masses, terms[ground].family)
     if ground not in tower or (asked is not None and not asked):
         return []

@@ -8,16 +8,11 @@ import numpy as np
 
 from ..data.measurements import Measurements
 from ..data.points import Points
-from ..ode.amplitudes import (
-    amplitude_design,
-    fit_coefficients,
-    parameter_jacobian,
-    polish,
-)
+from ..ode.amplitudes import amplitude_design, fit_coefficients, polish
 from ..ode.arithmetic import Arithmetic
 from ..ode.basis import Basis, Term
 from ..ode.equation import Differences, Equation, amplitude_weights
-from ..ode.model import Model
+from ..ode.model import Model, StateTable
 from ..ode.roots import (
     ROOT_ROUNDING,
     Cluster,
@@ -25,10 +20,11 @@ from ..ode.roots import (
     assign,
     classify,
     discard,
-    nonlinear_jacobian,
     nonlinear_parameters,
 )
+from ..ode.tolerances import DOUBLE_DIGITS
 from ..options import Options
+from ..search.solution import Solution
 from .resampling import in_chunks, match_states, reassigned, resampled, sampled_points
 
 POLISH_STEPS = 8
@@ -53,9 +49,9 @@ class OdeSolver:
     roots: np.ndarray
     clusters: list[Cluster]
     rejected: dict[int, str]
-    """The reason why each of the other roots is no state."""
+    """Each of the other roots has the reason why it is no state."""
     polishes: bool = False
-    """Whether a least-squares fit follows, with relative weights, which suit rounding errors."""
+    """A least-squares fit follows, with relative weights, which suit rounding errors."""
 
     @classmethod
     def of(
@@ -66,8 +62,7 @@ class OdeSolver:
         options: Options,
         arithmetic: Arithmetic,
     ) -> Self:
-        derivatives = equation.differences.order if options.amplitude_derivatives else 0
-        whitener = amplitude_weights(points.axis, points.floored_cov, derivatives)
+        whitener = _amplitude_whitener(points, equation.differences.order, options)
         roots = arithmetic.roots(equation.solve(row, arithmetic))[0].astype(complex)
         states = classify(roots, points.axis, None, options.delta_r, options.delta_i)
         return cls(points, equation, whitener, arithmetic, row, roots, *states)
@@ -79,6 +74,16 @@ class OdeSolver:
     @cached_property
     def parameters(self) -> np.ndarray:
         return self.solved(self.row, self.roots_of(self.row))
+
+    @property
+    def doubles(self) -> np.ndarray:
+        """These are the parameters of the row, in doubles."""
+        return self.parameters[0].astype(float)
+
+    @property
+    def precise(self) -> np.ndarray:
+        """These are the results of the row, with all their digits."""
+        return self.model.results(self.parameters)[0]
 
     @property
     def discarded(self) -> tuple[Discarded, ...]:
@@ -105,11 +110,14 @@ class OdeSolver:
         )
 
     def response(self) -> np.ndarray:
-        """Return the derivative of the unpolished parameters by the row, in doubles."""
-        row, parameters = self.row[0].astype(float), self.parameters[0].astype(float)
-        by_roots = self.equation.root_jacobian(row, self.roots)
-        by_masses = nonlinear_jacobian(self.roots, by_roots, self.clusters, self.points.axis)
-        return parameter_jacobian(self.model, parameters, row, self.amplitude_whitener, by_masses)
+        """Return the derivative of the parameters by the row, from central differences.
+
+        The step takes half of the digits, and so lies far below any noise.
+        """
+        steps = self.points.envelope / 10 ** ((self.arithmetic.digits or DOUBLE_DIGITS) / 2)
+        rows = self.row + self.arithmetic.convert(np.vstack([np.diag(steps), -np.diag(steps)]))
+        above, below = np.split(self.solved(rows, self.roots_of(rows)), 2)
+        return (above - below).astype(float).T / (2 * steps)
 
     def regrouped(self, kept: list[Cluster], roots: np.ndarray, loose: list[int]) -> Self:
         """The `kept` clusters stay, and the `loose` ones among the `roots` are classified anew."""
@@ -118,22 +126,21 @@ class OdeSolver:
         rejected = {loose[index]: why for index, why in rejected.items()}
         return replace(self, clusters=kept + clusters, rejected=rejected)
 
-    def event_results(self, events: np.ndarray, reference: np.ndarray) -> np.ndarray:
-        """Return event × result, laid out like the `reference` results."""
-        axis, terms = self.points.axis, self.model.basis.terms
+    def event_results(self, events: np.ndarray, reference: StateTable) -> np.ndarray:
+        """Return event × result, laid out like the `reference`."""
         # A constant or a multiple pole is one in every event, wherever its roots fall there.
         kept = [cluster for cluster in self.clusters if is_merged(cluster.term)]
         loose = [root for one in self.clusters if one not in kept for root in one.roots]
 
         def results(solver: Self, rows: np.ndarray, roots: np.ndarray) -> np.ndarray:
             found = solver.model.results(solver.solved(rows, roots))
-            return match_states(found, solver.model.basis.terms, reference, terms, axis.channels)
+            return match_states(StateTable(solver.model.basis.terms, found), reference)
 
         def solve(rows: np.ndarray) -> np.ndarray:
             roots = self.roots_of(rows)
             regions = self._regions(roots.astype(complex))
             usual = (regions == self._regions(self.roots))[:, loose].all(axis=1)
-            solved = np.full((len(rows), len(reference)), np.nan, dtype=rows.dtype)
+            solved = np.full((len(rows), len(reference.flat)), np.nan, dtype=rows.dtype)
             if usual.any():
                 solved[usual] = results(self, rows[usual], roots[usual])
             for event in np.flatnonzero(~usual):
@@ -143,8 +150,8 @@ class OdeSolver:
             return solved
 
         # A number of many digits takes the room of some twenty doubles.
-        entries = len(axis) * len(reference) * (20 if self.arithmetic.digits else 4)
-        return reassigned(in_chunks(solve, events, entries), terms, axis.channels)
+        entries = len(self.points) * len(reference.flat) * (20 if self.arithmetic.digits else 4)
+        return reassigned(in_chunks(solve, events, entries), reference.terms)
 
     def _regions(self, roots: np.ndarray) -> np.ndarray:
         """The label changes when a root comes to stand for another kind of signal."""
@@ -162,31 +169,30 @@ def paper_equation(points: Points, order: int, options: Options) -> Equation:
     return Equation.weighted(Differences(points.axis, order), weights, points.floored_cov)
 
 
-def condition_numbers(
-    data: Measurements,
-    points: Points,
-    order: int,
-    model: Model,
-    masses: np.ndarray,
-    options: Options,
-) -> tuple[float, float]:
+def condition_numbers(data: Measurements, solution: Solution, options: Options) -> dict[str, float]:
     """Return those of the paper's mass and amplitude matrices, for the `reference_row`."""
     from ..ode.multiprecision import working_precision
 
+    points, order, terms = solution.points, solution.order, solution.terms
     with working_precision(max(options.digits or 0, 60 + 8 * order)) as arithmetic:
         row = reference_row(data, points, options, arithmetic)
-        solver = OdeSolver.of(
-            points, row, paper_equation(points, order, options), options, arithmetic
-        )
-        table, instruments = solver.equation.system(row, arithmetic)
+        equation = paper_equation(points, order, options)
+        table, instruments = equation.system(row, arithmetic)
         # The paper's amplitudes are those at t = 0.
-        basis = Basis(model.basis.terms, model.axis, anchors=0 * model.basis.anchors)
-        design = amplitude_design(Model(basis, model.axis), arithmetic.convert(masses[None]))
-        design = arithmetic.transform(design, solver.amplitude_whitener)[0]
-        return (
-            arithmetic.condition_number(instruments[0], table[0, :-1]),
-            arithmetic.condition_number(design, design),
-        )
+        anchors = np.zeros((1, solution.central.starts[-1]))
+        model = Model(Basis(terms, points.axis, anchors=anchors), points.axis)
+        masses = model.split(model.parameters(solution.start))[0]
+        design = amplitude_design(model, arithmetic.convert(masses[None]))
+        design = arithmetic.transform(design, _amplitude_whitener(points, order, options))[0]
+        return {
+            "mass": arithmetic.condition_number(instruments[0], table[0, :-1]),
+            "amplitude": arithmetic.condition_number(design, design),
+        }
+
+
+def _amplitude_whitener(points: Points, order: int, options: Options) -> np.ndarray:
+    derivatives = order if options.amplitude_derivatives else 0
+    return amplitude_weights(points.axis, points.floored_cov, derivatives)
 
 
 def reference_row(

@@ -17,7 +17,6 @@ from ..data.weighting import Setup
 from ..exceptions import ROOT_CAUSE, ODEError, WarningText, code_of
 from ..limits import MAX_ORDER
 from ..ode.equation import highest_order
-from ..ode.model import Model
 from ..ode.roots import Discarded, assign, discard, roots_of
 from ..options import Options
 from ..search.candidates import Candidate, choose
@@ -61,11 +60,19 @@ NO_FACTORISATION = WarningText(
     "no factorisation",
 )
 
+_PURE_NOISE = (
+    "the data in the window is consistent with pure noise: lower tmin, or gather more samples"
+)
+_ONE_CONFIGURATION = (
+    "the data has no errors and is no sum of exponentials, so it seems to be one configuration "
+    "alone: pass all configurations, as in read('run/corr.*'), or GVars"
+)
+
 
 class Fitter:
     """A fit and an average of the same data share this. It has either a `setup` or an `exact`."""
 
-    setup: Setup | None = None
+    setup: Setup
     """Noisy data has this, ready for the search."""
     exact: Solution | None = None
     """Data without noise has this solution."""
@@ -118,15 +125,8 @@ class Fitter:
         points = without_tail(fold_points(data, grouping, symmetry, options), options)
         _require_enough_points(points, options)
         self.setup = Setup.of(data, points, options, window_sizes(points, options.order))
-        try:
-            self.setup.require_signal()
-        except ODEError:
-            if self.assumed_noise is None:
-                raise
-            raise ODEError(
-                "the data has no errors and is no sum of exponentials, so it seems to be one "
-                "configuration alone: pass all configurations, as in read('run/corr.*'), or GVars"
-            ) from None
+        if not self.setup.has_signal:
+            raise ODEError(_ONE_CONFIGURATION if self.assumed_noise else _PURE_NOISE)
         self._warnings = (
             # Without errors, a peak may be noise, and must not hide that errors are missing.
             *(map(str, self._misplaced) if self.assumed_noise else self._misplaced),
@@ -147,7 +147,6 @@ class Fitter:
 
     @cached_property
     def searched(self) -> FitsTried:
-        assert self.setup is not None
         return search(self.setup)
 
     @cached_property
@@ -156,7 +155,7 @@ class Fitter:
 
         Each has its probability, and the chosen one comes first.
         """
-        if self.setup is None:
+        if self.exact:
             return [(1.0, self.solution())]
         best, solution = self._settled(for_average=True)
         odds, solutions = [1.0], [replace(solution, warnings=self.warnings_for(best, solution))]
@@ -168,7 +167,6 @@ class Fitter:
         return [(weight / sum(odds), one) for weight, one in zip(odds, solutions)]
 
     def _linear(self, fit: Candidate) -> Solution:
-        assert self.setup is not None
         for other, solution in self._minima:
             same = (fit.size, fit.dof, fit.terms) == (other.size, other.dof, other.terms)
             if same and np.allclose(fit.masses, other.masses, rtol=SAME_MINIMUM):
@@ -189,7 +187,7 @@ class Fitter:
             if limit is None or limit in best.priors or sum(not c.objection for c in fits) < 2:
                 break
             best.objection = limit
-        data, axis = self.data, solution.points.axis
+        data, axis = self.data, solution.axis
         fails = best.poor or limit or not best.priors.keys().isdisjoint(DEGENERATE)
         is_open = not axis.period.any() and axis.multiplicity is None
         if fails and is_open and all(keeps_rising(data, channel) for channel in data.channels):
@@ -201,16 +199,10 @@ class Fitter:
             solution = self._finished(self.exact or self._solve_noisy())
             if not self.options.condition:
                 return solution
-            points, model = solution.points, Model.of(solution.terms, solution.points.axis)
-            masses = model.split(model.parameters(solution.start))[0]
-            numbers = condition_numbers(
-                self.data, points, solution.order, model, masses, self.options
-            )
-            return replace(solution, condition=numbers)
+            return replace(solution, condition=condition_numbers(self.data, solution, self.options))
 
     def _solve_noisy(self) -> Solution:
         setup, options = self.setup, self.options
-        assert setup is not None
         if options.weights != "residual":
             is_given = options.order and len(setup.sizes) == 1
             guide = None if is_given else choose(self.searched.candidates, options.order)
@@ -231,7 +223,6 @@ class Fitter:
 
     def _doubts(self, best: Candidate | None, solution: Solution) -> Iterator[str]:
         setup, options = self.setup, self.options
-        assert setup is not None
         if best is not None:
             searched, points = self.searched, setup.points
             if not self._misplaced:
@@ -292,7 +283,7 @@ def _noise_free(
 
 
 def _runaway(solution: Solution) -> str | None:
-    return runaway(solution.terms, solution.start.tolist(), solution.points.axis)
+    return runaway(solution.terms, solution.central.masses, solution.axis)
 
 
 def _checked_for_factorisation(solution: Solution) -> Solution:
@@ -321,8 +312,8 @@ def _with_thermal_terms(solution: Solution, options: Options) -> Solution:
 
 def _left_out(searched: FitsTried, best: Candidate, solution: Solution) -> tuple[Discarded, ...]:
     """Return the roots of the ODE, at the user's order, that the states do not account for."""
-    axis, count = solution.points.axis, len(solution.terms)
-    kept = roots_of(solution.terms, solution.values[:count], solution.values[count:], axis)
+    axis = solution.axis
+    kept = roots_of(solution.terms, solution.states.masses, solution.states.frequencies, axis)
     if len(kept) >= solution.order:
         return ()
     full = [c for c in searched.free if (c.size, c.order) == (best.size, solution.order)]
@@ -372,8 +363,7 @@ def settle_symmetry(
             return symmetry, contradictions(data, options) + doubts
     # Without noise there is no χ² to decide by: the symmetry comes with the solution.
     fitter = Fitter(data, layout, options)
-    holder = fitter.exact or fitter.setup
-    assert holder is not None
-    axis, channel_of = holder.points.axis, holder.points.grouping.channel_of
+    points = (fitter.exact or fitter.setup).points
+    axis, channel_of = points.axis, points.grouping.channel_of
     periods = tuple(float(axis.period[channel]) for channel in channel_of)
     return Symmetry(periods, axis.two_sided), fitter.symmetry_warnings

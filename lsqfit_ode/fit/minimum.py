@@ -5,27 +5,19 @@ from dataclasses import replace
 import numpy as np
 
 from ..data.held_out import cross_fitted_points
-from ..data.points import Points
-from ..data.weighting import Setup, Weights
+from ..data.weighting import Setup
 from ..ode.amplitudes import polish
 from ..ode.arithmetic import Arithmetic, arithmetic_with
 from ..ode.basis import Basis
 from ..ode.equation import Iteration
 from ..ode.minimise import Objective, minimise, response_at
-from ..ode.model import Factorisation, Model
+from ..ode.model import Factorisation, Model, StateTable
 from ..ode.roots import classify, nonlinear_parameters, roots_of
 from ..search.candidates import Seed
 from ..search.ranking import TWINS, mass_range
 from ..search.solution import Solution, solution_at
 from .event_solver import precise_mean
-from .resampling import (
-    in_chunks,
-    match_states,
-    resampled,
-    result_slots,
-    sampled_points,
-    with_event_errors,
-)
+from .resampling import in_chunks, match_states, resampled, sampled_points, with_event_errors
 
 FINAL_TOLERANCE = 1e-4
 """A reported fit comes within 0.01σ of the minimum, from where one Newton step is made."""
@@ -48,76 +40,77 @@ EVENT_ROUNDS = 40
 
 def minimum_solution(setup: Setup, seed: Seed, reweigh: bool = True) -> Solution:
     """With `reweigh`, the result is the same as if the user had asked for this window."""
-    seed = _merged_within_tolerances(seed, setup)
-    attempts = [(setup.points.take(slice(seed.size)), setup.weights)]
-    if seed.size < len(setup.points) and (reweigh or setup.options.svdcut != "auto"):
-        attempts.insert(0, setup.window(seed.size))
-    for points, weights in attempts:
-        objective = _objective(seed, points, weights)
-        minimum = _minimum(seed, objective, points.mean)
-        if minimum is not None and not _lost(objective, minimum[None]).any():
+    seed, options = _merged_within_tolerances(seed, setup), setup.options
+    windows = [setup.leading(seed.size)]
+    if seed.size < len(setup.points) and (reweigh or options.svdcut != "auto"):
+        windows.insert(0, setup.window(seed.size))
+    points = windows[0].points
+    model = Model.of(seed.terms, points.axis)
+    if seed.signs is not None and points.grouping.pairs is not None:
+        model = replace(model, factorisation=Factorisation(points.grouping.pairs, seed.signs[None]))
+
+    for setup in windows:
+        parameters, is_sound = _minimum(model, setup.whitener, points.mean, seed.parameters)
+        if is_sound:
             break
-    seed = replace(seed, parameters=seed.parameters if minimum is None else minimum)
-    tangent = objective.model.predict(seed.parameters[None])[1][0]
-    held_out, corrected = cross_fitted_points(points, weights, tangent), points
-    if weights.others is not None:
-        corrected = replace(points, mean=held_out.values)
-        objective = _objective(seed, corrected, weights)
-        moved = _minimum(seed, objective, corrected.mean)
-        if moved is None or _lost(objective, moved[None]).any():
-            # A state is so loose that the correction, which is linear, would lose it.
-            held_out, corrected = replace(held_out, values=points.mean), points
+    held_out = cross_fitted_points(points, setup.weights, model.at(parameters)[1])
+    if setup.weights.others:
+        moved, is_sound = _minimum(model, setup.whitener, held_out.values, parameters)
+        if is_sound:
+            parameters = moved
         else:
-            seed = replace(seed, parameters=moved)
-    ordered = _in_standard_order(seed, objective.model)
-    objective = _objective(ordered, corrected, weights)
-    parameters, response = response_at(objective, ordered.parameters)
-    response = response @ objective.whitener
-    setup = replace(setup, points=points, weights=weights)
-    solution = solution_at(setup, objective.model, parameters, response, held_out)
-    if setup.options.digits:
-        solution = _with_digits(solution, setup, objective, parameters)
-    if setup.options.error_method == "linear":
-        return solution
-    if weights.others is None:
+            # A state is so loose that the correction, which is linear, would lose it.
+            held_out = replace(held_out, values=points.mean)
+    objective = Objective(model, setup.whitener, held_out.values)
+    parameters, response = response_at(objective, parameters)
+    response = response @ setup.whitener
+    solution = solution_at(setup, model, parameters, response, held_out)
+    if options.digits:
+        solution = _with_digits(solution, setup, model, parameters, options.digits)
+    if options.error_method == "linear":
+        return solution.in_standard_order()
+    if held_out.fluctuations is None:
         held_out = sampled_points(setup.data, points)
 
     def solve(events: np.ndarray) -> np.ndarray:
-        start = parameters + (events - corrected.mean) @ response.T
-        return _event_results(objective, events, start, parameters, solution.values)
+        start = parameters + (events - held_out.values) @ response.T
+        return match_states(_event_states(objective, events, start, parameters), solution.states)
 
-    events = in_chunks(solve, resampled(held_out, setup.data, setup.options), 4 * response.size)
-    solution = with_event_errors(solution, events, setup.data, setup.options, held_out=held_out)
-    return replace(solution, precise=None) if setup.data.resampled else solution
-
-
-def _minimum(seed: Seed, objective: Objective, values: np.ndarray) -> np.ndarray | None:
-    """Return None if the states that the seed has are not those of the minimum."""
-    if seed.signs is not None or not seed.ordinary or seed.has_thermal_term:
-        return minimise(objective, seed.parameters[None], FINAL_TOLERANCE**2, FINAL_ROUNDS)[0]
-    axis, families = objective.model.axis, np.array([term.family for term in seed.terms])
-    iteration = Iteration(axis, values, objective.whitener, [len(values)])
-    roots = iteration.root_of(families, seed.parameters[: len(families)] * axis.step)
-    start = iteration.evaluate(np.zeros(1, int), roots[None])
-    solved = iteration.iterate(start, FINAL_TOLERANCE, 0.0, FINAL_ROUNDS)
-    solved_families, decay = (part[0] for part in iteration.states_of(solved.roots))
-    if decay.dtype == complex or sorted(solved_families) != sorted(families):
-        return None
-    order = np.empty(len(families), int)
-    order[np.argsort(families)] = np.argsort(solved_families)
-    amplitudes = solved.amplitudes[0, 0].reshape(-1, len(order))
-    return np.append(decay[order] / axis.step, amplitudes[:, order])
+    events = in_chunks(solve, resampled(held_out, setup.data, options), 4 * response.size)
+    solution = with_event_errors(solution, events, setup.data, options, held_out=held_out)
+    return (
+        replace(solution, precise=None) if setup.data.resampled else solution
+    ).in_standard_order()
 
 
-def _objective(seed: Seed, points: Points, weights: Weights) -> Objective:
-    model, pairs = Model.of(seed.terms, points.axis), points.grouping.pairs
-    if seed.signs is not None and pairs is not None:
-        model = replace(model, factorisation=Factorisation(pairs, seed.signs[None]))
-    return Objective(model, weights.whitener[: len(points), : len(points)], points.mean)
+def _minimum(
+    model: Model, whitener: np.ndarray, values: np.ndarray, start: np.ndarray
+) -> tuple[np.ndarray, bool]:
+    """Return the parameters at the minimum, and whether it has kept the model's states.
+
+    The ODE finds ordinary states. Any others are held to a constraint, and need `minimise`.
+    """
+    axis, terms = model.axis, model.basis.terms
+    if model.factorisation or not all(term.simple and not term.thermal for term in terms):
+        objective = Objective(model, whitener, values)
+        found = minimise(objective, start[None], FINAL_TOLERANCE**2, FINAL_ROUNDS)[0]
+    else:
+        families = np.array([term.family for term in terms])
+        iteration = Iteration(axis, values, whitener, [len(values)])
+        roots = iteration.root_of(families, start[: len(terms)] * axis.step)
+        first = iteration.evaluate(np.zeros(1, int), roots[None])
+        solved = iteration.iterate(first, FINAL_TOLERANCE, 0.0, FINAL_ROUNDS)
+        (kinds,), (decay,) = iteration.states_of(solved.roots)
+        if decay.dtype == complex or sorted(kinds) != sorted(families):
+            return start, False
+        order = kinds.argsort()[families.argsort().argsort()]
+        amplitudes = solved.amplitudes[0, 0].reshape(-1, len(terms))
+        found = np.append(decay[order] / axis.step, amplitudes[:, order])
+    return found, not _lost(model, found[None]).any()
 
 
 def _merged_within_tolerances(seed: Seed, setup: Setup) -> Seed:
-    options, axis = setup.options, setup.points.axis
+    options, axis = setup.options, setup.axis
     if not (options.delta_r or options.delta_i) or seed.signs is not None:
         return seed
     basis = Basis(seed.terms, axis)
@@ -127,69 +120,46 @@ def _merged_within_tolerances(seed: Seed, setup: Setup) -> Seed:
     return Seed(seed.size, tuple(cluster.term for cluster in clusters), start)
 
 
-def _lost(objective: Objective, parameters: np.ndarray) -> np.ndarray:
+def _lost(model: Model, parameters: np.ndarray) -> np.ndarray:
     """Say for each event and term whether its mass has run off, or has merged with another."""
-    basis, axis = objective.model.basis, objective.model.axis
+    basis = model.basis
     masses = basis.split(parameters[:, : basis.nonlinear_count])[0]
-    lightest, heaviest = mass_range(axis)
+    lightest, heaviest = mass_range(model.axis)
     lost = ~((lightest < masses) & (masses < heaviest))
-    if objective.model.factorisation is None:
+    if model.factorisation is None:
         alike = np.array([[a == b for a in basis.terms] for b in basis.terms])
         close = np.abs(masses[:, None] - masses[..., None]) < TWINS / 2 * masses[..., None]
         lost |= (close & alike).sum(axis=2) > 1
     return lost & np.array([not term.constant for term in basis.terms])
 
 
-def _event_results(
-    objective: Objective,
-    events: np.ndarray,
-    start: np.ndarray,
-    central: np.ndarray,
-    reference: np.ndarray,
-) -> np.ndarray:
+def _event_states(
+    objective: Objective, events: np.ndarray, start: np.ndarray, central: np.ndarray
+) -> StateTable:
+    """Return the minimum of each event, with NaN for the states that it has lost."""
     model = objective.model
     count, terms = model.basis.nonlinear_count, model.basis.terms
-    start[:, :count] = np.clip(
-        start[:, :count], central[:count] / EVENT_START, central[:count] * EVENT_START
-    )
+    start[:, :count] = start.clip(central / EVENT_START, central * EVENT_START)[:, :count]
     batch = Objective(model, objective.whitener, events)
     # Jackknife events lie close together, and need a tolerance to match.
     spread = np.mean((batch.target - objective.target) ** 2)
     parameters = minimise(batch, start, max(EVENT_TOLERANCE * spread, CHI2_FLOOR), EVENT_ROUNDS)
-    results = model.results(parameters)
-    # A thermal term that has become a constant still does its work.
-    lost_states = _lost(batch, parameters) & np.array([not term.thermal for term in terms])
-    for slots, lost in zip(result_slots(terms, model.axis.channels), lost_states.T):
-        results[np.ix_(lost, slots)] = np.nan
-    return match_states(results, terms, reference, terms, model.axis.channels)
+    states = StateTable(terms, model.results(parameters))
+    for term, slots, lost in zip(terms, states.slots(), _lost(model, parameters).T):
+        # A thermal term that has become a constant still does its work.
+        if not term.thermal:
+            states.flat[np.ix_(lost, slots)] = np.nan
+    return states
 
 
 def _with_digits(
-    solution: Solution, setup: Setup, objective: Objective, parameters: np.ndarray
+    solution: Solution, setup: Setup, model: Model, parameters: np.ndarray, digits: int
 ) -> Solution:
-    digits = setup.options.digits or 0
     with arithmetic_with(digits) as arithmetic:
-        values = precise_mean(setup.data, solution.points, arithmetic)
-        values = values + arithmetic.convert(solution.seen.values - solution.points.mean)
+        values = precise_mean(setup.data, setup.points, arithmetic)
+        values = values + arithmetic.convert(solution.seen.values - setup.points.mean)
         start = arithmetic.convert(parameters[None])
         accuracy = max(10.0 ** (8 - digits), 1e-100)
-        model = objective.model
-        polished, _ = polish(model, start, values, objective.whitener, arithmetic, 60, accuracy)
-        return replace(
-            solution, digits=digits, precise=arithmetic.export(model.results(polished)[0])
-        )
-
-
-def _in_standard_order(seed: Seed, model: Model) -> Seed:
-    """Return the same model with its terms by family, and lightest first."""
-    basis, (nonlinear, linear) = model.basis, model.split(seed.parameters)
-    masses, frequencies = basis.split(nonlinear)
-    order = np.lexsort((masses, np.array([term.family for term in seed.terms])))
-    ordered = Model.of([seed.terms[index] for index in order], model.axis)
-    columns = np.argsort(order.argsort()[basis.owner], kind="stable")
-    nonlinear = np.append(
-        masses[order[ordered.basis.massive]], frequencies[order[ordered.basis.paired]]
-    )
-    parameters = np.append(nonlinear, ordered.flattened(linear[:, columns]))
-    signs = None if seed.signs is None else seed.signs[order]
-    return Seed(seed.size, ordered.basis.terms, parameters, signs=signs)
+        polished, _ = polish(model, start, values, setup.whitener, arithmetic, 60, accuracy)
+        precise = arithmetic.export(model.results(polished)[0])
+    return replace(solution, digits=digits, precise=precise)

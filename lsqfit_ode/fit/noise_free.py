@@ -9,7 +9,6 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc
 
 from ..data.estimate import Estimate
 from ..data.measurements import Measurements
@@ -18,13 +17,13 @@ from ..exceptions import ODEError
 from ..limits import MAX_ORDER
 from ..ode.arithmetic import Arithmetic, arithmetic_with
 from ..ode.equation import Differences, Equation, highest_order
-from ..ode.linalg import finite, pseudo_inverse
+from ..ode.linalg import chance_of, finite, pseudo_inverse
 from ..ode.model import Model
 from ..ode.roots import Discarded, assign, classify, discard
 from ..options import Options
 from ..search.solution import Solution
 from .event_solver import OdeSolver, paper_equation, precise_events, reference_row
-from .resampling import in_mass_order, resampled, result_slots, sampled_points, with_event_errors
+from .resampling import resampled, sampled_points, with_event_errors
 
 SIX_DIGITS = 1e-6
 """Numbers without errors count as rounded up to this relative noise, since text files often have
@@ -77,7 +76,7 @@ class _Exact(NamedTuple):
 
     solver: OdeSolver
     level: float
-    """The relative noise that is left."""
+    """This relative noise is left."""
     fades: bool
     """The residual sinks into that noise, where a last state would have made it plunge."""
     shifts: np.ndarray
@@ -106,12 +105,11 @@ def solve_noise_free(
         solver, spare = _at_order(exact.solver, options)
         if not solver.clusters:
             return None, exact.level
-        accurate = solver.parameters.astype(float)
+        accurate = solver.doubles
     with arithmetic_with(options.digits or ample) as arithmetic:
         if arithmetic.digits != ample:
             solver = replace(solver, arithmetic=arithmetic)
-            change = solver.parameters.astype(float) - accurate
-            if not np.abs(change).max() < SIX_DIGITS * np.abs(accurate).max():
+            if not max(abs(solver.doubles - accurate)) < SIX_DIGITS * max(abs(accurate)):
                 raise ODEError(
                     f"digits={options.digits} is too few for {len(solver.roots)} roots, which "
                     f"would be lost to rounding: give {ample}, or leave digits out"
@@ -121,7 +119,7 @@ def solve_noise_free(
         )
     solution = replace(solution, discarded=solver.discarded + spare)
     limits = _limits(solution, exact, misfit, options) + _twins(solution, data)
-    return in_mass_order(_judged(solution, misfit)).warned(*limits), exact.level
+    return _judged(solution, misfit).in_standard_order().warned(*limits), exact.level
 
 
 def _relative_equation(points: Points, order: int) -> Equation:
@@ -242,7 +240,7 @@ def _reproducing(
 def _only_parameters_vary(solver: OdeSolver) -> bool:
     """Otherwise the mean is exact by construction, and the covariance must set the weights."""
     points = solver.points
-    tangent = solver.model.predict(solver.parameters.astype(float))[1][0] / points.envelope
+    tangent = solver.model.at(solver.doubles)[1] / points.envelope
     along = np.linalg.qr(finite(tangent).T)[0]
     cov = points.cov / np.outer(points.envelope, points.envelope)
     return bool(
@@ -269,9 +267,8 @@ def _solution(
 ) -> tuple[Solution, np.ndarray]:
     """Also return what the states leave of the solver's row."""
     points, model, arithmetic = solver.points, solver.model, solver.arithmetic
-    precise = model.results(solver.parameters)[0]
-    parameters, values = solver.parameters[0].astype(float), precise.astype(float)
-    predicted, tangent = (part[0] for part in model.predict(parameters[None]))
+    parameters, values = solver.doubles, solver.precise.astype(float)
+    predicted, tangent = model.at(parameters)
     if complete:
         response = pseudo_inverse(tangent / points.envelope)[0] / points.envelope
     else:
@@ -291,7 +288,7 @@ def _solution(
         order=options.order or len(solver.roots),
         noise_free=True,
         digits=arithmetic.digits,
-        precise=arithmetic.export(precise),
+        precise=arithmetic.export(solver.precise),
     )
     misfit = solver.row[0].astype(float) - predicted
     if data.resampled:
@@ -310,7 +307,7 @@ def _from_events(
 ) -> Solution:
     """The results are the means over the user's events, or over the configurations."""
     rows = precise_events(data, solver.points, options, solver.arithmetic)
-    results = solver.event_results(rows, solution.values)
+    results = solver.event_results(rows, solution.states)
     if data.resampled != _CONFIGURATIONS:
         by_event = replace(options, errors=data.resampled)
         solution = with_event_errors(solution, results, data, by_event, solver.arithmetic)
@@ -340,14 +337,14 @@ def _judged(solution: Solution, misfit: np.ndarray) -> Solution:
     floor = scale * max(AT_ROUNDING * np.abs(misfit / scale).max(), 1.0)
     chi2 = float(((misfit / floor) ** 2).sum())
     model = Model.of(solution.terms, points.axis)
-    at_start = model.predict(model.parameters(solution.start)[None])[0][0]
+    at_start = model.at(model.parameters(solution.start))[0]
     padding = np.zeros((len(solution.values), len(points)))
     return replace(
         solution,
         noise=np.column_stack([padding, solution.noise]),
         seen=replace(solution.seen, values=at_start + misfit, noise=np.diag(floor)),
         chi2=chi2,
-        Q=float(chdtrc(solution.dof, chi2)) if solution.dof > 0 else 1.0,
+        Q=chance_of(chi2, solution.dof),
     )
 
 
@@ -385,10 +382,9 @@ def _twins(solution: Solution, data: Measurements) -> list[str]:
     """An average over samples whose mass varies holds close states that share its amplitude."""
     if data.resampled == _CONFIGURATIONS:
         return []
-    values, errors = solution.values, solution.sdev
-    slots = result_slots(solution.terms, solution.points.axis.channels)
-    for i, j in combinations(range(len(slots)), 2):
-        gap, first, second = abs(values[i] - values[j]), values[slots[i][2]], values[slots[j][2]]
+    values, errors = solution.states.masses, solution.errors.masses
+    for (i, first), (j, second) in combinations(enumerate(solution.states.amplitudes[0]), 2):
+        gap = abs(values[i] - values[j])
         close = gap < min(VARYING_MASS * values[i], 300 * (errors[i] + errors[j]))
         shared = abs(first - second) < 0.7 * abs(first + second)
         # Masses that scatter by more than their gap come from no average.

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import chdtrc
 
 from ..data.held_out import cross_fitted_points
 from ..data.weighting import Setup, scatter_share
@@ -12,7 +11,7 @@ from ..ode.arithmetic import Arithmetic, arithmetic_with
 from ..ode.axis import NORMAL
 from ..ode.basis import Basis
 from ..ode.equation import highest_order
-from ..ode.linalg import pseudo_inverse
+from ..ode.linalg import chance_of, pseudo_inverse
 from ..ode.model import Model
 from ..ode.roots import Cluster, assign, complex_masses, roots_of
 from ..search.candidates import CLEAR, FAINT, POOR_FIT, Candidate
@@ -65,9 +64,8 @@ def paper_solution(setup: Setup, size: int, order: int, guide: Candidate | None)
     data, options = setup.data, setup.options
     most, trials = order + (0 if options.order else SPARE_ROOTS), list[Trial]()
     for tried in [size, *(later for later in setup.sizes if later < size and guide)]:
-        points, weights = setup.window(tried)
-        window = replace(setup, points=points, weights=weights)
-        highest = max(highest_order(points.axis, most + 1) - 1, order if tried == size else 0)
+        window = setup.window(tried)
+        highest = max(highest_order(window.axis, most + 1) - 1, order if tried == size else 0)
         trials += filter(None, (_trial(window, n, guide) for n in range(order, highest + 1)))
         if any(
             not one.warnings and one.Q > GOOD_Q and widening < GOOD_WIDENING
@@ -84,7 +82,7 @@ def paper_solution(setup: Setup, size: int, order: int, guide: Candidate | None)
         return solution
     with arithmetic_with(solution.digits) as arithmetic:
         rows = precise_events(data, solution.points, options, arithmetic)
-        events = solver.event_results(rows, solution.values)
+        events = solver.event_results(rows, solution.states)
         return with_event_errors(solution, events, data, options, arithmetic)
 
 
@@ -98,7 +96,7 @@ def _rank(trial: Trial) -> tuple[bool, float]:
 def _trial(setup: Setup, order: int, guide: Candidate | None) -> Trial | None:
     """The setup has the window. There is no trial if no root is a state."""
     points, options, notes = setup.points, setup.options, []
-    equation, whitener = paper_equation(points, order, options), setup.weights.whitener
+    equation, whitener = paper_equation(points, order, options), setup.whitener
     table = equation.system(points.mean[None], Arithmetic())[0][0, :-1]
     digits = AMPLE_DIGITS if pseudo_inverse(table)[1] > WELL_CONDITIONED else None
     with arithmetic_with(options.digits or digits) as arithmetic:
@@ -107,15 +105,16 @@ def _trial(setup: Setup, order: int, guide: Candidate | None) -> Trial | None:
         if guide is not None and any(map(is_merged, guide.terms)):
             solver = _guided(solver, guide)
         while solver.clusters:
-            model, parameters = solver.model, solver.parameters[0].astype(float)
-            predicted, tangent = (part[0] for part in model.predict(parameters[None]))
+            model, parameters, response = solver.model, solver.doubles, solver.response()
+            predicted, tangent = model.at(parameters)
             residual, whitened = whitener @ (points.mean - predicted), tangent @ whitener.T
-            false = _faint_head(solver, residual) or _idle(model, parameters, whitened, residual)
+            false = _faint_head(solver, response, residual)
+            false = false or _idle(model, parameters, whitened, residual)
             if false is None:
                 break
             (index, significance), clusters = false, list(solver.clusters)
             if significance > HINT and clusters[index].term.family == NORMAL:
-                mass = model.results(parameters[None])[0, index]
+                mass = model.states(parameters).masses[index]
                 notes.append(
                     f"a lighter state is not excluded: a root at mass {mass:.3g} was discarded at "
                     f"{significance:.1f}σ; compare with the default weights"
@@ -126,10 +125,10 @@ def _trial(setup: Setup, order: int, guide: Candidate | None) -> Trial | None:
             return None
         held_out = cross_fitted_points(points, setup.weights, tangent)
         solution = replace(
-            solution_at(setup, model, parameters, solver.response(), held_out, False),
+            solution_at(setup, model, parameters, response, held_out, False),
             order=order,
             digits=arithmetic.digits,
-            precise=arithmetic.export(model.results(solver.parameters)[0]),
+            precise=arithmetic.export(solver.precise),
             discarded=solver.discarded,
         )
     # These weights do not minimise χ², so they are judged by its minimum, to linear order.
@@ -137,8 +136,7 @@ def _trial(setup: Setup, order: int, guide: Candidate | None) -> Trial | None:
     for lightest in model.basis.massive[:1]:
         step, error = pseudo_inverse(whitened)[0][0], solution.sdev[lightest]
         shift, widening = abs(step @ residual) / error, error / np.linalg.norm(step)
-    Q = chdtrc(solution.dof, _least_chi2(whitened, residual)) if solution.dof > 0 else 1.0
-    if shift > FAINT or Q < POOR_FIT:
+    if shift > FAINT or chance_of(_least_chi2(whitened, residual), solution.dof) < POOR_FIT:
         text = (
             f"this solution does not describe the data (χ²/dof {solution.chi2:.3g}/"
             f"{solution.dof}), and its masses may be off by more than their errors: raise tmin or "
@@ -163,12 +161,14 @@ def _guided(solver: OdeSolver, guide: Candidate) -> OdeSolver:
     return solver
 
 
-def _faint_head(solver: OdeSolver, residual: np.ndarray) -> tuple[int, float] | None:
+def _faint_head(
+    solver: OdeSolver, response: np.ndarray, residual: np.ndarray
+) -> tuple[int, float] | None:
     """Return the least significant state that heads a tower, if it is below the threshold."""
-    points, model, response = solver.points, solver.model, solver.response()
+    points, model = solver.points, solver.model
     variances = np.abs(((response @ points.floored_cov) * response).sum(axis=1))
     variances *= scatter_share(residual @ residual, len(points) - len(response))
-    basis, (nonlinear, linear) = model.basis, model.split(solver.parameters[0].astype(float))
+    basis, (nonlinear, linear) = model.basis, model.split(solver.doubles)
     ratio = np.nan_to_num(np.abs(linear) / model.split(np.sqrt(variances))[1]).max(axis=0)
     parts = np.abs(basis.evaluate(nonlinear[None])[0][0] * linear[points.axis.channel].T)
     share = np.nan_to_num(parts / parts.sum(axis=0)) * (np.abs(points.mean) > CLEAR * points.sdev)

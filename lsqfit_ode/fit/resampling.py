@@ -47,46 +47,34 @@ def in_chunks(
     return np.concatenate([solve(events[i : i + size]) for i in range(0, len(events), size)])
 
 
-def result_slots(terms: Sequence[Term], channels: int) -> list[np.ndarray]:
-    """Return for each term where its mass, frequency and coefficients are among the results."""
-    size = 2 * len(terms) + channels * sum(term.width for term in terms)
-    at = StateTable(terms, np.arange(size))
-    return [np.append([at.masses[i], at.frequencies[i]], at.of(i)) for i in range(len(terms))]
-
-
 def match_states(
-    results: np.ndarray,
-    terms: Sequence[Term],
-    reference: np.ndarray,
-    reference_terms: Sequence[Term],
-    channels: int,
-    spread: np.ndarray | None = None,
+    found: StateTable, reference: StateTable, spread: np.ndarray | None = None
 ) -> np.ndarray:
     """Lay out event × result like the reference, with NaN for states that are missing.
 
     Masses may cross from event to event, so states of one kind are assigned by the least total
     change of mass and amplitudes together: relative, or in units of their `spread`.
     """
-    slots, wanted = result_slots(terms, channels), result_slots(reference_terms, channels)
-    matched = np.full((len(results), len(reference)), np.nan, dtype=results.dtype)
+    results, slots, wanted = found.flat, found.slots(), reference.slots()
+    matched = np.full((len(results), len(reference.flat)), np.nan, dtype=results.dtype)
     doubles, events = results.astype(float), np.arange(len(results))[:, None, None]
-    for kind in set(terms) & set(reference_terms):
-        source = np.array([slot for slot, term in zip(slots, terms) if term == kind])
-        target = np.array([slot for slot, term in zip(wanted, reference_terms) if term == kind])
-        new, old = doubles[:, None, source], reference[target][None, :, None]
+    for kind in set(found.terms) & set(reference.terms):
+        source = np.array([slot for slot, term in zip(slots, found.terms) if term == kind])
+        target = np.array([slot for slot, term in zip(wanted, reference.terms) if term == kind])
+        new, old = doubles[:, None, source], reference.flat[target][:, None]
         if spread is None:
-            change = np.nan_to_num((new - old) / (np.abs(new) + np.abs(old) + TINY), nan=1.0) ** 2
+            change = np.nan_to_num((new - old) / (abs(new) + abs(old) + TINY), nan=1.0) ** 2
             cost = change[..., :2].sum(axis=-1) + AMPLITUDE_WEIGHT * change[..., 2:].mean(axis=-1)
         else:
             # This is -log of a Cauchy distribution that is twice as wide as the spread.
             pulls = finite((new - old) / spread[target][:, None])
             cost = np.log(np.hypot(2, pulls)).sum(axis=-1)
-        to, origin = np.swapaxes([linear_sum_assignment(of_event) for of_event in cost], 0, 1)
+        to, origin = np.swapaxes(list(map(linear_sum_assignment, cost)), 0, 1)
         matched[events, target[to]] = results[events, source[origin]]
     return matched
 
 
-def reassigned(events: np.ndarray, terms: Sequence[Term], channels: int) -> np.ndarray:
+def reassigned(events: np.ndarray, terms: Sequence[Term]) -> np.ndarray:
     """Match once more, to the median of the events, now that it is known what scatters least."""
     doubles = events.astype(float)
     whole = np.isfinite(doubles).all(axis=1)
@@ -96,22 +84,10 @@ def reassigned(events: np.ndarray, terms: Sequence[Term], channels: int) -> np.n
     spread = 1.5 * np.median(np.abs(doubles[whole] - centre), axis=0) + 1e-9 * np.abs(centre) + TINY
 
     def match(part: np.ndarray) -> np.ndarray:
-        return match_states(part, terms, centre, terms, channels, spread)
+        return match_states(StateTable(terms, part), StateTable(terms, centre), spread)
 
-    events = events.copy()
     events[whole] = in_chunks(match, events[whole], len(terms) * len(centre))
     return events
-
-
-def in_mass_order(solution: Solution) -> Solution:
-    """The first event sets the layout, but its masses may lie in another order than the means."""
-    terms, channels = solution.terms, solution.points.axis.channels
-    order = np.lexsort((solution.values[: len(terms)], np.array([term.family for term in terms])))
-    ordered = tuple(terms[i] for i in order)
-    old, index = result_slots(terms, channels), np.empty(len(solution.values), int)
-    for slots, origin in zip(result_slots(ordered, channels), order):
-        index[slots] = old[origin]
-    return replace(solution.part(index), terms=ordered)
 
 
 def with_event_errors(
@@ -155,7 +131,7 @@ def with_event_errors(
         values=values if data.resampled else solution.values,
         fluctuations=fluctuations,
         events=doubles,
-    ).warned(*_lost_warnings(solution, len(events) - counts[: len(solution.terms)], len(events)))
+    ).warned(*_lost_warnings(solution, len(events) - counts, len(events)))
 
 
 def _on_samples(
@@ -184,6 +160,6 @@ def _lost_warnings(solution: Solution, lost: np.ndarray, total: int) -> list[str
     return [
         f"the state at mass {mass:.4g} was lost in {count} of {total} events, so its error rests "
         "on the others and is too small: lower the order, or do not quote this state"
-        for mass, count in zip(solution.values, lost)
+        for mass, count in zip(solution.states.masses, lost)
         if count
     ]

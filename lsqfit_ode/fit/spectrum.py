@@ -27,6 +27,7 @@ from ..data.source import Source
 from ..exceptions import ODEError, code_of, warn_of
 from ..ode.annihilator import KnownState
 from ..ode.roots import Discarded
+from ..ode.tolerances import DOUBLE_DIGITS
 from ..options import Options
 from ..results.description import Description
 from ..results.filtered import Filter
@@ -49,8 +50,6 @@ SAME_CHI2 = 0.01
 
 VARIANTS = {"events": float, "precise": object, "precise_events": object}
 """A spectrum may also have its states in these forms, each with its dtype."""
-
-_DOUBLE_DIGITS = 17
 
 
 class Spectrum(ResultWithStates):
@@ -271,7 +270,7 @@ class Spectrum(ResultWithStates):
         removal = None
         if (filtered := attached(stored, "filtered", object)) is not None:
             removed = tuple(KnownState(**state) for state in stored["removed"])
-            fitted, removal = filtered, Filter(removed, stored["step"], _DOUBLE_DIGITS)
+            fitted, removal = filtered, Filter(removed, stored["step"], DOUBLE_DIGITS)
         variants = {name: attached(stored, name, dtype) for name, dtype in VARIANTS.items()}
         return Spectrum(description, fitted, points.copy, None, data, removal, **variants)
 

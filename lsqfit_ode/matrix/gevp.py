@@ -279,7 +279,7 @@ def _thermal_term(problem: Problem, vectors: Eigenvectors, state: int) -> np.nda
             masses = np.array([[mass], [min(mass + 2 * error, (mass + level.mean) / 2)]])
             fitted, heavier = state_signal(masses, side.times, side.period)
             change = heavier * fitted[-1] / heavier[-1] - fitted
-            return level.amplitudes(solution.values)[0] * np.array([fitted, change])
+            return solution.states.amplitudes[0, 0] * np.array([fitted, change])
     return np.zeros((2, len(side.times)))
 
 

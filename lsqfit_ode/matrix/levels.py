@@ -16,7 +16,6 @@ from ..fit.diagnostics import DISAGREEMENT
 from ..fit.fitter import Fitter
 from ..ode.axis import NORMAL, OSCILLATING
 from ..ode.basis import Term
-from ..ode.model import StateTable
 from ..options import Options
 from ..search.candidates import POOR_FIT
 from ..search.solution import Solution
@@ -60,7 +59,7 @@ class Level:
 
     @property
     def last_time(self) -> float:
-        return float(self.solution.points.axis.time.max())
+        return float(self.solution.axis.time.max())
 
     @property
     def is_sound(self) -> bool:
@@ -71,14 +70,9 @@ class Level:
             simple and solution.ground == self.term and solution.Q > POOR_FIT
         )
 
-    def amplitudes(self, results: np.ndarray) -> np.ndarray:
-        """Returns one for each state, from the solution's `values` or `sdev`."""
-        states = StateTable(self.solution.terms, results)
-        return states.coefficients[0, states.starts[:-1]]
-
     @property
     def amplitude(self) -> float:
-        return self.amplitudes(self.solution.values)[self.term]
+        return self.solution.states.amplitudes[0, self.term]
 
     def refitted(self, **window: Any) -> "Level":
         fitter = Fitter(self.source.measurements, None, replace(self.options, **window))
@@ -160,7 +154,7 @@ def fitted_level(
     late = RULES.late_start * (times[vectors.ts] + side.step)
     for slices in (RETREATS * np.searchsorted(times, attempts[0].last_time)).astype(int):
         level = attempts[-1]
-        is_good = level.is_sound and level.solution.points.axis.time.min() <= late
+        is_good = level.is_sound and level.solution.axis.time.min() <= late
         # A shorter window would only hide that a constant does not decay.
         if is_good or level.solution.terms[level.term].constant or slices <= FEWEST_SLICES:
             break
@@ -174,12 +168,12 @@ def fitted_level(
 
 def _dominant(solution: Solution, vectors: Eigenvectors) -> int:
     """This normal level gives most of the signal at t0, or at the window's start."""
-    axis, terms = solution.points.axis, solution.terms
+    axis, terms = solution.axis, solution.terms
     time = np.clip(vectors.matrices.times[vectors.t0], axis.time.min(), axis.time.max())
     normal = [i for i, term in enumerate(terms) if term.width == 1 and term.family == NORMAL]
     if not normal:
         raise ODEError("the leading optimised correlator holds no decaying state: check tp")
-    states = StateTable(terms, solution.start)
+    states = solution.central
     parts = state_signal(states.masses, time, axis.period[0])
     signals = {i: abs(states.of(i).item() * parts[i]) for i in normal}
     largest = max(signals.values())

@@ -15,12 +15,13 @@ import numpy as np
 from scipy.linalg import lapack, qr, solve_triangular
 
 from ..data.estimate import Estimate
-from ..data.inputs import primaries_of, slopes_by
+from ..data.inputs import slopes_by
 from ..data.loading import MOST_FACTORS
 from ..data.measurements import Channel, rank_of
 from ..data.source import Source
 from ..ode.linalg import gram_of
 from ..ode.tolerances import TINY
+from ..undocumented import primaries_of
 
 SMALLEST_PIVOT = 1e-14
 """A direction of a correlation matrix with less variance is rounding."""

@@ -11,7 +11,6 @@ import numpy as np
 from ..exceptions import WarningText
 from ..ode.axis import Axis
 from ..ode.tolerances import TINY
-from ..search import score
 from ..search.ranking import LIGHT_TERM, light_term, marked
 from .levels import Level
 from .matrices import RULES
@@ -26,7 +25,7 @@ def holds_constant(levels: list[Level]) -> bool:
     if len(levels) > 1 and ground.mean < RULES.constant_below * levels[1].mean:
         # What is left of the levels makes a constant with an eigenvector of its own decay a little.
         light = light_term(0, range(1, len(levels)), *_as_one_fit(levels))
-        return light.flat or light.amplitude < score.RULES.faint_amplitude
+        return light.flat or light.faint
     # Where the hadrons move, the thermal term of a higher level only seems constant.
     moves = any(term.thermal and not term.constant for term in terms)
     limit = RULES.constant_below * ground.mean
@@ -44,7 +43,7 @@ def remnant_error(ground: Level, shifted: Level) -> float:
     unnoticed, solution, mass = _mass_of_constant(ground), shifted.solution, shifted.mean
     if unnoticed == np.inf or ground.term == 0 or not _wraps(ground):
         return 0.0
-    axis = solution.points.axis
+    axis = solution.axis
     middle = abs(axis.period[0]) / 2
     # The level's signal is 2 A exp(-E T/2) sinh(E x).
     size = 2 * shifted.amplitude * np.exp(-mass * middle)
@@ -59,9 +58,8 @@ def _mass_of_constant(level: Level) -> float:
 
 def _wraps(level: Level) -> bool:
     """The lightest term of this correlator has the size of the level's own thermal term."""
-    values, axis = level.solution.values, level.solution.points.axis
-    amplitudes = level.amplitudes(values)
-    return light_term(0, [level.term], values[: len(amplitudes)], amplitudes[None], axis).wraps
+    states = level.solution.states
+    return light_term(0, [level.term], states.masses, states.amplitudes, level.solution.axis).wraps
 
 
 def with_lightest_marked(levels: list[Level], asked: bool | None) -> tuple[list[Level], list[str]]:
@@ -70,7 +68,7 @@ def with_lightest_marked(levels: list[Level], asked: bool | None) -> tuple[list[
         return levels, []
     masses, amplitudes, axis = _as_one_fit(levels)
     signals = [
-        abs(one.amplitude) / (one.amplitudes(one.solution.sdev)[one.term] + TINY) for one in levels
+        abs(one.amplitude) / (one.solution.errors.amplitudes[0, one.term] + TINY) for one in levels
     ]
     kinds, errors = [one.kind for one in levels], np.array([one.sdev for one in levels])
     kind = marked(kinds, masses, errors, amplitudes, signals, axis)[0]
@@ -88,7 +86,7 @@ def with_lightest_marked(levels: list[Level], asked: bool | None) -> tuple[list[
 
 def _as_one_fit(levels: list[Level]) -> tuple[np.ndarray, np.ndarray, Axis]:
     """Returns the masses, the amplitudes as element × level, and an axis for these elements."""
-    vectors, axis = levels[0].vectors, levels[0].solution.points.axis
+    vectors, axis = levels[0].vectors, levels[0].solution.axis
     elements, reference = vectors.side, vectors.matrices.mean[vectors.t0]
     rows, columns = elements.values.shape[1:3]
     amplitudes = []

@@ -7,7 +7,7 @@ import numpy as np
 
 from .arithmetic import Arithmetic
 from .basis import Exponentials
-from .linalg import gram_of, pseudo_inverse, solve_gram
+from .linalg import gram_of, solve_gram
 from .model import Model
 
 LONGEST_POLISH = 0.2
@@ -22,7 +22,7 @@ def amplitude_solver(design: np.ndarray) -> np.ndarray:
 
     Whitened data times this matrix gives the amplitudes, and its columns' squares their variances.
     """
-    return solve_gram(gram_of(design), design).swapaxes(1, 2)
+    return solve_gram(gram_of(design), design).mT
 
 
 def amplitude_design(model: Model, nonlinear: np.ndarray) -> np.ndarray:
@@ -32,8 +32,8 @@ def amplitude_design(model: Model, nonlinear: np.ndarray) -> np.ndarray:
         columns = model.basis.evaluate(nonlinear)[0]
     if model.axis.channels == 1:
         return columns
-    in_channel = model.axis.channel == np.arange(model.axis.channels)[:, None, None]
-    return np.where(in_channel, columns[:, None], 0).reshape(len(columns), -1, len(model.axis))
+    by_channel = np.where(model.axis.in_channel[:, None], columns[:, None], 0)
+    return by_channel.reshape(len(columns), -1, len(model.axis))
 
 
 def _by_recurrence(model: Model, masses: np.ndarray) -> np.ndarray | None:
@@ -65,31 +65,6 @@ def fit_coefficients(
     both = np.concatenate([amplitude_design(model, nonlinear), values[:, None]], axis=1)
     both = arithmetic.transform(both, whitener)
     return np.concatenate([nonlinear, arithmetic.solve(both[:, :-1], both[:, -1])], axis=1)
-
-
-def parameter_jacobian(
-    model: Model,
-    parameters: np.ndarray,
-    values: np.ndarray,
-    whitener: np.ndarray,
-    nonlinear_jacobian: np.ndarray,
-) -> np.ndarray:
-    """Return the derivative of `fit_coefficients` by the data, given that of the masses.
-
-    With the whitened data y, residual r and columns D, the coefficients A obey Dᵀ r = 0. So
-    dA = (DᵀD)⁻¹ [Dᵀ (dy - (∂f/∂M) dM) + (∂Dᵀ/∂M) r dM].
-    """
-    whitener = np.diag(whitener) if whitener.ndim == 1 else whitener
-    predicted, jacobian = (part[0] for part in model.predict(parameters[None]))
-    jacobian = jacobian @ whitener.T
-    residual = whitener @ (values - predicted)
-    count = model.basis.nonlinear_count
-    solver, _ = pseudo_inverse(jacobian[count:])
-    bend = model.curvature(parameters, residual @ whitener)[count:, :count]
-    through_masses = solver @ (solver.T @ bend - jacobian[:count].T)
-    return np.concatenate(
-        [nonlinear_jacobian, solver @ whitener + through_masses @ nonlinear_jacobian]
-    )
 
 
 def polish(

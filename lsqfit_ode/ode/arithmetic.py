@@ -5,8 +5,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from .linalg import finite
-from .tolerances import TINY
+from .linalg import finite, lengths, solve_square
 
 
 class Arithmetic:
@@ -39,15 +38,12 @@ class Arithmetic:
         QR on scaled columns avoids the normal equations, which square the condition number.
         """
         columns = finite(columns)
-        norms = np.linalg.norm(columns, axis=-1) + TINY
-        scaled = (columns / norms[..., None]).swapaxes(-1, -2)
-        span = scaled if instruments is None else finite(instruments).swapaxes(-1, -2)
-        projector = np.linalg.qr(span)[0].swapaxes(-1, -2)
+        norms = lengths(columns)
+        scaled = (columns / norms).mT
+        span = scaled if instruments is None else finite(instruments).mT
+        projector = np.linalg.qr(span)[0].mT
         square, right = projector @ scaled, projector @ finite(target)[..., None]
-        try:
-            return finite(np.linalg.solve(square, right)[..., 0] / norms)
-        except np.linalg.LinAlgError:
-            return finite((np.linalg.pinv(square) @ right)[..., 0] / norms)
+        return finite(solve_square(square, right) / norms)[..., 0]
 
     def roots(self, coefficients: np.ndarray) -> np.ndarray:
         """Of z^N + Σ x_k z^k."""

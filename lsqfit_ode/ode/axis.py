@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -34,6 +35,16 @@ class Axis:
     @property
     def channels(self) -> int:
         return len(self.period)
+
+    @property
+    def in_channel(self) -> np.ndarray:
+        """Channel × point: it is true where the point belongs to the channel."""
+        return self.channel == np.arange(self.channels)[:, None]
+
+    def at(self, times: np.ndarray, channels: Any = (0,)) -> "Axis":
+        """Return other points on the same lattice: these times in each of these channels."""
+        channel = np.repeat(channels, len(times))
+        return replace(self, channel=channel, time=np.tile(times, len(channels)))
 
     @cached_property
     def mirrored(self) -> bool:

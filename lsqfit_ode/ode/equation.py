@@ -40,7 +40,7 @@ import numpy as np
 from .arithmetic import Arithmetic
 from .axis import BACKWARD, NORMAL, OSCILLATING, Axis
 from .basis import Basis, Exponentials, Term
-from .linalg import finite, gram_of, inverse_cholesky, pseudo_inverse
+from .linalg import finite, gram_of, inverse_cholesky
 from .minimise import HEAVIEST, Damping, Objective, descend
 from .model import Model
 from .tolerances import TIME_TOLERANCE, TINY
@@ -216,29 +216,6 @@ class Equation:
         separate = None if self.instrument_weights is None else instruments
         return arithmetic.solve(table[:, :-1], -table[:, -1], separate)
 
-    def root_jacobian(self, values: np.ndarray, roots: np.ndarray) -> np.ndarray:
-        """Root × point, by differentiating the equations Σ R^(k) × residual = 0.
-
-        That gives the change of the coefficients, and P(z_i) = 0 then gives
-        dz_i = -Σ_k z_i^k dx_k / Π_{j≠i} (z_i - z_j).
-        """
-        doubles = Arithmetic()
-        operators = self.differences.operators
-        whitened = doubles.transform(operators.swapaxes(1, 2), self.whitener).swapaxes(1, 2)
-        tests = whitened[:-1]
-        if self.instrument_weights is not None:
-            tests = operators[:-1] * self.instrument_weights[..., None]
-        polynomial = np.poly(roots).real[::-1]
-        table, instruments = whitened @ values, tests @ values
-        # Multiplying by the pseudo-inverse of the test functions keeps the system well conditioned.
-        solver, _ = pseudo_inverse(instruments)
-        change = solver @ np.tensordot(polynomial, whitened, 1)
-        change += solver @ (solver.T @ ((polynomial @ table) @ tests))
-        coefficients = -pseudo_inverse(finite(solver @ table[:-1].T).T)[0] @ change
-        gaps = roots[:, None] - roots + np.eye(len(roots))
-        powers = roots[:, None] ** np.arange(len(roots))
-        return -(powers @ coefficients) / gaps.prod(axis=1)[:, None]
-
 
 class Solutions(NamedTuple):
     """A batch has one order. A complex pair is two neighbouring roots, the upper one first."""
@@ -332,7 +309,7 @@ class Iteration:
             weights = (
                 by_root(linear.reshape(-1, axis.channels, order), roots[:, None]) * decay_slope
             )
-            return _real_basis(slopes * weights.swapaxes(1, 2)[..., axis.channel], roots)
+            return _real_basis(slopes * weights.mT[..., axis.channel], roots)
 
         columns = _real_basis(signals, roots)
         rest, amplitudes, solver = self._objective.project(columns, by_roots, window)

@@ -4,6 +4,7 @@ parts of a matrix."""
 import numpy as np
 from scipy.linalg import lapack
 from scipy.sparse import csgraph, csr_array
+from scipy.special import chdtrc
 
 from .tolerances import TINY
 
@@ -25,6 +26,14 @@ def finite(array: np.ndarray) -> np.ndarray:
     )
 
 
+def solve_square(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """If one of the batch is singular, all get their least-squares solutions."""
+    try:
+        return np.linalg.solve(matrix, right)
+    except np.linalg.LinAlgError:
+        return np.linalg.pinv(matrix) @ right
+
+
 def solve_gram(gram: np.ndarray, right: np.ndarray, ridge: np.ndarray | float = 0.0) -> np.ndarray:
     """Solve with positive semi-definite matrices plus `ridge` on their diagonals, at any scale."""
     size = gram.shape[-1]
@@ -32,22 +41,24 @@ def solve_gram(gram: np.ndarray, right: np.ndarray, ridge: np.ndarray | float = 
     if size == 1:
         return finite(right / diagonal)
     scale = diagonal**-0.5
-    scaled = finite(gram * scale * scale.swapaxes(-1, -2))
+    scaled = finite(gram * scale * scale.mT)
     scaled.reshape(*gram.shape[:-2], size * size)[..., :: size + 1] = 1 + _RIDGE * size
-    try:
-        return scale * np.linalg.solve(scaled, finite(scale * right))
-    except np.linalg.LinAlgError:
-        return scale * (np.linalg.pinv(scaled, hermitian=True) @ finite(scale * right))
+    return scale * solve_square(scaled, finite(scale * right))
 
 
 def gram_of(columns: np.ndarray) -> np.ndarray:
     """The columns are laid out as ... × column × point."""
-    return columns @ columns.swapaxes(-1, -2)
+    return columns @ columns.mT
+
+
+def lengths(vectors: np.ndarray) -> np.ndarray:
+    """Return the length of each vector along the last axis, as a column to divide them by."""
+    return np.linalg.norm(vectors, axis=-1, keepdims=True) + TINY
 
 
 def pseudo_inverse(columns: np.ndarray) -> tuple[np.ndarray, float]:
     """Return (A Aᵀ)⁻¹ A for A as column × point, and the condition number of the scaled A."""
-    norms = np.linalg.norm(finite(columns), axis=1, keepdims=True) + TINY
+    norms = lengths(finite(columns))
     left, values, right = np.linalg.svd(finite(columns) / norms, full_matrices=False)
     values = np.maximum(values, _LEAST_SINGULAR_VALUE * values[0] + TINY)
     return (left / values) @ right / norms, float(values[0] / values[-1])
@@ -101,3 +112,8 @@ def links_of(pairs: np.ndarray) -> np.ndarray:
     linked = np.zeros((pairs.max() + 1,) * 2, bool)
     linked[pairs[:, 0], pairs[:, 1]] = True
     return linked | linked.T
+
+
+def chance_of(chi2: float, dof: float) -> float:
+    """Q is the probability of a larger χ². A fit without degrees of freedom cannot fail."""
+    return float(chdtrc(dof, chi2)) if dof > 0 else 1.0

@@ -32,7 +32,7 @@ class StateTable:
 
     def __init__(self, terms: Sequence[Term], flat: np.ndarray) -> None:
         count = len(terms)
-        self.terms, self.flat = terms, flat
+        self.terms, self.flat = tuple(terms), flat
         self.starts = np.cumsum([0] + [term.width for term in terms])
         self.masses, self.frequencies = flat[..., :count], flat[..., count : 2 * count]
         self.coefficients = flat[..., 2 * count :].reshape(*flat.shape[:-1], -1, self.starts[-1])
@@ -48,6 +48,29 @@ class StateTable:
     def of(self, state: int) -> np.ndarray:
         """Return the coefficients of one state, as ... × channel × column."""
         return self.coefficients[..., self.starts[state] : self.starts[state + 1]]
+
+    @property
+    def amplitudes(self) -> np.ndarray:
+        """The first coefficient of each state is its amplitude. They are ... × channel × state."""
+        return self.coefficients[..., self.starts[:-1]]
+
+    def take(self, states: Any) -> "StateTable":
+        """Return some of the states of one event, or all in another order."""
+        terms, blocks = [self.terms[i] for i in states], list(map(self.of, states))
+        return self.join(terms, self.masses[states], self.frequencies[states], blocks)
+
+    def places(self) -> "StateTable":
+        """Return a table that holds, for each number, its place in `flat`."""
+        return StateTable(self.terms, np.arange(self.flat.shape[-1]))
+
+    def slots(self) -> list[np.ndarray]:
+        """Return for each state the places of its mass, its frequency and its coefficients."""
+        places = self.places()
+        return [places.take([state]).flat for state in range(len(self.terms))]
+
+    def standard_order(self) -> np.ndarray:
+        """States are listed by family, and lightest first."""
+        return np.lexsort((self.masses, np.array([term.family for term in self.terms])))
 
 
 @dataclass(frozen=True)
@@ -116,20 +139,25 @@ class Model:
 
     def gradient(self, slopes: np.ndarray, linear: np.ndarray) -> np.ndarray:
         """Return the Jacobian by the nonlinear parameters, where the coefficients are free."""
-        return self.basis.gradient(slopes, self._table(linear)[:, self.axis.channel].swapaxes(1, 2))
+        return self.basis.gradient(slopes, self._table(linear)[:, self.axis.channel].mT)
 
     def predict(self, parameters: np.ndarray, rows: Any = None) -> tuple[np.ndarray, np.ndarray]:
         """Return the values (batch × point) and their Jacobian (batch × parameter × point)."""
         nonlinear, linear = self.split(parameters)
         columns, slopes = self.basis.evaluate(nonlinear, rows)
         coefficients, response = self._coefficients(linear, rows)
-        at_points = coefficients[:, self.axis.channel].swapaxes(1, 2)
+        at_points = coefficients[:, self.axis.channel].mT
         linear_part = response[..., self.axis.channel] * columns[:, None]
         linear_part = linear_part.reshape(len(parameters), -1, len(self.axis))
         if self.fitted is not None:
             linear_part = linear_part[:, self.fitted.ravel()]
         jacobian = np.concatenate([self.basis.gradient(slopes, at_points), linear_part], axis=1)
         return (at_points * columns).sum(axis=1), jacobian
+
+    def at(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the same for one set of parameters."""
+        values, jacobian = self.predict(parameters[None])
+        return values[0], jacobian[0]
 
     def _coefficients(self, linear: np.ndarray, rows: Any = None) -> tuple[np.ndarray, np.ndarray]:
         """Return batch × channel × column, and derivatives as batch × row × column × channel."""
@@ -138,7 +166,7 @@ class Model:
         signs = self.factorisation.signs
         signs = signs if rows is None or len(signs) == 1 else signs[rows]
         source, sink = self.factorisation.pairs.T
-        signed = (linear * signs[:, None, :]).swapaxes(1, 2)[:, None]
+        signed = (linear * signs[:, None, :]).mT[:, None]
         index = np.arange(self.factorisation.sources)[:, None, None]
         response = (index == source) * signed[..., sink] + (index == sink) * signed[..., source]
         return linear[:, source] * linear[:, sink] * signs[:, None, :], response
@@ -152,6 +180,10 @@ class Model:
         return np.concatenate(
             [masses, frequencies, coefficients.reshape(len(parameters), -1)], axis=1
         )
+
+    def states(self, parameters: np.ndarray) -> StateTable:
+        """Return the results for one set of parameters."""
+        return StateTable(self.basis.terms, self.results(parameters[None])[0])
 
     def results_jacobian(self, parameters: np.ndarray) -> np.ndarray:
         """Return the derivatives of the results, as result × parameter."""

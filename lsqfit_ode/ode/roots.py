@@ -186,28 +186,6 @@ def nonlinear_parameters(
     return np.array(masses + frequencies, dtype=roots.real.dtype).reshape(-1, len(roots)).T
 
 
-def nonlinear_jacobian(
-    roots: np.ndarray, root_jacobian: np.ndarray, clusters: Sequence[Cluster], axis: Axis
-) -> np.ndarray:
-    """The derivatives of `nonlinear_parameters`, from those of the roots.
-
-    With m = M × step, dz/dm is 2 sinh m for mirrored data, and otherwise -exp(-m).
-    """
-    masses, frequencies = [], []
-    for cluster in clusters:
-        index = list(cluster.roots[: cluster.term.multiplicity])
-        centre, change = roots[index].mean(), root_jacobian[index].mean(axis=0)
-        if cluster.term.constant:
-            continue
-        exponent = complex_masses(centre if cluster.term.pair else centre.real, axis) * axis.step
-        slope = 2 * np.sinh(exponent) if axis.mirrored else -np.exp(-exponent)
-        change = change / (slope * axis.step)
-        masses.append(np.sign(exponent.real) * change.real)
-        if cluster.term.pair:
-            frequencies.append(np.sign(exponent.imag) * change.imag)
-    return np.array(masses + frequencies).reshape(-1, root_jacobian.shape[1])
-
-
 def assign(reference: np.ndarray, roots: np.ndarray, axis: Axis) -> np.ndarray:
     """Return for each reference root the index of the root that continues it."""
     # Positions in the unit disc keep a far root from outweighing all the others.

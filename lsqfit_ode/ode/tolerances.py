@@ -5,3 +5,7 @@ TINY = 1e-300
 
 TIME_TOLERANCE = 1e-6
 """Two times that differ by less than so many steps are the same slice."""
+
+
+DOUBLE_DIGITS = 17
+"""So many decimal digits give any double back."""

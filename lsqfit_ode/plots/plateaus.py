@@ -7,7 +7,7 @@ from typing import Any
 import gvar as gv
 import numpy as np
 
-from ..average.model_average import ModelAverage
+from ..average.result import ModelAverage
 from ..effective import check_kind, local_masses, no_mass, stride_of
 from ..exceptions import ODEError
 from ..matrix.result import GEVP

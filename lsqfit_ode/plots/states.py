@@ -5,7 +5,7 @@ from typing import Any
 import gvar as gv
 import numpy as np
 
-from ..average.model_average import ModelAverage
+from ..average.result import ModelAverage
 from ..comparison import level_overlaps
 from ..exceptions import ODEError
 from ..fit.spectrum import Spectrum

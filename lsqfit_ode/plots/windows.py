@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..average.again import again
-from ..average.model_average import ModelAverage
+from ..average.result import ModelAverage
 from ..average.scan_result import Scan
 from ..exceptions import ODEError
 from ..results.sensitivity import shifted

@@ -11,7 +11,6 @@ from scipy.special import chdtrc, ndtr, stdtrit
 
 from ..data.held_out import cross_fitted_points
 from ..data.source import Source
-from ..data.weighting import chi2_scale, goodness, overconfidence
 from ..exceptions import ODEError, code_of
 from ..fit.diagnostics import BARELY_RESOLVED, FEW_SLICES
 from ..fit.fitter import Fitter
@@ -34,9 +33,9 @@ ERRORS = 3
 class Found(NamedTuple):
     energies: Interval
     row: dict[str, Any]
-    """The amplitude's interval, the window and its χ², under their titles in a table."""
+    """It has the amplitude's interval, the window and its χ², under their titles in a table."""
     ruled_out: str
-    """The assumption that the first windows contradict, if any."""
+    """The first windows contradict this assumption, if any."""
     profile: Profile
 
 
@@ -47,7 +46,7 @@ class Level:
         self, source: Source, fitter: Fitter, fits: list[Solution], term: int, sigmas: float
     ) -> None:
         """The level is the state `term` of the first fit. The others may have further kinds."""
-        if fitter.setup is None or fitter.assumed_noise is not None:
+        if fitter.exact or fitter.assumed_noise:
             raise ODEError("bounds need data with noise: initial_fit solves exact data")
         self._source, self._fits, self._term = source, fits, term
         setup, fit = self._setup, self._fit = fitter.setup, fits[0]
@@ -59,39 +58,35 @@ class Level:
         self.mass, self.error = float(fit.values[self._term]), float(fit.sdev[self._term])
         of_one_fit = (FEW_SLICES, BARELY_RESOLVED)
         self.warnings = [str(text) for text in fit.warnings if code_of(text) not in of_one_fit]
-        self._chi2_factor = chi2_scale(setup.weights, setup.count)
-        self._chi2_factor /= overconfidence(setup.points, setup.weights)
+        self._chi2_factor = setup.chi2_factor
         # Errors from few samples are uncertain themselves, as Student's t allows for.
         self._sigmas = float(stdtrit(setup.count - 1, ndtr(sigmas))) if setup.count else sigmas
 
     @cached_property
     def _other_towers(self) -> Profile:
-        """In the widest window, with all states that the threshold says nothing about."""
-        points, whitener = self._setup.points, self._setup.weights.whitener
-        whitener = whitener * np.sqrt(self._chi2_factor)
-        signs, nothing = _signs(self._fit)[self._term], np.zeros((0, len(points)))
-        profile, seen = (
-            Profile(points.axis, whitener, whitener @ points.mean, signs, nothing),
-            set(),
-        )
+        """This profile has the widest window, and the states that the threshold says nothing of."""
+        points, whitener = self._setup.points, self._setup.whitener * np.sqrt(self._chi2_factor)
+        own_signs, nothing = _signs(self._fit)[self._term], np.zeros((0, len(points)))
+        profile = Profile(points.axis, whitener, whitener @ points.mean, own_signs, nothing)
+        families = {NORMAL}
         for fit in self._fits:
             for term, mass, error, signs in zip(fit.terms, fit.values, fit.sdev, _signs(fit)):
                 if term.constant or term.thermal:
                     highest = min(mass + ERRORS * error, (mass + fit.values[fit.ground]) / 2)
                     energies = np.linspace(max(mass - ERRORS * error, 0), highest, BAND)
-                elif term.family != NORMAL and term.family not in seen:
-                    energies = grid_about(mass, points.axis.step)
-                    seen.add(term.family)
-                else:
-                    continue
-                profile = profile.allowing(energies, term.family, signs)
+                    profile = profile.allowing(energies, term.family, signs)
+                elif term.family not in families:
+                    families.add(term.family)
+                    profile = profile.allowing(
+                        grid_about(mass, points.axis.step), term.family, signs
+                    )
         return profile
 
     def bounded(
         self, threshold: float, neighbours: Sequence[Interval], with_amplitude: bool
     ) -> Found:
         """The other levels below the threshold lie in the intervals `neighbours`."""
-        step, guess = self._setup.points.axis.step, min(self.mass, threshold)
+        step, guess = self._setup.axis.step, min(self.mass, threshold)
         bands = [np.linspace(max(low, 0), min(high, threshold), BAND) for low, high in neighbours]
         if not np.isfinite(neighbours).all():
             bands.append(grid_about(self.mass, step))
@@ -116,12 +111,12 @@ class Level:
 
     @cached_property
     def _any_positive(self) -> Profile:
-        """With normal states at all energies."""
-        return self._other_towers.allowing(grid_about(self.mass, self._setup.points.axis.step))
+        """This profile also has normal states at all energies."""
+        return self._other_towers.allowing(grid_about(self.mass, self._setup.axis.step))
 
     @cached_property
     def _positive_window(self) -> int:
-        """The size of the best of the first windows, judged by positivity alone."""
+        """Return the size of the best of the first windows, judged by positivity alone."""
         sizes = self._setup.sizes
 
         def score_of(size: int) -> float:
@@ -131,7 +126,7 @@ class Level:
         return min(sizes[: RULES.first_windows], key=score_of)
 
     def _window(self, profile: Profile, guess: float, false_alarm: float) -> tuple[int, str]:
-        """Its size, and the assumption for which it had to start later, if any.
+        """Return the window's size, and the assumption for which it had to start later, if any.
 
         The size is zero if every window contradicts an assumption.
         """
@@ -154,11 +149,10 @@ class Level:
         setup, size = self._setup, len(profile.axis)
         chi2, tangent = profile.linearised(guess)
         chi2, dof = chi2 / self._chi2_factor, max(size - len(tangent) - setup.weights.dropped, 0)
-        Q = goodness(chi2, dof, setup.points.take(slice(size)), setup.weights, setup.count, tangent)
-        return {"chi2": float(chi2), "dof": dof, "Q": Q}
+        return {"chi2": chi2, "dof": dof, "Q": setup.leading(size).goodness(chi2, dof, tangent)}
 
     def _calibrated(self, profile: Profile) -> tuple[Profile, np.ndarray, np.ndarray]:
-        """The profile without the bias of skewed noise, and two pairs of errors.
+        """Return the profile without the bias of skewed noise, and two pairs of errors.
 
         Both are for the level's energy and amplitude in a fit of the ODE's states: those that χ²
         implies, and what the data adds to them in quadrature. That is a slow mode of the chain or
@@ -167,9 +161,9 @@ class Level:
         fit, points = self._fit, self._setup.points.take(slice(len(profile.axis)))
         model = Model.of(fit.terms, points.axis)
         parameters = model.parameters(fit.values)
-        tangent = model.predict(parameters[None])[1][0]
-        amplitude = 2 * len(fit.terms) + sum(term.width for term in fit.terms[: self._term])
-        of_level = model.results_jacobian(parameters)[[self._term, amplitude]]
+        tangent, slopes = model.at(parameters)[1], model.results_jacobian(parameters)
+        by_state = StateTable(fit.terms, slopes.T)
+        of_level = np.array([by_state.masses, by_state.amplitudes[:, 0]])[..., self._term]
         solver = of_level @ pseudo_inverse(tangent @ profile.whitener.T)[0]
         held_out = cross_fitted_points(points, self._setup.weights, tangent)
         profile = profile.shifted(held_out.values - points.mean)
@@ -179,9 +173,8 @@ class Level:
 
 
 def _signs(fit: Solution) -> np.ndarray:
-    """Term × correlator."""
-    states = StateTable(fit.terms, fit.values)
-    return np.where(states.coefficients[:, states.starts[:-1]].T < 0, -1.0, 1.0)
+    """Return the signs of the amplitudes, as term × correlator."""
+    return np.where(fit.states.amplitudes.T < 0, -1.0, 1.0)
 
 
 def _widened(interval: Interval, centre: float, error: float) -> Interval:

@@ -95,7 +95,7 @@ class Description:
             nconf=data.count,
             digits=solution.digits,
             noise_free=solution.noise_free,
-            condition_numbers=dict(zip(("mass", "amplitude"), solution.condition or ())) or None,
+            condition_numbers=solution.condition,
             discarded=solution.discarded,
             warnings=to_report(solution.warnings),
             notes=data.notes,

@@ -8,11 +8,11 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
-from scipy.special import chdtrc
 
 from ..exceptions import ODEError
 from ..ode.axis import NORMAL
 from ..ode.basis import Term
+from ..ode.linalg import chance_of
 from ..ode.tolerances import TINY
 from .score import RULES
 
@@ -90,7 +90,7 @@ class Candidate(Seed):
 
     @cached_property
     def Q(self) -> float:
-        return float(chdtrc(self.dof, self.chi2)) if self.dof > 0 else 1.0
+        return chance_of(self.chi2, self.dof)
 
     @property
     def poor(self) -> bool:

@@ -20,10 +20,9 @@ from ..data.points import Points
 from ..exceptions import ODEError
 from ..ode.axis import BACKWARD, NORMAL, OSCILLATING
 from ..ode.basis import Basis, Term
-from ..ode.linalg import finite
+from ..ode.linalg import finite, lengths
 from ..ode.minimise import Objective, minimise
 from ..ode.model import Factorisation, Model, StateTable, overlaps_of
-from ..ode.tolerances import TINY
 from ..options import Options
 from .candidates import CLEAR, Candidate, Seed, best_of
 from .ranking import DEGENERATE, MERGED, NO_DECAY, POLE_OR_PAIR, THERMAL, FitsTried, mass_range
@@ -90,7 +89,7 @@ def _fit_alike(fits_tried: FitsTried, seeds: list[Seed]) -> Iterator[Candidate]:
         leads[:] = np.equal(*factorisation.pairs.T).argmax()
     significance = np.maximum.reduceat(pulls.max(axis=1), basis.starts, axis=1)
     numbers = np.stack([*basis.split(nonlinear), *basis.split(nonlinear_errors), significance], 1)
-    amplitudes = StateTable(basis.terms, model.results(parameters)).coefficients[..., basis.starts]
+    amplitudes = StateTable(basis.terms, model.results(parameters)).amplitudes
     fitted = [replace(seed, parameters=own) for seed, own in zip(seeds, parameters)]
     chi2 = (both[:, 0] ** 2).sum(axis=1)
     return map(fits_tried.candidate, fitted, chi2, amplitudes, leads, numbers)
@@ -98,11 +97,11 @@ def _fit_alike(fits_tried: FitsTried, seeds: list[Seed]) -> Iterator[Candidate]:
 
 def _errors(jacobian: np.ndarray) -> np.ndarray:
     """Return √diag (JᵀJ)⁻¹: with J = QR, these are the lengths of the rows of R⁻¹."""
-    norms = np.linalg.norm(jacobian, axis=2) + TINY
-    triangle = np.linalg.qr(finite(jacobian / norms[..., None]).swapaxes(1, 2), mode="r")
+    norms = lengths(jacobian)
+    triangle = np.linalg.qr(finite(jacobian / norms).mT, mode="r")
     diagonal = np.einsum("bii->bi", triangle)
     diagonal[np.abs(diagonal) < _LEAST_PIVOT] = _LEAST_PIVOT
-    return np.linalg.norm(np.linalg.inv(triangle), axis=2) / norms
+    return (lengths(np.linalg.inv(triangle)) / norms)[..., 0]
 
 
 def factorised_fits(fits_tried: FitsTried, exhaustive: bool) -> list[Candidate] | None:
@@ -170,7 +169,7 @@ def _kinds(seed: Seed) -> tuple:
 
 def _simpler_models(fit: Candidate, fits_tried: FitsTried) -> Iterator[Seed]:
     """A fit whose roots coincide also gets the prior for that."""
-    axis, options = fits_tried.points.axis, fits_tried.options
+    axis, options = fits_tried.axis, fits_tried.options
     for roots, term, mass, surely in close_roots(fit, fits_tried):
         if (surely or fit.terms[roots[0]].pair) and fit.priors.keys().isdisjoint(DEGENERATE):
             fit.priors[NO_DECAY if term.constant else MERGED] = RULES.doubtful_prior
@@ -206,7 +205,7 @@ def close_roots(
 ) -> Iterator[tuple[list[int], Term, float, bool]]:
     """Yield terms that may be one, that term and its mass, and whether an ordinary gap is ruled
     out."""
-    axis, terms = fits_tried.points.axis, fit.terms
+    axis, terms = fits_tried.axis, fit.terms
     masses, errors = fit.masses, fit.mass_errors
 
     def is_sure(distance: float, error: float, mass: float) -> bool:
@@ -245,7 +244,7 @@ def close_roots(
 
 def _allows_constants(fits_tried: FitsTried) -> bool:
     """In antiperiodic data a constant cancels against its mirror image."""
-    axis = fits_tried.points.axis
+    axis = fits_tried.axis
     return fits_tried.allows_thermal_terms and not (axis.mirrored and (axis.period < 0).all())
 
 
@@ -269,7 +268,7 @@ def _mark_imitations(fits_tried: FitsTried) -> None:
 
 def split_pole_warnings(fits_tried: FitsTried, chosen: Candidate) -> list[str]:
     """The two lightest levels may be close, and a double pole describe the data as well."""
-    axis = fits_tried.points.axis
+    axis = fits_tried.axis
     levels = [i for i in chosen.towers.get(NORMAL, ()) if chosen.terms[i].is_level][:2]
     if fits_tried.options.multiplicity is not None or chosen.signs is not None or len(levels) < 2:
         return []
@@ -303,12 +302,11 @@ def require_compatible(options: Options) -> None:
     if options.multiplicity is None:
         return
     names = _OF_FREE_ROOTS if options.double_poles else ("weights", "delta_r", "delta_i")
-    for name in names:
-        if getattr(options, name) != getattr(Options, name):
-            raise ODEError(
-                f"{name}={getattr(options, name)!r} needs roots that are free, and multiplicity "
-                "holds them: leave one of the two options out"
-            )
+    for name in options.given_among(names):
+        raise ODEError(
+            f"{name}={getattr(options, name)!r} needs roots that are free, and multiplicity "
+            "holds them: leave one of the two options out"
+        )
     if options.double_poles and options.order is not None and options.order % 2:
         raise ODEError(
             f"order={options.order} counts roots, and with multiplicity=2 each state has two: "
@@ -320,8 +318,8 @@ def require_multiplicities(solution: Solution, options: Options) -> None:
     """Without noise the data itself says what its poles are, and the option must agree."""
     if options.multiplicity is None:
         return
-    terms, points = solution.terms, solution.points
-    states, span = StateTable(terms, solution.values), np.ptp(points.axis.time)
+    terms, states, points = solution.terms, solution.states, solution.points
+    span = np.ptp(points.axis.time)
     agrees = all(term.multiplicity <= (2 if options.double_poles else 1) for term in terms)
     for path, channel in zip(points.grouping.paths, points.grouping.channel_of):
         if options.for_member("multiplicity", path) != 2:

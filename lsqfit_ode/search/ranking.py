@@ -26,13 +26,13 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
-from scipy.special import chdtrc, expit
+from scipy.special import expit
 
-from ..data.weighting import Setup, chi2_scale, overconfidence, scatter_share
+from ..data.weighting import Setup, scatter_share
 from ..ode.axis import BACKWARD, NORMAL, OSCILLATING, Axis
 from ..ode.basis import Term
+from ..ode.linalg import chance_of
 from ..ode.minimise import HEAVIEST, LIGHTEST
-from ..ode.model import StateTable
 from ..ode.tolerances import TINY
 from .candidates import CLEAR, FAINT, Candidate, Seed, best_of
 from .score import RULES, score
@@ -72,8 +72,8 @@ Numbers = Sequence[float] | np.ndarray
 class FitsTried:
     def __init__(self, setup: Setup) -> None:
         self.points, self.options, self.sizes = setup.points, setup.options, setup.sizes
-        self.whitener = setup.weights.whitener * np.sqrt(chi2_scale(setup.weights, setup.count))
-        self.overconfidence = overconfidence(setup.points, setup.weights)
+        self.axis, self.whitener = setup.axis, setup.whitener * np.sqrt(setup.chi2_scale)
+        self.overconfidence = setup.overconfidence
         """χ² overstates by this factor what the data knows of a parameter."""
         self.candidates: list[Candidate] = []
         """These fits compete for the result."""
@@ -83,9 +83,8 @@ class FitsTried:
         """It is None unless the data is a matrix."""
         self.allows_thermal_terms = self.options.thermal in (None, True)
         self._without_states = np.cumsum((self.whitener @ self.points.mean) ** 2)
-        axis = self.points.axis
-        counts = np.cumsum(axis.channel[:, None] == np.arange(axis.channels), axis=0)
-        self._room = (counts // (axis.multiplicity or 1)).min(axis=1)
+        counts = self.axis.in_channel.T.cumsum(axis=0)
+        self._room = (counts // (self.axis.multiplicity or 1)).min(axis=1)
 
     def score(self, chi2: float, size: int, parameters: int) -> float:
         return float(score(chi2, parameters * self.overconfidence, len(self.points) - size))
@@ -115,13 +114,13 @@ class FitsTried:
     def judged(self, fit: Candidate) -> Candidate:
         """Set the fit's chance, its thermal terms and its priors."""
         # The search adds a root at a time, or a state with both its roots.
-        steps = fit.order if self.points.axis.multiplicity is None else len(fit.terms)
+        steps = fit.order if self.axis.multiplicity is None else len(fit.terms)
         gain = max(self._lowest_chi2(fit) - fit.chi2, 0)
         added = math.ceil(len(fit.parameters) / steps)
-        fit.chance = float(chdtrc(added, gain / self._share(fit) / self.overconfidence))
+        fit.chance = chance_of(gain / self._share(fit) / self.overconfidence, added)
         if self.allows_thermal_terms:
             numbers = fit.masses, fit.mass_errors, fit.amplitudes, fit.significance
-            fit.terms = marked(fit.terms, *numbers, self.points.axis, bool(self.options.thermal))
+            fit.terms = marked(fit.terms, *numbers, self.axis, bool(self.options.thermal))
         fit.priors = dict(self._priors(fit))
         return fit
 
@@ -131,7 +130,7 @@ class FitsTried:
 
     def _priors(self, fit: Candidate) -> Iterator[tuple[str, float]]:
         """What the user has asked for is not unusual."""
-        options, axis, terms = self.options, self.points.axis, fit.terms
+        options, axis, terms = self.options, self.axis, fit.terms
         if limit := runaway(terms, fit.masses, axis):
             yield limit, RULES.doubtful_prior
         elif _has_merged_states(fit):
@@ -218,7 +217,7 @@ def mass_range(axis: Axis) -> tuple[float, float]:
     return LIGHTEST / NEAR_LIMIT / axis.extent, HEAVIEST * NEAR_LIMIT / axis.step
 
 
-def runaway(terms: Sequence[Term], masses: Sequence[float], axis: Axis) -> str | None:
+def runaway(terms: Sequence[Term], masses: Numbers, axis: Axis) -> str | None:
     lightest, heaviest = mass_range(axis)
     for term, mass in zip(terms, masses):
         if not term.constant and not lightest < mass < heaviest:
@@ -250,6 +249,8 @@ class LightTerm:
     """This is its ratio to the partner's at the source, in the channel where that is largest."""
     crossing: float
     """At this time it first overtakes its partner in any channel."""
+    faint: bool
+    """That ratio is too small for an ordinary level."""
     wraps: bool
     """It is faint, and has the size of a thermal term."""
     surely_wraps: bool
@@ -278,16 +279,17 @@ def light_term(
     channel = int(at_middle.argmax() if axis.mirrored else excess.argmin())
     partner = heavier[partners[channel]]
     same_sign = amplitudes[channel, index] * np.sign(amplitudes[channel, partner]) > 0
-    wraps = bool(
+    faint = amplitude < RULES.faint_amplitude
+    wraps = (
         axis.mirrored
-        and amplitude < RULES.faint_amplitude
+        and faint
         and abs(at_middle[channel]) < np.log(RULES.thermal_size)
-        and (same_sign or axis.period[channel] < 0)
+        and (same_sign or odd[channel])
     )
     far_below = masses[index] < UNEQUAL_HADRONS * masses[partner]
-    surely = bool(wraps and amplitude < RULES.tiny_amplitude and far_below)
-    flat = bool(axis.mirrored and masses[index] * period.max() < 1)
-    return LightTerm(partner, amplitude, float((excess / gaps).min()), wraps, surely, flat)
+    surely = wraps and amplitude < RULES.tiny_amplitude and far_below
+    flat = axis.mirrored and masses[index] * period.max() < 1
+    return LightTerm(partner, amplitude, min(excess / gaps), faint, wraps, surely, flat)
 
 
 def marked(
@@ -312,7 +314,7 @@ def marked(
             if _is_ordinary(index, tower[rank + 1 :], masses, amplitudes, axis):
                 break
             light = light_term(index, tower[rank + 1 :], np.array(masses), amplitudes, axis)
-            faint, partner = light.amplitude < RULES.faint_amplitude, light.partner
+            faint, partner = light.faint, light.partner
             if terms[index].constant:
                 if faint:
                     thermal.add(index)
@@ -343,29 +345,20 @@ def _is_ordinary(
 def marked_solution(solution: Solution, asked: bool) -> Solution:
     """Mark a solution that no search has marked. Without noise every term is established, and only
     one that is surely thermal, or faint and `asked` for, is no level."""
-    terms, axis = solution.terms, solution.points.axis
-    masses, amplitudes = masses_and_amplitudes(solution, solution.values)
-    if solution.noise_free:
-        tower = [i for i in tower_of(terms, masses, NORMAL) if not terms[i].constant]
-        if len(tower) < 2:
-            return solution
-        light = light_term(tower[0], tower[1:], masses, amplitudes, axis)
-        if not (light.surely_wraps or (asked and light.amplitude < RULES.faint_amplitude)):
-            return solution
-        terms = tuple(term._replace(thermal=i == tower[0]) for i, term in enumerate(terms))
-        return replace(solution, terms=terms)
-    mass_errors, errors = masses_and_amplitudes(solution, solution.sdev)
-    significance = (np.abs(amplitudes) / (errors + TINY)).max(axis=0)
-    return replace(
-        solution, terms=marked(terms, masses, mass_errors, amplitudes, significance, axis, asked)
-    )
+    terms, axis, states = solution.terms, solution.axis, solution.states
+    masses, amplitudes = states.masses, states.amplitudes
+    if not solution.noise_free:
+        errors = solution.errors
+        significance = (abs(amplitudes) / (errors.amplitudes + TINY)).max(axis=0)
+        terms = marked(terms, masses, errors.masses, amplitudes, significance, axis, asked)
+    elif tower := [i for i in tower_of(terms, masses, NORMAL) if not terms[i].constant]:
+        lightest, *heavier = tower
+        light = heavier and light_term(lightest, heavier, masses, amplitudes, axis)
+        if light and (light.surely_wraps or (asked and light.faint)):
+            terms = tuple(term._replace(thermal=i == lightest) for i, term in enumerate(terms))
+    return replace(solution, terms=terms)
 
 
 def tower_of(terms: Sequence[Term], masses: Numbers, family: int) -> list[int]:
     members = [i for i, term in enumerate(terms) if term.family == family and not term.pair]
     return sorted(members, key=masses.__getitem__)
-
-
-def masses_and_amplitudes(solution: Solution, results: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    states = StateTable(solution.terms, results)
-    return states.masses, states.coefficients[:, states.starts[:-1]]

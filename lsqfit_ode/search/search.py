@@ -44,7 +44,7 @@ _SEARCH = SEARCH_TOLERANCE, SEARCH_RELATIVE_TOLERANCE, SEARCH_ROUNDS
 def search(setup: Setup, exhaustive: bool = False) -> FitsTried:
     """Unless `exhaustive`, constrained fits that have no chance of being chosen are skipped."""
     fits_tried, options = FitsTried(setup), setup.options
-    solve = solve_orders if setup.points.axis.multiplicity is None else solve_double_poles
+    solve = solve_orders if setup.axis.multiplicity is None else solve_double_poles
     solve(fits_tried, options.order or HIGHEST_ORDER)
     try_simpler_models(fits_tried)
     fits_tried.free = fits = list(fits_tried.candidates)
@@ -102,7 +102,7 @@ def solve_double_poles(fits_tried: FitsTried, highest: int) -> None:
     The derivative of Σ A exp(-M t) by a parameter of the action is Σ (A' - A M' t) exp(-M t), so
     each mass is a double root of the ODE. Noise would split it, so the roots are held together.
     """
-    axis, asked = fits_tried.points.axis, fits_tried.options.order is not None
+    axis, asked = fits_tried.axis, fits_tried.options.order is not None
     assert axis.multiplicity is not None
     needed = sum(axis.multiplicity) + (1 if asked else 2)
     seeds = [

@@ -1,5 +1,6 @@
 """A solved spectrum in plain arrays: values, and how they depend on the data."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -8,7 +9,8 @@ import numpy as np
 from ..data.estimate import Estimate
 from ..data.held_out import followed_by_fit
 from ..data.points import Points
-from ..data.weighting import Setup, goodness
+from ..data.weighting import Setup
+from ..ode.axis import Axis
 from ..ode.basis import Term
 from ..ode.linalg import pseudo_inverse
 from ..ode.model import Model, StateTable
@@ -34,24 +36,24 @@ class Solution(Estimate):
     across: np.ndarray = field(default_factory=lambda: np.zeros(0))
     """These two give the points to `data_for_lsqfit`, with the leading modes of the noise."""
     start: np.ndarray
-    """The results for the mean of the data, where a χ² fit starts."""
+    """These are the results for the mean of the data, where a χ² fit starts."""
     chi2: float
     dof: int
     Q: float
     order: int
     svdcut: float | None = None
     neighbours: int | None = None
-    """The most predecessors behind a point's weight, if the weights do not use all."""
+    """At most so many predecessors lie behind a point's weight, if the weights do not use all."""
     factorised: bool = False
     noise_free: bool = False
     """Each event is a sum of exponentials to its last digit."""
     digits: int | None = None
     events: np.ndarray | None = None
-    """Event × result; NaN where a state was lost."""
+    """They are event × result, with NaN where a state was lost."""
     precise: np.ndarray | None = None
-    """The values as mpmath numbers."""
+    """These are the values as mpmath numbers."""
     precise_events: np.ndarray | None = None
-    condition: tuple[float, float] | None = None
+    condition: dict[str, float] | None = None
     discarded: tuple[Discarded, ...] = ()
     warnings: tuple[str, ...] = ()
 
@@ -66,13 +68,26 @@ class Solution(Estimate):
         return np.sqrt(self.statistical_variance + (self.noise**2).sum(axis=1))
 
     @property
+    def axis(self) -> Axis:
+        return self.points.axis
+
+    @property
+    def states(self) -> StateTable:
+        return StateTable(self.terms, self.values)
+
+    @property
+    def errors(self) -> StateTable:
+        return StateTable(self.terms, self.sdev)
+
+    @property
+    def central(self) -> StateTable:
+        """These are the states at the `start`."""
+        return StateTable(self.terms, self.start)
+
+    @property
     def ground(self) -> int:
         """Terms are in standard order, so this is the first that is a level."""
         return next((i for i, t in enumerate(self.terms) if t.is_level), 0)
-
-    def coefficients(self, results: np.ndarray) -> np.ndarray:
-        """`results` are ... × result, and the coefficients ... × channel × column."""
-        return StateTable(self.terms, results).coefficients
 
     def part(self, rows: slice | np.ndarray) -> "Solution":
         """Return some of the results only, or all in another order."""
@@ -82,6 +97,10 @@ class Solution(Estimate):
             if (array := getattr(self, name)) is not None
         }
         return replace(self[rows], **by_result)
+
+    def in_standard_order(self) -> "Solution":
+        places = self.states.places().take(self.central.standard_order())
+        return replace(self.part(places.flat), terms=places.terms)
 
     def warned(self, *warnings: str) -> "Solution":
         return replace(self, warnings=tuple(dict.fromkeys(self.warnings + warnings)))
@@ -98,9 +117,8 @@ def solution_at(
     """`setup` has the window of the fit, and `response` is the derivative of the parameters by its
     points. A fit that `minimises` χ² is of the `held_out` points. The paper's weightings take the
     points as they came, so that only their refinement sees those."""
-    points, weights = setup.points, setup.weights
-    whitener = weights.whitener[: len(points), : len(points)]
-    predicted, tangent = (part[0] for part in model.predict(parameters[None]))
+    points, weights, whitener = setup.points, setup.weights, setup.whitener
+    predicted, tangent = model.at(parameters)
     errors, seen, across = followed_by_fit(
         setup, held_out, tangent, response if minimises else None
     )
@@ -110,10 +128,12 @@ def solution_at(
         errors = Estimate(parameters, response, response @ held_out.noise).with_noise(unused)
     residual = whitener @ ((held_out.values if minimises else points.mean) - predicted)
     chi2, dof = float(residual @ residual), len(points) - len(parameters) - weights.dropped
-    values, whitened = model.results(parameters[None])[0], tangent @ whitener.T
+    values, whitened = model.states(parameters).flat, tangent @ whitener.T
+    solver, condition = pseudo_inverse(whitened)
     results = replace(model.results_jacobian(parameters) @ errors, values=values)
+    constants = _constant_mass_noise(model, parameters, whitener - whitened.T @ (solver @ whitener))
     return Solution(
-        **vars(results.with_noise(*_constant_mass_noise(model, parameters, whitener, whitened))),
+        **vars(results.with_noise(*constants)),
         points=points,
         terms=model.basis.terms,
         seen=seen,
@@ -121,35 +141,31 @@ def solution_at(
         start=values,
         chi2=chi2,
         dof=dof,
-        Q=goodness(chi2, dof, points, weights, setup.count, whitened),
+        Q=setup.goodness(chi2, dof, whitened),
         order=setup.options.order or len(model.basis.owner),
         svdcut=weights.svdcut,
         neighbours=None if weights.neighbours is None else weights.neighbours.shape[1] - 1,
         factorised=model.factorisation is not None,
-        warnings=(_SINGULAR,) if pseudo_inverse(whitened)[1] > SINGULAR_CONDITION else (),
+        warnings=(_SINGULAR,) if condition > SINGULAR_CONDITION else (),
     )
 
 
 def _constant_mass_noise(
-    model: Model, parameters: np.ndarray, whitener: np.ndarray, tangent: np.ndarray
-) -> list[np.ndarray]:
+    model: Model, parameters: np.ndarray, whitener: np.ndarray
+) -> Iterator[np.ndarray]:
     """The mass of a constant has as its error the smallest mass that the data would notice.
 
     A mass M changes it by the factor 1 - M t, or with a mirror image by 1 + M² (t - T/2)²/2. The
-    error is the M at which that change raises χ² by one, with all other parameters free.
+    error is the M at which that change raises χ² by one. All other parameters are free, so the
+    `whitener` has them projected out.
     """
     axis, basis = model.axis, model.basis
-    noise = []
-    for index in [i for i, term in enumerate(basis.terms) if term.constant]:
-        coefficients = np.where(basis.owner == index, model.split(parameters)[1], 0)
-        nonlinear = parameters[: basis.nonlinear_count]
-        level = model.predict(np.append(nonlinear, model.flattened(coefficients))[None])[0][0]
-        middle = np.abs(axis.period[axis.channel]) / 2
-        change = whitener @ (
-            level * ((axis.time - middle) ** 2 / 2 if axis.mirrored else axis.time)
-        )
-        change -= (pseudo_inverse(tangent)[0] @ change) @ tangent
-        column = np.zeros_like(model.results(parameters[None])[0])
-        column[index] = (change @ change + TINY) ** (-0.25 if axis.mirrored else -0.5)
-        noise.append(column)
-    return noise
+    middle = abs(axis.period[axis.channel]) / 2
+    factor, power = ((axis.time - middle) ** 2 / 2, 2) if axis.mirrored else (axis.time, 1)
+    for index in np.flatnonzero([term.constant for term in basis.terms]):
+        nonlinear, linear = model.split(parameters)
+        alone = np.append(nonlinear, model.flattened(linear * (basis.owner == index)))
+        change = whitener @ (model.at(alone)[0] * factor)
+        column = np.zeros_like(model.states(parameters).flat)
+        column[index] = (change @ change + TINY) ** (-0.5 / power)
+        yield column

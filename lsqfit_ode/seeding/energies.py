@@ -121,7 +121,7 @@ def _tower(solution: Solution, family: int) -> np.ndarray:
     for mass, error, term in sorted(zip(solution.values, solution.sdev, solution.terms)):
         if term.family != family or mass < FAINT * error * term.thermal:
             continue
-        highest = tower[-1][0] + WIDEST_GAP / solution.points.axis.step if tower else np.inf
+        highest = tower[-1][0] + WIDEST_GAP / solution.axis.step if tower else np.inf
         if mass > highest and error > WELL_RESOLVED * mass:
             mass = error = highest
         if tower or not term.pair:

@@ -62,13 +62,11 @@ class End:
         self.fit, self.source.measurements = fit, fitter.data
         self.states, self.alternates = _forward_states(self.towers.prior.terms)
         self.forward, self.oscillating = _forward_states(fit.terms)
-        amplitudes = fit.coefficients(fit.start)[0, self.forward]
+        amplitudes = fit.central.amplitudes[0, self.forward]
         self.energies, self.overlaps = fit.start[self.forward], np.sqrt(abs(amplitudes))
-        self.sign, self.period = np.sign(amplitudes[0]), float(fit.points.axis.period[0])
+        self.sign, self.period = np.sign(amplitudes[0]), float(fit.axis.period[0])
         self.spectrum = finished(spectrum_from(fit, self.source, options), options)
-        self.signal = forward_signal(
-            self.source, fit.points.axis, self.spectrum.levels[0], self.sign
-        )
+        self.signal = forward_signal(self.source, fit.axis, self.spectrum.levels[0], self.sign)
         self.warnings += [
             text if text in whole.measurements.warnings else WarningText(f"{name}: {text}", code)
             for text in to_report(self.spectrum._description.warnings)
@@ -126,7 +124,7 @@ def _solved(fitter: Fitter, known: Assumptions) -> tuple[Solution, Towers]:
     """
     narrow, towers = for_towers(fitter), None
     with narrow.explained():
-        if narrow.setup is not None:
+        if not narrow.exact:
             # Only plain exponentials have vertices.
             fits = narrow.searched.candidates
             narrow.searched.candidates = [one for one in fits if _is_plain(one.terms)] or fits
@@ -137,7 +135,7 @@ def _solved(fitter: Fitter, known: Assumptions) -> tuple[Solution, Towers]:
             "it is no noisy sum of plain exponentials with a normal ground state: look at "
             "initial_fit of it, and set tmin, tp or order"
         )
-    if fitter.setup is not None and len(fitter.setup.sizes) == 1:
+    if len(fitter.setup.sizes) == 1:
         fit = fitter.solution()
         if _is_plain(fit.terms) and Counter(fit.terms) <= Counter(towers.prior.terms):
             return fit, towers

@@ -15,13 +15,12 @@ linear in x, that is solved for at every z. The weight is exp(-χ²/2) / √det(
 """
 
 import numpy as np
-from scipy.special import chdtrc
 
 from ..average.posterior import Solved, minima, on_unit_matrix
 from ..data.held_out import Chi2Term
-from ..data.weighting import Setup, chi2_scale, overconfidence
+from ..data.weighting import Setup
 from ..exceptions import ODEError
-from ..ode.linalg import gram_of
+from ..ode.linalg import chance_of, gram_of
 from .ends import End, Gaussians
 from .insertions import Insertions
 from .prior import draw, ratio_size
@@ -47,8 +46,7 @@ class VertexFits:
     def __init__(self, ends: list[End], insertions: Insertions, setup: Setup) -> None:
         self._ends, self.insertions, self.setup, points = ends, insertions, setup, setup.points
         start = len(points) - len(insertions)
-        factor = chi2_scale(setup.weights, setup.count) / overconfidence(points, setup.weights)
-        self.chi2_term = Chi2Term(setup.weights, slice(0, len(points)), factor, start)
+        self.chi2_term = Chi2Term(setup.weights, slice(0, len(points)), setup.chi2_factor, start)
         drawn, self._patterns, widths = draw(ends, insertions.folded)
         self._widths = widths * ratio_size(ends, insertions, points)
         self._logarithms = _joined([end.logarithms for end in ends], drawn)
@@ -77,7 +75,7 @@ class VertexFits:
         self.weights = weights / weights.sum()
         self.chi2 = float(self.weights @ self._minima.chi2[self._rows])
         self.dof = max(len(insertions) - 1 - setup.weights.dropped, 1)
-        self.Q = float(chdtrc(self.dof, self.chi2))
+        self.Q = chance_of(self.chi2, self.dof)
 
     def _signals(self, rows: np.ndarray, z: np.ndarray) -> list[np.ndarray]:
         """Return the steps and overlaps, and a s(t) exp(-E t) of each side's line × point."""

@@ -9,7 +9,7 @@ import numpy as np
 from ..average.plain_fit import fit_points
 from ..data.held_out import Chi2Term
 from ..data.source import Source
-from ..data.weighting import Setup, chi2_scale
+from ..data.weighting import Setup
 from ..ode.linalg import finite, gram_of, pseudo_inverse
 from ..search.candidates import FAINT
 from ..search.score import score
@@ -56,8 +56,8 @@ def joint_problem(
 
 
 def _described(name: str, end: End) -> dict[str, Any]:
-    fit, axis = end.fit, end.fit.points.axis
-    amplitudes = fit.coefficients(fit.start)
+    fit, axis = end.fit, end.fit.axis
+    amplitudes = fit.central.amplitudes
     first, *others = (
         {
             "key": end.keys[fit.points.grouping.channel_of.index(channel)],
@@ -76,14 +76,14 @@ def _described(name: str, end: End) -> dict[str, Any]:
         "forward": end.forward.tolist(),
         "thermal": [state for state, term in enumerate(fit.terms) if term.thermal],
         "wrapped": end.wrapped,
-        "masses": fit.start[: len(fit.terms)].tolist(),
+        "masses": fit.central.masses.tolist(),
         "others": others,
     }
 
 
 def _linearised(model: JointModel, setup: Setup) -> tuple[np.ndarray, np.ndarray]:
     """Return the model at its start, and its derivative as parameter × point."""
-    p0, order = model.p0, np.argsort(np.concatenate(setup.points.axis.members))
+    p0, order = model.p0, np.argsort(np.concatenate(setup.axis.members))
     values = model(gv.BufferDict(p0, buf=gv.valder(p0.buf))).buf[order]
     return gv.mean(values), np.transpose([value.der for value in values])
 
@@ -96,7 +96,7 @@ def _with_free_vertices(model: JointModel, setup: Setup, most: int) -> tuple[flo
     zero would then bias the others.
     """
     values, tangent = _linearised(model, setup)
-    whitener = setup.weights.whitener * np.sqrt(chi2_scale(setup.weights, setup.count))
+    whitener = setup.whitener * np.sqrt(setup.chi2_scale)
     first, columns = len(tangent) - len(model.pairs), tangent @ whitener.T
     target = whitener @ (setup.points.mean - values) + model.p0.buf[first:] @ columns[first:]
     free, least = list(range(first)), np.inf

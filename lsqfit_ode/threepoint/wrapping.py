@@ -43,7 +43,7 @@ def with_images(ends: list[End], insertions: Insertions, data: Measurements) -> 
     precision = np.maximum(np.nan_to_num(precision, posinf=0), 1)
 
     def wrapped(end: End, distance: np.ndarray) -> list[int]:
-        if not (end.period and end.fit.points.axis.mirrored):
+        if not (end.period and end.fit.axis.mirrored):
             return []
         exponents = end.energies[0] * distance + np.outer(end.energies, distance - abs(end.period))
         signals = (precision * np.exp(exponents)).max(axis=1) * end.overlaps
