@@ -12,10 +12,9 @@ from scipy.optimize import linear_sum_assignment
 from .data.relinking import independent, may_share_samples, relinked, relinked_by_data, same_means
 from .exceptions import ODEError
 from .ode.tolerances import TINY
-from .options import Options, plain
+from .options import Options, plain, values_of
 from .results.final import analysis, finished
 from .results.result import Result
-from .results.summary import cells
 from .results.tables import Table, number
 
 SAME_LEVEL = 0.7
@@ -187,8 +186,7 @@ def _entries(side: Any) -> np.ndarray:
     source = getattr(side, "_source", None)
     if source is not None and source.measurements.factor is not None:
         return source.measurements.mean
-    members = cells("", side.data if isinstance(side, Result) else [])
-    return np.concatenate(list(members.values()))
+    return np.concatenate(values_of(side.data if isinstance(side, Result) else []))
 
 
 def _linked(sides: list[Any], masses: list[np.ndarray]) -> list[np.ndarray]:

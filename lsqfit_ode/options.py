@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any, TypedDict
@@ -27,6 +27,9 @@ _OWN_OPTIONS = {
 }
 
 Check = tuple[Callable[[Any], bool], str]
+
+Path = tuple[Hashable, ...]
+"""A real correlator sits in the input at (), (key,), ("real",) or (key, "imag")."""
 Time = float | Mapping[Any, float | None] | None
 Multiplicity = int | Mapping[Any, int | None] | None
 Period = float | str | Mapping[Any, float | str | None] | None
@@ -108,7 +111,7 @@ class Options:
                 # A default is valid, and most options have theirs.
                 if given is getattr(Options, name):
                     continue
-                for value in _values_of(given) if name in PER_CORRELATOR else [given]:
+                for value in values_of(given) if name in PER_CORRELATOR else [given]:
                     if not is_valid(value):
                         raise ODEError(f"{name}={value!r} {advice}")
         if self.resampled and self.errors not in (None, "linear", self.resampled):
@@ -128,7 +131,7 @@ class Options:
     @property
     def double_poles(self) -> bool:
         """The user has declared double poles in some correlator."""
-        return 2 in _values_of(self.multiplicity)
+        return 2 in values_of(self.multiplicity)
 
     def given(self) -> dict[str, Any]:
         """Return the options that differ from their defaults, as plain values."""
@@ -138,24 +141,13 @@ class Options:
         """Return those of these options that differ from their defaults."""
         return [name for name in names if plain(getattr(self, name)) != getattr(Options, name)]
 
-    def for_member(self, name: str, path: tuple[Hashable, ...]) -> Any:
+    def for_member(self, name: str, path: Path) -> Any:
         """Return the value that an option has for the correlator at `path`."""
-        value = getattr(self, name)
-        for key in path:
-            if isinstance(value, Mapping):
-                value = value.get(key, getattr(Options, name))
-        return value
+        return member_at(getattr(self, name), path, getattr(Options, name))
 
     def check_keys(self, keys: Sequence[Hashable]) -> None:
-        """Refuse per-correlator settings that name no correlator."""
         for name in PER_CORRELATOR:
-            value = getattr(self, name)
-            unknown = [k for k in value if k not in keys] if isinstance(value, Mapping) else []
-            if unknown or (isinstance(value, Mapping) and not keys):
-                raise ODEError(
-                    f"{name} names {unknown}, but the data has the keys {list(keys)}: use those "
-                    "keys, or one value for all"
-                )
+            require_keys(name, getattr(self, name), keys)
 
 
 NAMES = tuple(field.name for field in fields(Options))
@@ -186,17 +178,49 @@ def plain(value: Any) -> Any:
     return np.asarray(value).tolist() if hasattr(value, "__array__") else value
 
 
-def _values_of(option: Any) -> list[Any]:
-    if isinstance(option, Mapping):
-        return [value for member in option.values() for value in _values_of(member)]
-    return [option]
+def mapped(function: Callable[[Any], Any], nested: Any) -> Any:
+    """Apply the function to each member of nested mappings, or to a single value."""
+    if isinstance(nested, Mapping):
+        return {key: mapped(function, member) for key, member in nested.items()}
+    return function(nested)
 
 
-def _is_integer(value: Any) -> bool:
+def leaves_of(nested: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
+    """Yield each member of nested mappings with its keys. This undoes `nest`."""
+    if isinstance(nested, Mapping):
+        for key in nested:
+            yield from leaves_of(nested[key], (*path, key))
+    else:
+        yield path, nested
+
+
+def values_of(nested: Any) -> list[Any]:
+    return [value for _, value in leaves_of(nested)]
+
+
+def member_at(nested: Any, path: Path, default: Any = None) -> Any:
+    """Return one member of what is arranged like the input. A single value holds for all."""
+    for key in path:
+        if isinstance(nested, Mapping):
+            nested = nested.get(key, default)
+    return nested
+
+
+def require_keys(name: str, value: Any, keys: Sequence[Hashable]) -> None:
+    """Refuse a setting by key that names no correlator."""
+    unknown = [key for key in value if key not in keys] if isinstance(value, Mapping) else None
+    if unknown or (unknown == [] and not keys):
+        raise ODEError(
+            f"{name} names {unknown}, but the data has the keys {list(keys)}: use those keys, or "
+            "one value for all"
+        )
+
+
+def is_integer(value: Any) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool)
 
 
-def _is_number(value: Any) -> bool:
+def is_finite_number(value: Any) -> bool:
     try:
         return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
     except OverflowError:
@@ -213,7 +237,7 @@ def _choice(*words: str | None) -> Check:
 
 def _integer(low: int, high: float = math.inf) -> Check:
     span = f"from {low} to the limit of {high}" if high < math.inf else f"of {low} or more"
-    return lambda n: _is_integer(n) and low <= n <= high, f"is out of range: give an integer {span}"
+    return lambda n: is_integer(n) and low <= n <= high, f"is out of range: give an integer {span}"
 
 
 _VALID: dict[str, Check] = {
@@ -239,21 +263,24 @@ _VALID: dict[str, Check] = {
         "is not valid: give a list of operators, in order",
     ),
     "tp": (
-        lambda tp: _is_among(tp, None, "auto") or (_is_number(tp) and tp != 0),
+        lambda tp: _is_among(tp, None, "auto") or (is_finite_number(tp) and tp != 0),
         "is not valid: give T if the correlator is periodic, -T if antiperiodic, None if it has no "
         "backward signal, or 'auto'",
     ),
-    "tmin tmax": (lambda t: t is None or _is_number(t), "is not a time: give a number or None"),
+    "tmin tmax": (
+        lambda t: t is None or is_finite_number(t),
+        "is not a time: give a number or None",
+    ),
     "multiplicity": (
-        lambda n: n is None or (_is_integer(n) and n in (1, 2)),
+        lambda n: n is None or (is_integer(n) and n in (1, 2)),
         "is not valid: give 2 for double poles, 1 for simple ones, or a mapping of these by key",
     ),
     "delta_r delta_i": (
-        lambda delta: _is_number(delta) and delta >= 0,
+        lambda delta: is_finite_number(delta) and delta >= 0,
         "is not valid: give a number, zero or above",
     ),
     "svdcut": (
-        lambda cut: _is_among(cut, None, "auto") or (_is_number(cut) and abs(cut) < 1),
+        lambda cut: _is_among(cut, None, "auto") or (is_finite_number(cut) and abs(cut) < 1),
         "is not valid: give 'auto', None or a number below 1",
     ),
 }

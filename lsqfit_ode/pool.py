@@ -10,7 +10,7 @@ import gvar as gv
 from .exceptions import ODEError
 from .matrix.problem import Problem
 from .options import Options
-from .threads import one_blas_thread
+from .threads import numerics
 from .transport import packed, unpacked
 
 _LOOK_AGAIN = 0.5
@@ -67,7 +67,7 @@ def _work(parcel: bytes) -> bytes:
     """A job gets a gvar factory of its own, which is then freed and leaves other threads alone."""
     cov = gv.gvar_factory().cov
     (problem, solve), received = unpacked(parcel, cov, ())
-    with one_blas_thread():
+    with numerics():
         try:
             result = solve(problem)
         except ODEError as error:
@@ -94,7 +94,7 @@ def _received(future: Future[bytes], key: Hashable, problem: Problem) -> tuple[H
 def attempt(step: Callable[..., Any], *arguments: Any) -> Any:
     """Return its result, or an `ODEError` for whatever stopped it."""
     try:
-        with one_blas_thread():
+        with numerics():
             return step(*arguments)
     except ODEError as error:
         # Its frames would keep the work arrays alive.

@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from .fit.spectrum import Spectrum, spectrum_from
 from .matrix.problem import Problem
 from .matrix.spectrum import MatrixSpectrum
@@ -130,10 +128,7 @@ def initial_fit(
 
 
 def fit_of(problem: Problem) -> Spectrum:
-    with np.errstate(all="ignore"):
-        block = problem.block_for(average=False)
-        if block is None:
-            spectrum = spectrum_from(problem.solution, problem.source, problem.options)
-        else:
-            spectrum = MatrixSpectrum._of(block)
+    if block := problem.block_for(average=False):
+        return finished(MatrixSpectrum._of(block), problem.options)
+    spectrum = spectrum_from(problem.solution, problem.source, problem.options)
     return finished(spectrum, problem.options)

@@ -1,10 +1,16 @@
-"""One BLAS thread for the length of a call: on matrices as small as ours, more only wait."""
+"""The setting in which all numerical work runs, for the length of a call.
+
+It has one BLAS thread, since on matrices as small as ours more only wait. NumPy is silent, since
+fits on their way overflow, and each result is checked at the end.
+"""
 
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
+
+import numpy as np
 
 _LOCK = threading.Lock()
 _running: list[Any] = []
@@ -21,12 +27,13 @@ def _controller() -> Any:
 
 
 @contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """The setting is one for the process, so calls in several threads share the limit."""
+def numerics() -> Iterator[None]:
+    """The number of threads is one for the process, so calls in several threads share it."""
     with _LOCK:
         _running.append(None if _running else _controller().limit(limits=1, user_api="blas"))
     try:
-        yield
+        with np.errstate(all="ignore"):
+            yield
     finally:
         with _LOCK:
             if (limiter := _running.pop()) is not None:

@@ -29,7 +29,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import lsqfit_ode as ode
 from lsqfit_ode import pool
-from lsqfit_ode.threads import one_blas_thread
+from lsqfit_ode.threads import numerics
 
 T = 32
 MASSES = {f"m{i}": 0.3 + 0.01 * i for i in range(12)}
@@ -175,8 +175,8 @@ def test_blas_has_one_thread_during_a_call_and_the_users_number_after_it():
 
     with threadpool_limits(2, "blas"):
         before = counts()
-        with one_blas_thread():
-            with one_blas_thread():
+        with numerics():
+            with numerics():
                 pass
             assert counts() == {1}
         assert counts() == before

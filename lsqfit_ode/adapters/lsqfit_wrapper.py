@@ -6,15 +6,15 @@ from typing import Any, Self
 import gvar as gv
 import lsqfit
 import numpy as np
-from scipy.special import chdtrc
 
 from ..dumping import Storable, recast
 from ..exceptions import ODEError
-from ..ode.linalg import finite, pseudo_inverse
+from ..ode.linalg import chance_of, finite, pseudo_inverse
+from ..threads import numerics
 from ..undocumented import jacobian_of
 
 SINGULAR = 1e13
-"""The condition number of a Jacobian at which lsqfit begins to drop directions."""
+"""At this condition number of a Jacobian, lsqfit begins to drop directions."""
 
 _NONE_MEANS_ABSENT = ("data", "udata", "prior", "fcn", "p0", "linear")
 
@@ -37,11 +37,10 @@ class WrappedFit(Storable, lsqfit.nonlinear_fit):
                 "maxit=0 gives no errors without a prior on every key of p0: raise maxit"
             )
         try:
-            with np.errstate(all="ignore"):
-                fit = cls(**settings)
-                fit._correct(dropped)
-                # lsqfit makes the parameters when they are first read, which can fail too.
-                _ = fit.p
+            fit = cls(**settings)
+            fit._correct(dropped)
+            # lsqfit makes the parameters when they are first read, which can fail too.
+            _ = fit.p
         except ODEError:
             raise
         except (ValueError, LookupError, TypeError, ArithmeticError, AssertionError) as error:
@@ -52,7 +51,7 @@ class WrappedFit(Storable, lsqfit.nonlinear_fit):
         self._dropped = dropped
         if dropped:
             self.dof -= dropped
-            self.Q = goodness(self.chi2, self.dof)
+            self.Q = chance_of(self.chi2, self.dof)
         jacobian = jacobian_of(self)
         if jacobian is not None and np.linalg.cond(finite(jacobian)) > SINGULAR:
             # lsqfit leaves the small directions of the Jacobian out of the errors.
@@ -65,8 +64,7 @@ class WrappedFit(Storable, lsqfit.nonlinear_fit):
     def _is_undetermined(self) -> bool:
         """The data leaves a combination of the parameters free, whatever their units."""
         jacobian = jacobian_of(self)
-        with np.errstate(all="ignore"):
-            return jacobian is not None and bool(pseudo_inverse(jacobian.T)[1] > SINGULAR)
+        return jacobian is not None and pseudo_inverse(jacobian.T)[1] > SINGULAR
 
     @property
     def _has_not_converged(self) -> bool:
@@ -81,11 +79,11 @@ class WrappedFit(Storable, lsqfit.nonlinear_fit):
     def _copies(self, fits: Iterator[Any]) -> Iterator[Self]:
         while True:
             # In large units lsqfit overflows in numbers that it does not use.
-            with np.errstate(all="ignore"):
-                fit = next(fits, None)
-            if fit is None:
-                return
-            yield self._adopt(fit)
+            with numerics():
+                if (fit := next(fits, None)) is None:
+                    return
+                fit = self._adopt(fit)
+            yield fit
 
     def bootstrapped_fit_iter(self, *args: Any, **kwargs: Any) -> Iterator[Self]:
         return self._copies(super().bootstrapped_fit_iter(*args, **kwargs))
@@ -113,8 +111,3 @@ class WrappedFit(Storable, lsqfit.nonlinear_fit):
 def given_options(options: dict[str, Any]) -> dict[str, Any]:
     """Leave out those that are None where lsqfit takes that for absent."""
     return {k: v for k, v in options.items() if v is not None or k not in _NONE_MEANS_ABSENT}
-
-
-def goodness(chi2: float, dof: int) -> float:
-    """Q is the probability of a larger χ². A fit without degrees of freedom cannot fail."""
-    return float(chdtrc(dof, chi2)) if dof > 0 else 1.0

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..data.inputs import linear_gvars
 from ..dumping import Storable
+from ..ode.axis import Axis
 from ..ode.basis import Basis
 from ..ode.model import Factorisation, Model
 from ..ode.tolerances import TINY
@@ -135,7 +136,9 @@ class Parametrisation(Storable):
         model, lengths = self.model, list(map(len, times))
         if x is not self.times:
             channels = np.repeat(list(map(self._keys.index, by_key)), lengths)
-            model = _model_at(model, channels, np.concatenate(times))
+            model = _model_at(
+                model, replace(model.axis, channel=channels, time=np.concatenate(times))
+            )
         values = self._linearised(partial(_predicted, model), p)
         return dict(zip(x, np.split(values, np.cumsum(lengths)))) if by_key is x else values
 
@@ -144,7 +147,7 @@ class Parametrisation(Storable):
     def results(self, p: Mapping[str, Any]) -> np.ndarray:
         """Return masses, frequencies and coefficients, as GVars if `p` holds any."""
         model = self.model
-        return self._linearised(lambda x: (model.results(x[None])[0], model.results_jacobian(x)), p)
+        return self._linearised(lambda x: (model.states(x).flat, model.results_jacobian(x)), p)
 
     def states(self, p: Mapping[str, Any]) -> States:
         return States(self._description, self.results(p))
@@ -165,26 +168,24 @@ class Parametrisation(Storable):
 
 
 def _predicted(model: Model, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    values, jacobian = model.predict(parameters[None])
-    return values[0], jacobian[0].T
+    values, jacobian = model.at(parameters)
+    return values, jacobian.T
 
 
-def _model_at(model: Model, channels: np.ndarray, times: np.ndarray) -> Model:
+def _model_at(model: Model, axis: Axis) -> Model:
     """Return the same function of the same parameters, at other points."""
-    axis = replace(model.axis, channel=channels, time=times)
-    return Model(
-        Basis(model.basis.terms, axis, anchors=model.basis.anchors), axis, model.factorisation
+    return replace(
+        model, basis=Basis(model.basis.terms, axis, anchors=model.basis.anchors), axis=axis
     )
 
 
 def evaluate(description: Description, results: np.ndarray, times: np.ndarray) -> np.ndarray:
     """Return the model as channel × time, for results that are GVars."""
-    anchored = Model.of(description.terms, description.axis)
-    channels = np.arange(description.axis.channels)
-    model = _model_at(anchored, np.repeat(channels, len(times)), np.tile(times, len(channels)))
+    axis = description.axis
+    model = _model_at(Model.of(description.terms, axis), axis.at(times, range(axis.channels)))
     parameters = model.parameters(results)
     values = linear_gvars(*_predicted(model, gv.mean(parameters)), parameters)
-    return values.reshape(len(channels), -1)
+    return values.reshape(axis.channels, -1)
 
 
 def numbered(parts: Iterable[Mapping[str, Any]]) -> gv.BufferDict:

@@ -10,10 +10,8 @@ import numpy as np
 
 from ..dumping import recast
 from ..exceptions import ODEError, warn_of
-from ..ode.tolerances import TINY
-from ..results.description import Description
+from ..results.final import faults
 from ..results.tables import Table
-from ..search.candidates import POOR_FIT
 from .lsqfit_wrapper import WrappedFit, given_options
 from .priors import (
     NAMES,
@@ -30,14 +28,14 @@ LARGEST_PULL = 3.0
 """A refinement may move a mass by so many errors without a warning."""
 
 AT_THE_MINIMUM = (1e-6, 1e-10, 1e-6)
-"""lsqfit's `tol` for a fit without options, which starts at its minimum. A tighter one only lets
-it creep along the valley of a loose state."""
+"""A fit without options starts at its minimum, and gets this `tol`. A tighter one only lets it
+creep along the valley of a loose state."""
 
 MASS_ROUNDING = 1e-9
-"""The relative change of a mass that rounding alone can cause in a fit of exact data."""
+"""Rounding alone can change a mass by this share in a fit of exact data."""
 
 ON_P0 = 1e-3
-"""The relative distance within which a prior is centred on p0, or on the `pmean` of its fit."""
+"""Within this relative distance, a prior is centred on p0, or on the `pmean` of its fit."""
 
 _UNITS = "Parameters a and Z of fit.p are scaled by their starting values; fit.spectrum has these."
 _ADVICE = "check the options of refine, or lower the order"
@@ -50,10 +48,10 @@ class RefinedFit(WrappedFit):
 
     spectrum: Any
     _origin: Any
-    """The spectrum that was refined."""
+    """This spectrum was refined."""
     _parametrisation: Any
     _as_data: dict[str, Any] | None = None
-    """`y`, `fcn` and `prior` as lsqfit saw them, where the priors went in as data."""
+    """Where the priors went in as data, it has `y`, `fcn` and `prior` as lsqfit saw them."""
 
     def _as_fitted(self, **changes: Any) -> "RefinedFit":
         return recast(self, RefinedFit, **(self._as_data or {}) | changes, _as_data=None)
@@ -63,7 +61,7 @@ class RefinedFit(WrappedFit):
         if isinstance(fit.fcn, WithPriors):
             show_apart(fit)
         fit._origin, fit._parametrisation = self._origin, self._parametrisation
-        fit.spectrum = self._origin._of_copy(fit, self._parametrisation)
+        fit.spectrum = self._origin._refined_by(fit, self._parametrisation)
         fit.Q = fit.spectrum.Q
         return fit
 
@@ -190,9 +188,17 @@ def run_fit(
     priors = _needed_as_data(settings.get("prior"), parametrisation.p0)
     if priors is not None:
         del settings["prior"]
-    if not priors:
-        return RefinedFit._run(settings, dropped, _ADVICE)
+    if priors:
+        fit = _with_priors_as_data(settings, priors, parametrisation, dropped)
+    else:
+        fit = RefinedFit._run(settings, dropped, _ADVICE)
+    fit._parametrisation = parametrisation
+    return fit
 
+
+def _with_priors_as_data(
+    settings: dict[str, Any], priors: dict[Any, gv.GVar], parametrisation: Any, dropped: int
+) -> RefinedFit:
     uncorrelated = "udata" in settings
     given = settings.pop("udata" if uncorrelated else "data")
     x, y = times_and_values(given)
@@ -226,24 +232,14 @@ def unit_warnings(prior: Mapping[Any, Any], p0: gv.BufferDict) -> list[str]:
     ]
 
 
-@np.errstate(all="ignore")
-def require_finite(results: np.ndarray) -> None:
-    if not (np.isfinite(gv.mean(results)).all() and np.isfinite(gv.var(results)).all()):
+def refinement_warnings(fit: Any, options: Mapping[str, Any]) -> list[str]:
+    """Put the `spectrum` of a fit with these options through the final check, and judge the fit."""
+    spectrum = fit.spectrum
+    if not np.isfinite([gv.mean(spectrum._results), gv.var(spectrum._results)]).all():
         raise ODEError("a mass ran off in the refined fit: lower the order, or raise tmin")
-
-
-def refinement_warnings(
-    fit: Any, description: Description, before: np.ndarray | None, after: np.ndarray
-) -> list[str]:
-    """`description` is that of the refined spectrum. `before` and `after` are the masses that are
-    expected to agree; None if the fit is not used."""
-    messages = []
-    if description.Q < POOR_FIT or not np.isfinite(fit.chi2):
-        messages.append(
-            f"the refined fit is poor (χ²/dof {fit.chi2:.3g}/{fit.dof}, Q = {description.Q:.1g}), "
-            "so its errors cannot be trusted: raise tmin or the order, and check any prior"
-        )
-    if before is None or not fit.nit:
+    is_of_other_data = has_data(options) or "fcn" in options
+    messages = faults(spectrum._with(_source=None) if is_of_other_data else spectrum)
+    if not fit.nit or is_exact(spectrum, options):
         return messages
     if fit._has_not_converged:
         messages.append("the refined fit did not converge: raise maxit, or lower the order")
@@ -252,12 +248,20 @@ def refinement_warnings(
             "the data does not determine every parameter of the refined fit, so its errors are not "
             "linear: lower the order, or give priors"
         )
-    scale = np.abs([gv.var(before), gv.var(after)]).max(axis=0) ** 0.5
-    scale += MASS_ROUNDING * np.abs(gv.mean(before)) + TINY
-    pulls = np.abs(gv.mean(after) - gv.mean(before)) / scale
-    for moved in np.flatnonzero(~(pulls < LARGEST_PULL))[:1]:
-        messages.append(
-            f"the refined fit moved away from the ODE solution, from mass {before[moved]} to "
-            f"{after[moved]}: check both with scan(data) before quoting either"
-        )
     return messages
+
+
+def is_exact(spectrum: Any, options: Mapping[str, Any]) -> bool:
+    """A fit in doubles cannot improve on a solution that is exact to the data's last digit."""
+    return spectrum._description.noise_free and not (has_data(options) or options.get("prior"))
+
+
+def drift_warnings(before: np.ndarray, after: np.ndarray) -> list[str]:
+    """Without priors, a refinement is expected to leave the masses where they are."""
+    scale = np.maximum(gv.sdev(before), gv.sdev(after)) + MASS_ROUNDING * abs(gv.mean(before))
+    return [
+        f"the refined fit moved away from the ODE solution, from mass {old} to {new}: check both "
+        "with scan(data) before quoting either"
+        for old, new, error in zip(before, after, scale)
+        if not abs(new.mean - old.mean) <= LARGEST_PULL * error
+    ][:1]

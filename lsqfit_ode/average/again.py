@@ -7,13 +7,15 @@ import gvar as gv
 from ..data.measurements import nest
 from ..data.relinking import rebinned
 from ..exceptions import ODEError
-from ..results.description import member_at
+from ..options import member_at
+from ..threads import numerics
 from .model_average import model_average
 from .result import ModelAverage
 
 _APPLIED_TO_THE_DATA = ("tdata", "tsrc", "axes", "binsize", "resampled", "errors")
 
 
+@numerics()
 def again(average: ModelAverage, **changes: Any) -> ModelAverage:
     """It starts from the result's GVars, so a stored average serves too. It issues no warnings."""
     description, data = average._description, average.data

@@ -1,14 +1,15 @@
 """What averages and matrix elements assume of the states that the data does not resolve."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from numbers import Integral, Real
+from functools import partial
 from typing import Any
 
 import gvar as gv
 import numpy as np
 
 from ..exceptions import ODEError
+from ..options import is_finite_number, is_integer, mapped, plain
 
 METHODS = ("towers", "windows")
 
@@ -79,21 +80,6 @@ class Assumptions:
         taken = {name: getattr(other, name) for name in left}
         return replace(self, **{n: v for n, v in taken.items() if not isinstance(v, Mapping)})
 
-    def positive_for(self, path: tuple[Hashable, ...]) -> bool | None:
-        """Return `positive` for the correlator with these keys."""
-        value: Any = self.positive
-        for key in path:
-            value = value.get(key) if isinstance(value, Mapping) else value
-        return value
-
-    def check_keys(self, keys: list[Hashable]) -> None:
-        """Refuse a `positive` that names no correlator."""
-        if isinstance(self.positive, Mapping) and not (keys and set(self.positive) <= set(keys)):
-            raise ODEError(
-                f"positive names {list(self.positive)}, but the data has the keys {keys}: use "
-                "those keys, or one value for all"
-            )
-
     def __str__(self) -> str:
         """Each is shown as `name = value`, which can be passed back."""
         shown = self.settings
@@ -119,21 +105,18 @@ def _estimate(name: str, given: Any) -> Estimate:
 
 def _number(name: str, given: Any) -> Any:
     (low, high), whole = LIMITS[name], name == "extra_states"
-    is_number = isinstance(given, Integral if whole else Real) and not isinstance(given, bool)
-    if not (is_number and low <= given <= high):
+    if not ((is_integer if whole else is_finite_number)(given) and low <= given <= high):
         kind = "an integer" if whole else "a number"
         raise ODEError(f"{name}={given!r} is not valid: give {kind} from {low} to {high}")
     return int(given) if whole else float(given)
 
 
-def _flags(name: str, given: Any) -> Any:
-    if isinstance(given, Mapping):
-        return {key: _flags(name, value) for key, value in given.items()}
+def _flag(name: str, given: Any) -> bool | None:
     if not isinstance(given, bool | np.bool_ | None):
         raise ODEError(
             f"{name}={given!r} is not valid: give True, False or None, or a mapping of these by key"
         )
-    return None if given is None else bool(given)
+    return plain(given)
 
 
 def _average(name: str, given: Any) -> Any:
@@ -145,5 +128,10 @@ def _average(name: str, given: Any) -> Any:
     return given
 
 
-_CHECKS = {"gap": _estimate, "spacing": _estimate, "positive": _flags, "like": _average}
+_CHECKS = {
+    "gap": _estimate,
+    "spacing": _estimate,
+    "positive": lambda name, given: mapped(partial(_flag, name), given),
+    "like": _average,
+}
 _CHECKS |= dict.fromkeys(LIMITS, _number)

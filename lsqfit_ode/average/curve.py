@@ -9,7 +9,7 @@ interpolated with the weights that reproduce every exponential on a grid of mass
 upwards, as far as the table tells them apart.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import gvar as gv
 import numpy as np
@@ -19,6 +19,7 @@ from ..data.inputs import linear_gvars
 from ..exceptions import ODEError
 from ..ode.axis import OSCILLATING, Axis
 from ..ode.basis import Exponentials
+from ..ode.model import StateTable
 from ..ode.tolerances import TIME_TOLERANCE, TINY
 from ..results.description import Description
 
@@ -49,10 +50,9 @@ class Curve:
         if off_grid.any():
             remainders = self.values - evaluate(description, results, self.times)
             values[:, off_grid] = evaluate(description, results, times[off_grid])
-            masses = gv.mean(results[: len(description.terms)]).min() + GAPS / axis.step
+            masses = StateTable(description.terms, gv.mean(results)).masses.min() + GAPS / axis.step
             for channel, remainder in enumerate(remainders):
-                both = np.append(self.times, times[off_grid])
-                points = replace(axis, channel=np.full(len(both), channel), time=both)
+                points = axis.at(np.append(self.times, times[off_grid]), [channel])
                 weights = _weights(axis.families, points, masses, gv.mean(self.values[channel]))
                 values[channel, off_grid] += linear_gvars(
                     weights @ gv.mean(remainder), weights, remainder

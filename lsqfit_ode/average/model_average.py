@@ -18,7 +18,7 @@ from ..matrix.levels import Level
 from ..matrix.problem import Problem
 from ..ode.axis import Axis
 from ..ode.tolerances import TIME_TOLERANCE
-from ..options import Keywords, Options
+from ..options import Keywords, Options, require_keys
 from ..results.description import Description
 from ..results.final import analysis, finished
 from ..search.solution import Solution
@@ -132,15 +132,12 @@ def model_average(
 
 def average_of(problem: Problem, method: str, known: Assumptions) -> ModelAverage:
     paths = [channel.path for channel in problem.source.measurements.channels]
-    known.check_keys(list(dict.fromkeys(path[0] for path in paths if path)))
-    with np.errstate(all="ignore"):
-        block = problem.block_for(average=True)
-        if block is None:
-            average = _average_of_one(problem, known, method)
-        else:
-            average = average_of_block(block, known, partial(_average_of_one, method=method))
-            unused = _unused_option_warnings(block.options, block.levels[0].solution)
-            average = average._warned(*unused)
+    require_keys("positive", known.positive, list(dict.fromkeys(path[0] for path in paths if path)))
+    if block := problem.block_for(average=True):
+        average = average_of_block(block, known, partial(_average_of_one, method=method))
+        average = average._warned(*_unused_option_warnings(block.options, block.levels[0].solution))
+    else:
+        average = _average_of_one(problem, known, method)
     own = {name: known.settings.get(name, known.like) for name in known.given}
     return finished(average, problem.options, method=method, **own)
 
@@ -207,8 +204,7 @@ def _hardly_decays(fit: Solution) -> bool:
 
 def _unused_option_warnings(options: Options, fit: Solution) -> list[str]:
     names = ["condition"] if fit.noise_free else ["condition", *_OPTIONS_OF_ONE_FIT]
-    given = [name for name in names if getattr(options, name) != getattr(Options, name)]
-    if not given:
+    if not (given := options.given_among(names)):
         return []
     return [
         f"the average has no use for {' and '.join(given)}: it weighs its models by χ², in double "
@@ -223,10 +219,11 @@ def _over_towers(
     source, options, prior = problem.source, _options_used(problem.options, fit), towers.prior
     grid = _whole_lattice(fit.axis, source)
     whole, mixture = averaged(towers, grid)
-    inputs, count = noise_inputs(whole, source), towers.posterior.scatter.shape[2]
+    count = towers.posterior.scatter.shape[2]
     states, table, estimates = map(
         whole.part, np.split(np.arange(len(whole.values)), [-count - len(grid), -count])
     )
+    inputs = noise_inputs(states, source)
 
     def as_gvars(part: Solution) -> np.ndarray:
         tied = part.gvars(part.points, source, inputs)
@@ -280,8 +277,7 @@ def _whole_lattice(axis: Axis, source: Source) -> Axis:
         *np.abs(axis.period), *(channel.times[-1] for channel in source.measurements.channels)
     )
     times = first + axis.step * np.arange(int((end - first) / axis.step + TIME_TOLERANCE) + 1)
-    channels = np.repeat(np.arange(axis.channels), len(times))
-    return replace(axis, channel=channels, time=np.tile(times, axis.channels))
+    return axis.at(times, range(axis.channels))
 
 
 def _tower_warnings(fit: Solution, towers: Towers) -> tuple[str, ...]:

@@ -11,7 +11,6 @@ fitted as logarithms, which keeps them in the data's units. An amplitude of free
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from types import SimpleNamespace
 from typing import Any, Self
 
 import gvar as gv
@@ -32,7 +31,7 @@ from ..ode.basis import Term
 from ..ode.linalg import gram_of, invert_lower
 from ..options import plain
 from ..results.description import FAMILY_SUFFIXES
-from ..threads import one_blas_thread
+from ..threads import numerics
 from .prior import amplitude_rows
 from .towers import Towers, in_model_order
 
@@ -97,11 +96,10 @@ class TowerModel(Storable):
         order = np.lexsort((gv.mean(masses), [term.family for term in terms]))
         terms, flat = tuple(terms[i] for i in order), np.append(masses[order], amplitudes[:, order])
         results = in_model_order(flat, terms, amplitude_rows(origin._description.axis))
-        start = SimpleNamespace(
-            _description=replace(origin._description, terms=terms, order=len(terms), warnings=()),
-            results=lambda _: results + 0 * masses[0],
+        description = replace(
+            origin._description, terms=terms, order=len(terms), warnings=(), **quality
         )
-        return origin._with_fit(p, start, quality)
+        return origin._with_states(description, results + 0 * masses[0])
 
 
 def _value(p: Mapping[str, Any], name: str) -> np.ndarray:
@@ -119,7 +117,7 @@ def fit_points(points: Points, term: Chi2Term, model_cov: np.ndarray, source: So
     return data_for_lsqfit(seen, np.hstack([across, seen.noise]), points, source)
 
 
-@np.errstate(all="ignore")
+@numerics()
 def exported(towers: Towers, spectrum: Spectrum, modes: np.ndarray) -> dict[str, Any]:
     """Return `fcn`, `prior` and `p0`. The `modes` are GVars, and `spectrum` is the average's."""
     prior, posterior = towers.prior, towers.posterior
@@ -209,10 +207,8 @@ def refined(problem: Mapping[str, Any], options: dict[str, Any]) -> AverageFit:
     settings = {"fcn": problem["fcn"], "prior": prior, "p0": gv.BufferDict(problem["p0"])}
     own_data = {} if has_data(options) else {"data": origin.fit_data}
     dropped = problem["dropped"] if own_data else 0
-    with factory_of(origin._points), one_blas_thread():
+    with factory_of(origin._points), numerics():
         fit = AverageFit._run(settings | own_data | options, dropped, "check the options of refine")
         fit._attach(origin, problem["fcn"])
-    none = np.zeros(0, object)
-    warnings = refinement_warnings(fit, fit.spectrum._description, none, none)
-    fit.spectrum = fit.spectrum._warned(*warnings)
+        fit.spectrum = fit.spectrum._warned(*refinement_warnings(fit, options))
     return fit

@@ -4,8 +4,6 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, Unpack
 
-import numpy as np
-
 from ..exceptions import ODEError
 from ..matrix.problem import Problem
 from ..options import Keywords, Options
@@ -47,13 +45,10 @@ def scan(
 def _scan_of(problem: Problem, windows: list[float] | None, counts: list[int] | None) -> Scan:
     settings, source = problem.options, problem.source
     counts = [settings.order] if settings.order else counts
-    with np.errstate(all="ignore"):
-        block = None if counts else problem.block_for(average=False)
-        if block is not None:
-            return scanned_blocks(block, windows)
-        measurements = source.measurements.dense()
-        models = scanned_models(measurements, problem.layout, settings, windows, counts)
-        return scan_of(models, source, settings)
+    if not counts and (block := problem.block_for(average=False)):
+        return scanned_blocks(block, windows)
+    models = scanned_models(source.measurements, problem.layout, settings, windows, counts)
+    return scan_of(models, source, settings)
 
 
 def _values_of(name: str, given: Any, settings: Options) -> list[Any] | None:

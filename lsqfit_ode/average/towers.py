@@ -18,6 +18,7 @@ from ..ode.axis import Axis
 from ..ode.basis import Term
 from ..ode.linalg import chance_of, finite, gram_of, square_root, triangular_factor
 from ..ode.tolerances import TINY
+from ..options import member_at
 from ..search.candidates import FAINT, POOR_FIT, best_of
 from ..search.score import RULES as SEARCH
 from ..search.solution import Solution
@@ -209,7 +210,7 @@ def _fitted(
     own = towers_of(fits[0], known.optimised)
     towers = [others[t.term].moved_to(t) if t.term in others else t for t in own]
     paths = [points.grouping.paths[points.grouping.channel_of.index(row[0])] for row in rows]
-    given = [known.positive_for(path) for path in paths]
+    given = [member_at(known.positive, path) for path in paths]
     # The signs of its first few states say nothing of those of a derivative.
     positive = [bool(flag) if (c, 1) in rows else flag for (c, _), flag in zip(rows, given)]
     prior = TowerPrior(towers, rows, positive, known, count)

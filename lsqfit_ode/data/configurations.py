@@ -16,10 +16,10 @@ from typing import Any
 import numpy as np
 
 from ..exceptions import ODEError
-from ..options import Options
+from ..options import Options, Path
 from .chain import FEWEST_BINS, Chain, chain_of, padding_weight, spacing_of
 from .inputs import Inputs, Origin, digest, inputs_of_chain
-from .measurements import Path, describe, off_diagonal
+from .measurements import describe, off_diagonal
 
 Labels = Sequence[tuple[Any, ...]]
 """Each row has (number,), or (replica, number)."""

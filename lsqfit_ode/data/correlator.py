@@ -13,10 +13,11 @@ import numpy as np
 from ..exceptions import ODEError, WarningText
 from ..limits import MAX_DIGITS, MAX_TIMES, MAX_VALUES
 from ..ode.tolerances import TIME_TOLERANCE
+from ..options import Path
 from ..undocumented import binary_parts
 from .axis_guess import refuse_transposed
 from .configurations import Labels, labels_of
-from .measurements import DOUBLE_ROUNDING, Channel, Path, describe
+from .measurements import DOUBLE_ROUNDING, Channel, describe
 from .screening import refuse_index_column, refuse_moving_source
 
 MATRIX_AXES = 4
@@ -96,17 +97,20 @@ def split_times(correlator: Any) -> tuple[Any, Any]:
     return None, correlator
 
 
-def read_series(correlator: Any, path: Path, tdata: Any, screened: bool = True) -> list[Series]:
+def read_series(
+    correlator: Any, path: Path, tdata: Any, screened: bool, even: bool
+) -> list[Series]:
     """Return the correlator, or its real and imaginary parts, on the slices that hold data.
 
-    If `screened`, samples that are plainly laid out in another way are refused.
+    If `screened`, samples that are plainly laid out in another way are refused. Unless the times
+    must be `even`, they are the insertions of a current: any rising ones, or just one.
     """
     attached_times, correlator = split_times(correlator)
     name = describe(path)
     array = as_array(correlator, name)
     length = array.shape[-1]
-    times = checked_times(tdata if attached_times is None else attached_times, length, name)
-    if tdata is not None and not np.array_equal(times, checked_times(tdata, length, name)):
+    times = checked_times(tdata if attached_times is None else attached_times, length, name, even)
+    if tdata is not None and not np.array_equal(times, checked_times(tdata, length, name, even)):
         raise ODEError(f"{name} comes with times that differ from tdata: give only one of them")
     kind, parts = _kind_and_parts(array, name)
     centres = samples = [values for values, _, _ in parts]
@@ -121,7 +125,7 @@ def read_series(correlator: Any, path: Path, tdata: Any, screened: bool = True) 
     if screened and samples and kind != "exact numbers":
         # The larger part carries the signal.
         refuse_moving_source(max(samples, key=lambda rows: np.nan_to_num(abs(rows[0])).max()), name)
-    kept, channel, notes = _usable_slices(Channel(path, times), centres, zero)
+    kept, channel, notes = _usable_slices(Channel(path, times), centres, zero, even)
     series = []
     for (values, precise, rounding), rows, part in zip(parts, centres, ("real", "imag")):
         if len(parts) == 2:
@@ -174,7 +178,7 @@ def as_array(correlator: Any, name: str, any_axes: bool = False) -> np.ndarray:
     return array
 
 
-def checked_times(tdata: Any, length: int, name: str) -> np.ndarray:
+def checked_times(tdata: Any, length: int, name: str, even: bool = True) -> np.ndarray:
     if tdata is None:
         return np.arange(length, dtype=float)
     try:
@@ -186,10 +190,13 @@ def checked_times(tdata: Any, length: int, name: str) -> np.ndarray:
             f"{name} has {length} time slices but {times.size} times: give one time for each slice"
         )
     steps = np.diff(times) if np.isfinite(times).all() else np.zeros(1)
-    if length > 1 and not (
-        steps[0] > 0 and np.allclose(steps, steps[0], rtol=TIME_TOLERANCE, atol=0)
-    ):
+    rises = (steps > 0).all()
+    if even and not (rises and np.allclose(steps, steps[:1], rtol=TIME_TOLERANCE, atol=0)):
         raise ODEError(f"the times of {name} do not rise in even steps: give an evenly spaced part")
+    if not rises:
+        raise ODEError(
+            f"{name} has the times {tdata!r:.60}: give one time for each, in rising order"
+        )
     return times
 
 
@@ -245,7 +252,7 @@ def _centre(item: Any, kind: str) -> float:
 
 
 def _usable_slices(
-    whole: Channel, parts: list[np.ndarray], zero: Any
+    whole: Channel, parts: list[np.ndarray], zero: Any, even: bool
 ) -> tuple[slice, Channel, tuple[str, ...]]:
     """Leave out the slices that are NaN, `zero` in every sample, or before the source.
 
@@ -255,7 +262,7 @@ def _usable_slices(
     absent = np.isnan(parts[0]).all(axis=0)
     with np.errstate(all="ignore"):
         mean = sum(unit * rows.mean(axis=0) for unit, rows in zip((1, 1j), parts))
-        absent |= _before_source(times, np.abs(mean))
+        absent |= even and _before_source(times, np.abs(mean))
         # Data that is zero throughout has a refusal of its own.
         zero = zero & ~absent & ~(zero | absent).all()
         zero &= ~_node(mean, zero)
@@ -270,7 +277,7 @@ def _usable_slices(
     if stride == 1 and len(present):
         # Stop at the first zero slice. It marks a boundary, beyond which the data does not go on.
         present = present[np.cumsum(zero)[present] == zero[: present[0]].sum()]
-    if len(present) < 2:
+    if len(present) < (2 if even else 1):
         raise ODEError(
             f"{name} has {len(present)} time slices that are not NaN, zero or missing: give at "
             "least two in a row, with samples as rows and times as columns"

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..dumping import recast
 from ..exceptions import MissingKey, ODEError, warn_of
-from ..options import Options, Period
+from ..options import Options, Path, Period, is_integer, leaves_of
 from ..undocumented import OperandOfGVar
 from .chain import jackknife_events
 from .configurations import Sampling, labels_of, numbered, samplings_of
@@ -38,7 +38,7 @@ from .loading import (
     source_of,
     sources_of,
 )
-from .measurements import Path, describe, leaves_of, nest
+from .measurements import describe, nest
 from .observables import converted, observables_of
 
 SHOWN = 8
@@ -200,7 +200,7 @@ class Ensemble(SampledMapping):
         One seed gives the same events in every call. An ensemble that was given as `n` bootstrap
         events returns those.
         """
-        if isinstance(n, bool) or not isinstance(n, int | np.integer) or n < 2:
+        if not is_integer(n) or n < 2:
             raise ODEError(f"n={n!r} is out of range: give the number of events, 2 or more")
         Options(seed=seed, nboot=max(n, Options.nboot))
         return self._applied(x, lambda gvars: bootstrap_of(gvars, self._inputs, int(n), seed))

@@ -1,24 +1,22 @@
 """Which members of a mapping form a source × sink matrix."""
 
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice, product
+from itertools import product
 from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
 
 from ..exceptions import ODEError
-from ..options import Options
+from ..options import Options, Path
 from .loading import load
-from .measurements import Channel, Measurements, describe
+from .measurements import Measurements, describe
 from .source import Source
 
 SIGNAL_FALSE_ALARM = 1e-4
-"""The chance that a part of a complex correlator that is only noise is fitted all the same."""
+"""A part of a complex correlator that is only noise is fitted with this probability."""
 
-_ASSUMED_SAMPLES = 1000
-"""Where their number is unknown: so many that Student's distribution is nearly normal."""
 
 _LOCAL_AND_SMEARED = ("L", "S")
 
@@ -26,9 +24,9 @@ _LOCAL_AND_SMEARED = ("L", "S")
 @dataclass(frozen=True)
 class MatrixLayout:
     srcs: tuple[Any, ...]
-    """The operators: the sources, then the sinks that are none of them."""
+    """These are the operators: the sources, then the sinks that are none of them."""
     positions: dict[Hashable, tuple[int, int]]
-    """The operators of each key."""
+    """Each key has these two operators."""
 
     @property
     def sides(self) -> list[list[int]]:
@@ -38,7 +36,7 @@ class MatrixLayout:
         return [sorted(set(side)) for side in zip(*self.positions.values())]
 
     def missing(self) -> list[tuple[Any, Any]]:
-        """The elements that are there neither themselves nor transposed."""
+        """Return the elements that are there neither themselves nor transposed."""
         given = {frozenset(position) for position in self.positions.values()}
         pairs = product(range(len(self.srcs)), repeat=2)
         return [(self.srcs[i], self.srcs[j]) for i, j in pairs if frozenset((i, j)) not in given]
@@ -59,7 +57,7 @@ def load_with_layout(
 
 
 def _without_idle_parts(source: Source) -> Source:
-    idle = [channel.path for channel in idle_parts(source.measurements)]
+    idle = list(idle_parts(source.measurements))
     if not idle:
         return source
     unused = set(idle)
@@ -74,7 +72,7 @@ def _without_idle_parts(source: Source) -> Source:
 
 
 def forms_matrix(keys: Collection[Hashable], keyfmt: str = Options.keyfmt) -> bool:
-    """Whether the keys are recognised as a matrix without `srcs`."""
+    """Say whether the keys are recognised as a matrix without `srcs`."""
     return len(keys) > 1 and set(keys) <= set(_matrix_keys(_LOCAL_AND_SMEARED, None, keyfmt))
 
 
@@ -150,23 +148,20 @@ def _matrix_keys(
     return {**(named if len(named) == len(elements) else {}), **paired}  # type: ignore[dict-item]
 
 
-def idle_parts(data: Measurements) -> list[Channel]:
-    """Real or imaginary parts that vanish within their errors, beside one that does not.
+def has_signal(data: Measurements, entries: Any) -> bool:
+    """The test is Student's, with its false alarms shared among the entries and both signs."""
+    sizes = abs(data.mean[entries])
+    bound = -stdtrit((data.count or np.inf) - 1, SIGNAL_FALSE_ALARM / (2 * len(sizes)))
+    return (sizes > bound * data.sdev[entries]).any()
+
+
+def idle_parts(data: Measurements) -> Iterator[Path]:
+    """Yield the real or imaginary parts that vanish within their errors, beside one that does not.
 
     They hold no signal to fit, and their noise would only blur the weights. Where both parts
     vanish, the real one stays.
     """
-    channels, sdev = {channel.path: channel for channel in data.channels}, data.sdev
-
-    def is_noise(channel: Channel) -> bool:
-        # Student's t, with the false alarms shared among the slices and both signs (Bonferroni).
-        chance = SIGNAL_FALSE_ALARM / (2 * len(channel.times))
-        bound = -stdtrit((data.count or _ASSUMED_SAMPLES) - 1, chance)
-        return bool((np.abs(data.mean[channel.span]) <= bound * sdev[channel.span]).all())
-
-    pairs = [
-        (imaginary, channels[real])
-        for path, imaginary in channels.items()
-        if path[-1:] == ("imag",) and (real := (*path[:-1], "real")) in channels
-    ]
-    return [part for pair in pairs for part in islice(filter(is_noise, pair), 1)]
+    spans = {channel.path: channel.span for channel in data.channels}
+    for path in spans:
+        if path[-1:] == ("imag",) and (real := (*path[:-1], "real")) in spans:
+            yield from [part for part in (path, real) if not has_signal(data, spans[part])][:1]

@@ -1,8 +1,9 @@
 """From any accepted input to a `Source`, with the checks on the way."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import gvar as gv
@@ -10,7 +11,7 @@ import numpy as np
 
 from ..exceptions import ODEError
 from ..limits import MAX_VALUES
-from ..options import Options
+from ..options import Options, Path, leaves_of
 from .axes import arranged
 from .axis_guess import depth_of
 from .chain import FEWEST_SAMPLES, SAME_IN_EVERY_SAMPLE, Chain, padding_weight
@@ -21,10 +22,8 @@ from .measurements import (
     ROUNDING,
     Channel,
     Measurements,
-    Path,
     describe,
     in_a_row,
-    leaves_of,
     off_diagonal,
     rank_of,
     require_dense,
@@ -59,10 +58,11 @@ class SampledMapping(Mapping[Any, Any]):
     """A matrix that came without keys has these sources."""
 
 
-def load(data: Any, options: Options, large: bool = False) -> Source:
+def load(data: Any, options: Options, large: bool = False, uneven: Collection[Any] = ()) -> Source:
     """Check any accepted input, and bring it into the internal form.
 
-    With `large`, samples with many points may keep their covariance as a factor.
+    With `large`, samples with many points may keep their covariance as a factor. The keys that are
+    `uneven` may have any rising times, as three-point functions do.
     """
     if isinstance(data, dict) and len(data) == 1:
         (only,) = data.values()
@@ -74,7 +74,7 @@ def load(data: Any, options: Options, large: bool = False) -> Source:
         data, options = in_standard_form(data, options)
     members, array_srcs = correlators_of(data)
     options.check_keys([path[0] for path in members if path] or ["real", "imag"])
-    series = series_of(members, options)
+    series = series_of(members, options, uneven)
     source = _attached_source(members, series, options)
     if source is None:
         source = source_of(series, options, inputs)
@@ -99,19 +99,31 @@ def in_standard_form(data: Any, options: Options) -> tuple[Any, Options]:
     return arranged(data, options), replace(options, axes=None)
 
 
-def series_of(members: Mapping[Path, Any], options: Options) -> list[Series]:
+def series_of(
+    members: Mapping[Path, Any], options: Options, uneven: Collection[Any] = ()
+) -> list[Series]:
     """Return the real parts of each correlator, with the times that our own GVars came with."""
     series: list[Series] = []
-    unscreened = off_diagonal(members)
+    unscreened, stepped = off_diagonal(members), []
     for path, member in members.items():
-        tdata = options.for_member("tdata", path)
+        tdata, even = options.for_member("tdata", path), not (path and path[0] in uneven)
         channel = member.channel if isinstance(member, TimedCorrelator) else None
         if channel is None or tdata is not None:
-            series += read_series(member, path, tdata, screened=path not in unscreened)
-            continue
-        known = {name: getattr(channel, name) for name in ("extent", "ends_in_zero", "warnings")}
-        (one,) = read_series(member, path, channel.padded_times)
-        series.append(replace(one, channel=replace(one.channel, **known)))
+            series += read_series(member, path, tdata, path not in unscreened, even)
+        else:
+            known = {
+                name: getattr(channel, name) for name in ("extent", "ends_in_zero", "warnings")
+            }
+            (one,) = read_series(member, path, channel.padded_times, True, even)
+            series.append(replace(one, channel=replace(one.channel, **known)))
+        if even:
+            stepped.append(series[-1].channel)
+    for first, other in pairwise(stepped):
+        if not np.isclose(*np.diff([first.times[:2], other.times[:2]])):
+            raise ODEError(
+                f"{describe(first.path)} and {describe(other.path)} have different time steps: "
+                "thin them to a common step"
+            )
     return series
 
 
@@ -386,16 +398,13 @@ def _require_no_samples(options: Options, kind: str, points: int) -> None:
 
 
 def _check_compatible(series: list[Series]) -> None:
-    first = series[0]
-    for other in series[1:]:
-        names = f"{describe(first.channel.path)} and {describe(other.channel.path)}"
+    for first, other in pairwise(series):
         if other.kind != first.kind:
             raise ODEError(
-                f"{names} are {first.kind} and {other.kind}: give all in one form, so that their "
-                "correlations are known"
+                f"{describe(first.channel.path)} and {describe(other.channel.path)} are "
+                f"{first.kind} and {other.kind}: give all in one form, so that their correlations "
+                "are known"
             )
-        if not np.isclose(*np.diff([first.channel.times[:2], other.channel.times[:2]])):
-            raise ODEError(f"{names} have different time steps: thin them to a common step")
     if sum(one.values.size for one in series) > MAX_VALUES:
         raise ODEError(f"the data has more than the limit of {MAX_VALUES} values: bin it first")
 

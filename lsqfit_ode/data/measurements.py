@@ -1,7 +1,7 @@
 """The one internal form of the data: plain arrays, which can cross process borders."""
 
 import sys
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
@@ -11,10 +11,8 @@ import numpy as np
 
 from ..exceptions import ODEError
 from ..limits import MAX_POINTS
+from ..options import Path
 from .chain import Chain
-
-Path = tuple[Hashable, ...]
-"""A real correlator sits in the input at (), (key,), ("real",) or (key, "imag")."""
 
 DOUBLE_ROUNDING = sys.float_info.epsilon / 2
 
@@ -42,15 +40,20 @@ class Channel:
     """If a modulus was taken, noise lifts the mean from one time on, and is all from another."""
 
     @property
+    def is_imaginary(self) -> bool:
+        """It is the imaginary part of the correlator under some key."""
+        return self.path[1:] == ("imag",)
+
+    @property
     def span(self) -> slice:
         return slice(self.start, self.start + len(self.times))
 
     @property
     def padded_times(self) -> np.ndarray:
-        """These include the times of the missing slices."""
-        before, after = self.padding
-        step = self.times[1] - self.times[0]
-        return self.times[0] + step * np.arange(-before, len(self.times) + after)
+        """These include the times of the missing slices, which continue the others."""
+        if not any(self.padding):
+            return self.times
+        return np.pad(self.times, self.padding, "reflect", reflect_type="odd")
 
 
 @dataclass(frozen=True)
@@ -165,15 +168,6 @@ def nest(paths: Sequence[Path], values: Sequence[Any]) -> Any:
     return nested
 
 
-def leaves_of(nested: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
-    """This undoes `nest`."""
-    if isinstance(nested, Mapping):
-        for key in nested:
-            yield from leaves_of(nested[key], (*path, key))
-    else:
-        yield path, nested
-
-
 def off_diagonal(paths: Iterable[Path]) -> set[Path]:
     """Return the elements (i, j) of a matrix that also has (i, i).
 
@@ -192,3 +186,8 @@ def off_diagonal(paths: Iterable[Path]) -> set[Path]:
 def describe(path: Path) -> str:
     """Return a correlator's name in a message."""
     return "correlator " + " ".join(map(repr, path)) if path else "the correlator"
+
+
+def tidy(time: Any) -> Any:
+    """A whole time is shown and passed back as an integer. None stays."""
+    return None if time is None else float(time) if time % 1 else int(time)

@@ -13,11 +13,11 @@ import numpy as np
 from ..exceptions import ODEError
 from ..extras import import_extra
 from ..ode.linalg import square_root
-from ..options import Options
+from ..options import Options, Path
 from .configurations import Labels, Sampling, joined, natural_order, padded, samplings_of
 from .events import modes_of
 from .inputs import Origin, current_cov, digest, inputs_for
-from .measurements import ROUNDING, Path, rank_of
+from .measurements import ROUNDING, rank_of
 
 
 def converted(

@@ -11,9 +11,9 @@ from ..ode.axis import Axis, mirrors_onto_grid
 from ..ode.linalg import solve_gram
 from ..ode.model import can_factorise
 from ..ode.tolerances import TIME_TOLERANCE, TINY
-from ..options import Options
+from ..options import Options, Path
 from .layout import MatrixLayout
-from .measurements import Channel, Measurements, Path, describe
+from .measurements import Channel, Measurements, describe
 from .transposes import Transposes, asymmetry_warning, compared_slices
 
 FIXED_DEPTH = 2.0**24

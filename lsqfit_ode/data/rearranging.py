@@ -7,12 +7,12 @@ import numpy as np
 
 from ..exceptions import ODEError
 from ..ode.tolerances import TIME_TOLERANCE
-from ..options import Options
+from ..options import Options, Path
 from .axes import STANDARD_ORDER, parse_axes
 from .axis_guess import Axes, axes_from_labels, fitted_axes, name_axes
 from .configurations import labels_of, numbered
 from .correlator import as_array, checked_times, is_corr_matrix, is_from, split_times, with_times
-from .measurements import Path, describe
+from .measurements import describe
 from .names import role_of_name, times_in_names
 
 

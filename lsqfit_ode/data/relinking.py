@@ -4,6 +4,7 @@ The very same samples always give the same GVars. What is left is one correlator
 both alone and among others, GVars that `gvar.dataset.avg_data` made, and stored results.
 """
 
+from collections.abc import Collection
 from typing import Any
 
 import gvar as gv
@@ -49,9 +50,9 @@ def relinked(values: np.ndarray, target: Source) -> np.ndarray | None:
     return _from_averaged_data(values, dependence_of(values)[1], target)
 
 
-def rebinned(data: Any, binsize: int) -> Any:
+def rebinned(data: Any, binsize: int, uneven: Collection[Any] = ()) -> Any:
     """Return the data as GVars from plain bins of this size, which have inputs of their own."""
-    source = load(data, Options(), large=True)
+    source = load(data, Options(), large=True, uneven=uneven)
     if source.inputs is None or source.inputs.chain.resampled:
         raise ODEError("binsize needs configurations, which this data does not have: leave it out")
     origin, chain = source.inputs.origin, source.inputs.chain

@@ -139,7 +139,7 @@ class Source:
     def completed(self, options: Options) -> Options:
         """Fill in the implied options, where the user has left them open."""
         implied: dict[str, Any] = self.implied | {"resampled": self.measurements.resampled}
-        unset = [name for name in implied if getattr(options, name) == getattr(Options, name)]
+        unset = implied.keys() - options.given_among(implied)
         return replace(options, **{name: implied[name] for name in unset})
 
 

@@ -41,6 +41,7 @@ from ..search.symmetry import (
     zero_warnings,
 )
 from ..search.windows import SIGNAL, before_rectified_noise, window_sizes, without_tail
+from ..threads import numerics
 from . import diagnostics
 from .event_solver import condition_numbers
 from .minimum import minimum_solution
@@ -60,14 +61,6 @@ NO_FACTORISATION = WarningText(
     "no factorisation",
 )
 
-_PURE_NOISE = (
-    "the data in the window is consistent with pure noise: lower tmin, or gather more samples"
-)
-_ONE_CONFIGURATION = (
-    "the data has no errors and is no sum of exponentials, so it seems to be one configuration "
-    "alone: pass all configurations, as in read('run/corr.*'), or GVars"
-)
-
 
 class Fitter:
     """A fit and an average of the same data share this. It has either a `setup` or an `exact`."""
@@ -85,8 +78,7 @@ class Fitter:
         self.symmetry_warnings: list[str] = []
         # Copies share these, since a search in narrower windows mostly finds the same fit again.
         self._minima: list[tuple[Candidate, Solution]] = []
-        with np.errstate(all="ignore"):
-            self._misplaced = source_warnings(data) or contradictions(data, options)
+        self._misplaced = source_warnings(data) or contradictions(data, options)
         with self.explained():
             self._prepare(layout)
 
@@ -94,7 +86,7 @@ class Fitter:
     def explained(self) -> Iterator[None]:
         """A refusal names the faults of the data, which are its likely cause."""
         try:
-            with np.errstate(all="ignore"):
+            with numerics():
                 yield
         except ODEError as error:
             faults = [*filter(code_of, self.data.warnings), *self._misplaced]
@@ -126,7 +118,13 @@ class Fitter:
         _require_enough_points(points, options)
         self.setup = Setup.of(data, points, options, window_sizes(points, options.order))
         if not self.setup.has_signal:
-            raise ODEError(_ONE_CONFIGURATION if self.assumed_noise else _PURE_NOISE)
+            raise ODEError(
+                "the data has no errors and is no sum of exponentials, so it seems to be one "
+                "configuration alone: pass all configurations, as in read('run/corr.*'), or GVars"
+                if self.assumed_noise
+                else "the data in the window is consistent with pure noise: lower tmin, or gather "
+                "more samples"
+            )
         self._warnings = (
             # Without errors, a peak may be noise, and must not hide that errors are missing.
             *(map(str, self._misplaced) if self.assumed_noise else self._misplaced),
@@ -353,14 +351,14 @@ def _with_assumed_errors(data: Measurements, level: float) -> Measurements:
     return replace(data, cov=np.diag((level * size) ** 2), precise=None)
 
 
+@numerics()
 def settle_symmetry(
     data: Measurements, layout: MatrixLayout | None, options: Options
 ) -> tuple[Symmetry, list[str]]:
-    """Returns the symmetry, and warnings if it is in doubt."""
-    with np.errstate(all="ignore"):
-        if len(hypotheses(data, options)) == 1 or not may_be_noise_free(data):
-            symmetry, doubts = decide_symmetry(data, options, may_rise=True)
-            return symmetry, contradictions(data, options) + doubts
+    """Return the symmetry, and warnings if it is in doubt."""
+    if len(hypotheses(data, options)) == 1 or not may_be_noise_free(data):
+        symmetry, doubts = decide_symmetry(data, options, may_rise=True)
+        return symmetry, contradictions(data, options) + doubts
     # Without noise there is no χ² to decide by: the symmetry comes with the solution.
     fitter = Fitter(data, layout, options)
     points = (fitter.exact or fitter.setup).points

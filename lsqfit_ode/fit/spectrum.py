@@ -9,15 +9,14 @@ from typing import Any
 import gvar as gv
 import numpy as np
 
-from ..adapters.lsqfit_wrapper import goodness
 from ..adapters.parametrisation import Parametrisation, evaluate
 from ..adapters.priors import NAMES, Place, entries, with_more_states
 from ..adapters.refinement import (
     RefinedFit,
     checked,
-    has_data,
+    drift_warnings,
+    is_exact,
     refinement_warnings,
-    require_finite,
     run_fit,
     unit_warnings,
 )
@@ -26,12 +25,13 @@ from ..data.inputs import Inputs, factory_of
 from ..data.source import Source
 from ..exceptions import ODEError, code_of, warn_of
 from ..ode.annihilator import KnownState
+from ..ode.linalg import chance_of
 from ..ode.roots import Discarded
 from ..ode.tolerances import DOUBLE_DIGITS
 from ..options import Options
 from ..results.description import Description
 from ..results.filtered import Filter
-from ..results.result import ResultWithStates, described
+from ..results.result import Result, ResultWithStates, described
 from ..results.states import States
 from ..results.storage import (
     attach,
@@ -42,7 +42,7 @@ from ..results.storage import (
 from ..results.summary import heading, setting_text, spectrum_table
 from ..results.tables import Table
 from ..search.solution import Solution
-from ..threads import one_blas_thread
+from ..threads import numerics
 from .paper_weights import NOT_AT_MINIMUM
 
 SAME_CHI2 = 0.01
@@ -50,6 +50,11 @@ SAME_CHI2 = 0.01
 
 VARIANTS = {"events": float, "precise": object, "precise_events": object}
 """A spectrum may also have its states in these forms, each with its dtype."""
+
+_POOR_REFINEMENT = (
+    "the refined fit is poor ({}), so its errors cannot be trusted: raise tmin or the order, and "
+    "check any prior"
+)
 
 
 class Spectrum(ResultWithStates):
@@ -190,26 +195,21 @@ class Spectrum(ResultWithStates):
         prior = options.get("prior", {})
         data = self._parametrisation.times, self.fit_data[1]
         dropped = len(self._points) - self.p0.size - old.dof
-        with factory_of(self._points), one_blas_thread():
+        with factory_of(self._points), numerics():
             starts = self._starts(entries({name: prior[name] for name in prior if name in NAMES}))
-            fits = [(run_fit(start, data, dropped, options), start) for start in starts]
-            fit, start = min(fits, key=lambda pair: pair[0].chi2)
-            changes = _quality(fit, old)
-            given = self._given
-            if {"svdcut", "eps"} & set(options):
-                changes["svdcut"], given = fit.svdcut, given | {"svdcut": fit.svdcut}
-            # A fit in doubles cannot improve on a solution that is exact to the data's last digit.
-            keep = old.noise_free and not has_data(options) and not prior
-            refined = self._with_fit(None if keep else fit.p, start, changes)
-        require_finite(refined._results)
-        # Priors are meant to move the masses.
-        count = 0 if prior else len(old.terms)
-        before = None if keep else self._results[:count]
-        new = unit_warnings(prior, self.p0)
-        new += refinement_warnings(fit, refined._description, before, refined._results[:count])
-        refined = refined._warned(*new)._with(_given=given)
-        fit.spectrum, fit.Q, fit._origin, fit._parametrisation = refined, refined.Q, self, start
-        warn_of(new)
+            fits = (run_fit(start, data, dropped, options) for start in starts)
+            fit = min(fits, key=lambda fit: fit.chi2)
+            cut = {"svdcut": fit.svdcut} if {"svdcut", "eps"} & set(options) else {}
+            if is_exact(self, options):
+                refined = self._with(_description=replace(old, **_quality(fit, old), **cut))
+            else:
+                refined = self._refined_by(fit, fit._parametrisation, **cut)
+            fit.spectrum, fit.Q, fit._origin = refined, refined.Q, self
+            new = unit_warnings(prior, self.p0) + refinement_warnings(fit, options)
+            if fit.nit and not prior:
+                new += drift_warnings(self._states.masses, refined._states.masses)
+        fit.spectrum = refined._warned(*new)._with(_given=self._given | cut)
+        warn_of(text for text in new if text not in self.warnings)
         return fit
 
     def _starts(self, priors: dict[Place, Any]) -> list[Any]:
@@ -220,26 +220,29 @@ class Spectrum(ResultWithStates):
             return [self._parametrisation]
         return list(map(Parametrisation, starts))
 
-    def _with_fit(self, p: Any, parametrisation: Any, changes: dict[str, Any]) -> "Spectrum":
-        """The new spectrum has the parameters `p`, or the present numbers if `p` is None."""
-        description = replace(parametrisation._description, **changes)
-        if p is None:
-            return self._with(_description=replace(description, start=gv.mean(self._fitted)))
-        with np.errstate(all="ignore"):
-            fitted = parametrisation.results(p)
-            # The mass of a constant is no parameter, and keeps the error that it had.
-            new, old = (
-                [i for i, term in enumerate(d.terms) if term.constant]
-                for d in (description, self._description)
-            )
-            fitted[new] = self._fitted[old]
-            description = replace(description, start=gv.mean(fitted))
-            origin = self._points.copy, self._source, self._data, self._removal
-            return Spectrum(description, fitted, *origin)._with(_given=self._given)
+    def _refined_by(self, fit: Any, parametrisation: Any, **changes: Any) -> "Spectrum":
+        """Return the spectrum of a fit that refines this one, or of a copy of such a fit."""
+        return self._with_fit(fit.p, parametrisation, _quality(fit, self._description) | changes)
 
-    def _of_copy(self, fit: Any, parametrisation: Any) -> "Spectrum":
-        """Return the spectrum of a bootstrap or simulated copy of a fit that refined this one."""
-        return self._with_fit(fit.p, parametrisation, _quality(fit, self._description))
+    def _with_fit(self, p: Any, parametrisation: Any, changes: dict[str, Any]) -> "Spectrum":
+        """The new spectrum has the parameters `p`, and these `changes` to its description."""
+        description = replace(parametrisation._description, **changes)
+        return self._with_states(description, parametrisation.results(p))
+
+    def _with_states(self, description: Description, fitted: np.ndarray) -> "Spectrum":
+        # The mass of a constant is no parameter, and keeps the error that it had.
+        new, old = (
+            np.flatnonzero([term.constant for term in one.terms])
+            for one in (description, self._description)
+        )
+        fitted[new] = self._fitted[old]
+        description = replace(description, start=gv.mean(fitted))
+        origin = self._points.copy, self._source, self._data, self._removal
+        return Spectrum(description, fitted, *origin)._with(_given=self._given)
+
+    @property
+    def _poor_fit(self) -> str:  # type: ignore[override]
+        return _POOR_REFINEMENT if self._description.refined else Result._poor_fit
 
     def _to_plain(self) -> dict[str, Any]:
         return self._plain_with(self._points, self.data)
@@ -298,8 +301,7 @@ class Spectrum(ResultWithStates):
 
 def noise_inputs(solution: Solution, source: Source) -> Inputs:
     """These unit normals carry the solution's `noise`."""
-    states = slice(len(solution.terms))
-    masses = np.append(solution.values[states], solution.sdev[states])
+    masses = np.append(solution.states.masses, solution.errors.masses)
     return source.model_inputs("fit", masses, solution.noise.shape[1])
 
 
@@ -333,7 +335,7 @@ def _quality(fit: Any, old: Description) -> dict[str, Any]:
     return {
         "chi2": float(fit.chi2),
         "dof": int(fit.dof),
-        "Q": old.Q if same else goodness(fit.chi2, fit.dof),
+        "Q": old.Q if same else chance_of(fit.chi2, fit.dof),
         "warnings": tuple(w for w in old.warnings if code_of(w) != NOT_AT_MINIMUM),
         "refined": True,
     }

@@ -71,7 +71,7 @@ class Assembly:
         return np.concatenate([fit._points for fit in self.fits])
 
     def places(self, states: StateTable) -> Iterator[tuple[int, int, Any]]:
-        """Yields each state of the matrix that a fit has given, that fit, and its place there."""
+        """Yield each state of the matrix that a fit has given, that fit, and its place there."""
         for state, mass in enumerate(gv.mean(states.masses)):
             for index, fit in enumerate(self.fits):
                 for term in np.flatnonzero(abs(gv.mean(fit._states.masses) - mass) < SAME * mass):
@@ -114,7 +114,7 @@ _ARRAYS = ("parities", "families", "masses", "amplitudes")
 
 
 def assembled(block: Block, analyse: Analyse) -> tuple[Description, np.ndarray, Assembly]:
-    """Returns the description of the matrix's result, its GVars, and the rest of its model."""
+    """Return the description of the matrix's result, its GVars, and the rest of its model."""
     towers = list(filter(None, (_analysed(block, tower, analyse) for tower in block.towers)))
     levels, fits, terms = map(list, zip(*(one for tower in towers for one in tower)))
     description = _description(block, levels, fits, terms[0])
@@ -274,7 +274,7 @@ def _description(block: Block, levels: list[Level], fits: list[Any], term: int) 
 def _fit_of_the_rest(
     block: Block, description: Description, states: StateTable
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Returns the last four fields of `Assembly`, and corrects the amplitudes of thermal terms.
+    """Return the last four fields of `Assembly`, and corrects the amplitudes of thermal terms.
 
     Those need not have the ground state's overlaps, so they are fitted along with the unreported
     states. Their priors are as wide as the element is large. The model also corrects each level's
@@ -324,9 +324,8 @@ def _fit_of_the_rest(
 def _signals(
     axis: Axis, times: np.ndarray, parities: np.ndarray, families: np.ndarray, masses: np.ndarray
 ) -> list[np.ndarray]:
-    """Returns the signals as channel × state × time, and their derivatives by the masses."""
-    points = replace(axis, channel=np.zeros(len(times), int), time=times)
-    distance, sign = (part[:, families] for part in points.images)
+    """Return the signals as channel × state × time, and their derivatives by the masses."""
+    distance, sign = (part[:, families] for part in axis.at(times).images)
     images = sign * np.exp(-masses[:, None] * distance)
     factors = np.vander(parities, len(images), increasing=True)
     return [np.tensordot(factors, each, 1) for each in (images, -distance * images)]

@@ -73,7 +73,7 @@ class Eigenvectors:
         return replace(self, **{name: getattr(self, name)[states] for name in by_state})
 
     def decay(self) -> tuple[np.ndarray, np.ndarray]:
-        """Returns -ln|λ(t)| / (t - t0) and the sign of λ(t) = u† H(t) v, for each state.
+        """Return -ln|λ(t)| / (t - t0) and the sign of λ(t) = u† H(t) v, for each state.
 
         They are taken at ts, or earlier if the signal ends before: an eigenvalue that is lost in
         the noise says nothing of the state's place. Only odd t - t0 show an oscillation.
@@ -140,7 +140,7 @@ class Eigenvectors:
 def eigensystem(
     matrices: BlockMatrices, pivots: Pivots, t0: int, time: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Returns the eigenvalues of H(time) v = λ H(t0) v, and u and v as state × row or column."""
+    """Return the eigenvalues of H(time) v = λ H(t0) v, and u and v as state × row or column."""
     later, reference = (matrices.mean[t][np.ix_(*pivots)] for t in (time, t0))
     if matrices.elements.hermitian:
         values, right = eigh(later, reference)

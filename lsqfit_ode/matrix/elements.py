@@ -52,7 +52,7 @@ def whole_matrix(source: Source, layout: MatrixLayout, options: Options) -> Whol
     channels, shape = _at_shared_times(data), (len(rows), len(columns))
     positions = [layout.positions[channel.path[0]] for channel in channels]
     places = np.array([(rows.index(i), columns.index(j)) for i, j in positions])
-    parts = [1j if channel.path[1:] == ("imag",) else 1.0 for channel in channels]
+    parts = [1j if channel.is_imaginary else 1.0 for channel in channels]
     gather = csr_array(
         (parts, (np.ravel_multi_index(places.T, shape), range(len(parts)))),
         shape=(np.prod(shape), len(parts)),
@@ -127,7 +127,7 @@ def _at_shared_times(data: Measurements) -> list[Channel]:
 def _symmetry(
     data: Measurements, candidates: list[Channel], options: Options
 ) -> tuple[Measurements, Symmetry, list[str]]:
-    """Returns the element whose signal lasts longest, its time symmetry, and warnings of that."""
+    """Return the element whose signal lasts longest, its time symmetry, and warnings of that."""
     periods = {options.for_member("tp", channel.path) for channel in data.channels}
     if len(periods) > 1:
         raise NotHermitian(

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..data.measurements import tidy
 from ..exceptions import ODEError
 from ..fit.diagnostics import DISAGREEMENT, few_samples
 from ..ode.axis import NORMAL
@@ -31,7 +32,7 @@ from .matrices import (
 )
 from .plateaus import SHORTEST_PLATEAU, Plateau, fit_plateau, sample_count
 from .problem import Problem
-from .result import GEVP, effective_masses, principal_correlators, tidy
+from .result import GEVP, effective_masses, principal_correlators
 
 _PRUNED = (
     "C(t0) is not positive definite beyond its errors at t0={:g}, so the sources {} were pruned: "
@@ -264,7 +265,7 @@ def _gap_above_basis(masses: np.ndarray, state: int, first: float) -> float:
 
 
 def _thermal_term(problem: Problem, vectors: Eigenvectors, state: int) -> np.ndarray:
-    """Returns that term in λ(t), and how it changes if its mass is higher by twice its error.
+    """Return that term in λ(t), and how it changes if its mass is higher by twice its error.
 
     Both come from the fit of the state's optimised correlator, which has the normalisation of λ.
     """

@@ -40,7 +40,7 @@ def direction(vectors: Eigenvectors, state: int, last: int) -> tuple[np.ndarray,
 def mixing_errors(
     vectors: Eigenvectors, states: list[int], masses: Any, within: float = np.inf
 ) -> np.ndarray:
-    """Returns the error of each of the rising `masses`, whose eigenvectors are `states`.
+    """Return the error of each of the rising `masses`, whose eigenvectors are `states`.
 
     States above the basis turn the vectors of close levels into each other. Their cross-correlation
     ρ(t) = √(H_kl H_lk / H_kk H_ll) then drifts after ts, at the rate h of a mixing that moves two

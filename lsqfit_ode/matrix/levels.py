@@ -88,7 +88,7 @@ def is_determined(mass: Any, lower: list[Any]) -> bool:
 
 
 def tower(modes: Modes, vectors: Eigenvectors, family: int, options: Options) -> Iterator[Level]:
-    """Yields normal or oscillating levels for as long as they are determined.
+    """Yield normal or oscillating levels for as long as they are determined.
 
     The ground state of the matrix is never held back, and a refusal of its fit is raised.
     """

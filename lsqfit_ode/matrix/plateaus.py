@@ -87,7 +87,7 @@ def _over_starts(
     gap: float | None,
     is_cut: bool,
 ) -> tuple[Plateau, float]:
-    """Returns the average over the windows with this end, and the score of them all together.
+    """Return the average over the windows with this end, and the score of them all together.
 
     A constant alone hides what is left of the heavier states in its errors, so the fits are of
     E + c exp(-Δ t), with Δ near the `gap`. The fall of the effective mass from its first time to

@@ -56,7 +56,7 @@ class Problem:
             return None
 
     def block_for(self, average: bool) -> Block | None:
-        """Returns the block ODE, or None where a joint fit is asked for or does better.
+        """Return the block ODE, or None where a joint fit is asked for or does better.
 
         For a few real operators the joint fit is more precise. It fails where levels are close,
         and leaves no room for the unresolved states of an `average`.
@@ -65,13 +65,8 @@ class Problem:
         if layout is None:
             return None
         # An average has no use for the options that choose how one solution is found.
-        joint = (
-            "order",
-            "delta_r",
-            "delta_i",
-            *(() if average else ("weights", "digits", "condition")),
-        )
-        asking = [name for name in options.given() if name in joint]
+        of_one_solution = () if average else ("weights", "digits", "condition")
+        asking = options.given_among(("order", "delta_r", "delta_i", *of_one_solution))
         asking += [
             f"{n} by key" for n in ("tmin", "tmax") if isinstance(getattr(options, n), Mapping)
         ]
@@ -81,7 +76,7 @@ class Problem:
                 f"{len(data.mean)} points are beyond the limit of {MAX_POINTS}: leave that out to "
                 "use the block ODE, or take fewer operators"
             )
-        is_complex = any(channel.path[1:] == ("imag",) for channel in data.channels)
+        is_complex = any(channel.is_imaginary for channel in data.channels)
         rows, columns = map(len, layout.sides)
         elements = rows * (rows + 1) // 2
         if layout.missing():

@@ -2,15 +2,17 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from operator import itemgetter
 from typing import Any, Self
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from ..data.loading import load
+from ..data.measurements import tidy
 from ..data.source import Source, storable
 from ..effective import ratio_masses
-from ..options import Options, plain
+from ..options import Options, mapped, plain
 from ..results.result import Result
 from ..results.tables import Table, number
 from .block_ode import Eigenvectors, eigensystem
@@ -24,7 +26,7 @@ _STORED = {name: name for name in ("t0", "ts", "tp", "shift", "warnings")} | {
     "notes": "_notes",
     "symmetric": "_symmetric",
 }
-"""These entries of the stored form are plain attributes, by their names."""
+"""These entries of the stored form are plain attributes, which have these names."""
 
 _STORED_ARRAYS = ("times", "masses", "principal", "effective_masses", "vectors", "overlaps")
 
@@ -139,10 +141,8 @@ class GEVP(Result):
         roots = np.sqrt(signal * (1 - self.shift * np.exp(-self.masses * side.step)))
         products = [solved.at_sources(state, solved.t0) for state in range(len(roots))]
         found = self._normalised(np.array(products))
-        return {
-            src: _each(lambda part, i=i: part[:, i] / roots, found)
-            for i, src in enumerate(self.srcs)
-        }
+        by_source = mapped(lambda part: part.T / roots, found)
+        return {src: mapped(itemgetter(i), by_source) for i, src in enumerate(self.srcs)}
 
     @cached_property
     def optimised(self) -> list[Any]:
@@ -150,20 +150,20 @@ class GEVP(Result):
 
     @cached_property
     def _optimised_sources(self) -> list[Source]:
-        correlators, period = (
-            self._vectors.optimised[:, : len(self.times)],
-            self._vectors.side.period,
-        )
-        return [self._modes.correlator(self.times, values, period) for values in correlators]
+        correlators = self._vectors.optimised[:, : len(self.times)]
+        return [
+            self._modes.correlator(self.times, one, self._vectors.side.period)
+            for one in correlators
+        ]
 
     def _to_plain(self) -> dict[str, Any]:
         return {
             **plain({entry: getattr(self, name) for entry, name in _STORED.items()}),
-            **{name: _each(np.ndarray.tolist, getattr(self, name)) for name in _STORED_ARRAYS},
+            **plain({name: getattr(self, name) for name in _STORED_ARRAYS}),
             "srcs": list(self.srcs),
             "windows": list(map(list, self.windows)),
             "notes": list(self._notes),
-            "data": _each(np.ndarray.tolist, storable(self._source, self._data)),
+            "data": plain(storable(self._source, self._data)),
             "optimised": [
                 {
                     "values": source.data.tolist(),
@@ -178,10 +178,10 @@ class GEVP(Result):
     def _from_plain(cls, stored: Mapping[str, Any]) -> "GEVP":
         gevp = cls()._with(
             **{name: plain(stored[entry]) for entry, name in _STORED.items() if entry in stored},
-            **{name: _each(np.array, stored[name]) for name in _STORED_ARRAYS},
+            **{name: mapped(np.array, stored[name]) for name in _STORED_ARRAYS},
             srcs=tuple(stored["srcs"]),
             windows=list(map(tuple, stored["windows"])),
-            _data=_each(np.array, stored["data"]),
+            _data=mapped(np.array, stored["data"]),
             _optimised_sources=[],
         )
         for correlator in stored["optimised"]:
@@ -250,14 +250,3 @@ def effective_masses(values: np.ndarray, times: np.ndarray, period: float) -> np
         )
     found[..., 0] = np.where((masses > 0) & (ahead[..., 0] > 0), masses, np.nan)
     return found
-
-
-def tidy(time: float) -> float:
-    return float(time) if time % 1 else int(time)
-
-
-def _each(function: Any, nested: Any) -> Any:
-    """Apply the function to all that is no mapping."""
-    if isinstance(nested, Mapping):
-        return {key: _each(function, member) for key, member in nested.items()}
-    return function(nested)

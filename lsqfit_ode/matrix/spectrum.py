@@ -113,7 +113,7 @@ Spectrum._of_matrix = MatrixSpectrum
 
 
 def optimised_levels(result: Any) -> list[tuple[str, Any, Any]]:
-    """Returns each level's name, its mass, and the result of its own optimised correlator.
+    """Return each level's name, its mass, and the result of its own optimised correlator.
 
     The level is a normal state in that: an oscillating one was multiplied by (-1)^t, and a backward
     one runs in T - t. The list is empty without the block ODE.

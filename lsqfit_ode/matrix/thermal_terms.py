@@ -85,7 +85,7 @@ def with_lightest_marked(levels: list[Level], asked: bool | None) -> tuple[list[
 
 
 def _as_one_fit(levels: list[Level]) -> tuple[np.ndarray, np.ndarray, Axis]:
-    """Returns the masses, the amplitudes as element × level, and an axis for these elements."""
+    """Return the masses, the amplitudes as element × level, and an axis for these elements."""
     vectors, axis = levels[0].vectors, levels[0].solution.axis
     elements, reference = vectors.side, vectors.matrices.mean[vectors.t0]
     rows, columns = elements.values.shape[1:3]

@@ -158,7 +158,7 @@ class _Fits(NamedTuple):
 
 
 def minimise(objective: Objective, start: np.ndarray, tolerance: float, steps: int) -> np.ndarray:
-    """Returns the parameters at the minima. Free coefficients are projected out, and need no start.
+    """Return the parameters at the minima. Free coefficients are projected out, and need no start.
 
     Damping acts on relative changes, so that it holds back a loosely determined mass and leaves the
     others their full step.

@@ -10,13 +10,11 @@ import numpy as np
 
 from ..data.correlator import is_whole_matrix
 from ..data.layout import forms_matrix, load_with_layout
-from ..data.measurements import Path
 from ..exceptions import ODEError
 from ..fit.fitter import settle_symmetry
 from ..matrix.spectrum import optimised_levels
 from ..ode.axis import mirrors_onto_grid
-from ..options import PER_CORRELATOR, Options
-from ..results.description import member_at
+from ..options import PER_CORRELATOR, Options, Path, member_at
 from ..results.result import ResultWithStates
 from ..results.summary import quality_text
 from ..results.tables import key_text

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from numbers import Integral, Real
+from functools import partial
+from numbers import Real
 from typing import Any, Unpack
 
 import gvar as gv
@@ -12,7 +13,7 @@ from ..average.assumptions import Assumptions
 from ..average.model_average import average_of
 from ..exceptions import ODEError
 from ..matrix.problem import Problem
-from ..options import Keywords, Options
+from ..options import Keywords, Options, is_finite_number, is_integer
 from ..results.final import analysis, finished
 from .level import ERRORS, Found, Level
 from .profile import OPEN
@@ -22,7 +23,7 @@ MOST_SIGMAS = 7
 """Beyond it, the probability of missing the truth is lost in rounding."""
 
 PLOTTED = 25
-"""The number of energies in the plot of χ². A third as many thresholds are plotted."""
+"""The plot of χ² has so many energies, and a third as many thresholds."""
 
 _OF_ONE_FIT = (
     *("order", "weights", "errors", "nboot", "seed", "digits", "delta_r", "delta_i"),
@@ -75,9 +76,8 @@ def bounds(
 def bounds_of(problem: Problem, threshold: Any, count: Any = 1, sigmas: Any = 2) -> Bounds:
     threshold = _checked_threshold(threshold, count, sigmas)
     _require_positive_form(problem)
-    with np.errstate(all="ignore"):
-        levels, beyond = _levels_of(problem, count, sigmas)
-        found = _bounded(levels, threshold, len(problem.source.measurements.channels) == 1)
+    levels, beyond = _levels_of(problem, count, sigmas)
+    found = _bounded(levels, threshold, len(problem.source.measurements.channels) == 1)
     ruled_out = [one.ruled_out for one in found if one.ruled_out]
     if beyond < threshold:
         ruled_out.append("threshold")
@@ -96,8 +96,7 @@ def bounds_of(problem: Problem, threshold: Any, count: Any = 1, sigmas: Any = 2)
         except ODEError:
             return []
 
-    def curves() -> dict[str, Any]:
-        return _curves(levels, found, threshold)
+    curves = partial(_curves, levels, found, threshold)
 
     result = Bounds(rows, threshold, sigmas, warnings, average, curves)
     own = {"threshold": threshold, "count": count, "sigmas": sigmas}
@@ -105,14 +104,14 @@ def bounds_of(problem: Problem, threshold: Any, count: Any = 1, sigmas: Any = 2)
 
 
 def _checked_threshold(threshold: Any, count: Any, sigmas: Any) -> float:
-    if not isinstance(count, Integral) or isinstance(count, bool) or count < 1:
+    if not is_integer(count) or count < 1:
         raise ODEError(f"count={count!r} is not valid: give a number of levels, 1 or more")
     if not isinstance(sigmas, Real) or not 0 < float(sigmas) <= MOST_SIGMAS:
         raise ODEError(f"sigmas={sigmas!r} is not valid: give a positive number to {MOST_SIGMAS}")
     energy = threshold
     if isinstance(threshold, gv.GVar):
         energy = threshold.mean - sigmas * threshold.sdev
-    if not isinstance(energy, Real) or isinstance(energy, bool) or not 0 < float(energy) < math.inf:
+    if not (is_finite_number(energy) and energy > 0):
         raise ODEError(
             f"threshold={threshold!r} is not valid: give a positive energy in the units of the "
             "masses, below which only count levels lie"
@@ -122,7 +121,7 @@ def _checked_threshold(threshold: Any, count: Any, sigmas: Any) -> float:
 
 def _require_positive_form(problem: Problem) -> None:
     options, layout = problem.options, problem.layout
-    if unused := [name for name in _OF_ONE_FIT if name in options.given()]:
+    if unused := options.given_among(_OF_ONE_FIT):
         raise ODEError(f"bounds come from no single fit: leave {' and '.join(unused)} out")
     if options.double_poles:
         raise ODEError("double poles have no positive amplitudes to bound: use model_average")
@@ -141,7 +140,7 @@ def _is_square(problem: Problem) -> bool:
 
 
 def _levels_of(problem: Problem, count: int, sigmas: float) -> tuple[list[Level], float]:
-    """Also returns an energy that the next level of a matrix does not exceed."""
+    """Also return an energy that the next level of a matrix does not exceed."""
     if not _is_square(problem):
         if count > 1:
             raise ODEError(f"count={count} needs a square matrix with an operator for each level")
@@ -183,7 +182,7 @@ def _bounded(
 
 
 def _curves(levels: Sequence[Level], found: list[Found], threshold: float) -> dict[str, Any]:
-    """The rise of χ² round each interval, and the intervals for other thresholds."""
+    """Return the rise of χ² round each interval, and the intervals for other thresholds."""
     rises = []
     for one in found:
         lower, upper = (

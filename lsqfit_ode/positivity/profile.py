@@ -23,16 +23,16 @@ from ..ode.linalg import finite
 from ..ode.tolerances import TINY
 
 GRID = 120
-"""Energies on one side of an edge. Their distances from it grow geometrically."""
+"""So many energies lie on one side of an edge. Their distances from it grow geometrically."""
 
 NEAREST, FURTHEST = 0.005, 6.0
-"""The range of those distances, times the step in time. The furthest state shows on one slice."""
+"""The distances times the step lie between these. The furthest state shows on one slice."""
 
 BAND = 15
-"""Energies across the narrow range to which a single state is confined."""
+"""So many energies span the narrow range to which a single state is confined."""
 
 PRECISION = 0.003
-"""Of the ends of an interval, as a share of the first step of their search."""
+"""The ends of an interval are found to this share of the first step of their search."""
 
 OPEN = (-np.inf, np.inf)
 
@@ -44,7 +44,7 @@ def grid_above(edge: float, step: float) -> np.ndarray:
 
 
 def grid_about(mass: float, step: float) -> np.ndarray:
-    """All positive energies, most densely near this mass."""
+    """The grid covers all positive energies, most densely near this mass."""
     distances = grid_above(0, step)
     return np.append(mass + distances, mass - distances[distances < mass])
 
@@ -56,11 +56,11 @@ class Profile:
     axis: Axis
     whitener: np.ndarray
     target: np.ndarray
-    """The whitened data."""
+    """This is the whitened data."""
     signs: np.ndarray
-    """Of the normal states in each correlator."""
+    """The normal states have these signs in each correlator."""
     others: np.ndarray
-    """The columns of all states but the level."""
+    """These are the columns of all states but the level."""
 
     @cached_property
     def _normal(self) -> Basis:
@@ -69,20 +69,19 @@ class Profile:
     def columns(
         self, energies: np.ndarray, family: int = NORMAL, signs: np.ndarray | None = None
     ) -> np.ndarray:
-        """One for each energy and correlator. Each signal is ±1 at its first point."""
+        """There is one for each energy and correlator. Each signal is ±1 at its first point."""
         basis = self._normal if family == NORMAL else Basis([Term(family)], self.axis)
         signals = basis.evaluate(energies[:, None])[0]
         return self._by_correlator(signals, self.signs if signs is None else signs)
 
     def _by_correlator(self, signals: np.ndarray, signs: np.ndarray) -> np.ndarray:
-        in_channel = self.axis.channel == np.arange(len(signs))[:, None]
-        signed = signals * in_channel * signs[:, None]
+        signed = signals * self.axis.in_channel * signs[:, None]
         return signed.reshape(-1, len(self.axis)) @ self.whitener.T
 
     def allowing(
         self, energies: np.ndarray, family: int = NORMAL, signs: np.ndarray | None = None
     ) -> "Profile":
-        """With states at these energies too."""
+        """Return the profile with states at these energies too."""
         return replace(self, others=np.vstack([self.others, self.columns(energies, family, signs)]))
 
     def chi2(self, energy: float) -> float:
@@ -90,17 +89,17 @@ class Profile:
         return _least_chi2(np.vstack([level, self.others]), self.target)[0]
 
     def leading(self, size: int) -> "Profile":
-        """In a narrower window. The whitener is triangular, so its leading block serves."""
+        """Return it in a narrower window, for which the whitener's leading block serves."""
         kept = slice(size)
         window = self.axis.take(kept), self.whitener[kept, kept], self.target[kept]
         return Profile(*window, self.signs, self.others[:, kept])
 
     def shifted(self, change: np.ndarray) -> "Profile":
-        """For data with this change at each point."""
+        """Return the profile of data with this change at each point."""
         return replace(self, target=self.target + self.whitener @ change)
 
     def linearised(self, energy: float) -> tuple[float, np.ndarray]:
-        """The least χ² if the level may also move a little, and the columns that this uses."""
+        """Return the least χ² if the level may also move a little, and the columns in use."""
         signal, slope = self._normal.evaluate(np.array([[energy]]))
         level, motion = (self._by_correlator(one, self.signs) for one in (signal, slope))
         columns = np.vstack([level, motion, -motion, self.others])
@@ -110,7 +109,7 @@ class Profile:
     def energies(
         self, guess: float, step: float, limits: Interval, rise: float
     ) -> tuple[Interval, float, float]:
-        """The interval within the `limits`, the best energy, and its χ²."""
+        """Return the interval within the `limits`, the best energy, and its χ²."""
         ends = [_walk(self.chi2, guess, step, limit, rise) for limit in limits]
         best = minimize_scalar(
             self.chi2, bounds=ends, method="bounded", options={"xatol": 10 * PRECISION * step}
@@ -121,7 +120,7 @@ class Profile:
     def amplitudes(
         self, energies: Interval, step: float, highest_chi2: float
     ) -> tuple[Interval, float]:
-        """The interval of the size at t = 0 of a level between these `energies`, and its best size.
+        """Return the interval of the amplitude of a level between these `energies`, and the best.
 
         The level may spread over that range, which keeps the problem linear and can only widen the
         interval. One more row, of great weight, holds the sum of its amplitudes fixed.
@@ -143,7 +142,7 @@ class Profile:
 
 
 def _least_chi2(columns: np.ndarray, target: np.ndarray) -> tuple[float, np.ndarray]:
-    """Also returns the weights of the columns."""
+    """Also return the weights of the columns."""
     norms = np.sqrt(np.einsum("cp,cp->c", columns, columns)) + TINY
     weights, distance = nnls(finite(columns.T / norms), target, maxiter=10 * len(columns))
     return distance**2, weights / norms
@@ -165,7 +164,7 @@ def _walk(
 def _crossings(
     chi2: Callable[[float], float], best: float, ends: list[float], highest: float, step: float
 ) -> Interval:
-    """Where χ² reaches `highest` between `best` and each of the `ends`. Open where it does not."""
+    """Find where χ² reaches `highest` between `best` and each of the `ends`, or leave that open."""
 
     def excess(x: float) -> float:
         return chi2(x) - highest

@@ -11,6 +11,7 @@ from ..data.source import storable
 from ..results.result import Result
 from ..results.summary import quality_text
 from ..results.tables import Table, number
+from ..threads import numerics
 
 
 class Bounds(Result):
@@ -56,12 +57,12 @@ class Bounds(Result):
 
     @cached_property
     def _average(self) -> list[Any]:
-        with np.errstate(all="ignore"):
+        with numerics():
             return self._make_average()
 
     @cached_property
     def _curves(self) -> dict[str, Any]:
-        with np.errstate(all="ignore"):
+        with numerics():
             return self._make_curves()
 
     def _brief_rows(self) -> list[dict[str, Any]]:
@@ -100,7 +101,7 @@ class Bounds(Result):
         )
 
     def plot(self, ax: Any = None) -> Any:
-        """χ² against the energy, and the intervals against the threshold, on a pair of axes."""
+        """Draw χ² against the energy and the intervals against the threshold, on two axes."""
         from ..plots.checks import bounds
 
         return bounds(self, ax)
@@ -123,7 +124,7 @@ class Bounds(Result):
 
 
 def printed_ends(lower: float, upper: float) -> list[str]:
-    """With as many digits as show the width of the interval to two of its own."""
+    """The ends get as many digits as show the width of the interval to two of its own."""
     size = max((abs(end) for end in (lower, upper) if math.isfinite(end)), default=0)
     digits = 3
     if size and math.isfinite(upper - lower):

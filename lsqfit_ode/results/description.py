@@ -9,14 +9,14 @@ from typing import Any, NoReturn
 import gvar as gv
 import numpy as np
 
-from ..data.measurements import Measurements, Path, nest
+from ..data.measurements import Measurements, nest, tidy
 from ..data.points import window_limits
 from ..exceptions import MissingKey, to_report
 from ..ode.axis import Axis
 from ..ode.basis import Term
 from ..ode.model import StateTable, overlaps_of
 from ..ode.roots import Discarded
-from ..options import Options
+from ..options import Options, Path
 from ..search.solution import Solution
 from .matrix_form import MatrixForm
 
@@ -130,7 +130,7 @@ class Description:
 
     def common(self, by_path: Any) -> Any:
         """Return the value that all members share, or else one for each member."""
-        times = [t if t is None or t % 1 else int(t) for t in by_path]
+        times = list(map(tidy, by_path))
         return times[0] if len(set(times)) == 1 else nest(self.paths, times)
 
     @property
@@ -189,13 +189,6 @@ def factorise(coefficients: np.ndarray, pairs: np.ndarray) -> tuple[np.ndarray, 
     """This extends `overlaps_of` to GVars and mpmath numbers."""
     centres = np.vectorize(lambda x: float(gv.mean(x)), otypes=[float])(coefficients)
     return overlaps_of(coefficients, pairs, centres)
-
-
-def member_at(nested: Any, path: Path) -> Any:
-    """Return one member of anything that is arranged like the input."""
-    for key in path:
-        nested = nested[key]
-    return nested
 
 
 def _covariance_text(neighbours: int | None) -> str | None:

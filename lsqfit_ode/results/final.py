@@ -13,10 +13,10 @@ from scipy.special import stdtrit
 from ..data.measurements import Measurements, describe
 from ..exceptions import warn_of
 from ..ode.tolerances import TINY
-from ..options import NAMES, Options, plain, require_known
+from ..options import NAMES, Options, member_at, plain, require_known
 from ..search.candidates import POOR_FIT
-from ..threads import one_blas_thread
-from .description import member_at, state_names
+from ..threads import numerics
+from .description import state_names
 from .result import Result, ResultWithStates
 
 FALSE_ALARM = 1e-6
@@ -46,7 +46,7 @@ def analysis(function: Callable[Arguments, Made]) -> Callable[Arguments, Made]:
     @wraps(function)
     def run(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Made:
         require_known(keywords, known)
-        with one_blas_thread(), np.errstate(all="ignore"):
+        with numerics():
             made: Any = function(*arguments, **keywords)
         if isinstance(made, dict):
             warn_of(f"{name}: {text}" for name in made for text in made[name].warnings)
@@ -63,21 +63,23 @@ def finished(result: Finished, options: Options, **own: Any) -> Finished:
     `own` are the options that only this analysis has. None stands for one that was not given.
     """
     given = options.given() | {name: plain(own[name]) for name in own if own[name] is not None}
-    with np.errstate(all="ignore"):
-        return result._with(_given=given)._warned(*faults(result._checked))
+    return result._with(_given=given)._warned(*faults(result._checked))
 
 
 def faults(result: Result) -> list[str]:
-    """There is at most one warning about the fit, and one about the errors."""
+    """There is at most one warning about the fit, and one about the errors.
+
+    A result without its source, such as the refinement of a stored one, is judged by its own
+    numbers alone.
+    """
     rows = result._brief_rows()
     of_fit, of_errors = _poor_fits(rows, result._poor_fit), _absurd_masses(rows)
-    if isinstance(result, ResultWithStates):
-        assert result._source is not None
-        data = result._source.measurements
-        if result._description.noise_free or data.exact:
+    if isinstance(result, ResultWithStates) and result._source is not None:
+        description, data = result._description, result._source.measurements
+        if description.noise_free or data.exact:
             return list(of_fit)[:1]
         of_fit = chain(of_fit, _missed_slices(result, data))
-        if result._description.weights != "residual":
+        if description.weights != "residual" and not description.refined:
             # The paper's weights do not minimise χ², so `paper_solution` has judged its minimum.
             of_fit = iter(())
         of_errors = chain(of_errors, _absurd_coefficients(result, data))
@@ -86,7 +88,7 @@ def faults(result: Result) -> list[str]:
 
 def _poor_fits(rows: list[dict[str, Any]], warning: str) -> Iterator[str]:
     for row in rows:
-        if row.get("Q", 1) < POOR_FIT:
+        if not row.get("Q", 1) >= POOR_FIT:
             chi2 = "χ²/dof {chi2:.3g}/{dof}, " * ("chi2" in row)
             yield warning.format((chi2 + "Q = {Q:.1g}").format(**row))
 

@@ -7,8 +7,8 @@ from typing import Any
 import gvar as gv
 import numpy as np
 
-from ..data.measurements import Path
 from ..ode.tolerances import TINY
+from ..options import Path
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from ..data.source import Source
 from ..dumping import FORMAT, Storable, recast, with_primaries
 from ..exceptions import ODEError, to_report
 from ..extras import import_extra
-from ..options import plain
+from ..options import plain, values_of
 from .description import state_names
 from .states import States
 from .summary import cells, coefficient_cells, recovered_options
@@ -37,7 +37,7 @@ class Result(Storable):
     """A result that has no source, such as a loaded one, keeps its data here."""
     _of_matrix: ClassVar[Any]
     """The subclass for results of the block ODE sets this to itself."""
-    _poor_fit: ClassVar[str] = (
+    _poor_fit: str = (
         "the fit is poor ({}), so its errors cannot be trusted: raise tmin or the order, and check "
         "tp"
     )
@@ -48,7 +48,7 @@ class Result(Storable):
         """With these options, the same analysis of the same data gives this result again."""
         choices = self._choices()
         # Beside tsrc, a negative tp would also flip the signs of the slices that wrap round.
-        periods = cells("tp", choices.get("tp")).values()
+        periods = values_of(choices.get("tp"))
         if "tsrc" in self._given and any(period and period < 0 for period in periods):
             del choices["tp"]
         return plain(choices | self._given)

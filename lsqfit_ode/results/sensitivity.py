@@ -3,7 +3,9 @@
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+from ..data.measurements import tidy
 from ..exceptions import ODEError
+from ..options import mapped
 from .result import Result
 from .tables import Table, number, two_digits
 
@@ -18,7 +20,7 @@ SHOWN = 3
 
 
 class Sensitivity(Result, Mapping[str, Any]):
-    """From the name of a variation, which gives its options, to its result."""
+    """It maps the name of a variation, which gives its options, to its result."""
 
     _kind = "sensitivity"
 
@@ -95,7 +97,7 @@ class Sensitivity(Result, Mapping[str, Any]):
             yield f"{best} would narrow it to {two_digits(errors[best])}, if you know it to hold"
 
     def plot(self, ax: Any = None) -> Any:
-        """Each variation beside the band of the original."""
+        """Draw each variation beside the band of the original."""
         from ..plots.checks import sensitivity
 
         return sensitivity(self, ax)
@@ -123,8 +125,8 @@ def _other_assumptions(settings: Mapping[str, Any]) -> Variations:
     width, states = settings["prior_width"], settings["extra_states"]
     values = {
         "hidden_states": [0.0, 1.0],
-        "prior_width": [_mapped(lambda x: x / 2, width), _mapped(lambda x: 2 * x, width)],
-        "extra_states": [_mapped(lambda n: n // 2, states), _mapped(lambda n: n + 2, states)],
+        "prior_width": [mapped(lambda x: x / 2, width), mapped(lambda x: 2 * x, width)],
+        "extra_states": [mapped(lambda n: n // 2, states), mapped(lambda n: n + 2, states)],
         "positive": [True, False],
         **{name: [None] for name in ("gap", "spacing", "like")},
     }
@@ -132,14 +134,8 @@ def _other_assumptions(settings: Mapping[str, Any]) -> Variations:
 
 
 def shifted(times: Any, change: float) -> Any:
-    """A time, or a mapping of times, made later by `change`."""
-    return _mapped(lambda time: time + (change if change % 1 else int(change)), times)
-
-
-def _mapped(function: Callable[[Any], Any], nested: Any) -> Any:
-    if isinstance(nested, Mapping):
-        return {key: _mapped(function, value) for key, value in nested.items()}
-    return function(nested)
+    """Return a time, or a mapping of times, made later by `change`."""
+    return mapped(lambda time: time + tidy(change), times)
 
 
 def _name(changes: Mapping[str, Any]) -> str:

@@ -13,9 +13,9 @@ from ..ode.axis import BACKWARD, OSCILLATING, Axis
 from ..ode.basis import Term
 from ..ode.model import StateTable
 from ..ode.roots import Discarded
-from ..options import plain
+from ..options import member_at, plain
 from ..undocumented import binary_parts, exact_mpf
-from .description import Description, member_at
+from .description import Description
 from .matrix_form import MatrixForm
 
 _SCALARS = (

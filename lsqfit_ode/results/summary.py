@@ -10,7 +10,7 @@ import numpy as np
 from ..data.measurements import nest
 from ..ode.basis import Term
 from ..ode.model import StateTable
-from ..options import Options
+from ..options import Options, leaves_of, values_of
 from .description import Description, state_names
 from .tables import Table, key_text, label, number
 
@@ -70,10 +70,10 @@ def coefficient_cells(description: Description, states: StateTable) -> list[dict
 
 def cells(title: str, nested: Any) -> dict[str, Any]:
     """A number gets one cell, and a mapping one for each key."""
-    if not isinstance(nested, Mapping):
-        return {title: nested}
-    by_key = (cells(f"{title}[{key_text(key)}]", member) for key, member in nested.items())
-    return dict(cell for each in by_key for cell in each.items())
+    return {
+        title + "".join(f"[{key_text(key)}]" for key in path): value
+        for path, value in leaves_of(nested)
+    }
 
 
 def recovered_options(description: Description) -> dict[str, Any]:
@@ -141,7 +141,7 @@ def setting_text(name: str, value: Any, settings: Mapping[str, Any]) -> str:
         return f"{name} = {value}" if name in settings else f"{name} {value}"
     if name in settings and len(value) <= _MOST_KEYS:
         return f"{name} = {value}"
-    distinct = sorted(set(cells(name, value).values()), key=lambda time: time or 0)
+    distinct = sorted(set(values_of(value)), key=lambda time: time or 0)
     return f"{name} {distinct[0]} {'or' if len(distinct) == 2 else 'to'} {distinct[-1]} by key"
 
 

@@ -274,7 +274,7 @@ def _exceeds(data: Measurements, high: int, low: int, sigmas: float = VANISHES) 
 def decide_symmetry(
     data: Measurements, options: Options, may_rise: bool = False
 ) -> tuple[Symmetry, list[str]]:
-    """Returns the choice, and warnings if it is in doubt.
+    """Return the choice, and warnings if it is in doubt.
 
     Data with a negative energy is refused. If it `may_rise`, as in a plot, it has no period.
     """

@@ -7,7 +7,6 @@ which is a convention. Those of the others, and the vertices, are normal and may
 
 from collections.abc import Hashable, Mapping
 from contextlib import suppress
-from numbers import Integral
 from typing import Any
 
 import gvar as gv
@@ -19,6 +18,7 @@ from ..exceptions import ODEError, warn_of
 from ..limits import MAX_ORDER
 from ..ode.basis import Term
 from ..ode.linalg import groups, links_of
+from ..options import is_integer
 from ..search.candidates import FAINT
 from ..threepoint.prior import GROUND_WIDTH
 from .energies import find_energies
@@ -71,8 +71,7 @@ def corrfitter_prior(models: Any, data: Mapping[Any, Any], nterm: Any = None) ->
 
 
 def _is_count(count: Any) -> bool:
-    is_integer = isinstance(count, Integral) and not isinstance(count, bool)
-    return count is None or (is_integer and 0 <= count <= MAX_ORDER)
+    return count is None or (is_integer(count) and 0 <= count <= MAX_ORDER)
 
 
 def assumed_prior(

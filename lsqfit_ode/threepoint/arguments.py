@@ -2,20 +2,18 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any
-
-import numpy as np
 
 from ..average.assumptions import Assumptions
 from ..exceptions import ODEError
-from ..options import PER_CORRELATOR, Options
+from ..options import PER_CORRELATOR, Options, is_finite_number
 from .insertions import Margins
 
 _UNUSED_OPTIONS = ("srcs", "snks", "keyfmt", "weights", "digits", "delta_r", "delta_i")
 
 _LONGEST_SEPARATION = 1e9
-"""It lies far beyond any lattice, and keeps infinity and overflowing integers out."""
+"""It lies far beyond any lattice, and keeps overflowing integers out."""
+
 
 Keys = tuple[Hashable, ...]
 """These are the two-point functions of one end. The first has its operator at both ends."""
@@ -56,7 +54,7 @@ def currents(data: Any, source: Any, sink: Any, separations: Any) -> dict[Any, C
             _require_key(data, "separations", key)
             if key in at_source + at_sink:
                 raise ODEError(f"{key!r} is a two-point key: leave it out of separations")
-            if not _is_time(value) or not 0 < value < _LONGEST_SEPARATION:
+            if not (is_finite_number(value) and 0 < value < _LONGEST_SEPARATION):
                 raise ODEError(
                     f"the separation {value!r:.40} of {key!r} is not valid: give the time from "
                     "source to sink, above zero"
@@ -64,10 +62,6 @@ def currents(data: Any, source: Any, sink: Any, separations: Any) -> dict[Any, C
         lengths = {key: float(by_key[key]) for key in sorted(by_key, key=by_key.__getitem__)}
         by_name[name] = _current(at_source, at_sink, lengths)
     return by_name
-
-
-def _is_time(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool)
 
 
 def _current(source: Keys, sink: Keys, separations: dict[Hashable, float]) -> Current:
@@ -129,7 +123,7 @@ def margins(margin: Any) -> Margins | None:
     if margin is None:
         return None
     pair = margin if isinstance(margin, tuple | list) else (margin, margin)
-    if len(pair) != 2 or not all(_is_time(x) and 0 < x < np.inf for x in pair):
+    if len(pair) != 2 or not all(is_finite_number(x) and x > 0 for x in pair):
         raise ODEError(
             f"margin={margin!r:.40} is not valid: give the least distance of the insertion from "
             "source and sink, above zero, or one for each"
@@ -156,7 +150,7 @@ def assumptions_of(wanted: list[Current], given: Mapping[str, Any]) -> dict[Keys
 
 def check_options(options: Options, keys: list[Hashable], wanted: list[Current]) -> None:
     """`keys` are all those of the data."""
-    unused = [name for name in options.given() if name in _UNUSED_OPTIONS]
+    unused = options.given_among(_UNUSED_OPTIONS)
     if options.errors not in (None, "linear"):
         unused.append("errors")
     if options.double_poles:

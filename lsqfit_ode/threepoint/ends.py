@@ -19,7 +19,7 @@ from ..ode.axis import NORMAL
 from ..ode.basis import Term
 from ..ode.linalg import invert_lower
 from ..ode.tolerances import TINY
-from ..options import Options
+from ..options import Options, member_at
 from ..results.final import finished
 from ..search.solution import Solution
 from .arguments import Keys, for_keys
@@ -52,7 +52,7 @@ class End:
         if len(keys) == 1:
             by_key = {name: options.for_member(name, keys) for name in ("tp", "tmin", "tmax")}
             options, paths = replace(options, **by_key), [()]
-            known = replace(known, positive=known.positive_for(keys))
+            known = replace(known, positive=member_at(known.positive, keys))
         self.source = whole.subset([replace(c, path=p) for c, p in zip(self.channels, paths)])
         try:
             fitter = Fitter(self.source.measurements, None, options)

@@ -9,11 +9,11 @@ import numpy as np
 from ..data.correlator import as_array, is_whole_matrix, split_times
 from ..data.ensemble import Ensemble
 from ..data.loading import in_standard_form, load
-from ..data.measurements import Channel, describe, nest
-from ..data.source import Source, TimedCorrelator
+from ..data.measurements import Channel
+from ..data.source import Source
 from ..exceptions import ODEError
 from ..ode.tolerances import TIME_TOLERANCE
-from ..options import Options
+from ..options import Options, values_of
 from .arguments import Current, for_keys, three_point_keys, two_point_keys
 
 
@@ -24,46 +24,38 @@ class _Correlator(NamedTuple):
 
     @property
     def length(self) -> int:
-        return _parts(self.values)[0].shape[-1]
+        """Complex GVars are a mapping of their two parts."""
+        return as_array(values_of(self.values)[0], "a correlator").shape[-1]
+
+    @property
+    def has_times(self) -> bool:
+        """GVars from an ensemble bring their times, but 0, 1, 2, … count as not given."""
+        if self.times is None and (channel := getattr(self.values, "channel", None)):
+            return not np.array_equal(channel.padded_times, range(self.length))
+        return self.times is not None
 
 
 def load_together(data: Mapping[Any, Any], wanted: list[Current], options: Options) -> Source:
     """Options for all keys are those of the two-point functions. Only the keys in use are read."""
     given = data._members if isinstance(data, Ensemble) else data
-    members, insertion_times = _standard(given, two_point_keys(wanted), options), {}
-    first = _times(*next(iter(members.items())))
-    step = 1.0 if first is None or len(first) < 2 else first[1] - first[0]
-    for key, correlator in _from_the_source(given, wanted, options).items():
-        if (times := _times(key, correlator)) is not None:
-            insertion_times[key], correlator = times, _evenly_spaced(correlator, step)
-        members[key] = correlator
+    members = _standard(given, two_point_keys(wanted), options)
+    members |= _from_the_source(given, wanted, options)
+    timed = [key for key in three_point_keys(wanted) if members[key].has_times]
     values: Any = {key: _without_zero_part(member.values) for key, member in members.items()}
+    values = data._part(values) if isinstance(data, Ensemble) else values
     tdata = {key: member.times for key, member in members.items()}
     options = replace(for_keys(options, [], shared=False), tdata=tdata, tsrc=None, axes=None)
-    source = load(data._part(values) if isinstance(data, Ensemble) else values, options, large=True)
+    source = load(values, options, large=True, uneven=timed)
     if source.measurements.exact or source.restore is not None:
         raise ODEError("three_point needs unfiltered data with errors: give samples or GVars")
-    channels = [
-        _with_times(channel, insertion_times.get(channel.path[0]), step)
-        for channel in source.measurements.channels
-    ]
-    by_key = {channel.path[0]: channel for channel in channels}
+    by_key = {channel.path[0]: channel for channel in source.measurements.channels}
     for current in wanted:
         _require_insertions(current, by_key)
         lattice = len(by_key[current.ends[0][0]].padded_times)
         for key, separation in current.separations.items():
-            if key not in insertion_times:
+            if key not in timed:
                 _check_length(by_key[key], separation, lattice)
-    return source.subset(channels)
-
-
-def gvars_of(whole: Source, key: Hashable) -> Any:
-    """Return an entry of a result's `data`. A single insertion has no step, and keeps no times."""
-    channels = [channel for channel in whole.measurements.channels if channel.path[0] == key]
-    source = whole.subset(channels)
-    if len(channels[0].times) > 1:
-        return source.data[key]
-    return nest([channel.path for channel in channels], list(source.gvars[:, None]))[key]
+    return source
 
 
 def _standard(
@@ -86,12 +78,6 @@ def _standard(
             raise ODEError(f"{key!r} comes with times that differ from tdata: give only one")
         correlators[key] = _Correlator(tdata if times is None else times, values)
     return correlators
-
-
-def _parts(values: Any) -> list[np.ndarray]:
-    """Complex GVars are a mapping of their two parts, and anything else is one array."""
-    parts = values.values() if isinstance(values, Mapping) else [values]
-    return [as_array(part, "a correlator") for part in parts]
 
 
 def _from_the_source(
@@ -135,50 +121,6 @@ def _shifted(
             "them to the source, with that sign, before they are averaged"
         )
     return _Correlator(times, values * np.where(beyond, -1, 1)[:, None])
-
-
-def times_of(channel: Channel) -> np.ndarray:
-    """Insertions may be unevenly spaced. Missing slices get times that continue the others."""
-    return np.pad(channel.times, channel.padding, "reflect", reflect_type="odd")
-
-
-def _times(key: Hashable, correlator: _Correlator) -> np.ndarray | None:
-    """GVars from an ensemble bring their times. Those from 0 in steps of 1 count as not given."""
-    given, values = correlator
-    if given is None:
-        if not isinstance(values, TimedCorrelator) or values.channel is None:
-            return None
-        times = times_of(values.channel)
-        return None if np.array_equal(times, range(len(times))) else times
-    try:
-        times = np.array(given, float)
-    except (TypeError, ValueError, OverflowError):
-        times = np.array(np.nan)
-    is_complete = times.shape == (correlator.length,) and np.isfinite(times).all()
-    if not is_complete or (np.diff(times) <= 0).any():
-        raise ODEError(
-            f"{describe((key,))} has {correlator.length} time slices, and the times {given!r:.60}: "
-            "give one time for each, in rising order"
-        )
-    return times
-
-
-def _evenly_spaced(correlator: _Correlator, step: float) -> _Correlator:
-    """`load` takes two slices or more, in the steps of the two-point data, while insertions may be
-    at any times. So they go by their places, and a single one is doubled."""
-    values = correlator.values
-    if correlator.length == 1:
-        doubled = [np.repeat(part, 2, axis=-1) for part in _parts(values)]
-        values = dict(zip(values, doubled)) if isinstance(values, Mapping) else doubled[0]
-    return _Correlator(step * np.arange(max(correlator.length, 2)), values)
-
-
-def _with_times(channel: Channel, times: np.ndarray | None, step: float) -> Channel:
-    """This undoes `_evenly_spaced`."""
-    if times is None:
-        return channel
-    places = np.rint(channel.times / step).astype(int)
-    return replace(channel, times=times[places[places < len(times)]])
 
 
 def _without_zero_part(values: Any) -> Any:

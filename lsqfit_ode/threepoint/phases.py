@@ -11,9 +11,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
 
-from ..data.layout import SIGNAL_FALSE_ALARM
+from ..data.layout import has_signal
 from ..data.measurements import Channel, Measurements
 from ..exceptions import ODEError
 
@@ -22,21 +21,12 @@ Signal = tuple[list[Channel], list[str], list[str]]
 
 
 def part_of(channel: Channel) -> str:
-    return "imaginary" if channel.path[1:] == ("imag",) else "real"
+    return "imaginary" if channel.is_imaginary else "real"
 
 
 def _parts_with_signal(data: Measurements, parts: Mapping[str, Any]) -> list[str]:
-    """`parts` has the entries of the data in each. If none has a signal, the first is taken.
-
-    The test is Student's, with its false alarms shared among the entries and both signs.
-    """
-
-    def has_signal(entries: Any) -> bool:
-        pulls = abs(data.mean[entries]) / data.sdev[entries]
-        chance = SIGNAL_FALSE_ALARM / (2 * len(pulls))
-        return (pulls > -stdtrit((data.count or np.inf) - 1, chance)).any()
-
-    return [part for part in parts if has_signal(parts[part])] or list(parts)[:1]
+    """`parts` has the entries of the data in each. If none has a signal, the first is taken."""
+    return [part for part in parts if has_signal(data, parts[part])] or list(parts)[:1]
 
 
 def _channels_of(data: Measurements, key: Hashable) -> dict[str, Channel]:

@@ -13,11 +13,11 @@ from ..data.source import TimedCorrelator
 from ..dumping import Storable
 from ..exceptions import ODEError, warn_of
 from ..fit.spectrum import Spectrum
-from ..options import plain
+from ..options import mapped, plain
 from ..results.result import ResultWithDict
 from ..results.sensitivity import Sensitivity, Variations, sensitivity_of, shifted
 from ..results.tables import Table, number, two_digits
-from ..threads import one_blas_thread
+from ..threads import numerics
 from .cross_checks import Ratios
 from .refinement import BLOCKS, JointFit, JointModel, run_joint_fit
 
@@ -153,7 +153,7 @@ class ThreePoint(ResultWithDict):
         lsqfit.nonlinear_fit
             With `matrix_element`, `Vnn`, `Vno`, `Von` and `Voo`. A vertex left out is zero.
         """
-        with one_blas_thread():
+        with numerics():
             fit, warning_texts = run_joint_fit(*self._joint(), self.matrix_element, lsqfit_options)
         warn_of(warning_texts)
         return fit
@@ -179,8 +179,8 @@ class ThreePoint(ResultWithDict):
             for entry in stored["ratios"]
         ]
         model = JointModel._from_plain(plain(stored["joint_model"]))
-        joint = model, _arrays(stored["joint_points"])
-        data = _arrays(dict(stored["data"]))
+        joint = model, np.array(stored["joint_points"])
+        data = mapped(np.array, dict(stored["data"]))
         return cls(Findings._from_plain(stored), spectra, ratios, data, lambda: joint)
 
     def _choices(self) -> dict[str, Any]:
@@ -207,11 +207,12 @@ class ThreePoint(ResultWithDict):
             windows.append({"separations": longer})
         return sensitivity_of(self, self._again, windows, self.source.binsize)
 
+    @numerics()
     def _again(self, binsize: int | None = None, **changes: Any) -> "ThreePoint":
         """It starts from the result's GVars, so a stored one serves too. It issues no warnings."""
         from .three_point import three_point
 
-        data = self.data if binsize is None else rebinned(self.data, binsize)
+        data = self.data if binsize is None else rebinned(self.data, binsize, self.separations)
         settings = {k: v for k, v in self.settings.items() if k not in _APPLIED_TO_THE_DATA}
         settings["nconf"] = None if binsize else self.source.nconf
         settings["tdata"] = {
@@ -287,10 +288,3 @@ def _states_text(role: str, keys: list[Any], spectrum: Spectrum) -> str:
     if len(partners := spectrum.oscillating.levels):
         text += f"; oscillating {', '.join(map(number, partners))}"
     return text
-
-
-def _arrays(values: Any) -> Any:
-    """Complex data is a dict of its parts."""
-    if isinstance(values, dict):
-        return {part: _arrays(member) for part, member in values.items()}
-    return np.array(values, object)

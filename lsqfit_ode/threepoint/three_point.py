@@ -9,10 +9,11 @@ import gvar as gv
 import numpy as np
 
 from ..average.assumptions import NAMES
+from ..data.measurements import tidy
 from ..data.points import window_limits
 from ..data.source import Source
 from ..exceptions import ODEError, to_report
-from ..options import Keywords, Options
+from ..options import Keywords, Options, member_at
 from ..results.final import analysis, finished
 from .arguments import (
     Current,
@@ -28,7 +29,7 @@ from .cross_checks import plateau, ratios_of, summation
 from .diagnostics import end_warnings, symmetry_warnings, vertex_warnings
 from .ends import End
 from .insertions import Insertions, Margins
-from .loading import gvars_of, load_together, times_of
+from .loading import load_together
 from .phases import phase_of, three_point_signal, unit_of
 from .refinement import blocks
 from .resolved import joint_problem
@@ -130,7 +131,7 @@ def _analysed(
     warnings = [text for end in ends for text in end_warnings(end)] + warnings + phase_warnings
     warnings += vertex_warnings(fits, ends, 2 * model_error**2 > vertices[0, 0].var)
     by_block = blocks(vertices, ends[0].oscillating, ends[-1].oscillating)
-    times = {channel.path[0]: times_of(channel).tolist() for channel in data.channels}
+    times = {channel.path[0]: channel.padded_times.tolist() for channel in data.channels}
     findings = Findings(
         source_key=ends[0].keys[0],
         sink_key=ends[-1].keys[0],
@@ -156,7 +157,7 @@ def _analysed(
     )
     start = gv.mean(vertices)
     joint = partial(joint_problem, source, current, ends, insertions.folded, search, start, sign)
-    gvars = {key: gvars_of(whole, key) for key in times}
+    gvars = {key: whole.data[key] for key in times}
     result = ThreePoint(findings, [end.spectrum for end in ends], ratios, gvars, joint)
     inputs = source.model_inputs_of(result._quoted)
     result.model_inputs = np.array([gvar for one in inputs for gvar in one.gvars], object)
@@ -171,9 +172,9 @@ def _choices(ends: list[End]) -> dict[str, Any]:
         known = end.towers.assumptions
         for name in NAMES:
             by_name[name][end.keys[0]] = getattr(known, name)
-        by_name["positive"] |= {key: known.positive_for((key,)) for key in end.keys}
+        by_name["positive"] |= {key: member_at(known.positive, (key,)) for key in end.keys}
         starts = window_limits(end.towers.setup.points, Options())[0]
-        by_name["tmin"] |= {key: t if t % 1 else int(t) for key, t in zip(end.keys, starts)}
+        by_name["tmin"] |= dict(zip(end.keys, map(tidy, starts)))
     return {
         name: values if len(distinct := set(values.values())) > 1 else distinct.pop()
         for name, values in by_name.items()
