@@ -12,7 +12,8 @@ from pathlib import Path
 
 from ..exceptions import ODEError
 from ..extras import import_extra
-from ..plots.canvas import set_title
+from ..plots.canvas import AS_TEXT
+from ..results.tables import printable
 from .outcomes import Panel
 
 _PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg")
@@ -43,7 +44,7 @@ def write_figure(path: str, rows: Mapping[str, Sequence[Panel]]) -> None:
         for column, draw in enumerate(panels):
             title = draw.func.__name__.replace("_", " ")
             ax = figure.add_subplot(grid[row, column])
-            set_title(ax, title if column else name)
+            ax.set_title(title if column else printable(name), loc="left", **AS_TEXT)
             try:
                 draw(ax=ax)
             except ODEError:

@@ -1,7 +1,8 @@
 """What all pictures share: axes, markers, bands, frames, and text that stays text."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Iterator
+from sys import float_info
 from typing import Any
 
 import gvar as gv
@@ -9,14 +10,16 @@ import numpy as np
 
 from ..exceptions import ODEError
 from ..extras import import_extra
+from ..results.description import state_names
 from ..results.tables import printable
 
 GREY = "0.35"
 AS_TEXT = {"parse_math": False, "usetex": False}
 
 _MARKERS = "osD^v<>ph*"
-_MARKER_SIZE = 4
-_SHADE = 0.25
+_POINTS = {"ls": "", "ms": 4, "lw": 1}
+_HOLLOW = {"mfc": "white", "alpha": 0.5}
+SHADE = 0.25
 """Bands have this opacity."""
 
 _PLAIN = "\N{ZERO WIDTH SPACE}"
@@ -42,53 +45,52 @@ class Canvas:
 
     def __init__(self, ax: Any) -> None:
         if ax is None:
-            ax = import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+            _, ax = import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")
         elif not isinstance(ax, import_extra("matplotlib.axes", "plot").Axes):
             raise ODEError(f"ax={ax!r:.40} is not valid: give one matplotlib Axes, or leave it out")
         self.ax = ax
         # A second picture on the same axes keeps the first in view, and goes on with its colours.
-        self._earlier = (ax.get_xlim(), ax.get_ylim()) if ax.has_data() else ((), ())
+        self._xlim, self._ylim = (ax.get_xlim(), ax.get_ylim()) if ax.has_data() else ((), ())
         self._styles_used = len({str(line.get_color()) for line in ax.lines} - {GREY})
 
     def style(self, index: int) -> dict[str, Any]:
         index += self._styles_used
         return {"color": f"C{index}", "marker": _MARKERS[index % len(_MARKERS)]}
 
-    def points(
-        self, x: Any, values: Any, style: dict[str, Any], name: str = "", filled: Any = True
-    ) -> None:
+    def side_by_side(self, series: Collection[Any], step: float) -> Iterator[tuple[Any, Any, Any]]:
+        """Yield each series with its style, and a shift in x that keeps it clear of the others."""
+        count = len(series)
+        for index, one in enumerate(series):
+            yield one, self.style(index), step * (index - (count - 1) / 2) / (2 * count + 2)
+
+    def points(self, x: Any, values: Any, style: Any, name: str, filled: Any = True) -> None:
         """Draw GVars with error bars. Those that are not `filled` are hollow and faint."""
-        x, values = np.asarray(x, float), np.asarray(values, object)
-        filled = np.broadcast_to(filled, x.shape)
-        for chosen, look in ((filled, {}), (~filled, {"mfc": "white", "alpha": 0.5})):
-            if chosen.any():
-                how = {"ls": "", "ms": _MARKER_SIZE, "lw": 1, "label": label(name)} | style | look
-                self.ax.errorbar(x[chosen], gv.mean(values[chosen]), gv.sdev(values[chosen]), **how)
+        filled = np.full(len(x), filled)
+        for chosen, look in ((filled, style), (~filled, style | _HOLLOW)):
+            if len(y := values[chosen]):
+                how = _POINTS | look
+                self.ax.errorbar(x[chosen], gv.mean(y), gv.sdev(y), label=label(name), **how)
                 name = ""
 
-    def band(self, value: Any, name: str = "", color: str = GREY) -> None:
-        """Draw a GVar across the whole width."""
-        self.ax.axhspan(*edges_of(value), color=color, alpha=_SHADE, lw=0, label=label(name))
-        self.ax.axhline(value.mean, color=color, lw=0.5)
+    def bands(self, values: Any, name: str = "", color: str = GREY) -> None:
+        """Draw GVars across the whole width. They share one entry in the legend."""
+        for value in values:
+            self.ax.axhspan(*edges_of(value), color=color, alpha=SHADE, lw=0, label=label(name))
+            self.ax.axhline(value.mean, color=color, lw=0.5)
+            name = ""
 
-    def bands(self, values: Any, name: str) -> None:
-        """They share one entry in the legend."""
-        for index, value in enumerate(values):
-            self.band(value, "" if index else name)
-
-    def curve(self, x: Any, values: Any, color: str) -> None:
+    def curve(self, x: Any, values: Any, style: Any) -> None:
         """Draw GVars as a line within its error. Those that are NaN are left out."""
-        known = np.isfinite(gv.mean(values))
-        x, values = np.asarray(x)[known], np.asarray(values)[known]
-        self.ax.plot(x, gv.mean(values), color=color, lw=1)
-        self.ax.fill_between(x, *edges_of(values), color=color, alpha=_SHADE, lw=0)
+        known = is_known(values)
+        self.area(x[known], gv.mean(values[known]), edges_of(values[known]), style)
 
-    def area(self, x: Any, y: Any, color: str, name: str) -> None:
-        self.ax.plot(x, y, color=color, lw=1, label=label(name))
-        self.ax.fill_between(x, y, color=color, alpha=_SHADE, lw=0)
+    def area(self, x: Any, y: Any, edges: Any, style: Any, name: str = "") -> None:
+        """Draw a line, and shade what lies between the two `edges`."""
+        self.ax.plot(x, y, color=style["color"], lw=1, label=label(name))
+        self.ax.fill_between(x, *edges, color=style["color"], alpha=SHADE, lw=0)
 
     def show_times(self, times: Any, step: float) -> None:
-        self.ax.set_xlim(_span(min(times) - step, max(times) + step, *self._earlier[0]))
+        self.ax.set_xlim(span(min(times) - step, max(times) + step, *self._xlim))
 
     def finish(self, xlabel: str, ylabel: str, frame: Any = None, grid: Any = None) -> Any:
         """The `frame` of y gets a margin, and room for the legend. Where the `grid` of x is whole,
@@ -101,7 +103,7 @@ class Canvas:
         if frame is not None:
             low, high = frame
             row = (high - low) * _ROW_HEIGHT
-            ax.set_ylim(_span(low - row, high + row * (1 + rows), *self._earlier[1]))
+            ax.set_ylim(span(low - row, high + row * (1 + rows), *self._ylim))
             # Ticks of a narrow frame would otherwise be offsets from a number in the corner.
             if ax.get_yscale() == "linear":
                 ax.ticklabel_format(axis="y", useOffset=False)
@@ -109,7 +111,7 @@ class Canvas:
 
     def _add_legend(self) -> int:
         """Add the legend, and return its number of rows."""
-        names = self.ax.get_legend_handles_labels()[1]
+        _, names = self.ax.get_legend_handles_labels()
         if not names:
             return 0
         # A marker and the space between columns take the room of some letters.
@@ -130,10 +132,6 @@ def label(name: str) -> str:
     return _PLAIN + printable(name).replace("$", r"\$") if name else "_nolegend_"
 
 
-def set_title(ax: Any, text: str) -> None:
-    ax.set_title(printable(text), loc="left", **AS_TEXT)
-
-
 def require(subject: Any, kind: Any, advice: str) -> Any:
     """Return the subject of a picture, if it is of this kind. A refined fit stands for its
     spectrum."""
@@ -143,18 +141,25 @@ def require(subject: Any, kind: Any, advice: str) -> Any:
     return subject
 
 
-def offsets(count: int, step: float) -> np.ndarray:
-    """Return sideways shifts that keep series at the same times apart."""
-    return (np.arange(count) - (count - 1) / 2) * step / (2 * count + 2)
+def named_states(result: Any) -> dict[str, Any]:
+    return dict(zip(state_names(result._description.terms), result.states))
 
 
-def edges_of(values: Any, errors: float = 1) -> tuple[Any, Any]:
-    means, reach = gv.mean(values), errors * gv.sdev(values)
-    return means - reach, means + reach
+def is_known(values: Any) -> np.ndarray:
+    """NaN stands for a GVar that is missing."""
+    return np.isfinite(gv.mean(values))
 
 
-def _span(*values: float) -> Frame:
+def edges_of(values: Any) -> tuple[Any, Any]:
+    return gv.mean(values) - gv.sdev(values), gv.mean(values) + gv.sdev(values)
+
+
+def span(*values: float) -> Frame:
     return min(values), max(values)
+
+
+def least_step(x: np.ndarray) -> float:
+    return min(np.diff(np.unique(x)), default=1)
 
 
 def signal(masses: np.ndarray, largest_error: Any = np.inf) -> np.ndarray:
@@ -167,18 +172,18 @@ def signal(masses: np.ndarray, largest_error: Any = np.inf) -> np.ndarray:
     return clear & (np.cumsum(np.append(lost, False)) == 0)
 
 
-def frame_of(plateaus: Sequence[tuple[Any, Any]]) -> Frame:
+def frame_of(plateaus: Iterable[tuple[Any, Any]]) -> Frame:
     """Return the frame for pairs of a GVar and an array of GVars that approach it.
 
     It holds two errors around each GVar, and the points up to twice as far as the nearest ones.
     """
-    edges: list[Any] = []
+    shown = []
     for centre, values in plateaus:
         size = abs(centre.mean) or 1.0
-        is_exact = centre.sdev <= np.finfo(float).eps * size
-        edges += edges_of(centre + gv.gvar(0, is_exact * _NARROWEST * size), 2)
+        error = centre.sdev if centre.sdev > float_info.epsilon * size else _NARROWEST * size
+        shown.append(gv.gvar(centre.mean, 2 * error))
         if len(values):
             distances = abs(gv.mean(values) - centre.mean) + gv.sdev(values)
             reach = min(2 * np.quantile(distances, _NEAREST, method="higher"), size / 2)
-            edges += list(np.ravel(edges_of(values[distances <= max(reach, 2 * centre.sdev)])))
-    return _span(*edges)
+            shown.extend(values[distances <= max(reach, 2 * centre.sdev)])
+    return span(*np.ravel(edges_of(shown)))

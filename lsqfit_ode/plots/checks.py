@@ -5,7 +5,7 @@ from typing import Any
 import gvar as gv
 import numpy as np
 
-from .canvas import AS_TEXT, GREY, Canvas, edges_of, label
+from .canvas import AS_TEXT, GREY, SHADE, Canvas, edges_of, label
 
 _INSET = (0.15, 0.6, 0.35, 0.35)
 """χ² is drawn here within the axes: left, bottom, width and height."""
@@ -13,7 +13,8 @@ _INSET = (0.15, 0.6, 0.35, 0.35)
 
 def bounds(result: Any, ax: Any) -> Any:
     """Draw the intervals against the threshold, with χ² against the energy in an inset."""
-    canvas, curves = Canvas(ax), result._curves
+    canvas = Canvas(ax)
+    curves = result._curves
     inset = canvas.ax.inset_axes(_INSET)
     intervals = np.array(curves["intervals"]).transpose(1, 2, 0)
     for index, (ends, (energies, chi2)) in enumerate(zip(intervals, curves["chi2"])):
@@ -36,11 +37,12 @@ def bounds(result: Any, ax: Any) -> Any:
 
 def sensitivity(result: Any, ax: Any) -> Any:
     """Draw the quoted number of each variation, beside the band of the original."""
-    canvas, ((name, original), *_) = Canvas(ax), result._original._to_quote.items()
-    values = np.array([one._to_quote[name] for one in result.values()])
+    (name, original), *_ = result._original._to_quote.items()
+    values = [one._to_quote[name] for one in result.values()]
+    canvas = Canvas(ax)
     ax = canvas.ax
-    ax.axvspan(*edges_of(original), color=GREY, alpha=0.25, lw=0)
-    places = np.arange(len(values))
+    ax.axvspan(*edges_of(original), color=GREY, alpha=SHADE, lw=0)
+    places = range(len(values))
     ax.errorbar(gv.mean(values), places, xerr=gv.sdev(values), ls="", **canvas.style(0))
     ax.set_yticks(places, list(result), **AS_TEXT)
     ax.invert_yaxis()

@@ -1,8 +1,9 @@
 """The correlators of a result or of data, folded and ready to draw, and their residuals."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import gvar as gv
@@ -10,7 +11,6 @@ import numpy as np
 
 from ..data.correlator import is_whole_matrix
 from ..data.layout import forms_matrix, load_with_layout
-from ..data.measurements import Path
 from ..exceptions import ODEError
 from ..fit.fitter import settle_symmetry
 from ..matrix.spectrum import optimised_levels
@@ -20,15 +20,15 @@ from ..results.description import member_at
 from ..results.result import ResultWithStates
 from ..results.summary import quality_text
 from ..results.tables import key_text
-from .canvas import Canvas, require
+from .canvas import Canvas, is_known, require
 
 _TIME_DIGITS = 9
 """Times are rounded to these decimals, so that a slice and its mirror image compare as equal."""
 
-_PARTS = {"real": "real part", "imag": "imaginary part"}
+A_FIT = "the result of initial_fit, refine or model_average"
 
 
-@dataclass(frozen=True)
+@dataclass
 class Correlator:
     name: str
     times: np.ndarray
@@ -42,10 +42,16 @@ class Correlator:
     """The model is NaN where there is no fit."""
     backward: bool = False
     """It is the second half of a correlator whose halves differ, and `times` are T - t."""
+    state: str = ""
+    """This state is the lightest in it, where that is known."""
+    mass: Any = None
+    """It is the mass of that state."""
+    optimised: bool = False
+    """It is made from a matrix, so as to hold only that state."""
 
-    def part(self, index: Any) -> "Correlator":
-        names = ("times", "values", "fitted", "model")
-        return replace(self, **{name: getattr(self, name)[index] for name in names})
+    def part(self, index: Any, **changes: Any) -> "Correlator":
+        arrays = ("times", "values", "fitted", "model")
+        return replace(self, **{name: getattr(self, name)[index] for name in arrays} | changes)
 
 
 def residuals(result: Any, ax: Any = None, *, keys: Any = None) -> Any:
@@ -60,21 +66,18 @@ def residuals(result: Any, ax: Any = None, *, keys: Any = None) -> Any:
     keys : key or list of keys, optional
         By default all correlators, or each level's optimised correlator if those were fitted.
     """
-    result = require(result, ResultWithStates, "the result of initial_fit, refine or model_average")
-    correlators = [
-        replace(one, name=name)
-        for name, _, level in (optimised_levels(result) if keys is None else ())
-        for one in correlators_of_result(level, None)
-    ] or correlators_of_result(result, keys, diagonal=False)
-    canvas, largest = Canvas(ax), 2.0
-    canvas.band(gv.gvar(0, 1))
-    for index, one in enumerate(correlators):
-        errors = np.where(gv.sdev(one.values) > 0, gv.sdev(one.values), np.inf)
-        pulls = (gv.mean(one.values) - gv.mean(one.model)) / errors
-        known = np.isfinite(pulls)
+    result = require(result, ResultWithStates, A_FIT)
+    correlators = correlators_of_result(result, keys, diagonal=False)
+    canvas = Canvas(ax)
+    canvas.bands([gv.gvar(0, 1)])
+    largest = 2.0
+    for index, whole in enumerate(correlators):
+        one = whole.part(is_known(whole.model))
+        errors = gv.sdev(one.values)
+        pulls = gv.mean(one.values - one.model) / np.where(errors > 0, errors, np.inf)
         style = canvas.style(index) | {"ls": "-", "lw": 0.5}
-        canvas.points(one.times[known], pulls[known], style, one.name)
-        largest = abs(pulls[known]).max(initial=largest)
+        canvas.points(one.times, pulls, style, one.state or one.name)
+        largest = abs(pulls).max(initial=largest)
     quality = f"χ²/dof = {quality_text(result.chi2, result.dof)}, Q = {result.Q:.2g}"
     canvas.ax.annotate(quality, (2, 2), xycoords="axes points", size="small", va="bottom")
     return canvas.finish("t", "(data - model) / error", (-largest, largest), correlators[0].times)
@@ -82,53 +85,59 @@ def residuals(result: Any, ax: Any = None, *, keys: Any = None) -> Any:
 
 def correlators_of_result(result: Any, keys: Any, diagonal: bool = True) -> list[Correlator]:
     """The correlators of a `Spectrum` or a `ModelAverage` come with its window and its model."""
+    if keys is None and (levels := optimised_levels(result)):
+        return [
+            replace(one, state=state, mass=mass, optimised=True)
+            for state, mass, level in levels
+            for one in correlators_of_result(level, None)
+        ]
     description = result._description
-    axis, all_times = description.axis, np.unique(np.concatenate(description.data_times))
-    covered = all_times[(all_times >= min(description.tmin)) & (all_times <= max(description.tmax))]
-    model = None
-    with suppress(ODEError):  # An old dump of a matrix may know no model of its elements.
-        model = result(covered)
-    correlators = []
-    elements = description.pairs if description.form is None else description.form.positions
+    axis = description.axis
+    elements = getattr(description.form, "positions", description.pairs)
     if elements is not None:
         elements = [elements[channel] for channel in description.channel_of]
     names = _chosen(description.paths, keys, description.srcs, elements, diagonal)
+    model_at = cache(result.__call__)  # It gives all members, and many share their window.
+    correlators = []
     for index, name in names.items():
-        path, times = description.paths[index], description.data_times[index]
-        values, curve = member_at(result.data, path), np.full_like(times, np.nan, object)
-        fitted = (times >= description.tmin[index]) & (times <= description.tmax[index])
-        if model is not None:
-            curve[fitted] = member_at(model, path)[np.searchsorted(covered, times[fitted])]
+        path = description.paths[index]
+        times = description.data_times[index]
+        values = np.asarray(member_at(result.data, path))
+        fitted = between(description.tmin[index], description.tmax[index], times)
+        model = np.full_like(times, np.nan, object)
+        with suppress(ODEError):  # An old dump of a matrix may know no model of its elements.
+            model[fitted] = member_at(model_at(tuple(times[fitted])), path)
         period = axis.period[description.channel_of[index]]
-        whole = Correlator(name, times, np.asarray(values), axis.step, period, fitted, curve)
-        correlators += _sides(whole, axis.two_sided)
+        whole = Correlator(name, times, values, axis.step, period, fitted, model)
+        correlators += _folded(whole.part(is_known(values)), axis.two_sided)
     return correlators
 
 
-def correlators_of_data(data: Any, keys: Any, options: Options) -> list[Correlator]:
+def correlators_of_data(data: Any, keys: Any, options: Options) -> Iterator[Correlator]:
     """The members of a mapping are taken one by one, since they need have nothing in common."""
     if not isinstance(data, Mapping) or _is_one_quantity(data, options):
-        return list(_loaded(data, keys, options))
+        yield from _loaded(data, keys, options)
+        return
     options.check_keys(list(data))
-    correlators = []
     for key in _chosen_keys(keys, list(data)):
         member = data[key]
         if isinstance(member, gv.GVar):
             continue  # An ensemble may also hold single numbers, such as a reweighting factor.
         by_key = {name: options.for_member(name, (key,)) for name in PER_CORRELATOR}
         prefix = "" if len(data) == 1 and is_whole_matrix(member) else key_text(key)
-        correlators += [
-            replace(one, name=f"{prefix} {one.name}".strip())
-            for one in correlators_of_data(member, None, replace(options, **by_key))
-        ]
-    return correlators
+        for one in correlators_of_data(member, None, replace(options, **by_key)):
+            yield replace(one, name=f"{prefix} {one.name}".strip())
 
 
 def _is_one_quantity(data: Mapping[Any, Any], options: Options) -> bool:
     """Tell whether the members are the elements of a matrix, or the parts of a complex
     correlator."""
-    named = options.srcs is not None or forms_matrix(data, options.keyfmt)
-    return named or all(map(_is_pair, data)) or data.keys() <= _PARTS.keys()
+    return (
+        options.srcs is not None
+        or forms_matrix(data, options.keyfmt)
+        or all(isinstance(key, tuple) and len(key) == 2 for key in data)
+        or set(data) <= {"real", "imag"}
+    )
 
 
 def _loaded(data: Any, keys: Any, options: Options) -> Iterator[Correlator]:
@@ -138,37 +147,50 @@ def _loaded(data: Any, keys: Any, options: Options) -> Iterator[Correlator]:
     elements = layout and [layout.positions[path[0]] for path in paths]
     names = _chosen(paths, keys, layout and layout.srcs, elements, diagonal=True)
     source = source.subset([channels[index] for index in names])
-    measurements = source.measurements.dense()
-    symmetry = settle_symmetry(measurements, None, source.completed(options))[0]
-    for name, channel, period in zip(names.values(), measurements.channels, symmetry.periods):
-        times, values = channel.times, source.gvars[channel.span]
-        fitted, model = np.isfinite(times), np.nan * times
-        whole = Correlator(name, times, values, measurements.step, period, fitted, model)
-        yield from _sides(whole, symmetry.two_sided)
+    measured = source.measurements.dense()
+    symmetry, _ = settle_symmetry(measured, None, source.completed(options))
+    for name, channel, period in zip(names.values(), measured.channels, symmetry.periods):
+        times = channel.times
+        values = source.gvars[channel.span]
+        whole = Correlator(
+            name, times, values, measured.step, period, np.isfinite(times), np.nan * times
+        )
+        yield from _folded(whole, symmetry.two_sided)
 
 
-def _sides(whole: Correlator, two_sided: bool) -> list[Correlator]:
+def _folded(whole: Correlator, two_sided: bool) -> list[Correlator]:
     """Return the folded correlator, or its two halves if they have different masses."""
-    whole = whole.part(np.isfinite(gv.mean(whole.values)))
-    times, period = whole.times, abs(whole.period)
-    if not period or not mirrors_onto_grid(times[0], whole.step, period):
-        return [replace(whole, period=0.0) if two_sided else whole]
-    beyond = 2 * times > period
-    distances = np.where(beyond, period - times, times).round(_TIME_DIGITS)
+    times = whole.times
+    period = abs(whole.period)
     if two_sided:
-        whole = replace(whole, times=distances, period=0.0)
-        second = whole.part(np.flatnonzero(2 * times >= period)[::-1])
+        whole.period = 0
+    if not period or not mirrors_onto_grid(times[0], whole.step, period):
+        return [whole]
+    beyond = 2 * times > period
+    whole.times = distances = np.minimum(times, period - times).round(_TIME_DIGITS)
+    if two_sided:
+        second = np.flatnonzero(2 * times >= period)[::-1]
         name = f"{whole.name} backward".strip()
-        return [whole.part(~beyond), replace(second, name=name, backward=True)]
-    # Each distance takes its window and model from the first half, unless the window lies beyond.
-    fitted = whole.fitted & (beyond == beyond[whole.fitted.argmax()])
-    times, place, counts = np.unique(distances, return_inverse=True, return_counts=True)
+        return [whole.part(~beyond), whole.part(second, name=name, backward=True)]
     signs = np.where(beyond, np.sign(whole.period), 1)
-    sums, model = np.zeros_like(times, object), np.full_like(times, np.nan, object)
-    np.add.at(sums, place, signs * whole.values)
-    model[place[fitted]] = (signs * whole.model)[fitted]
-    fitted = np.isin(times, distances[fitted])
-    return [replace(whole, times=times, values=sums / counts, fitted=fitted, model=model)]
+    signed = signs * whole.values
+    times = np.unique(distances)
+    values = np.array([signed[distances == time].mean() for time in times])
+    # Each distance takes its window and model from the first half, unless the window lies beyond.
+    inside = whole.fitted & (beyond == beyond[whole.fitted.argmax()])
+    fitted = np.isin(times, distances[inside])
+    model = values_at(times, distances[inside], (signs * whole.model)[inside])
+    return [replace(whole, times=times, values=values, fitted=fitted, model=model)]
+
+
+def values_at(times: Any, known_times: Any, values: Any) -> np.ndarray:
+    """Look up the `values`, which belong to the `known_times`. Any other time gets NaN."""
+    table = dict(zip(np.round(known_times, _TIME_DIGITS), values))
+    return np.array([table.get(time, np.nan) for time in np.round(times, _TIME_DIGITS)], object)
+
+
+def between(low: float, high: float, values: Any) -> Any:
+    return (low <= values) & (values <= high)
 
 
 def _chosen_keys(keys: Any, known: list[Any]) -> list[Any]:
@@ -186,29 +208,31 @@ def _chosen(paths: Any, keys: Any, operators: Any, elements: Any, diagonal: bool
     For a matrix, `elements` has the source and sink of each path as places in `operators`. With
     `diagonal` only that is shown, unless this would leave an operator out.
     """
-    chosen: Sequence[int] = range(len(paths))
+    chosen: Any = range(len(paths))
     if keys is not None:
         wanted = _chosen_keys(keys, list(dict.fromkeys(path[0] for path in paths if path)))
         chosen = [index for key in wanted for index in chosen if paths[index][0] == key]
     elif diagonal and elements:
-        same = [i for i in chosen if np.ptp(elements[i]) == 0 and paths[i][1:] != ("imag",)]
-        chosen = same if len(same) == len(operators) else chosen
-    return {i: _name(paths[i], paths, operators, elements and elements[i]) for i in chosen}
+        same = [i for i, (src, snk) in enumerate(elements) if src == snk and "imag" not in paths[i]]
+        if len(same) == len(operators):
+            chosen = same
 
+    def words(index: int) -> Iterator[str]:
+        for key in paths[index]:
+            match key:
+                case (src, snk):
+                    if elements and isinstance(src, int):
+                        # An element and its transpose may share their operators.
+                        snk = operators[sum(elements[index]) - src]
+                        src = operators[src]
+                    yield f"source {src}, sink {str(snk).removeprefix('sink ')}"
+                case "imag":
+                    yield "imaginary part"
+                case "real":
+                    # A real part is named as such only beside an imaginary one.
+                    if (*paths[index][:-1], "imag") in paths:
+                        yield "real part"
+                case _:
+                    yield key_text(key)
 
-def _name(path: Path, paths: Any, operators: Any, element: Any) -> str:
-    words: list[Any] = list(path)
-    if path and path[-1] in _PARTS:
-        # A real part is named as such only beside an imaginary one.
-        words[-1:] = [_PARTS[words[-1]]] if (*path[:-1], "imag") in paths else []
-    if words and _is_pair(words[0]):
-        src, snk = words[0]
-        if element is not None and isinstance(src, int):
-            # An element and its transpose may share their operators.
-            src, snk = operators[src], operators[sum(element) - src]
-        words[0] = f"source {src}, sink {str(snk).removeprefix('sink ')}"
-    return ", ".join(map(key_text, words))
-
-
-def _is_pair(key: Any) -> bool:
-    return isinstance(key, tuple) and len(key) == 2
+    return {index: ", ".join(words(index)) for index in chosen}

@@ -13,7 +13,7 @@ from ..ode.roots import roots_of
 from ..ode.tolerances import TINY
 from ..results.description import state_names
 from ..results.tables import number, printable
-from .canvas import AS_TEXT, GREY, Canvas, require
+from .canvas import AS_TEXT, GREY, Canvas, named_states, require
 
 _CURVE = np.linspace(-1, 1, 400)
 """So many points make a curve smooth."""
@@ -41,23 +41,29 @@ def roots(result: Any, ax: Any = None) -> Any:
     ax : matplotlib Axes, optional
     """
     spectrum = require(result, Spectrum, "one fit, such as initial_fit's or average.models[0]")
-    terms, axis = spectrum._description.terms, spectrum._description.axis
-    canvas, kept = Canvas(ax), np.zeros(0)
+    states = spectrum._states
+    axis = spectrum._description.axis
+    kept = roots_of(states.terms, gv.mean(states.masses), gv.mean(states.frequencies), axis)
+    canvas = Canvas(ax)
     ax = canvas.ax
-    for index, (name, term, state) in enumerate(zip(state_names(terms), terms, spectrum.states)):
-        own = roots_of([term], gv.mean([state.mass]), gv.mean([state.frequency]), axis)
-        kept = np.append(kept, own)
-        text = f"{name} (x{term.multiplicity})" if term.multiplicity > 1 else name
+    for index, (name, term) in enumerate(zip(state_names(states.terms), states.terms)):
+        root = kept[states.starts[index]]
         # Names stand above and below in turn, since neighbouring states lie close.
-        place, offset = (own[0].real, abs(own[0].imag)), (0, (-1) ** index)
-        how = {"ha": "center", "va": "top" if index % 2 else "bottom", "rotation": "vertical"}
-        ax.annotate(text, place, offset, textcoords="offset fontsize", **how)
+        ax.annotate(
+            f"{name} (x{term.multiplicity})" if term.multiplicity > 1 else name,
+            (root.real, abs(root.imag)),
+            (0, (-1) ** index),
+            textcoords="offset fontsize",
+            ha="center",
+            va="top" if index % 2 else "bottom",
+            rotation="vertical",
+        )
     discarded = np.array([one.root for one in spectrum.discarded if np.isfinite(one.root)])
     canvas.points(kept.real, kept.imag, canvas.style(0), "states")
     canvas.points(discarded.real, discarded.imag, {"color": "red", "marker": "x"}, "discarded")
     height = abs(np.append(kept, discarded).imag).max(initial=1)
     if axis.mirrored:
-        ax.plot([-(2**2), 0], [0, 0], color=GREY, zorder=1, label="no real mass")
+        ax.plot([-4, 0], [0, 0], color=GREY, zorder=1, label="no real mass")
         # Light states crowd near zero, and heavy ones lie exponentially far.
         smallest = max(abs(kept[kept != 0]).min(initial=1), _SMALLEST)
         ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(smallest)))
@@ -80,27 +86,29 @@ def levels(average: Any, ax: Any = None) -> Any:
     ax : matplotlib Axes, optional
     """
     average = require(average, ModelAverage, "the result of model_average")
-    canvas, terms = Canvas(ax), average._description.terms
-    for index, (name, state) in enumerate(zip(state_names(terms), average.states)):
-        if terms[index].constant:
+    canvas = Canvas(ax)
+    for index, (name, state) in enumerate(named_states(average).items()):
+        if name.startswith("const"):
             continue
-        mass, style = state.mass, canvas.style(index)
-        weights, means, errors = _mixture(average, index, name)
+        mass = state.mass
+        weights, means, errors = _mixture(average, index, name, mass)
         errors = np.maximum(errors, _SMALLEST * (mass.sdev or _SMALLEST * abs(mass.mean)))
-        grid = mass.mean + max(mass.sdev, errors.min()) * _WIDTH * _CURVE
-        density = np.exp(-(((grid[:, None] - means) / errors) ** 2) / 2) @ (weights / errors)
-        canvas.area(grid, density / density.max(), style["color"], f"{name} = {number(mass)}")
+        grid = mass.mean + max(mass.sdev, min(errors)) * _WIDTH * _CURVE
+        density = np.exp(-((np.subtract.outer(grid, means) / errors) ** 2) / 2) @ (weights / errors)
+        density /= max(density)
+        style = canvas.style(index)
+        canvas.area(grid, density, (density, 0), style, f"{name} = {number(mass)}")
         canvas.ax.errorbar(mass.mean, 0, xerr=mass.sdev, **style)
     return canvas.finish("mass", "probability, relative to its peak", (0, 1))
 
 
-def _mixture(average: ModelAverage, index: int, name: str) -> np.ndarray:
-    """Return the weights, masses and errors of the models."""
-    if average._averaging.mixture is not None:
-        return average._averaging.mixture[:, index]
+def _mixture(average: ModelAverage, index: int, name: str, mean: Any) -> Any:
+    """Return the weights, masses and errors of the models. The `mean` stands in if none has it."""
+    if (mixture := average._averaging.mixture) is not None:
+        return mixture[:, index]
     each = zip(average.weights, average.models.masses.get(name, ()))
-    held = [(w, mass) for w, mass in each if mass is not None] or [(1, average.states[index].mass)]
-    return np.array([(weight, gv.mean(mass), gv.sdev(mass)) for weight, mass in held]).T
+    weights, masses = zip(*[pair for pair in each if pair[1] is not None] or [(1, mean)])
+    return weights, gv.mean(masses), gv.sdev(masses)
 
 
 def overlaps(result: Any, ax: Any = None) -> Any:
@@ -118,14 +126,15 @@ def overlaps(result: Any, ax: Any = None) -> Any:
     by_operator = level_overlaps(result)
     if not by_operator:
         raise ODEError("this result has no overlaps: pass one of a source × sink matrix")
-    canvas, squares = Canvas(ax), np.abs(list(by_operator.values())) ** 2
-    shares = squares / (squares.sum(axis=1, keepdims=True) + TINY)
-    ax, places = canvas.ax, range(len(shares))
-    for level, sides in enumerate(_SIDE * np.sqrt(shares.T)):
-        colour = canvas.style(level)["color"]
-        ax.bar(places, sides, sides, level - sides / 2, color=colour)
+    squares = np.abs(list(by_operator.values())).T ** 2
+    shares = squares / (sum(squares) + TINY)
+    canvas = Canvas(ax)
+    ax = canvas.ax
+    places = range(len(by_operator))
+    for level, sides in enumerate(_SIDE * np.sqrt(shares)):
+        ax.bar(places, sides, sides, level - sides / 2, color=canvas.style(level)["color"])
     ax.set_xticks(places, [printable(str(src)) for src in by_operator], **AS_TEXT)
     names = [f"E{n} = {number(mass)}" for n, mass in enumerate(result.levels)]
     ax.set_yticks(range(len(names)), names)
-    ax.set(xlim=(-0.5, len(shares) - 0.5), ylim=(-0.5, len(names) - 0.5))
+    ax.set(xlim=(-0.5, len(places) - 0.5), ylim=(-0.5, len(names) - 0.5))
     return canvas.finish("operator", "level")

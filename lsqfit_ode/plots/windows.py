@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from ..average.scan_result import Scan
 from ..exceptions import ODEError
 from ..results.sensitivity import shifted
 from ..results.tables import number
-from .canvas import GREY, Canvas, frame_of, offsets, require
+from .canvas import GREY, Canvas, frame_of, least_step, named_states, require
 
 _ACCEPTABLE_Q = 0.05
 """A fit with a smaller Q usually counts as poor."""
@@ -22,12 +21,14 @@ _RING = 120
 """The ring around the chosen fit has this area, in square points."""
 
 _UNMATCHED = "another state"
+_CROSS = {"color": GREY, "marker": "x"}
 
-_STARTS = range(-2, 7)
+_STARTS = np.arange(-2, 7)
 """An average is repeated with its window started so many strides later."""
 
-Point = tuple[str, float, bool, str, Any]
-"""A point has its series, its tmin, whether its fit is good, and a state's name and mass."""
+Point = tuple[Any, ...]
+"""A point has a state's name and mass, its series, its tmin, whether its fit is good, and whether
+that fit is the chosen one."""
 
 
 def stability(result: Any, ax: Any = None, *, state: str | None = None) -> Any:
@@ -47,58 +48,61 @@ def stability(result: Any, ax: Any = None, *, state: str | None = None) -> Any:
     """
     result = require(result, ModelAverage | Scan, "the result of scan or model_average")
     if isinstance(result, ModelAverage):
-        source, chosen = "model average", _of_average(result, result)
-        every: Iterator[Point] = chain(chosen, _repeated(result))
+        title, known, every = "model average", named_states(result), _of_average(result)
     else:
-        source, chosen = "best fit", _of_fit(result, result.weights.argmax())
-        every = (point for index in range(len(result)) for point in _of_fit(result, index))
-    names = _chosen_states([name for *_, name, _ in chosen], state)
-    points = [point for point in every if point[-2] in names or state == "all"]
-    titles, starts, good, states, masses = map(np.array, zip(*points))
-    series, step = list(dict.fromkeys(titles)), min(np.diff(np.unique(starts)), default=1)
-    canvas, shifts = Canvas(ax), dict(zip(series, offsets(len(series), step)))
-    for index, title in enumerate(series):
-        style = {"color": GREY, "marker": "x"} if title == _UNMATCHED else canvas.style(index)
-        own = titles == title
-        canvas.points(starts[own] + shifts[title], masses[own], style, title, good[own])
-    plateaus: list[Any] = []
-    for title, start, _, name, mass in chosen:
-        if name in names:
-            text = f"{source}: {name} = {number(mass)}" if len(names) == 1 else source
-            canvas.band(mass, "" if plateaus else text)
-            canvas.ax.scatter(start + shifts[title], mass.mean, _RING, fc="none", ec="black")
-            plateaus.append((mass, masses[good & (states == name)]))
+        title, known, every = "best fit", result.masses, _of_scan(result)
+    names = _chosen_states(list(known), state)
+    points = [point for point in every if point[0] in names or state == "all"]
+    states, masses, series, starts, good, chosen = map(np.array, zip(*points))
+    canvas = Canvas(ax)
+    step = least_step(starts)
+    x = starts.astype(float)
+    for name, style, shift in canvas.side_by_side(dict.fromkeys(series), step):
+        own = series == name
+        x[own] += shift
+        canvas.points(x[own], masses[own], _CROSS if name == _UNMATCHED else style, name, good[own])
+    best = masses[chosen]
+    ylabel = "mass"
+    if len(names) == 1:
+        ylabel = names[0]
+        title += f": {ylabel} = {number(best[0])}"
+    canvas.bands(best, title)
+    for start, mass in zip(x[chosen], best):
+        canvas.ax.scatter(start, mass.mean, _RING, fc="none", ec="black")
     canvas.show_times(starts, step / 2)
-    xlabel, ylabel = getattr(result, "start_name", "tmin"), names[0] if len(names) == 1 else "mass"
-    return canvas.finish(xlabel, ylabel, frame_of(plateaus), starts)
+    frame = frame_of(zip(best, (masses[good & (states == name)] for name in names)))
+    return canvas.finish(getattr(result, "start_name", "tmin"), ylabel, frame, starts)
 
 
-def _of_fit(scan: Scan, index: int) -> list[Point]:
-    fit, matched = scan.fits[index], {name: column[index] for name, column in scan.masses.items()}
-    return [
-        (title, fit.tmin, fit.Q >= _ACCEPTABLE_Q, name, mass)
-        for title, masses in ((f"order {fit.order}", matched), (_UNMATCHED, scan.unmatched[index]))
-        for name, mass in masses.items()
-        if mass is not None
-    ]
+def _of_scan(scan: Scan) -> Iterator[Point]:
+    for index, fit in enumerate(scan.fits):
+        of_fit = fit.tmin, fit.Q >= _ACCEPTABLE_Q, index == scan.weights.argmax()
+        for name, masses in scan.masses.items():
+            if masses[index] is not None:
+                yield name, masses[index], f"order {fit.order}", *of_fit
+        for name, mass in scan.unmatched[index].items():
+            yield name, mass, _UNMATCHED, *of_fit
 
 
-def _of_average(average: ModelAverage, original: ModelAverage) -> list[Point]:
-    is_good = average.Q >= _ACCEPTABLE_Q and len(average.warnings) <= len(original.warnings)
-    start, rows = min(average._description.tmin), average._brief_rows()
-    return [("average from tmin", start, is_good, row["state"], row["mass"]) for row in rows]
+def _of_average(original: ModelAverage) -> Iterator[Point]:
+    for average in (original, *_repeated(original)):
+        is_good = average.Q >= _ACCEPTABLE_Q and len(average.warnings) <= len(original.warnings)
+        start = min(average._description.tmin)
+        for name, state in named_states(average).items():
+            yield name, state.mass, "average from tmin", start, is_good, average is original
 
 
-def _repeated(average: ModelAverage) -> Iterator[Point]:
+def _repeated(average: ModelAverage) -> Iterator[ModelAverage]:
     """Repeat the average with earlier and later starts, up to about a third of its window."""
     description = average._description
-    step, start = description.axis.step, min(description.tmin)
+    step = description.axis.step
+    start = min(description.tmin)
     end = min(*description.tmax, abs(description.axis.period).max() / 2 or np.inf)
     stride = step * max((end - start) / step // (2 * len(_STARTS)), 1)
-    for shift in stride * np.array(_STARTS):
+    for shift in stride * _STARTS:
         if shift and start + shift >= min(map(min, description.data_times)):
             with suppress(ODEError):
-                yield from _of_average(again(average, tmin=shifted(average.tmin, shift)), average)
+                yield again(average, tmin=shifted(average.tmin, shift))
 
 
 def _chosen_states(names: list[str], state: Any) -> list[str]:
