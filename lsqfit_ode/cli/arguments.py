@@ -1,9 +1,17 @@
 """The flags, and how their text becomes the library's options."""
 
-import argparse
 import math
 import sys
+from argparse import (
+    SUPPRESS,
+    ArgumentParser,
+    ArgumentTypeError,
+    BooleanOptionalAction,
+    Namespace,
+    RawDescriptionHelpFormatter,
+)
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -52,20 +60,19 @@ class UsageError(Exception):
     """The command line cannot be understood."""
 
 
-class _Parser(argparse.ArgumentParser):
+class _Parser(ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise UsageError(f"{message} (see {PROGRAM} --help)")
 
 
-def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+def parse(argv: Sequence[str] | None) -> Namespace:
     """Return the flags, with those that others imply. They are checked before any file is read."""
     parser = make_parser()
     arguments = parser.parse_args(argv)
     if arguments.example == bool(arguments.files):
         parser.error("give either a FILE, or --example to try the example data")
     arguments.files = arguments.files or [str(EXAMPLE_FILE)]
-    ending = Path(arguments.output or "").suffix.lower()
-    arguments.format = ".json" if arguments.json else ending
+    arguments.format = ".json" if arguments.json else Path(arguments.output or "").suffix.lower()
     arguments.reference = None  # It becomes the average of the key that --like names.
     arguments.details |= bool(given(arguments, _OF_THE_SINGLE_FIT))
     try:
@@ -77,34 +84,42 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     return arguments
 
 
-def given(arguments: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
+def given(arguments: Namespace, names: Iterable[str]) -> dict[str, Any]:
     return {name: getattr(arguments, name) for name in names if name in arguments}
 
 
 _NEEDS = {
-    "three_point": {"source"},
-    "keyfmt": {"srcs", "matrix"},
-    **{name: {"three_point"} for name in ("source", "sink", "margin")},
-    **{name: {"threshold"} for name in OF_THE_BOUNDS},
+    "--three-point": ["--source"],
+    "--source": ["--three-point"],
+    "--sink": ["--three-point"],
+    "--margin": ["--three-point"],
+    "--keyfmt": ["--matrix", "--srcs"],
+    "--count": ["--threshold"],
+    "--sigmas": ["--threshold"],
 }
+"""Each flag needs one of these others."""
+
 _EXCLUDES = {
-    "three_point": {"joint", "matrix", "no_average", "method", "like", "threshold", *OF_THE_GEVP},
-    "joint": {"matrix", "srcs"},
-    "like": {"no_average", "method"},
+    "--three-point": [
+        *("--joint", "--matrix", "--no-average", "--method", "--like", "--threshold"),
+        *("--t0", "--ts", "--shift"),
+    ],
+    "--joint": ["--matrix", "--srcs"],
+    "--like": ["--no-average", "--method"],
 }
 
 
-def _check_combination(arguments: argparse.Namespace, parser: argparse.ArgumentParser) -> None:
-    defaults = vars(parser.parse_args([]))
+def _check_combination(arguments: Namespace, parser: ArgumentParser) -> None:
     used = {
-        name for name, value in vars(arguments).items() if (name, value) not in defaults.items()
+        _flag(name) for name, value in vars(arguments).items() if value != parser.get_default(name)
     }
-    used |= set() if arguments.average else {"no_average"}
-    for name in sorted(used):
-        if name in _NEEDS and not used & _NEEDS[name]:
-            raise UsageError(f"{_flag(name)} needs {' or '.join(map(_flag, sorted(_NEEDS[name])))}")
-        if clash := used & _EXCLUDES.get(name, set()):
-            raise UsageError(f"{_flag(name)} has no use for {_flag(min(clash))}: leave one out")
+    if not arguments.average:
+        used.add("--no-average")
+    for flag in sorted(used):
+        if flag in _NEEDS and used.isdisjoint(_NEEDS[flag]):
+            raise UsageError(f"{flag} needs {' or '.join(_NEEDS[flag])}")
+        if clash := used.intersection(_EXCLUDES.get(flag, ())):
+            raise UsageError(f"{flag} has no use for {min(clash)}: leave one out")
 
 
 def _flag(name: str) -> str:
@@ -116,13 +131,10 @@ def _words(text: str) -> list[str]:
 
 
 def _number(text: str) -> float:
-    try:
-        value = float(text)
-    except ValueError:
-        value = math.nan
-    if not math.isfinite(value):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a number")
-    return int(value) if value.is_integer() and abs(value) <= sys.maxsize else value
+    with suppress(ValueError):
+        if math.isfinite(value := float(text)):
+            return int(value) if value.is_integer() and abs(value) <= sys.maxsize else value
+    raise ArgumentTypeError(f"{text!r} is not a number")
 
 
 def _estimate(text: str) -> float | str:
@@ -131,36 +143,45 @@ def _estimate(text: str) -> float | str:
 
 def _count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of 1 or more")
+        raise ArgumentTypeError(f"{text!r} is not a whole number of 1 or more")
     return int(text)
 
 
 def _number_or_word(text: str) -> float | str | None:
-    words = {"none": None, "auto": "auto"}
-    return words[text.lower()] if text.lower() in words else _number(text)
+    match text.lower():
+        case "none":
+            return None
+        case "auto":
+            return "auto"
+    return _number(text)
+
+
+def _numbers(text: str) -> list[float]:
+    return list(map(_number, _words(text)))
 
 
 def _times(text: str) -> list[float]:
     if ":" not in text:
-        return [_number(word) for word in _words(text)]
+        return _numbers(text)
     first, last, *rest = map(_number, text.split(":"))
-    step = rest[0] if rest else 1
-    steps = (last - first) / step if step > 0 and len(rest) < 2 else -1
-    if not 0 < steps < MAX_TIMES:
-        raise argparse.ArgumentTypeError(
+    step, *surplus = rest or [1]
+    if surplus or not first < last < first + step * MAX_TIMES:
+        raise ArgumentTypeError(
             f"{text!r} is not FIRST:LAST or FIRST:LAST:STEP, rising, with 2 to {MAX_TIMES} times"
         )
-    return [first + step * index for index in range(int(steps + TIME_TOLERANCE) + 1)]
+    return [
+        first + step * index for index in range(int((last - first) / step + TIME_TOLERANCE) + 1)
+    ]
 
 
 def _sources(text: str) -> float | list[float]:
-    times = [_number(word) for word in _words(text)]
+    times = _numbers(text)
     return times[0] if len(times) == 1 else times
 
 
 def _separations(text: str) -> dict[str, float]:
     if "=" not in text:
-        raise argparse.ArgumentTypeError(f"{text!r} is not KEY=SEPARATION,KEY=SEPARATION")
+        raise ArgumentTypeError(f"{text!r} is not KEY=SEPARATION,KEY=SEPARATION")
     return _by_key(_number)(text)
 
 
@@ -170,14 +191,14 @@ def _by_key(convert: Callable[[str], Any]) -> Callable[[str], Any]:
             return convert(text)
         entries = [entry.rpartition("=") for entry in text.split(",")]
         if not all(key for key, _, _ in entries):
-            raise argparse.ArgumentTypeError(f"{text!r} is not KEY=VALUE,KEY=VALUE")
+            raise ArgumentTypeError(f"{text!r} is not KEY=VALUE,KEY=VALUE")
         return {key: convert(value) for key, _, value in entries}
 
     return by_key
 
 
 _ON = {"action": "store_true", "default": False}
-_ON_OR_OFF = {"action": argparse.BooleanOptionalAction}
+_ON_OR_OFF = {"action": BooleanOptionalAction}
 _TEXT = {"metavar": "TEXT", "default": None}
 _REPEATED = {"action": "append", "default": None}
 _NUMBER = {"type": _number, "metavar": "X"}
@@ -192,7 +213,7 @@ _FLAGS: dict[str, dict[str, tuple[dict[str, Any], str]]] = {
         "key": (_REPEATED, "the correlators to read; repeat it, use commas, or a pattern with *"),
         "example": (_ON, "read the example data in place of a file"),
         "list": (_ON, "list the keys, and fit nothing"),
-        "layout": ({"choices": LAYOUTS, "default": None}, "what a row is, if the file is unclear"),
+        "layout": ({"choices": LAYOUTS}, "what a row is, if the file is unclear"),
         "fields": (_TEXT, f"what the columns hold, as in config,t,value; from {', '.join(FIELDS)}"),
     },
     "output": {
@@ -236,7 +257,7 @@ _FLAGS: dict[str, dict[str, tuple[dict[str, Any], str]]] = {
     },
     "options of initial_fit (times and --multiplicity also take KEY=VALUE,KEY=VALUE)": {
         "tp": (
-            _BY_KEY | {"type": _by_key(_number_or_word)},
+            _NUMBER | {"type": _by_key(_number_or_word)},
             "T if periodic, -T if antiperiodic, none without a backward signal, or auto",
         ),
         "symmetric": (_ON_OR_OFF, "whether backward states have the forward masses, as mesons do"),
@@ -273,13 +294,13 @@ _FLAGS: dict[str, dict[str, tuple[dict[str, Any], str]]] = {
 """Each flag has the way it is parsed, and its help. One without a default may be absent."""
 
 
-def make_parser() -> argparse.ArgumentParser:
+def make_parser() -> ArgumentParser:
     parser = _Parser(
         prog=PROGRAM,
         usage="%(prog)s FILE [FILE ...] [options]",
         description=_DESCRIPTION,
         epilog=_EXAMPLES,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
+        formatter_class=RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
     parser.add_argument(
@@ -291,7 +312,7 @@ def make_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"{PROGRAM} {__version__}")
     for title, flags in _FLAGS.items():
-        group = parser.add_argument_group(title, argument_default=argparse.SUPPRESS)
+        group = parser.add_argument_group(title, argument_default=SUPPRESS)
         for name, (how, text) in flags.items():
             spellings = dict.fromkeys([_flag(name), "-o" if name == "output" else f"--{name}"])
             group.add_argument(*spellings, help=text, **how)

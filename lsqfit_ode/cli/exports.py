@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import gvar as gv
@@ -11,6 +11,13 @@ import gvar as gv
 from ..results.tables import number, printable
 
 Rows = Sequence[dict[str, Any]]
+
+_TABULAR = r"""\begin{{tabular}}{{{alignment}}}
+\hline
+{header}\hline
+{body}\hline
+\end{{tabular}}
+{comments}"""
 
 _TITLES = {
     "statistical_error": "stat.",
@@ -40,42 +47,54 @@ def _columns(rows: Rows) -> list[str]:
 
 def csv_text(rows: Rows) -> str:
     """A GVar takes two columns: its mean under its own name, and its error beside it."""
-    cells = [dict(cell for item in row.items() for cell in _csv_cells(*item)) for row in rows]
-    writer = csv.DictWriter(text := io.StringIO(), _columns(cells), lineterminator="\n")
+    cells = [dict(_csv_cells(row)) for row in rows]
+    text = io.StringIO()
+    writer = csv.DictWriter(text, _columns(cells), lineterminator="\n")
     writer.writeheader()
     writer.writerows(cells)
     return text.getvalue()
 
 
-def _csv_cells(name: str, value: Any) -> list[tuple[str, Any]]:
-    if isinstance(value, gv.GVar):
-        return [(name, value.mean), (f"{name}_error", value.sdev)]
-    if isinstance(value, str):
-        # A spreadsheet runs a cell that starts like a formula, unless a quote comes first.
-        value = re.sub(r"^(?= *[-+=@])", "'", printable(value))
-    return [(name, value)]
+def _csv_cells(row: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    for name, value in row.items():
+        match value:
+            case gv.GVar(mean=mean, sdev=sdev):
+                yield name, mean
+                yield f"{name}_error", sdev
+            case str():
+                # A spreadsheet runs a cell that starts like a formula, unless a quote comes first.
+                yield name, re.sub(r"^(?= *[-+=@])", "'", printable(value))
+            case _:
+                yield name, value
 
 
 def latex_text(rows: Rows, comments: Iterable[str]) -> str:
     """Return a tabular that needs no package, and under it the comments."""
     names = _columns(rows)
-    header = [_TITLES.get(name) or _latex_cell(name, name) for name in names]
-    body = [[_latex_cell(name, row.get(name, "")) for name in names] for row in rows]
-    header_line, *lines = (" & ".join(cells) + r" \\" for cells in (header, *body))
-    table = [rf"\begin{{tabular}}{{{'l' * len(names)}}}", r"\hline", header_line, r"\hline"]
-    table += [*lines, r"\hline", r"\end{tabular}", *(f"% {printable(c)}" for c in comments), ""]
-    return "\n".join(table)
+    return _TABULAR.format(
+        alignment="l" * len(names),
+        header=_latex_line(_TITLES.get(name) or _latex_cell(name, name) for name in names),
+        body="".join(
+            _latex_line(_latex_cell(name, row.get(name, "")) for name in names) for row in rows
+        ),
+        comments="".join(f"% {printable(comment)}\n" for comment in comments),
+    )
+
+
+def _latex_line(cells: Iterable[str]) -> str:
+    return " & ".join(cells) + " \\\\\n"
 
 
 def _latex_cell(name: str, value: Any) -> str:
-    if isinstance(value, str):
-        # After a line's end, LaTeX would take a bracket or a star for an option of that end.
-        return re.sub(r"^(?= *[\[*])", "{}", printable(value).translate(_ESCAPES))
-    if isinstance(value, gv.GVar):
-        text = re.sub(r"±|\+-", r"\\pm", number(value))
-    elif name == "chi2":
-        text = f"{value:.1f}"
-    else:
-        is_rough = name == "Q" or name.endswith("_error")
-        text = format(value, ".2g" if is_rough else ".6g").replace("inf", r"\infty")
+    match value:
+        case str():
+            # After a line's end, LaTeX would take a bracket or a star for an option of that end.
+            return re.sub(r"^(?= *[\[*])", "{}", printable(value).translate(_ESCAPES))
+        case gv.GVar():
+            text = re.sub(r"±|\+-", r"\\pm", number(value))
+        case _ if name == "chi2":
+            text = format(value, ".1f")
+        case _:
+            is_rough = name == "Q" or name.endswith("_error")
+            text = format(value, ".2g" if is_rough else ".6g").replace("inf", r"\infty")
     return "$" + re.sub(r"e\+?(-?)0*([0-9]+)", r"\\times 10^{\1\2}", text) + "$"

@@ -3,26 +3,27 @@
 import io
 import os
 import shutil
-import signal
-import threading
 import uuid
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from os.path import dirname, exists, isdir, isfile, realpath
 from pathlib import Path
+from signal import SIG_IGN, SIGINT, signal
 
 from ..exceptions import ODEError
 from ..extras import import_extra
 from ..plots.canvas import AS_TEXT
 from ..results.tables import printable
-from .outcomes import Panel
+from .analysis import Outcome
 
 _PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg")
 
 _MOST_ROWS = 40
 """A taller picture is more than image viewers open."""
 
-_PANEL = 5, 4
-"""A panel has this width and height in inches."""
+_WIDTH = 5
+_HEIGHT = 4
+"""A panel has this size in inches."""
 
 
 def check_figure(path: str, rows: int) -> None:
@@ -34,14 +35,15 @@ def check_figure(path: str, rows: int) -> None:
         raise ODEError(f"--plot draws at most {_MOST_ROWS} keys, not {rows}: choose with --key")
 
 
-def write_figure(path: str, rows: Mapping[str, Sequence[Panel]]) -> None:
+def write_figure(path: str, rows: Mapping[str, Outcome]) -> None:
     """A bare Figure needs no display, and leaves pyplot's state alone."""
-    columns = max(map(len, rows.values()))
-    size = _PANEL[0] * columns, _PANEL[1] * len(rows)
-    figure = import_extra("matplotlib.figure", "plot").Figure(size, layout="constrained")
+    from matplotlib.figure import Figure
+
+    columns = max(len(outcome.panels) for outcome in rows.values())
+    figure = Figure((_WIDTH * columns, _HEIGHT * len(rows)), layout="constrained")
     grid = figure.add_gridspec(len(rows), columns)
-    for row, (name, panels) in enumerate(rows.items()):
-        for column, draw in enumerate(panels):
+    for row, name in enumerate(rows):
+        for column, draw in enumerate(rows[name].panels):
             title = draw.func.__name__.replace("_", " ")
             ax = figure.add_subplot(grid[row, column])
             ax.set_title(title if column else printable(name), loc="left", **AS_TEXT)
@@ -56,27 +58,25 @@ def write_figure(path: str, rows: Mapping[str, Sequence[Panel]]) -> None:
 @contextmanager
 def uninterrupted() -> Iterator[None]:
     """Ctrl-C is often pressed twice, and must not lose what the first one has saved."""
-    with ExitStack() as stack:
-        if threading.current_thread() is threading.main_thread():
-            stack.callback(
-                signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, signal.SIG_IGN)
-            )
+    with ExitStack() as undo:
+        with suppress(ValueError):  # Only the main thread gets signals, and may set their handlers.
+            undo.callback(signal, SIGINT, signal(SIGINT, SIG_IGN))
         yield
 
 
 def check_destination(path: str, taken: Iterable[str]) -> None:
     """`taken` are the files that this run reads or writes already."""
-    target = os.path.realpath(path)
-    folder = os.path.dirname(target)
-    if target in map(os.path.realpath, taken):
+    target = realpath(path)
+    folder = dirname(target)
+    if target in map(realpath, taken):
         raise ODEError(f"{path} would be overwritten while it is in use: choose another name")
-    if os.path.isdir(target):
+    if isdir(target):
         raise ODEError(f"{path or '.'} is a folder: give the name of a file")
     if _is_stream(path):
         return
-    if not os.path.isdir(folder):
+    if not isdir(folder):
         raise ODEError(f"{path} cannot be written: create the folder {folder} first")
-    if not all(os.access(one, os.W_OK) for one in (folder, target) if os.path.exists(one)):
+    if not all(os.access(one, os.W_OK) for one in (folder, target) if exists(one)):
         raise ODEError(f"{path} cannot be written: choose a place where you have permission")
 
 
@@ -92,7 +92,7 @@ def write_whole(path: str, content: bytes) -> None:
 
 def _is_stream(path: str) -> bool:
     """A pipe or a device must be written to, and not replaced."""
-    return os.path.exists(path) and not os.path.isfile(path)
+    return exists(path) and not isfile(path)
 
 
 def _replace(target: Path, content: bytes) -> None:

@@ -5,7 +5,6 @@ import json
 import os
 import sys
 import warnings
-from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import closing, nullcontext, suppress
 from typing import Any, TextIO
@@ -17,23 +16,23 @@ from ..data.layout import forms_matrix
 from ..exceptions import ODEWarning
 from ..many import shared_warnings
 from ..readers.paths import matching_files
-from ..results.tables import Table, printable
+from ..results.tables import Table, key_text, printable
 from ..version import __version__
-from .analysis import explain
+from .analysis import Outcome, explain, matrix_elements
 from .arguments import PROGRAM, UsageError, given, parse
 from .batch import outcomes
 from .exports import csv_text, latex_text
-from .outcomes import Outcome, matrix_elements
 from .output import check_destination, check_figure, uninterrupted, write_figure, write_whole
 from .records import jsonable
-from .report import SECOND_LOOK, listing, overview_text
+from .report import SECOND_LOOK, content_of, overview_table
 from .tasks import Task, make_tasks, read_input
 
 _JSON_FORMAT = 1
 
 _MATRIX_HINT = "\nThese keys form a matrix: --matrix fits them together, and resolves more states."
 
-_INTERRUPTED, _PIPE_CLOSED = 130, 141
+_INTERRUPTED = 130
+_PIPE_CLOSED = 141
 """A shell gives these statuses to SIGINT and SIGPIPE."""
 
 
@@ -71,66 +70,69 @@ def _run(arguments: argparse.Namespace, caught: list[warnings.WarningMessage]) -
     for note in notes:
         _complain(f"warning: {note}")
     if arguments.list:
-        keys = listing(data)
-        rows = [{"key": key, **entry} for key, entry in keys.items()]
+        keys = {key_text(key): content_of(data[key]) for key in data}
+        rows = [{"key": key, **keys[key]} for key in keys]
         table = Table(list(rows[0]), [list(row.values()) for row in rows])
         _deliver(arguments, [table], rows, [], results={}, errors={}, warnings=notes, keys=keys)
         return 0
     tasks = [] if arguments.three_point else make_tasks(data, options, arguments)
     if arguments.plot:
         check_figure(arguments.plot, len(tasks or arguments.three_point))
-    good, errors = (
-        _work(tasks, arguments) if tasks else (matrix_elements(data, options, arguments), {})
+    good, errors, unfinished = (
+        _work(tasks, arguments) if tasks else (matrix_elements(data, options, arguments), {}, [])
     )
     with uninterrupted() if arguments.output else nullcontext():
-        _report(good, errors, tasks, notes, forms_matrix(data), arguments)
-    if len(good) + len(errors) < len(tasks):
+        _report(good, errors, unfinished, tasks, notes, forms_matrix(data), arguments)
+    if unfinished:
         return _INTERRUPTED
     if arguments.plot and good:
-        write_figure(arguments.plot, {name: outcome.panels for name, outcome in good.items()})
+        write_figure(arguments.plot, good)
     return 1 if errors else 0
 
 
 def _work(
     tasks: list[Task], arguments: argparse.Namespace
-) -> tuple[dict[str, Outcome], dict[str, str]]:
-    """Return the outcomes and the errors in the order of the tasks, each shown as soon as it is its
-    turn.
+) -> tuple[dict[str, Outcome], dict[str, str], list[str]]:
+    """Return the outcomes, the errors, and the names that an interrupt has left unfinished.
 
-    After an interrupt they are those that were finished.
+    They come in the order of the tasks, and each is shown as soon as it is its turn.
     """
     ready: dict[str, Outcome | str] = {}
-    waiting, good, errors = deque(task.name for task in tasks), {}, {}
+    waiting = [task.name for task in tasks]
+    good, errors, unfinished = {}, {}, []
 
-    def take_next() -> None:
-        outcome = ready.get(name := waiting.popleft())
-        if isinstance(outcome, str):
-            errors[name] = outcome
-            _complain(f"error: {name}: {outcome}")
-        elif outcome is not None:
-            good[name] = outcome
-            if not (arguments.json or arguments.output):
-                _show(outcome.report + ("\n\n" if len(tasks) > 1 else "\n"), sys.stdout)
+    def take(name: str) -> None:
+        match ready.get(name):
+            case None:
+                unfinished.append(name)
+            case str(error):
+                errors[name] = error
+                _complain(f"error: {name}: {error}")
+            case Outcome() as outcome:
+                good[name] = outcome
+                if not (arguments.json or arguments.output):
+                    _show(outcome.report + ("\n\n" if len(tasks) > 1 else "\n"), sys.stdout)
 
     # A bar of one fit says nothing, and in a log it would bury the messages.
-    is_shown = len(tasks) > 1 and sys.stderr.isatty()
+    is_hidden = len(tasks) < 2 or not sys.stderr.isatty()
     with (
         suppress(KeyboardInterrupt),
         closing(outcomes(tasks, arguments)) as each,
-        tqdm(each, total=len(tasks), unit="fit", leave=False, disable=not is_shown) as bar,
+        tqdm(each, total=len(tasks), unit="fit", leave=False, disable=is_hidden) as bar,
     ):
         for name, outcome in bar:
             ready[name] = outcome
             while waiting and waiting[0] in ready:
-                take_next()
-    while waiting:
-        take_next()
-    return good, errors
+                take(waiting.pop(0))
+    for name in waiting:
+        take(name)
+    return good, errors, unfinished
 
 
 def _report(
     good: dict[str, Outcome],
     errors: dict[str, str],
+    unfinished: list[str],
     tasks: list[Task],
     notes: list[str],
     is_matrix: bool,
@@ -143,16 +145,18 @@ def _report(
         for row in outcome.rows
     ]
     rows += [{"key": name, "remark": "failed"} for name in errors]
-    reports = {name: outcome.report for name, outcome in good.items()}
-    messages, differences = list(_shared_messages(good)), _differences(rows, tasks)
+    reports = {name: good[name].report for name in good}
+    messages = list(_shared_messages(good))
+    differences = _differences(rows, tasks)
     entries = dict[str, Any](
         results=reports, errors=errors, warnings=notes, differences=differences
     )
     parts = list(reports.values()) if arguments.output or not tasks else []
     if len(tasks) > 1:
-        parts.append(overview_text(rows, differences, arguments.average) + is_matrix * _MATRIX_HINT)
-    finished = good.keys() | errors
-    if unfinished := [task.name for task in tasks if task.name not in finished]:
+        parts.append(
+            str(overview_table(rows, differences, arguments.average)) + is_matrix * _MATRIX_HINT
+        )
+    if unfinished:
         remark = f"incomplete: interrupted with {len(unfinished)} of {len(tasks)} fits to do"
         entries["incomplete"] = unfinished
         rows.append({"remark": remark})
@@ -192,15 +196,16 @@ def _deliver(
     arguments: argparse.Namespace, parts: list[Any], rows: Any, messages: list[str], **entries: Any
 ) -> None:
     """Write the output in the form that was asked for."""
-    if arguments.format == ".json":
-        document = {"format": _JSON_FORMAT, "version": __version__, **entries}
-        text = json.dumps(jsonable(document), indent=1, allow_nan=False) + "\n"
-    elif arguments.format == ".csv":
-        text = csv_text(rows)
-    elif arguments.format == ".tex":
-        text = latex_text(rows, messages)
-    else:
-        text = "\n".join(map("{}\n".format, parts))
+    match arguments.format:
+        case ".json":
+            document = {"format": _JSON_FORMAT, "version": __version__, **entries}
+            text = json.dumps(jsonable(document), indent=1) + "\n"
+        case ".csv":
+            text = csv_text(rows)
+        case ".tex":
+            text = latex_text(rows, messages)
+        case _:
+            text = "\n".join(map("{}\n".format, parts))
     if arguments.output is None:
         _show(text, sys.stdout)
     else:

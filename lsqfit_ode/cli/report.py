@@ -1,5 +1,6 @@
 """Results as tables for a terminal."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -7,45 +8,46 @@ from typing import Any
 import gvar as gv
 import numpy as np
 
+from ..average.model_average import ModelAverage
+from ..comparison import Comparison
 from ..data.correlator import is_from_pyerrors, split_times
+from ..fit.spectrum import Spectrum
+from ..matrix.result import GEVP
+from ..results.result import Result
 from ..results.summary import heading
-from ..results.tables import Table, key_text, number
-from .analysis import Analysis
+from ..results.tables import Table, number
 
 _NOT_AVERAGED = "this is one fit, whose errors do not allow for states that it leaves out"
+
 SECOND_LOOK = "needs a second look"
 
 
-def result_text(name: str, analysis: Analysis, details: bool) -> str:
-    """Return the result to quote, and under it the cross-checks."""
-    tables = [_quoted_table(name, analysis)]
-    if analysis.gevp is not None:
-        tables.append(_gevp_table(analysis))
-    if analysis.bounds is not None:
-        tables.append(_table_of(analysis.bounds))
-    if details:
-        tables += _single_fit_tables(analysis)
-    return "\n\n".join(map(str, tables))
+def table_of(result: Result) -> Table:
+    """Its warnings go to standard error instead."""
+    table = result._table()
+    return replace(table, below=[line for line in table.below if not line.startswith("warning: ")])
 
 
-def _quoted_table(name: str, analysis: Analysis) -> Table:
-    table, average = _table_of(analysis.quoted), analysis.average
-    above, below = table.above, list(table.below)
-    if average is None:
-        below.append(_NOT_AVERAGED)
+def quoted_table(name: str, quoted: ModelAverage | Spectrum, warnings: list[str]) -> Table:
+    table = table_of(quoted)
+    below = list(table.below)
+    if isinstance(quoted, ModelAverage):
+        above = heading("Result to quote (model average)", quoted._description, quoted.settings)
     else:
-        above = heading("Result to quote (model average)", average._description, average.settings)
-    if analysis.warnings:
+        above = list(table.above)
+        below.append(_NOT_AVERAGED)
+    if warnings:
         below.append(f"This result {SECOND_LOOK}: see the messages about it.")
-    return replace(table, above=[f"== {name} ==", *above], below=below)
+    return Table(table.header, table.rows, [f"== {name} ==", *above], below)
 
 
-def _gevp_table(analysis: Analysis) -> Table:
+def gevp_table(gevp: GEVP, comparison: Comparison | None, compared: str) -> Table:
     """Return the GEVP's own table, with the distance of each plateau from the result to quote."""
-    table = _table_of(analysis.gevp)
-    (title, *above), header, rows = table.above, [*table.header], list(map(list, table.rows))
-    if (comparison := analysis.quoted_minus_gevp) is not None:
-        header += ["fit - GEVP" if analysis.average is None else "average - GEVP", "pull"]
+    table = table_of(gevp)
+    title, *above = table.above
+    header, *rows = map(list, (table.header, *table.rows))
+    if comparison:
+        header += [f"{compared} - GEVP", "pull"]
         each = zip(comparison.pairs, comparison.differences, comparison.pulls)
         for (level, plateau), difference, pull in each:
             partner = "" if level == plateau else f" (from E{level})"
@@ -53,60 +55,51 @@ def _gevp_table(analysis: Analysis) -> Table:
     return Table(header, rows, [f"Cross-check: {title}", *above], table.below)
 
 
-def _single_fit_tables(analysis: Analysis) -> list[Table]:
+def single_fit_tables(ode: Spectrum, refined: Spectrum, quoted: Result) -> list[Table]:
     """Return the ODE solution and its refinement, unless they only repeat what is shown already."""
-    ode, refined = _table_of(analysis.ode), _table_of(analysis.refined)
-    tables = [ode] if ode.rows == refined.rows else [ode, refined]
-    return tables[:-1] if analysis.average is None else tables
+    before = table_of(ode)
+    after = table_of(refined)
+    tables = [before] if before.rows == after.rows else [before, after]
+    return tables[:-1] if refined is quoted else tables
 
 
-def _table_of(result: Any) -> Table:
-    """Its warnings go to standard error instead."""
-    table = result._table()
-    return replace(table, below=[line for line in table.below if not line.startswith("warning: ")])
-
-
-def overview_text(
+def overview_table(
     rows: list[dict[str, Any]], differences: Mapping[str, Any], averaged: bool
-) -> str:
+) -> Table:
     """Return a line for each key, from the `rows` of all states."""
-    lines: dict[str, dict[str, str]] = {}
-    for row in rows:
-        line = lines.setdefault(row["key"], {"key": row["key"], "remark": row.get("remark", "")})
+    columns: Any = defaultdict(dict)
+    for row in sorted(rows, key=_family_order):
         if "mass" in row and not row["state"].startswith("const"):
-            line[row["state"]] = number(row["mass"])
-    names = dict.fromkeys(name for line in lines.values() for name in list(line)[2:])
-    header = dict.fromkeys(["key", *sorted(names, key=_family_order)])
+            columns[row["state"]][row["key"]] = number(row["mass"])
     for key, difference in differences.items():
-        header[title := f"E0 - E0[{difference['less']}]"] = None
-        lines[key][title] = number(difference["E0"])
-    columns = [*header, "remark"]
-    cells = [[line.get(column, "") for column in columns] for line in lines.values()]
+        columns[f"E0 - E0[{difference['less']}]"][key] = number(difference["E0"])
+    columns["remark"] = remarks = {row["key"]: row.get("remark", "") for row in rows}
+    cells = [[key, *(column.get(key, "") for column in columns.values())] for key in remarks]
     title = "== Masses to quote (model average) ==" if averaged else "== Masses of single fits =="
-    return str(Table(columns, cells, [title]).without_empty("remark"))
+    return Table(["key", *columns], cells, [title]).without_empty("remark")
 
 
-def _family_order(name: str) -> tuple[int, str]:
+def _family_order(row: dict[str, Any]) -> tuple[int, str]:
     """E comes before Eb and Eo, and those before the longer names."""
-    family = name.rstrip("0123456789")
+    family = row.get("state", "").rstrip("0123456789")
     return len(family), family
 
 
-def listing(data: Mapping[Any, Any]) -> dict[str, dict[str, str]]:
-    return {key_text(key): _content(correlator) for key, correlator in data.items()}
-
-
-def _content(correlator: Any) -> dict[str, str]:
+def content_of(correlator: Any) -> dict[str, str]:
+    """Describe a correlator for `--list`."""
     if isinstance(correlator, Mapping):
-        element = _content(next(iter(correlator.values())))
-        return element | {"content": f"{element['content']} of {len(correlator)} elements"}
+        element = content_of(next(iter(correlator.values())))
+        element["content"] += f" of {len(correlator)} elements"
+        return element
     times, values = split_times(correlator)
     if is_from_pyerrors(values, "Corr"):
-        kind, times = f"pyerrors Corr, {values.N} x {values.N}", range(values.T)
+        kind = f"pyerrors Corr, {values.N} x {values.N}"
+        times = range(values.T)
     elif values.ndim > 1:
-        kind = f"{len(values)} {'complex samples' if np.iscomplexobj(values) else 'samples'}"
-        if values.ndim == 4:
-            kind += " of a {} x {} matrix".format(*values.shape[1:3])
+        count, *matrix, _ = values.shape
+        kind = f"{count} {'complex samples' if np.iscomplexobj(values) else 'samples'}"
+        if len(matrix) == 2:
+            kind += " of a {} x {} matrix".format(*matrix)
     elif isinstance(values[0], gv.GVar):
         kind = "means with errors"
     else:

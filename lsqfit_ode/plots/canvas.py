@@ -14,7 +14,7 @@ from ..results.description import state_names
 from ..results.tables import printable
 
 GREY = "0.35"
-AS_TEXT = {"parse_math": False, "usetex": False}
+AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 _MARKERS = "osD^v<>ph*"
 _POINTS = {"ls": "", "ms": 4, "lw": 1}
@@ -50,7 +50,7 @@ class Canvas:
             raise ODEError(f"ax={ax!r:.40} is not valid: give one matplotlib Axes, or leave it out")
         self.ax = ax
         # A second picture on the same axes keeps the first in view, and goes on with its colours.
-        self._xlim, self._ylim = (ax.get_xlim(), ax.get_ylim()) if ax.has_data() else ((), ())
+        self._earlier = (ax.get_xlim(), ax.get_ylim()) if ax.has_data() else ((), ())
         self._styles_used = len({str(line.get_color()) for line in ax.lines} - {GREY})
 
     def style(self, index: int) -> dict[str, Any]:
@@ -90,7 +90,7 @@ class Canvas:
         self.ax.fill_between(x, *edges, color=style["color"], alpha=SHADE, lw=0)
 
     def show_times(self, times: Any, step: float) -> None:
-        self.ax.set_xlim(span(min(times) - step, max(times) + step, *self._xlim))
+        self.ax.set_xlim(span(min(times) - step, max(times) + step, *self._earlier[0]))
 
     def finish(self, xlabel: str, ylabel: str, frame: Any = None, grid: Any = None) -> Any:
         """The `frame` of y gets a margin, and room for the legend. Where the `grid` of x is whole,
@@ -103,7 +103,7 @@ class Canvas:
         if frame is not None:
             low, high = frame
             row = (high - low) * _ROW_HEIGHT
-            ax.set_ylim(span(low - row, high + row * (1 + rows), *self._ylim))
+            ax.set_ylim(span(low - row, high + row * (1 + rows), *self._earlier[1]))
             # Ticks of a narrow frame would otherwise be offsets from a number in the corner.
             if ax.get_yscale() == "linear":
                 ax.ticklabel_format(axis="y", useOffset=False)

@@ -103,7 +103,7 @@ def correlators_of_result(result: Any, keys: Any, diagonal: bool = True) -> list
         path = description.paths[index]
         times = description.data_times[index]
         values = np.asarray(member_at(result.data, path))
-        fitted = between(description.tmin[index], description.tmax[index], times)
+        fitted = within(times, description.tmin[index], description.tmax[index])
         model = np.full_like(times, np.nan, object)
         with suppress(ODEError):  # An old dump of a matrix may know no model of its elements.
             model[fitted] = member_at(model_at(tuple(times[fitted])), path)
@@ -189,7 +189,7 @@ def values_at(times: Any, known_times: Any, values: Any) -> np.ndarray:
     return np.array([table.get(time, np.nan) for time in np.round(times, _TIME_DIGITS)], object)
 
 
-def between(low: float, high: float, values: Any) -> Any:
+def within(values: Any, low: float, high: float) -> Any:
     return (low <= values) & (values <= high)
 
 

@@ -30,10 +30,10 @@ from .canvas import (
 from .correlators import (
     A_FIT,
     Correlator,
-    between,
     correlators_of_data,
     correlators_of_result,
     values_at,
+    within,
 )
 
 _DATA_OPTIONS = (
@@ -194,7 +194,7 @@ def _draw_states(canvas: Canvas, series: list[Correlator], frame: Frame) -> None
     for index, one in enumerate(series):
         if one.state:
             text = f"{one.state} = {number(one.mass)}"
-            if not between(*frame, one.mass):
+            if not within(one.mass, *frame):
                 text += ", off scale"
             color = canvas.style(index)["color"]
             if one.optimised and len(series) > 1:
@@ -217,7 +217,7 @@ def _draw_series(canvas: Canvas, series: list[Correlator], frame: Frame) -> None
             shown = is_known(one.values)
         canvas.points(x[shown], one.values[shown], style, one.name or "data", one.fitted[shown])
         canvas.curve(x, one.model, style)
-        times.extend(x[shown & between(*frame, gv.mean(one.values))])
+        times.extend(x[shown & within(gv.mean(one.values), *frame)])
     canvas.show_times(times, step)
 
 
@@ -245,7 +245,7 @@ def comparison(result: Any, gevp: Any, ax: Any = None) -> Any:
         series.append(one)
     for one, mass, window in zip(series, gevp.masses, gevp.windows):
         one.name += f" = {number(mass)}"
-        one.fitted = between(*window, times)
+        one.fitted = within(times, *window)
         one.model = np.where(one.fitted, mass, np.nan)
     plateaus = list(map(_plateau, series))
     frame = frame_of([*zip(levels, plateaus), *zip(gevp.masses, plateaus)])
