@@ -58,9 +58,9 @@ def csv_text(rows: Rows) -> str:
 def _csv_cells(row: dict[str, Any]) -> Iterator[tuple[str, Any]]:
     for name, value in row.items():
         match value:
-            case gv.GVar(mean=mean, sdev=sdev):
-                yield name, mean
-                yield f"{name}_error", sdev
+            case gv.GVar():
+                yield name, value.mean
+                yield f"{name}_error", value.sdev
             case str():
                 # A spreadsheet runs a cell that starts like a formula, unless a quote comes first.
                 yield name, re.sub(r"^(?= *[-+=@])", "'", printable(value))

@@ -199,7 +199,7 @@ def _deliver(
     match arguments.format:
         case ".json":
             document = {"format": _JSON_FORMAT, "version": __version__, **entries}
-            text = json.dumps(jsonable(document), indent=1) + "\n"
+            text = json.dumps(jsonable(document), indent=1, allow_nan=False) + "\n"
         case ".csv":
             text = csv_text(rows)
         case ".tex":

@@ -168,8 +168,10 @@ def signal(masses: np.ndarray, largest_error: Any = np.inf) -> np.ndarray:
     The signal ends at two noisy points in a row. Later ones have small errors only by chance.
     """
     clear = gv.sdev(masses) <= np.minimum(largest_error, abs(gv.mean(masses)) * _NEAREST)
-    lost = ~clear[:-1] & ~clear[1:] & (np.cumsum(clear)[:-1] > 0)
-    return clear & (np.cumsum(np.append(lost, False)) == 0)
+    for index in range(clear.argmax(), len(clear)):
+        if not any(clear[index : index + 2]):
+            clear[index:] = False
+    return clear
 
 
 def frame_of(plateaus: Iterable[tuple[Any, Any]]) -> Frame:

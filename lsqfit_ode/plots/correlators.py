@@ -193,10 +193,11 @@ def within(values: Any, low: float, high: float) -> Any:
     return (low <= values) & (values <= high)
 
 
-def _chosen_keys(keys: Any, known: list[Any]) -> list[Any]:
+def _chosen_keys(keys: Any, known: list[Any]) -> Any:
     """`keys` is one key, a list of them, or None for all."""
-    several = isinstance(keys, list | set) or (isinstance(keys, tuple) and keys not in known)
-    wanted = known if keys is None else list(keys) if several else [keys]
+    if keys is None:
+        return known
+    wanted = keys if isinstance(keys, list | set | tuple) and keys not in known else [keys]
     if not wanted or any(key not in known for key in wanted):
         raise ODEError(f"keys={keys!r} is not valid: choose from {known}, or leave it out")
     return wanted

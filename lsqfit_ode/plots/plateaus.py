@@ -103,7 +103,8 @@ def effective_mass(
         raise no_mass("the data", kind)
     canvas = Canvas(ax)
     frame = _frame(series)
-    _draw_states(canvas, series, frame)
+    if series[0].state:
+        _draw_states(canvas, series, frame)
     _draw_series(canvas, series, frame)
     spacing = "" if dt == step else f", dt = {dt:g}"
     return canvas.finish("t", f"effective mass ({kind}{spacing})", frame, step)
@@ -131,9 +132,9 @@ def _zigzags(values: np.ndarray) -> bool:
 
 def _signs(values: np.ndarray) -> str:
     """A value that may be noise gets a blank."""
-    return "".join(
-        " " if abs(x.mean) <= _SIGNIFICANT * x.sdev else "+" if x > 0 else "-" for x in values
-    )
+    means = gv.mean(values)
+    noise = _SIGNIFICANT * gv.sdev(values)
+    return "".join(np.select([means > noise, means < -noise], ["+", "-"], " "))
 
 
 def _stride(correlators: list[Correlator], kind: str) -> int:
@@ -189,21 +190,23 @@ def _plateau(one: Correlator) -> np.ndarray:
 
 
 def _draw_states(canvas: Canvas, series: list[Correlator], frame: Frame) -> None:
-    """Each level of a matrix has a band in the colour of its series, and gives that its name."""
-    bands = {}
+    """Each level of a matrix has a band in the colour of its series, and gives that its name.
+
+    Other series share the band of their lightest state.
+    """
+    shared = {}
     for index, one in enumerate(series):
-        if one.state:
-            text = f"{one.state} = {number(one.mass)}"
-            if not within(one.mass, *frame):
-                text += ", off scale"
-            color = canvas.style(index)["color"]
-            if one.optimised and len(series) > 1:
-                one.name = text
-                canvas.bands([one.mass], color=color)
-            else:
-                bands[text] = [one.mass], text, color if one.backward else GREY
-    for band in bands.values():
-        canvas.bands(*band)
+        text = f"{one.state} = {number(one.mass)}"
+        if not within(one.mass, *frame):
+            text += ", off scale"
+        color = canvas.style(index)["color"]
+        if one.optimised and len(series) > 1:
+            one.name = text
+            canvas.bands([one.mass], color=color)
+        else:
+            shared[text] = one.mass, color if one.backward else GREY
+    for text, (mass, color) in shared.items():
+        canvas.bands([mass], text, color)
 
 
 def _draw_series(canvas: Canvas, series: list[Correlator], frame: Frame) -> None:
@@ -237,12 +240,12 @@ def comparison(result: Any, gevp: Any, ax: Any = None) -> Any:
     gevp = require(gevp, GEVP, advice)
     times = gevp.times
     levels = result.levels[: len(gevp.effective_masses)]
-    series = []
-    for state, values in enumerate(gevp.effective_masses[: max(len(levels), len(gevp.masses))]):
-        one = Correlator(
-            f"GEVP: E{state}", times, values, least_step(times), 0, np.isnan(times), np.nan * times
-        )
-        series.append(one)
+    step = least_step(times)
+    series = [
+        Correlator(f"GEVP: E{state}", times, values, step, 0, np.isnan(times), np.nan * times)
+        for state, values in enumerate(gevp.effective_masses[: max(len(levels), len(gevp.masses))])
+    ]
+    # So far none has a window or a model. A state with a plateau gets that as both.
     for one, mass, window in zip(series, gevp.masses, gevp.windows):
         one.name += f" = {number(mass)}"
         one.fitted = within(times, *window)
