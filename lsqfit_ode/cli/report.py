@@ -8,7 +8,7 @@ from typing import Any
 import gvar as gv
 import numpy as np
 
-from ..average.model_average import ModelAverage
+from ..average.result import ModelAverage
 from ..comparison import Comparison
 from ..data.correlator import is_from_pyerrors, split_times
 from ..fit.spectrum import Spectrum

@@ -15,7 +15,7 @@ from ..exceptions import ODEError
 from ..fit.fitter import settle_symmetry
 from ..matrix.spectrum import optimised_levels
 from ..ode.axis import mirrors_onto_grid
-from ..options import PER_CORRELATOR, Options, Path, member_at
+from ..options import PER_CORRELATOR, Options, member_at
 from ..results.result import ResultWithStates
 from ..results.summary import quality_text
 from ..results.tables import key_text
