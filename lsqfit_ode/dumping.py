@@ -47,7 +47,7 @@ class Storable:
     @classmethod
     def _from_plain(cls: Any, stored: Mapping[str, Any]) -> Any:
         """This undoes `_to_plain`. It needs no checks of its own."""
-        return cls(**{f.name: stored[f.name] for f in fields(cls) if f.name in stored})
+        return from_fields(cls, stored)
 
     def _stored_form(self) -> dict[str, Any]:
         return {"format": FORMAT, "kind": self._kind, **self._to_plain()}
@@ -93,6 +93,11 @@ def recast(value: Any, kind: type, **changes: Any) -> Any:
     return twin
 
 
+def from_fields(kind: Any, entries: Mapping[str, Any]) -> Any:
+    """Make a dataclass of those entries that name its fields."""
+    return kind(**{f.name: entries[f.name] for f in fields(kind) if f.name in entries})
+
+
 def restored(stored: dict[str, Any], packing: dict[str, Any] | None = None) -> Any:
     """Dumps name this function, so it must keep its name, its module and its arguments."""
     if packing is not None:
@@ -106,9 +111,8 @@ def restored(stored: dict[str, Any], packing: dict[str, Any] | None = None) -> A
 @cache
 def _import_all_kinds() -> None:
     package = import_module(__package__)
-    for name in package.__all__:
-        if name != "plots":
-            getattr(package, name)
+    for name in package._HOMES:
+        getattr(package, name)
 
 
 class _Shell:

@@ -4,7 +4,7 @@ import inspect
 import re
 import reprlib
 import sys
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from concurrent.futures import BrokenExecutor, Executor
 from contextlib import closing
 from functools import partial
@@ -17,11 +17,11 @@ from .average.model_average import average_of, model_average
 from .exceptions import ODEError, warn_of
 from .matrix.gevp import gevp, gevp_of
 from .matrix.problem import Problem
-from .options import NAMES, PER_CORRELATOR, Options, require_known
-from .pool import Job, attempt, each_result
+from .options import NAMES, PER_CORRELATOR, Options, mapped, require_known
+from .pool import attempt, each_result
 from .positivity.bounds import bounds, bounds_of
 from .positivity.result import Bounds, printed_ends
-from .results.result import Result
+from .results.result import Result, ResultByKey
 from .results.tables import Table, number
 from .single_fit import fit_of, initial_fit
 
@@ -32,7 +32,7 @@ _NUMBER = re.compile(r"(?<![\w.])-?\d[\d.]*(\([\d.]+\))?(e[-+]?\d+)?")
 Outcome = Result | ODEError
 
 
-class Spectra(Result, Mapping[Any, Any]):
+class Spectra(ResultByKey):
     """For each key of the input and in its order, a result or the `ODEError` that stopped it.
 
     Attributes
@@ -46,15 +46,15 @@ class Spectra(Result, Mapping[Any, Any]):
     _kind = "many results"
 
     def __init__(self, outcomes: Iterable[tuple[Hashable, Outcome]]) -> None:
-        self._outcomes = dict(outcomes)
+        self._members = dict(outcomes)
 
     @property
     def failures(self) -> dict[Any, ODEError]:
-        return {key: one for key, one in self._outcomes.items() if isinstance(one, ODEError)}
+        return {key: one for key, one in self.items() if isinstance(one, ODEError)}
 
     @property
     def _results(self) -> dict[Any, Any]:
-        return {key: one for key, one in self._outcomes.items() if isinstance(one, Result)}
+        return {key: one for key, one in self.items() if isinstance(one, Result)}
 
     @property
     def data(self) -> dict[Any, Any]:
@@ -70,19 +70,9 @@ class Spectra(Result, Mapping[Any, Any]):
             return None
         return np.concatenate([np.zeros(0, object), *each])
 
-    def __getitem__(self, key: Any) -> Any:
-        return self._outcomes[key]
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter(self._outcomes)
-
-    def __len__(self) -> int:
-        return len(self._outcomes)
-
     def _to_plain(self) -> dict[str, Any]:
         """A failure is stored as its message."""
-        outcomes = self._outcomes | {key: str(error) for key, error in self.failures.items()}
-        return {"outcomes": list(outcomes.items())}
+        return {"outcomes": list((self._members | mapped(str, self.failures)).items())}
 
     @classmethod
     def _from_plain(cls, stored: Mapping[str, Any]) -> "Spectra":
@@ -192,28 +182,25 @@ def fit_many(
         )
     keys = list(datasets)
     settings = _settings_by_key(analysis, options, keys)
-    outcomes: dict[Hashable, Any] = {}
-    breakdown = []
+    outcomes: dict[Hashable, Any] = dict.fromkeys(keys)
 
-    def jobs(keys: list[Hashable]) -> Iterator[Job]:
-        return ((key, attempt(datasets.__getitem__, key), *settings[key]) for key in keys)
+    def run(keys: list[Hashable], executor: Executor | None) -> None:
+        jobs = ((key, attempt(datasets.__getitem__, key), *settings[key]) for key in keys)
+        with closing(each_result(jobs, executor)) as answers:
+            for key, outcome in answers:
+                outcomes[key] = outcome
+                bar.update(not isinstance(outcome, BrokenExecutor))
 
-    with (
-        _progress_bar(len(keys), progress) as bar,
-        closing(each_result(jobs(keys), executor)) as answers,
-    ):
-        for key, outcome in answers:
-            outcomes[key] = outcome
-            bar.update(not isinstance(outcome, BrokenExecutor))
-        if dropped := [key for key in keys if isinstance(outcomes[key], BrokenExecutor)]:
-            breakdown.append(
-                f"the executor stopped working ({outcomes[dropped[0]]}), so {len(dropped)} fits "
-                "were done in this process: the results are complete, but check its workers"
-            )
-        for key, outcome in each_result(jobs(dropped), None):
-            outcomes[key] = outcome
-            bar.update()
-    spectra = Spectra((key, outcomes[key]) for key in keys)
+    with _progress_bar(len(keys), progress) as bar:
+        run(keys, executor)
+        dropped = [key for key in keys if isinstance(outcomes[key], BrokenExecutor)]
+        breakdown = [
+            f"the executor stopped working ({outcomes[key]}), so {len(dropped)} fits were done in "
+            "this process: the results are complete, but check its workers"
+            for key in dropped[:1]
+        ]
+        run(dropped, None)
+    spectra = Spectra(outcomes.items())
     warn_of([*breakdown, *_first_warnings(list(spectra._shared_warnings()))])
     return spectra
 
@@ -222,7 +209,7 @@ def _settings_by_key(
     analysis: Any, options: dict[str, Any], keys: list[Hashable]
 ) -> dict[Hashable, tuple[Options, Callable[[Problem], Result]]]:
     """Return the options of each data set, and what is to be done with it."""
-    if not any(analysis is known for known in (initial_fit, model_average, gevp, bounds)):
+    if analysis not in (initial_fit, model_average, gevp, bounds):
         raise ODEError(
             f"analysis={analysis!r:.60} is not valid: give lsqfit_ode.initial_fit, model_average, "
             "gevp or bounds"

@@ -13,8 +13,13 @@ import gvar as gv
 import lsqfit
 import numpy as np
 
-from ..dumping import FORMAT, recast, restored, unpacked
+from ..dumping import FORMAT, from_fields, recast, restored, unpacked
 from ..exceptions import ODEError
+from ..ode.axis import Axis
+from ..ode.basis import Term
+from ..results.description import Description
+from ..results.matrix_form import MatrixForm
+from ..results.storage import states_to_plain
 from .gevp import gevp_form
 
 _KINDS = {
@@ -114,10 +119,8 @@ def _changed_entries(name: str, old: Any) -> dict[str, Any]:
         case "Comparison":
             # The first release paired by position.
             return {"pairs": getattr(old, "pairs", [(n, n) for n in range(len(old.pulls))])}
-        case "Decomposition":
-            return _states_form(old._description, old._results)
-        case "Tower":
-            indices = old._own if hasattr(old, "_own") else old._indices
+        case "Decomposition" | "Tower":
+            indices = getattr(old, "_own", getattr(old, "_indices", None))
             return _states_form(old._description, old._results) | {"indices": indices}
         case "Errors" | "TowerErrors":
             return {"whole": old._whole, "without": old._without}
@@ -165,44 +168,14 @@ def _rename_in_fit(fit: Any) -> None:
         fit.fcn = recast(as_data["fcn"], type(as_data["fcn"]), data_keys=tuple(as_data["y"])).model
 
 
-def _states_form(description: Any, results: np.ndarray) -> dict[str, Any]:
-    """`results` has the masses, the frequencies, and the coefficients by series and column."""
-    old, axis = vars(description), vars(vars(description)["axis"])
-    terms = [(*getattr(term, "args", term), False) for term in old["terms"]]
-    widths = [multiplicity * (1 + pair) for _, multiplicity, pair, *_ in terms]
-    table = results[..., 2 * len(terms) :].reshape(*results.shape[:-1], -1, sum(widths))
-    coefficients = np.split(table, np.cumsum(widths)[:-1], axis=-1)
-    states = [
-        {
-            "oscillating": bool(family & 1),
-            "backward": bool(family & 2),
-            **dict(zip(("multiplicity", "pair", "constant", "thermal"), kind)),
-            "mass": results[..., index].tolist(),
-            "frequency": results[..., len(terms) + index].tolist(),
-            "coefficients": coefficients[index].tolist(),
-        }
-        for index, (family, *kind) in enumerate(terms)
-    ]
-    names = "key", "series", "tmin", "tmax", "times"
-    by_path = zip(*(old[name] for name in ("paths", "channel_of", "tmin", "tmax", "data_times")))
-    series = [
-        {
-            "tp": period or None,
-            "times": axis["time"][axis["channel"] == index],
-            "sources": None if old["pairs"] is None else old["pairs"][index],
-            "multiplicity": axis.get("multiplicity") and axis["multiplicity"][index],
-        }
-        for index, period in enumerate(axis["period"])
-    ]
-    form = old.get("form") and vars(old["form"])
-    return old | {
-        "states": states,
-        "correlators": [dict(zip(names, values), values=[]) for values in by_path],
-        "series": series,
-        "matrix": form and form | {"complex": form["is_complex"]},
-        "step": axis["step"],
-        "symmetric": not axis["two_sided"],
-        "condition_numbers": None,
-        "discarded": [],
-        "warnings": [],
+def _states_form(old: Any, results: np.ndarray) -> dict[str, Any]:
+    """`old` is a description, and `results` have today's layout."""
+    form = getattr(old, "form", None)
+    parts = {
+        "terms": [Term(*getattr(term, "args", term)) for term in old.terms],
+        "axis": from_fields(Axis, vars(old.axis)),
+        "form": form and from_fields(MatrixForm, vars(form)),
+        "discarded": (),
+        "warnings": (),
     }
+    return states_to_plain(from_fields(Description, vars(old) | parts), results, None)

@@ -1,6 +1,6 @@
 """What all results share: their data, settings and warnings, their tables, and storage."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 from operator import attrgetter
@@ -169,15 +169,13 @@ class Result(Storable):
 
     @classmethod
     def _check_format(cls, stored: Any) -> None:
-        unknown = f"this is no stored {cls._kind}: pass what {cls.__name__}.to_dict() returned"
-        if not isinstance(stored, Mapping) or "format" not in stored:
-            raise ODEError(unknown)
-        if stored["format"] != FORMAT:
+        is_ours = isinstance(stored, Mapping) and "format" in stored
+        if is_ours and stored["format"] != FORMAT:
             raise ODEError(
                 f"the {cls._kind} is stored in format {stored['format']!r:.20}, and this release "
                 f"reads format {FORMAT}: upgrade lsqfit_ode"
             )
-        kind = str(stored.get("kind"))
+        kind = str(stored.get("kind")) if is_ours else ""
         if kind == cls._kind:
             return
         if kind in _CLASSES_WITH_FROM_DICT:
@@ -185,7 +183,9 @@ class Result(Storable):
                 f"this is no stored {cls.__name__} but a stored {kind}: pass it to "
                 f"{_CLASSES_WITH_FROM_DICT[kind]}.from_dict"
             )
-        raise ODEError(unknown)
+        raise ODEError(
+            f"this is no stored {cls._kind}: pass what {cls.__name__}.to_dict() returned"
+        )
 
     def _dumped_form(self) -> dict[str, Any]:
         inputs = self._known_model_inputs()
@@ -200,6 +200,21 @@ class Result(Storable):
     def __deepcopy__(self, _: Any) -> Self:
         """A result never changes what it holds, so copies can share it."""
         return self._with()
+
+
+class ResultByKey(Result, Mapping[Any, Any]):
+    """It is a mapping of other results, which a subclass puts into `_members`."""
+
+    _members: dict[Any, Any]
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._members[key]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._members)
+
+    def __len__(self) -> int:
+        return len(self._members)
 
 
 class ResultWithDict(Result):

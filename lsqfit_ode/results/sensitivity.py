@@ -6,7 +6,7 @@ from typing import Any
 from ..data.measurements import tidy
 from ..exceptions import ODEError
 from ..options import mapped
-from .result import Result
+from .result import ResultByKey
 from .tables import Table, number, two_digits
 
 Variations = list[dict[str, Any]]
@@ -19,7 +19,7 @@ SHOWN = 3
 """So many levels fit into the printed table."""
 
 
-class Sensitivity(Result, Mapping[str, Any]):
+class Sensitivity(ResultByKey):
     """It maps the name of a variation, which gives its options, to its result."""
 
     _kind = "sensitivity"
@@ -28,25 +28,20 @@ class Sensitivity(Result, Mapping[str, Any]):
         self, original: Any, results: dict[str, Any], refusals: dict[str, str], assumed: list[str]
     ) -> None:
         """`assumed` names the variations that change an assumption."""
-        self._original, self._results = original, results
+        self._original, self._members = original, results
         self._refusals, self._assumed = refusals, assumed
         self._source, self._data, self.warnings = original._source, original._data, []
 
     def _to_plain(self) -> dict[str, Any]:
-        return {"parts": [self._original, self._results, self._refusals, self._assumed]}
+        return {"parts": [self._original, self._members, self._refusals, self._assumed]}
 
     @classmethod
     def _from_plain(cls, stored: Mapping[str, Any]) -> "Sensitivity":
         return cls(*stored["parts"])
 
-    def __getitem__(self, name: str) -> Any:
-        return self._results[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._results)
-
-    def __len__(self) -> int:
-        return len(self._results)
+    @property
+    def _all(self) -> dict[str, Any]:
+        return {"original": self._original, **self._members}
 
     def _rows(self) -> list[dict[str, Any]]:
         original = self._original._to_quote
@@ -60,7 +55,7 @@ class Sensitivity(Result, Mapping[str, Any]):
                 **result._error_parts(value),
                 "Q": result.Q,
             }
-            for name, result in {"original": self._original, **self._results}.items()
+            for name, result in self._all.items()
             for state, value in result._to_quote.items()
             if state in original
         ]
@@ -68,23 +63,19 @@ class Sensitivity(Result, Mapping[str, Any]):
     def _table(self) -> Table:
         (state, original), *others = list(self._original._to_quote.items())[:SHOWN]
         rows = []
-        for name, result in {"original": self._original, **self._results}.items():
-            values = result._to_quote
-            value = values[state]
+        for name, result in self._all.items():
+            value, *excited = map(result._to_quote.get, (state, *dict(others)))
             shift = f"{(value.mean - original.mean) / original.sdev:+.1f}σ"
             cells = [name, number(value), shift, f"{value.sdev / original.sdev:.2f}"]
-            cells += [number(values[other]) if other in values else "" for other, _ in others]
+            cells += ["" if level is None else number(level) for level in excited]
             is_new = len(result.warnings) > len(self._original.warnings)
-            rows.append([*cells, f"{result.Q:.2g}", "warns" if is_new else ""])
+            rows.append([*cells, f"{result.Q:.2g}", "warns" * is_new])
         header = ["variation", state, "shift", "error ratio", *dict(others), "Q", "note"]
-        below = [
-            *self._verdict(),
-            *(f"{n} was refused: {why}" for n, why in self._refusals.items()),
-        ]
+        refused = [f"{name} was refused: {why}" for name, why in self._refusals.items()]
+        below = [*self._verdict(state, original), *refused]
         return Table(header, rows, below=below).without_empty("note")
 
-    def _verdict(self) -> Iterator[str]:
-        (state, value), *_ = self._original._to_quote.items()
+    def _verdict(self, state: str, value: Any) -> Iterator[str]:
         statistical, model = self._original._error_parts(value).values()
         parts = f"({two_digits(statistical)} statistical, {two_digits(model)} model)"
         if statistical > model:
@@ -107,16 +98,26 @@ def sensitivity_of(
     result: Any, rerun: Callable[..., Any], windows: Variations, binsize: int | None
 ) -> Sensitivity:
     """`rerun` takes changes to the result's settings. Without samples, `binsize` is None."""
+    _require_error(result)
     assumptions = _other_assumptions(result.settings)
     bins = [{"binsize": factor * binsize} for factor in (2, 4)] if binsize else []
     results, refusals = {}, {}
     for changes in (*windows, *assumptions, *bins):
         try:
-            results[_name(changes)] = rerun(**changes)
+            results[_name(changes)] = _require_error(rerun(**changes))
         except ODEError as refusal:
             refusals[_name(changes)] = str(refusal)
     names = [name for name in map(_name, assumptions) if name in results]
     return Sensitivity(result, results, refusals, names)
+
+
+def _require_error(result: Any) -> Any:
+    if not any(value.sdev for value in result._to_quote.values()):
+        raise ODEError(
+            "the result has no level with an error, by which a shift could be judged: look at "
+            "scan(data)"
+        )
+    return result
 
 
 def _other_assumptions(settings: Mapping[str, Any]) -> Variations:

@@ -85,3 +85,35 @@ def test_an_average_is_known_in_all_of_its_window(times, tp):
     for key, t in times.items():
         truth = exponentials(t[[2, -1]], MASSES, [1.0, 0.8], tp[key])
         assert gv.mean(average(t[[2, -1]])[key]) == pytest.approx(truth, rel=0.003)
+
+
+@pytest.mark.parametrize("analysis", [ode.initial_fit, ode.model_average])
+def test_a_refinement_passes_the_same_check(analysis, monkeypatch):
+    result = analysis(samples())
+    # With these limits, every slice and every error is at fault.
+    monkeypatch.setattr(final, "FALSE_ALARM", 0.99)
+    monkeypatch.setattr(final, "ABSURD", 1e-9)
+    with pytest.warns(ode.ODEWarning) as caught:
+        missed, absurd = result.refine().spectrum.warnings
+    assert [str(warning.message) for warning in caught] == [missed, absurd]
+    assert missed.startswith("the model misses") and absurd.startswith("an error is absurd")
+
+
+def test_a_refinement_of_other_data_is_not_compared_with_the_first():
+    spectrum = ode.initial_fit(samples())
+    times, values = spectrum.fit_data
+    doubled = spectrum.refine(data=(times, 2 * values)).spectrum
+    assert doubled.warnings == []
+    assert doubled.amplitudes[0].mean == pytest.approx(2 * spectrum.amplitudes[0].mean, rel=1e-4)
+
+
+def test_the_refinement_of_a_large_exact_matrix_keeps_its_levels():
+    masses, srcs = 0.3 + 0.25 * np.arange(5), list("abcde")
+    exact = exact_matrix(range(20), masses, dict(zip(srcs, np.eye(5) + 0.3)))
+    refined = ode.initial_fit(exact, srcs=srcs).refine().spectrum
+    assert gv.mean(refined.levels) == pytest.approx(masses, rel=1e-8)
+
+
+def test_an_average_without_errors_has_no_sensitivity():
+    with pytest.raises(ode.ODEError, match="no level with an error"):
+        analysed("exact", ode.model_average).sensitivity()

@@ -68,6 +68,8 @@ WITH_STATES = FITS | AVERAGES
 ANALYSES = WITH_STATES | {
     "scan": (ode.scan, single, {"tmins": [1, 2], "orders": [1, 2]}),
     "gevp": (ode.gevp, matrix, {}),
+    "bounds": (ode.bounds, single, {"threshold": 0.7}),
+    "block bounds": (ode.bounds, close_levels, {"srcs": list("abc"), "threshold": 0.8, "count": 2}),
     "three-point": (ode.three_point, currents, CURRENT),
 }
 KINDS = [*ANALYSES, "comparison", "many"]
@@ -85,6 +87,7 @@ MEMBERS = {
     ode.Scan: SHARED + "fits spectra weights masses unmatched rejected plot",
     ode.GEVP: SHARED + "masses levels windows times principal effective_masses vectors overlaps "
     "optimised srcs t0 ts tp shift",
+    ode.Bounds: SHARED + "levels amplitudes threshold chi2 dof Q plot",
     ode.Comparison: SHARED + "a b names pairs differences pulls correlated",
     ode.ThreePoint: SHARED + "matrix_element statistical_error model_error model_inputs Vnn Vno "
     "Von Voo source sink ratio summation differences separations margin symmetric chi2 dof Q "
@@ -127,7 +130,7 @@ def gvars_of(result):
     names = ("amplitudes", "principal", "vectors", "overlaps", "optimised", "masses", "Vnn", "data")
     parts = [getattr(result, name, None) for name in names]
     values = flat([part for part in parts if part is not None and len(part)])
-    return np.array([g for g in values if g is not None and g.sdev > 1e-12 * abs(g.mean)])
+    return np.array([g for g in values if isinstance(g, gv.GVar) and g.sdev > 1e-12 * abs(g.mean)])
 
 
 def through_a_file(stored):
@@ -290,7 +293,9 @@ def test_each_fit_of_a_scan_has_settings_of_its_own():
 
 
 @pytest.mark.parametrize("name", ["hidden_states", "like", "gap", "method", "tmins", "t_min"])
-@pytest.mark.parametrize("kind", ["single", "single average", "scan", "gevp", "three-point"])
+@pytest.mark.parametrize(
+    "kind", ["single", "single average", "scan", "gevp", "bounds", "three-point"]
+)
 def test_an_option_of_another_analysis_is_refused_by_name(kind, name):
     analysis, _, options = ANALYSES[kind]
     if name not in inspect.signature(analysis).parameters:
@@ -325,6 +330,18 @@ def test_the_frames_of_the_other_results(form):
     assert (first["vertex"], first["model_error"]) == (current.matrix_element, current.model_error)
     assert list(comparison.to_pandas()["difference"].dropna()) == list(comparison.differences)
     assert list(many.to_pandas()["mass"].dropna()) == list(many["good"].masses)
+
+
+@fresh_and_loaded
+@pytest.mark.parametrize(("kind", "truth"), [("bounds", MASSES[:1]), ("block bounds", CLOSE[:2])])
+def test_bounds_hold_the_levels_and_list_them(kind, truth, form):
+    result = result_of(kind, form)
+    assert_allclose(result.levels, result_of(kind).levels, rtol=0)
+    assert_allclose(result.to_pandas()[["lower", "upper"]], result.levels, rtol=0)
+    lower, upper = result.levels.T
+    # One width on either side of a 2σ interval makes it 6σ.
+    assert (np.abs((lower + upper) / 2 - truth) < 1.5 * (upper - lower)).all()
+    assert (upper - lower < 0.02).all() and result.warnings == []
 
 
 def test_only_the_frame_needs_pandas(monkeypatch):
