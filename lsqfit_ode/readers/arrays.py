@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,12 @@ from ..exceptions import ODEError
 from .cells import Table
 from .columns import MANY_DATASETS, ORIENTATIONS, are_integers, is_index
 from .families import Family, find_families
-from .numbering import grouped
+from .grid import even_times
+from .numbering import in_order
 from .request import Request, check_bytes, check_values, naming
 from .samples import as_correlator, as_labels, by_configuration, split_by_axes, stacked
-from .stored import Stored, as_numbers, unwritten_samples, without_unwritten
-from .tables import assemble, even_times
+from .stored import Stored, as_numbers, unwritten_samples
+from .tables import assemble
 
 Labels = dict[tuple[str, str], np.ndarray]
 """These arrays list the times or the configurations of others. They go by group and role."""
@@ -29,8 +31,8 @@ def from_arrays(stored: Mapping[str, Stored], request: Request) -> dict[str, Any
     survive."""
     arrays, labels = _without_labels(stored, request)
     families, separate = _selected(arrays, request)
-    members = [arrays[name] for family in families.values() for name in family.members]
-    selected = [*members, *separate.values()]
+    members = (family.members for family in families.values())
+    selected = [arrays[name] for name in chain(*members, separate)]
     _check_sizes(selected)
     if request.axes and selected and not any(fitted_axes(request.axes, a.shape) for a in selected):
         shape = max((array.shape for array in selected), key=len)
@@ -42,7 +44,7 @@ def from_arrays(stored: Mapping[str, Stored], request: Request) -> dict[str, Any
     for key, family in families.items():
         with request.leaving_out(key):
             if (samples := _stacked(key, family, arrays, labels, request)) is None:
-                separate |= dict.fromkeys(family.members)
+                separate |= family.members
             correlators |= samples or {}
     rows = {name for key in families.keys() & correlators for name in families[key].members}
     for name, key, correlator in _separate_arrays(separate, correlators, arrays, labels, request):
@@ -66,6 +68,7 @@ def _separate_arrays(
     """Return each correlator of the arrays that are not stacked, after its array's name and its
     key."""
     found: dict[str, tuple[str, Any, np.ndarray]] = {}
+    shared: dict[int, Any] = defaultdict(bool)
     for name in names:
         with request.leaving_out(name):
             parts, gaps = _correlators(arrays[name], name, name, labels, request)
@@ -73,17 +76,31 @@ def _separate_arrays(
                 if key in used_keys or key in found or (key != name and key in arrays):
                     raise ODEError(f"it is split into a key {key!r} that exists: rename one")
             found |= {key: (name, part, gaps) for key, part in parts.items()}
-    # A gap in the middle goes from all arrays of its length, so that their rows stay paired.
-    shared: dict[int, Any] = defaultdict(bool)
-    for *_, gaps in found.values():
-        shared[len(gaps)] |= gaps & (gaps[:-1] > gaps[1:]).any()
+            # A gap in the middle goes from all arrays of its length, to keep their rows paired.
+            if (gaps[:-1] > gaps[1:]).any():
+                shared[len(gaps)] |= gaps
     for key, (name, correlator, gaps) in found.items():
         with request.leaving_out(key):
-            kept, numbers = ~(gaps | shared[len(gaps)]), _label(labels, name, "config")
-            times, values = split_times(without_unwritten(key, correlator, kept, request))
-            if len(numbers) == len(kept) and kept.sum() > 1:
-                values = by_configuration(values, as_labels(numbers[kept]), key, request)
-            yield name, key, as_correlator(times, values)
+            numbers = _label(labels, name, "config")
+            yield name, key, _written(key, correlator, gaps | shared[len(gaps)], request, numbers)
+
+
+def _written(
+    key: str, correlator: Any, gaps: np.ndarray, request: Request, numbers: Any = ()
+) -> Any:
+    """Return the samples that were written. Those that share one of the `numbers` are averaged."""
+    times, values = split_times(correlator)
+    if gaps.all():
+        raise ODEError("no sample was written in all arrays: select it with keys")
+    if gaps.any():
+        request.warnings.append(
+            f"{key!r}: {gaps.sum()} of {len(gaps)} samples, the first at index {gaps.argmax()}, "
+            "were never written, here or in an array beside it, and are dropped"
+        )
+        values = values[~gaps]
+    if len(numbers) == len(gaps) > gaps.sum() + 1:
+        values = by_configuration(values, as_labels(numbers[~gaps]), key, request)
+    return as_correlator(times, values)
 
 
 def _register_paths(array: Stored, name: str, key: str, correlator: Any, request: Request) -> None:
@@ -130,7 +147,7 @@ def _selected(
     def wanted(key: str, array: Stored) -> bool:
         # An array with one axis cannot be split into several keys.
         wants = request.keys.wants_part_of if array.rank > 1 else request.keys.wants
-        return wants(key) or any(request.keys.wants_instead(path, key) for path in array.other_keys)
+        return wants(key, *array.other_keys)
 
     families, separate = {}, dict(arrays)
     for key, family in find_families(arrays, request).items():
@@ -160,7 +177,7 @@ def _stacked(
     key: str, family: Family, arrays: Mapping[str, Stored], labels: Labels, request: Request
 ) -> dict[str, Any] | None:
     """The result is None if the datasets turn out to be correlators of their own."""
-    names, groups = list(family.members), grouped(family.members)
+    names, groups = list(family.members), in_order(family.members)
     guessed, many = family.evidence == "number", len(groups) >= MANY_DATASETS
     if guessed and not many and len({arrays[name].shape for name in names}) > 1:
         return None
@@ -169,7 +186,7 @@ def _stacked(
     def read(name: str) -> tuple[str, dict[str, Any]]:
         with naming(name):
             parts, gaps = _correlators(arrays[name], name, key, labels, for_dataset)
-        return name, {k: without_unwritten(k, one, ~gaps, request) for k, one in parts.items()}
+        return name, {k: _written(k, one, gaps, request) for k, one in parts.items()}
 
     contents = (list(map(read, group)) for group in groups.values())
     correlators = stacked(contents, list(groups), request, family.evidence == "mark")
@@ -208,15 +225,15 @@ def _correlators(
     if values.size < 2:
         raise ODEError(f"its shape is {values.shape}: save a correlator as sample × time")
     axes = fitted_axes(request.axes, values.shape)
-    if axes is None and not (request.layout or request.fields):
+    if not axes and not (request.layout or request.fields):
         axes = axes_from_labels(loaded.labels, values.shape, request.one_configuration)
-    if axes is None and array.rank <= 2:
+    if not axes and array.rank <= 2:
         values = np.squeeze(values)
-        if (table := _as_table(values, request)) is not None:
+        if table := _as_table(values, request):
             return assemble(table, key, request), np.zeros(1, bool)
         if values.ndim == 2 and request.layout == "columns":
             axes = ("time", "sample")
-    if axes is None:
+    if not axes:
         is_one = request.one_configuration and "sample" not in request.axes
         axes = name_axes(values, "it", one_configuration=is_one)
         if values.ndim == 2 and request.layout is None and time_axis(_doubles(values)) == 0:

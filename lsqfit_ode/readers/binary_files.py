@@ -16,7 +16,7 @@ from ..extras import import_extra
 from .arrays import from_arrays
 from .hadrons import contractions_in_hdf5, is_short_correlator, with_contraction_keys
 from .request import Request
-from .stored import Loaded, Stored, as_numbers, as_text, in_memory
+from .stored import Loaded, Stored, as_text, in_memory
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
@@ -71,7 +71,7 @@ def _walk(file: Any, h5py: ModuleType, request: Request) -> Iterator[tuple[str, 
 def _load_dataset(file: Any, name: str) -> Loaded:
     dataset = file[name]
     labels = tuple(map(as_text, np.ravel(dataset.attrs.get("DIMENSION_LABELS", ()))))
-    fill = as_numbers(np.ravel(dataset.fillvalue))[0] if dataset.dtype.kind in "iuf" else 0
+    fill = dataset.fillvalue if dataset.dtype.kind in "iuf" else 0
     return Loaded(dataset[...], labels, fill, _absent(dataset))
 
 

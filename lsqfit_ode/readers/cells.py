@@ -1,16 +1,18 @@
 """From lines of text to a table of numbers: separators, decimal commas, exponents, long digits."""
 
 import re
-from collections import Counter
+import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from statistics import mode
 
 import numpy as np
 
 from ..exceptions import ODEError
 
 
-@dataclass(frozen=True)
+@dataclass
 class Table:
     """A table holds numbers, and where they came from."""
 
@@ -20,9 +22,16 @@ class Table:
     """These are handed out. They may be complex, or decimal strings where doubles lose digits."""
     lines: np.ndarray
     """They place each row in the file, counted from 1."""
-    names: tuple[str, ...] = ()
+    names: Sequence[str] = ()
     """They come from the header, if there is one."""
     unit: str = "line"
+
+    @property
+    def width(self) -> int:
+        return self.numbers.shape[1]
+
+    def __getitem__(self, columns: int | list[int]) -> np.ndarray:
+        return self.numbers[:, columns]
 
     def place(self, row: int | np.integer) -> str:
         return f"{self.unit} {self.lines[row]}"
@@ -46,26 +55,46 @@ _FORTRAN_LETTER = re.compile(r"(?<=[0-9.])[dDqQ](?=[-+]?[0-9])")
 _FORTRAN_BARE = re.compile(r"(\.[0-9]++)([-+][0-9]{3})(?![0-9.])")
 _COMMA_NUMBER = re.compile(r"[-+]?[0-9]++(?:,[0-9]++)?(?:[eEdD][-+]?[0-9]++)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
+_NOT_FINITE = re.compile(r"[-+]?(?:nan|inf|infinity|n/?a|null|none|\*+|#.*)", re.IGNORECASE)
 _QUOTED = re.compile(r'"([^"\n]*+)"')
 _UNSIGNED = r"(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eEdD][-+]?[0-9]{1,6})?"
-_COMPLEX = re.compile(rf"[-+]?{_UNSIGNED}[-+]{_UNSIGNED}j")
+_NUMBER = re.compile(rf"{DECIMAL.pattern}|[-+]?{_UNSIGNED}[-+]{_UNSIGNED}j")
+# Each spelling ends in three groups: the real part, the signs, and the size of the imaginary part.
 _COMPLEX_SPELLINGS = re.compile(
     rf"""(?<![^\s,;|"\[(])(?:
-        \([ ]*+(?P<re>[-+]?{_UNSIGNED})[ ]*+,[ ]*+(?P<im>[-+]?{_UNSIGNED})[ ]*+\)
-      | (?P<open>\([ ]*+)?(?P<a>[-+]?{_UNSIGNED})
-        (?P<b>(?:[ ][-+][ ]|\+-|[-+]){_UNSIGNED})(?:[jJiI]|im|\*I)(?(open)[ ]*+\))
-      | (?P<c>[-+]?{_UNSIGNED})[ ]?(?P<sign>[-+])[ ]?[iI]\*?\([ ]*+(?P<d>[-+]?{_UNSIGNED})[ ]*+\)
-      | (?P<alone>[-+]?{_UNSIGNED})j
+        # (a,b)
+        \([ ]*+ ([-+]?{_UNSIGNED}) [ ]*+,[ ]*+ ([-+]?) ({_UNSIGNED}) [ ]*+\)
+        # a+bj, (a + bi)
+      | (?P<open>\([ ]*+)? ([-+]?{_UNSIGNED}) ([ ][-+][ ]|\+-|[-+]) ({_UNSIGNED})
+        (?:[jJiI]|im|\*I) (?(open)[ ]*+\))
+        # a+i(b)
+      | ([-+]?{_UNSIGNED}) ([ ]?[-+][ ]?[iI]\*?\([ ]*+[-+]?) ({_UNSIGNED}) [ ]*+\)
+        # bj
+      | () ([-+]?) ({_UNSIGNED})j
     )(?![^\s,;|"\])])""",
     re.VERBOSE,
 )
+_WHOLE_PAIR = re.compile(r"\([-0-9 ]+,[-0-9 ]+\)")
 _WHOLE_LINE = re.compile("^.*", re.MULTILINE)
 _SHAPES = bytes.maketrans(b"123456789E+", b"000000000e-")
 
 
 def is_number(cell: str) -> bool:
-    real = DECIMAL.fullmatch(cell) or DECIMAL.fullmatch(_with_e_exponents(cell))
-    return bool(real or _COMPLEX.fullmatch(cell))
+    return bool(_NUMBER.fullmatch(cell) or DECIMAL.fullmatch(_with_e_exponents(cell)))
+
+
+def is_numeric(cell: str) -> bool:
+    """Tell whether a cell is a number, or what programs write where they have none."""
+    return is_number(cell) or bool(_NOT_FINITE.fullmatch(cell))
+
+
+def spread(rows: Sequence[str]) -> list[str]:
+    """Return a sample of the rows: the first 8, and about 16 spread over the rest."""
+    return [*rows[:8], *rows[8 :: max((len(rows) - 8) // 16, 1)]]
+
+
+def unbracketed(row: str) -> str:
+    return row[1:-1].strip() if row[:1] + row[-1:] in ("[]", "()") else row
 
 
 def with_python_complex(text: str) -> str:
@@ -75,18 +104,14 @@ def with_python_complex(text: str) -> str:
         return text
 
     def spelled(match: re.Match[str]) -> str:
-        if match["d"]:
-            negative = (match["sign"] == "-") != match["d"].startswith("-")
-            return f"{match['c']}{'-' if negative else '+'}{match['d'].lstrip('+-')}j"
-        real, imaginary = match["re"] or match["a"], match["im"] or match["b"] or match["alone"]
-        if match["alone"] or (match["re"] and (real + imaginary).replace("-", "").isdecimal()):
+        *_, real, signs, size = (part for part in match.groups() if part is not None)
+        line = _WHOLE_LINE.match(text, match.start())
+        if line and (not real or _WHOLE_PAIR.fullmatch(match[0])):
             # "(0,1)" or "3j" before real numbers is a key.
-            line = _WHOLE_LINE.match(text, match.start())
-            rest = line and line[0].removeprefix(match[0]).strip()
-            if rest and not _COMPLEX_SPELLINGS.search(rest):
+            rest = line[0].removeprefix(match[0])
+            if rest.strip() and not _COMPLEX_SPELLINGS.search(rest):
                 return match[0]
-        imaginary = imaginary.replace(" ", "").removeprefix("+")
-        return f"{real or 0}{'' if imaginary.startswith('-') else '+'}{imaginary}j"
+        return f"{real or 0}{'-' if signs.count('-') == 1 else '+'}{size}j"
 
     return _COMPLEX_SPELLINGS.sub(spelled, text)
 
@@ -126,24 +151,21 @@ def split_cells(row: str, separator: str | None) -> list[str]:
     return [cell.strip() for cell in row.rstrip(separator + " \t").split(separator)]
 
 
-def parse_rows(rows: list[str], lines: np.ndarray, separator: str | None) -> Table:
-    """Parse rows that should hold equally many numbers."""
-    text, numbers = "\n".join(rows), _load(rows, separator)
+def parse_rows(rows: Sequence[str], lines: np.ndarray, separator: str | None) -> Table:
+    """Parse rows that should hold equally many numbers. Each attempt is slower than the last."""
+    numbers = _plain_doubles(rows, separator)
     if numbers is None:
-        text = _with_python_spelling(text, lines, separator)
-        rows = text.split("\n")
-        numbers = _load(rows, separator)
-    if numbers is not None and np.isfinite(numbers).all() and not _may_exceed_doubles(text):
+        rows = _with_python_spelling(rows, lines, separator)
+        numbers = _plain_doubles(rows, separator)
+    if numbers is not None:
         return Table(numbers, numbers, lines)
 
-    cells = [[cell.strip() for cell in row.split(separator)] for row in rows]
-    _check_cells(cells, lines)
-    strings = np.array(cells, dtype=object)
-    if "j" in text:
-        require_finite(values := strings.astype(complex), lines)
+    cells = _checked_cells(rows, lines, separator)
+    if "j" in "".join(rows):
+        require_finite(values := cells.astype(complex), lines)
         return Table(values.real, values, lines)
-    numbers = strings.astype(float)
-    return Table(numbers, strings if _exceeds_doubles(strings, numbers) else numbers, lines)
+    numbers = cells.astype(float)
+    return Table(numbers, numbers if all(map(_fits_a_double, cells.flat)) else cells, lines)
 
 
 def require_finite(values: np.ndarray, lines: np.ndarray) -> None:
@@ -155,65 +177,57 @@ def require_finite(values: np.ndarray, lines: np.ndarray) -> None:
         )
 
 
-def _load(rows: list[str], separator: str | None) -> np.ndarray | None:
-    if not rows[0].strip():
-        return None
-    try:
-        numbers = np.loadtxt(rows, delimiter=separator, comments=None, ndmin=2)
-    except ValueError:
-        return None
-    return numbers if len(numbers) == len(rows) else None
+def _plain_doubles(rows: Sequence[str], separator: str | None) -> np.ndarray | None:
+    """There are none unless NumPy reads every row, and no number can have lost digits."""
+    # With every digit made a 0, long runs of digits and long exponents are found quickly.
+    shapes = "\n".join(rows).encode().translate(_SHAPES, b".")
+    if rows[0].strip() and b"0" * (DOUBLE_DIGITS + 1) not in shapes and b"e-000" not in shapes:
+        with suppress(ValueError):
+            numbers = np.loadtxt(rows, delimiter=separator, comments=None, ndmin=2)
+            if len(numbers) == len(rows) and np.isfinite(numbers).all():
+                return numbers
+    return None
 
 
-def _with_python_spelling(text: str, lines: np.ndarray, separator: str | None) -> str:
-    edge = (separator or ",;") + " \t"
-    rows = [row.rstrip(edge) for row in text.split("\n")]
+def _with_python_spelling(
+    rows: Sequence[str], lines: np.ndarray, separator: str | None
+) -> list[str]:
     # Empty columns to the left of a table are layout; an empty cell in only some rows is not.
-    if separator and all(row.startswith(separator) for row in rows):
-        margin = min(len(row) - len(row.lstrip(separator)) for row in rows)
-        rows = [row[margin:] for row in rows]
-    text = "\n".join(rows)
+    margin = min(len(row) - len(row.lstrip(separator or "")) for row in rows)
+    text = "\n".join(row[margin:].rstrip((separator or ",;") + " \t") for row in rows)
     if separator == ",":
         with_commas = [cell for cell in _QUOTED.findall(text) if "," in cell]
         if with_commas and all(map(_THOUSANDS.fullmatch, with_commas)):
-            raise _ambiguous_comma(text, text.index(f'"{with_commas[0]}"'), lines)
+            raise _ambiguous_comma(f'"{with_commas[0]}"', text, lines)
         text = _QUOTED.sub(lambda quoted: quoted[1].replace(",", "."), text)
+    elif "," in text and "." in text:
+        raise _ambiguous_comma(min(",.", key=text.count), text, lines)
     else:
-        if "," in text and "." in text:
-            rarer = min(",.", key=text.count)
-            raise _ambiguous_comma(text, text.index(rarer), lines)
         text = text.replace(",", ".").replace('"', "")
-    return _with_e_exponents(text)
+    return _with_e_exponents(text).split("\n")
 
 
-def _ambiguous_comma(text: str, position: int, lines: np.ndarray) -> ODEError:
-    line = lines[text.count("\n", 0, position)]
+def _ambiguous_comma(part: str, text: str, lines: np.ndarray) -> ODEError:
+    line = lines[text.count("\n", 0, text.index(part))]
     return ODEError(
         f"line {line}: a comma or point here may mark decimals, thousands or a new cell: "
         "use one decimal mark and one separator throughout, and no thousands separators"
     )
 
 
-def _may_exceed_doubles(text: str) -> bool:
-    """This looks quickly for long runs of digits or exponents, with every digit made a 0."""
-    shapes = text.encode().translate(_SHAPES, b".")
-    return b"0" * (DOUBLE_DIGITS + 1) in shapes or b"e-000" in shapes
+def _fits_a_double(cell: str) -> bool:
+    digits = cell.lower().partition("e")[0].replace(".", "").strip("+-0")
+    in_range = sys.float_info.min <= abs(float(cell)) < np.inf
+    return not digits or (in_range and len(digits) <= DOUBLE_DIGITS)
 
 
-def _exceeds_doubles(strings: np.ndarray, numbers: np.ndarray) -> bool:
-    in_range = np.isfinite(numbers) & (abs(numbers) >= np.finfo(float).tiny)
-    for cell, fits in zip(strings.flat, in_range.flat):
-        digits = cell.lower().partition("e")[0].replace(".", "").strip("+-0")
-        if len(digits) > DOUBLE_DIGITS or (digits and not fits):
-            return True
-    return False
-
-
-def _check_cells(cells: Sequence[list[str]], lines: np.ndarray) -> None:
-    width = Counter(map(len, cells)).most_common(1)[0][0]
+def _checked_cells(rows: Sequence[str], lines: np.ndarray, separator: str | None) -> np.ndarray:
+    """Return the cells as strings, or refuse the first row that is no row of the table."""
+    cells = [[cell.strip() for cell in row.split(separator)] for row in rows]
+    width = mode(map(len, cells))
     for row, line in zip(cells, lines):
         for column, cell in enumerate(row, 1):
-            if not (DECIMAL.fullmatch(cell) or _COMPLEX.fullmatch(cell)):
+            if not _NUMBER.fullmatch(cell):
                 shown = excerpt(cell) if cell else "an empty cell"
                 raise ODEError(
                     f"line {line}: {shown} in place {column} is not a finite number: "
@@ -225,6 +239,7 @@ def _check_cells(cells: Sequence[list[str]], lines: np.ndarray) -> None:
                 f"line {line} has {len(row)} numbers where other rows have {width}{cut}: "
                 "complete it, or put # before the line to leave it out"
             )
+    return np.array(cells, dtype=object)
 
 
 LOST_DIGITS = 3
@@ -239,7 +254,7 @@ def check_last_number(
     if len(earlier) < 2 or not all(re.search("[.,]", cell) for cell in earlier):
         return
     tails = [re.split("[.,]", cell)[-1] for cell in earlier]
-    missing = np.array(list(map(len, tails))) - len("".join(re.split("[.,]", last)[1:]))
+    missing = np.char.str_len(tails) - len("".join(re.split("[.,]", last)[1:]))
     if all(re.search("[ed]", cell) for cell in tails):
         exponent = re.search("[ed][-+]?([0-9]*)", last)
         shortest = min(len(re.split("[ed][-+]?", cell)[-1]) for cell in tails)

@@ -25,7 +25,7 @@ def read_hadspec(root: Element, text: str, request: Request) -> dict[str, Any]:
     """`root` is the tree of the `text`. Chroma has shifted every correlator to its source."""
     request.forbid("Chroma's XML", "layout", "fields")
     variants: dict[str, Any] = defaultdict(lambda: defaultdict(dict))
-    found = []
+    found = defaultdict(list)
     for pair, run in _pairs(root):
         masses = [f"m{text_of(one)}" for one in pair if one.tag in ("Mass", "Mass_1", "Mass_2")]
         quarks, settings = "_".join(masses) or "m", _settings(pair)
@@ -34,23 +34,24 @@ def read_hadspec(root: Element, text: str, request: Request) -> dict[str, Any]:
             number = alike.setdefault(settings, len(alike))
             if request.keys.wants(key) or request.keys.wants_part_of(f"{key}/{quarks}"):
                 values = _values(slices, key, run.get("latt_size"), text)
-                found.append((key, variants[smearing], quarks, number, run, values))
+                # A run that makes configurations writes them all into one file.
+                configuration = f"{run.get('update_no')} {run.get('w_plaq')}"
+                found[key, smearing, quarks, number].append((values, configuration))
     if not variants:
         raise ODEError(
             "this XML has no mesons or baryons of Chroma's hadspec: if its <xml_file> names "
             "another file, read that one"
         )
-    measured, runs = defaultdict(list), defaultdict(list)
-    for key, by_quarks, quarks, number, run, values in found:
+    correlators = {}
+    for (key, smearing, quarks, number), measurements in found.items():
         # The pairs of one smearing are told apart by their masses, and then by their order.
-        if len(by_quarks[quarks]) > 1:
+        if len(variants[smearing][quarks]) > 1:
             key += f"/{quarks}/{number}"
-        elif len(by_quarks) > 1:
+        elif len(variants[smearing]) > 1:
             key += f"/{quarks}"
-        # A run that makes configurations writes them all into one file.
-        runs[key].append(f"{run.get('update_no')} {run.get('w_plaq')}")
-        measured[key].append(values)
-    return {key: samples_of(key, measured[key], runs[key], request) for key in measured}
+        rows, configurations = zip(*measurements)
+        correlators[key] = samples_of(key, rows, configurations, request)
+    return correlators
 
 
 def _descendants(elements: Iterable[Element], closed: str) -> Iterator[Element]:

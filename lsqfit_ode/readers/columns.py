@@ -1,6 +1,8 @@
 """Which column of a table holds what. Where the table does not tell, the user is asked."""
 
-from itertools import pairwise
+from collections.abc import Iterator
+from itertools import pairwise, zip_longest
+from typing import Any
 
 import numpy as np
 
@@ -44,7 +46,8 @@ LONG_RISE = 6
 
 def is_index(column: np.ndarray) -> bool:
     """Tell whether a column counts something. A few lost or extra rows must not hide that."""
-    if len(column) < 2 or not (abs(column) < LARGEST_INDEX).all() or is_constant(column):
+    _, counts = np.unique(column, return_counts=True)
+    if len(counts) < 2 or not (abs(column) < LARGEST_INDEX).all():
         return False
     steps = np.diff(column)
     step = np.sort(steps)[len(steps) // 2]
@@ -54,7 +57,6 @@ def is_index(column: np.ndarray) -> bool:
         return bool(step > 0 and column[0] >= 0 and regular >= enough)
     if len(column) == 2:
         return bool(column[0] in (0, 1) and step == 1)
-    counts = np.unique(column, return_counts=True)[1]
     steps_evenly = regular >= max(2, REGULAR_WHOLE_STEPS * len(steps)) and step >= -1
     rises = len(column) >= LONG_RISE and (steps > 0).all()
     repeats_evenly = counts.min() >= max(2, counts.max() - 1)
@@ -68,12 +70,10 @@ UNEVEN_RUN = 10
 """Unequal steps need more rows, since chance gives them more often."""
 
 
-def counts_upward(column: np.ndarray) -> bool:
+def _counts_upward(column: np.ndarray) -> bool:
     """Tell whether whole numbers rise too steadily to be rounded values that do so by chance."""
-    if len(column) < EVEN_RUN or not are_integers(column):
-        return False
     steps = np.diff(column)
-    return (is_constant(steps) or len(column) >= UNEVEN_RUN) and bool((steps > 0).all())
+    return len(column) >= (EVEN_RUN if is_constant(steps) else UNEVEN_RUN) and min(steps) > 0
 
 
 SMALL_VALUE = 10
@@ -84,8 +84,8 @@ LARGEST_FALL = 100
 
 
 def _is_irregular_index(first: np.ndarray, second: np.ndarray) -> bool:
-    """Tell whether the first column counts something, by how it differs from the second."""
-    if not are_integers(first) or are_integers(second) or is_constant(first):
+    """Tell whether a varying first column counts something, by comparison with the second."""
+    if not are_integers(first) or are_integers(second):
         return False
     # Large values printed with few digits are whole too, but are as large as their neighbours.
     neighbour = np.median(np.minimum(abs(second), LARGEST_INDEX))
@@ -110,6 +110,10 @@ def starts_over(column: np.ndarray) -> bool:
     return len(rises) >= 2 and np.median(np.diff(rises)) >= SHORTEST_SAMPLE
 
 
+Roles = list[Any]
+"""Each column has one of the `FIELDS`. While they are sought it may have none, or be an "index"
+that counts something yet unknown."""
+
 MANY_DATASETS = 20
 """The numbers of so many 1-d datasets count configurations, not momenta or operators."""
 
@@ -120,140 +124,147 @@ ORIENTATIONS = (
 )
 
 
-def assign_roles(table: Table, request: Request) -> list[str]:
-    """Give each column one of the `FIELDS`."""
-    form = table.numbers.shape, table.names
+def columns_of(roles: Roles, *wanted: str | None) -> list[int]:
+    return [column for column, role in enumerate(roles) if role in wanted]
+
+
+def labels_in(table: Table, roles: Roles, *wanted: str) -> Iterator[tuple[float, ...]]:
+    """Return what each row has in the columns of these roles."""
+    return map(tuple, table[columns_of(roles, *wanted)].tolist())
+
+
+def assign_roles(table: Table, request: Request) -> Roles:
+    """Give each column one of the `FIELDS`. Those without a role hold values."""
+    form = table.numbers.shape, *table.names
     if not request.one_configuration or form not in request.roles:
-        request.roles[form] = _roles(table, request)
+        if len(request.fields) > table.width:
+            raise ODEError(
+                f"fields (--fields) names {len(request.fields)} columns, but "
+                f"{table.place(0)} has {table.width}: name at most that many"
+            )
+        roles = request.fields or _evident_roles(table, request)
+        request.roles[form] = [role or "value" for role, _ in zip_longest(roles, table.numbers.T)]
     return request.roles[form]
 
 
-def _roles(table: Table, request: Request) -> list[str]:
-    width = table.numbers.shape[1]
-    if request.fields:
-        if len(request.fields) > width:
-            raise ODEError(
-                f"fields (--fields) names {len(request.fields)} columns, but "
-                f"{table.place(0)} has {width}: name at most that many"
-            )
-        return list(request.fields) + ["value"] * (width - len(request.fields))
-    roles = [role_of_name(name) or "" for name in table.names] or [""] * width
+def _evident_roles(table: Table, request: Request) -> Roles:
+    """Return the roles that the header gives, and then those that the numbers show."""
+    roles = list(map(role_of_name, table.names)) or [None] * table.width
     is_one_row = len(table.numbers) == 1 and "config" not in roles
-    if width == 1 or is_one_row or request.layout == "dataset":
-        return ["value"] * width
+    if table.width == 1 or is_one_row or request.layout == "dataset":
+        return []
 
-    if table.names[:1] == ("",) and "t" in roles:
+    if table.names[:1] == [""] and "t" in roles:
         roles[0] = "skip"  # the row numbers of a data frame
-    sinks = any(axis_of_name(name) == "snk" for name in table.names)
-    if sinks or not ("config" in roles or request.one_configuration):
-        roles = ["" if role == "repeat" else role for role in roles]
-    if indices := _find_indices(table.numbers, roles):
-        _name_indices(table, roles, indices, request)
-    unnamed = _value_columns(roles, [])
-    if "t" in roles and len(unnamed) == 2 and request.layout != "columns":
-        _name_values(table, roles, unnamed, request)
-    return [role or "value" for role in roles]
+    has_sinks = "snk" in map(axis_of_name, table.names)
+    if has_sinks or not ("config" in roles or request.one_configuration):
+        roles = [None if role == "repeat" else role for role in roles]
+    _mark_indices(table, roles)
+    if "index" in roles:
+        roles = _with_indices(roles, *_name_indices(table, roles, request))
+    values = columns_of(roles, None, "value")
+    if "t" in roles and len(values) == 2 and request.layout != "columns":
+        _name_second_value(table, roles, values, request)
+    return roles
 
 
 LEADING_COLUMNS = 8
 """Indices are looked for in so many columns. No format has more before its values."""
 
 
-def _find_indices(numbers: np.ndarray, roles: list[str]) -> list[int]:
-    """Find the unnamed columns that count something, and skip constant labels before them."""
-    indices: list[int] = []
-    constants, last = [], len(roles) - 1
-    for column, (entries, following) in enumerate(pairwise(numbers.T[: LEADING_COLUMNS + 1])):
-        if roles[column] in ("t", "config", "repeat", "key", "skip"):
-            pass
-        elif roles[column]:
+def _mark_indices(table: Table, roles: Roles) -> None:
+    """Mark the unnamed columns that count something, and skip constant labels before them."""
+    constants = []
+    for column, (entries, following) in enumerate(pairwise(table.numbers.T[: LEADING_COLUMNS + 1])):
+        if roles[column] in ("value", "imag", "error"):
             break
-        elif not are_integers(entries) and is_index(abs(following)):
-            break  # made-up samples that all grow in equal steps, not fractional times
-        elif is_index(entries) or (column == 0 and _is_irregular_index(entries, following)):
-            known = indices or "t" in roles[:column]
-            if known and not repeats(entries) and not repeats(numbers[:, column - 1]):
+        if not roles[column]:
+            if are_integers(entries) and is_constant(entries):
+                constants.append(column)
+                continue
+            if not are_integers(entries) and is_index(abs(following)):
+                break  # made-up samples that all grow in equal steps, not fractional times
+            if not (is_index(entries) or (column == 0 and _is_irregular_index(entries, following))):
+                break
+            known = {"index", "t"} & set(roles[:column])
+            if known and not repeats(entries) and not repeats(table[column - 1]):
                 break  # values that happen to be regular: one index already tells the rows apart
-            indices.append(column)
-        elif is_constant(entries) and are_integers(entries):
-            constants.append(column)
-            continue
-        else:
-            break
+            roles[column] = "index"
         for constant in constants:
             roles[constant] = "skip"
     # A narrow table may have its configuration last, as in t, re, im, config.
-    trailing = numbers[:, last]
-    has_values = len(_value_columns(roles, indices)) > 1
-    labelled = (indices or "t" in roles) and has_values and not roles[last] and last <= 3
-    if labelled and are_integers(trailing) and is_index(trailing) and repeats(trailing):
-        indices.append(last)
-    return indices
+    last = len(roles) - 1
+    is_open = {"index", "t"} & set(roles) and not roles[last] and last <= 3
+    counts = is_open and are_integers(table[last]) and is_index(table[last])
+    if counts and repeats(table[last]) and len(columns_of(roles, None, "value")) > 1:
+        roles[last] = "index"
 
 
-def _name_indices(table: Table, roles: list[str], indices: list[int], request: Request) -> None:
-    """Set the roles of the columns that count, or ask for them."""
-    missing = [role for role in ("t", "config") if role not in roles]
+def _name_indices(table: Table, roles: Roles, request: Request) -> list[str]:
+    """Return the roles of the columns that count, or ask for them."""
+    first, *others = columns_of(roles, "index")
+    missing = [role for role in ("config", "t") if role not in roles]
     # A column named, say, "momentum" must not be averaged over as if it counted samples.
-    named_otherwise = "t" in roles and table.names[indices[0]] not in ("?", "i", "n", "id", "index")
-    if len(indices) > len(missing) or named_otherwise:
-        guess = dict.fromkeys(indices, "key") | ({} if "t" in roles else {indices[-1]: "t"})
+    named_otherwise = "t" in roles and table.names[first] not in ("?", "i", "n", "id", "index")
+    if len(others) >= len(missing) or named_otherwise:
+        guess = ["key"] * len(others) + ["key" if "t" in roles else "t"]
         raise ODEError(
-            f"column {indices[0] + 1} counts something, but is it the time, the configuration "
+            f"column {first + 1} counts something, but is it the time, the configuration "
             "(config), a source on it (repeat), a label of correlators (key) or of no use "
-            f"(skip)? Name the columns, as in {_spelled(roles, guess)}"
+            f"(skip)? Name the columns, as in {_spelled(roles, *guess)}"
         )
     if len(missing) == 1:
-        roles[indices[0]] = missing[0]
-        return
-    values = table.numbers[:, _value_columns(roles, indices)]
-    if len(indices) == 1 and request.layout in ("rows", "columns"):
-        roles[indices[0]] = "config" if request.layout == "rows" else "t"
-    elif not values.size:
+        return missing
+    values = table[columns_of(roles, None, "value")]
+    if not values.size:
         raise ODEError(NO_VALUES)
-    elif len(indices) == 1:
-        roles[indices[0]] = _role_of_only_index(table, roles, indices[0], values, request)
-    else:
-        config, time = _configuration_and_time(table, roles, indices, values[:, 0])
-        roles[config], roles[time] = "config", "t"
+    if not others:
+        return [_role_of_only_index(table, roles, first, values, request)]
 
-
-def _value_columns(roles: list[str], indices: list[int]) -> list[int]:
-    return [i for i, role in enumerate(roles) if role in ("", "value") and i not in indices]
+    # The time is the column with which the values change far more.
+    (second,) = others
+    with_first, with_second = (_change(values[:, 0], table[column]) for column in (first, second))
+    if with_second > TIME_OVER_CONFIGURATION * with_first:
+        return ["config", "t"]
+    if with_first > TIME_OVER_CONFIGURATION * with_second:
+        return ["t", "config"]
+    raise ODEError(
+        f"is column {first + 1} or column {second + 1} the time? Give "
+        f"{_spelled(roles, 'config', 't')} or {_spelled(roles, 't', 'config')}"
+    )
 
 
 TIME_OVER_CONFIGURATION = 4
 """The variance of log |C| between times exceeds that between configurations by this factor."""
 
 
-def _configuration_and_time(
-    table: Table, roles: list[str], indices: list[int], values: np.ndarray
-) -> list[int]:
-    """The time is the column with which the values change far more."""
+def _change(values: np.ndarray, index: np.ndarray) -> float:
+    """Return the variance of log |C| between the groups of rows that share an index."""
     sizes = np.log(np.clip(abs(values), TINY, 1 / TINY))
-    changes = []
-    for column in indices:
-        groups = np.unique(table.numbers[:, column], return_inverse=True)[1]
-        changes.append((np.bincount(groups, sizes) / np.bincount(groups)).var())
-    if max(changes) > TIME_OVER_CONFIGURATION * min(changes):
-        return indices if changes[0] < changes[1] else indices[::-1]
-    one, other = (_spelled(roles, dict(zip(indices[::step], ("config", "t")))) for step in (1, -1))
-    raise ODEError(
-        f"is column {indices[0] + 1} or column {indices[1] + 1} the time? Give {one} or {other}"
-    )
+    _, groups = np.unique(index, return_inverse=True)
+    return (np.bincount(groups, sizes) / np.bincount(groups)).var()
 
 
-def _spelled(roles: list[str], changes: dict[int, str]) -> str:
+def _with_indices(roles: Roles, *of_indices: str) -> Roles:
+    """Return the roles with these, one after another, in place of each "index"."""
+    remaining = iter(of_indices)
+    return [next(remaining) if role == "index" else role for role in roles]
+
+
+def _spelled(roles: Roles, *of_indices: str) -> str:
     """Return the option that names the leading columns."""
-    names = [changes.get(i, role or "value") for i, role in enumerate(roles[:LEADING_COLUMNS])]
-    return f"fields='{','.join(names)}'"
+    leading = _with_indices(roles[:LEADING_COLUMNS], *of_indices)
+    return f"fields='{','.join(role or 'value' for role in leading)}'"
 
 
 def _role_of_only_index(
-    table: Table, roles: list[str], column: int, values: np.ndarray, request: Request
+    table: Table, roles: Roles, column: int, values: np.ndarray, request: Request
 ) -> str:
     """Tell whether the one column that counts is "t" or "config"."""
-    index, width = table.numbers[:, column], values.shape[1]
+    if request.layout in ("rows", "columns"):
+        return "config" if request.layout == "rows" else "t"
+    index = table[column]
+    width = values.shape[1]
     if index[0] == index[1] and width <= 2:
         # Runs of one number: all samples of a time, or all times of a configuration.
         run = np.argmax(index != index[0])
@@ -267,11 +278,6 @@ def _role_of_only_index(
     if width <= 2 or request.layout == "stacked" or "error" in roles:
         return "t"
     axis = time_axis(values)
-    could_be_time = index[0] in (0, 1) and 0 < index[1] - index[0] <= 1
-    times_above = times_in_names(table.names[column + 1 :]) is not None
-    numbered = times_above or (counts_upward(index) and not could_be_time)
-    if axis == 1 and are_integers(index) and not repeats(index) and numbered:
-        return "config"
     if repeats(index):
         # The keys of a dataset are few, and come many times each.
         many = len(np.unique(index)) ** 2 >= min(len(index), MANY_DATASETS**2)
@@ -284,6 +290,11 @@ def _role_of_only_index(
             f"layout='dataset' if it holds keys, or name them, as in "
             f"fields='t,value,imag,skip'"
         )
+    could_be_time = index[0] in (0, 1) and 0 < index[1] - index[0] <= 1
+    times_above = times_in_names(table.names[column + 1 :]) is not None
+    numbered = times_above or (_counts_upward(index) and not could_be_time)
+    if axis == 1 and are_integers(index) and numbered:
+        return "config"
     likely = {0: " (the values suggest time)", 1: " (the values suggest configurations)", None: ""}
     raise ODEError(
         f"is column {column + 1} the time, or does it number the configurations{likely[axis]}? "
@@ -291,30 +302,28 @@ def _role_of_only_index(
     )
 
 
-def _name_values(table: Table, roles: list[str], columns: list[int], request: Request) -> None:
+def _name_second_value(table: Table, roles: Roles, columns: list[int], request: Request) -> None:
     """Decide whether the second of two unnamed value columns is an error or an imaginary part."""
-    if "imag" in roles or "error" in roles or np.iscomplexobj(table.cells):
+    column = columns[1]
+    is_named = table.names and table.names[column] != "?"
+    if is_named or "imag" in roles or "error" in roles or np.iscomplexobj(table.cells):
         return
-    column, values = columns[1], table.numbers[:, columns]
-    if table.names and table.names[column] != "?":
-        return
-    second = values[:, 1]
-    if request.one_configuration or repeats(table.numbers[:, roles.index("t")]):
+    if request.one_configuration or repeats(table[roles.index("t")]):
         roles[column] = "imag"
-        if (second > 0).all() or are_alike(values):
+        if table[column].min() > 0 or are_alike(table[columns]):
             request.warnings.append(
                 f"column {column + 1} is read as the imaginary part, but may be an error or a "
-                f"second correlator: name the columns, as in {_spelled(roles, {})}, "
+                f"second correlator: name the columns, as in {_spelled(roles)}, "
                 "with value or skip in place of imag if it is not"
             )
-    elif are_alike(values):
+    elif are_alike(table[columns]):
         raise ODEError(
             f"is column {column + 1} an error, an imaginary part or a second configuration? "
             f"Give fields='t,value,error', fields='t,value,imag' "
             f"or layout='columns'"
         )
     else:
-        roles[column] = "error" if (second >= 0).all() else "imag"
+        roles[column] = "error" if table[column].min() >= 0 else "imag"
 
 
 def columns_are_samples(table: Table, columns: list[int], paired: bool, request: Request) -> bool:
@@ -327,7 +336,7 @@ def columns_are_samples(table: Table, columns: list[int], paired: bool, request:
     names = table.names_of(columns)
     if names and not are_numbered(names):
         return False
-    if (alike := are_alike(table.numbers[:, columns])) or paired:
+    if (alike := are_alike(table[columns])) or paired:
         return alike
     raise ODEError(
         "are the columns beside the times configurations or different correlators? Give "
@@ -352,16 +361,16 @@ _HALVES = "value*{0},imag*{0}"
 _PAIRS = "value+imag*{0}"
 
 
-def require_real_columns(table: Table, roles: list[str], along: str, request: Request) -> None:
+def require_real_columns(table: Table, roles: Roles, along: str, request: Request) -> None:
     """Ask where half of the value columns look like imaginary parts.
 
     `along` is what they would otherwise count: "times" or "configurations".
     """
-    form = _imaginary_columns(table.numbers[:, np.equal(roles, "value")], along)
+    values = columns_of(roles, "value")
+    form = _imaginary_columns(table[values], along)
     if not form or request.fields or np.iscomplexobj(table.cells):
         return
-    start = "".join(f"{role}," for role in roles[: roles.index("value")])
-    count = roles.count("value")
+    start, count = "".join(f"{role}," for role in roles[: values[0]]), len(values)
     raise ODEError(
         f"are half of the columns imaginary parts? Give fields='{start}{form.format(count // 2)}' "
         f"if so, or fields='{start}value*{count}' if all {count} are {along}"

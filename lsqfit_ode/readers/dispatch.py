@@ -118,11 +118,10 @@ def _unpaired(correlators: dict[Any, Any]) -> Iterator[str]:
     }
     every = dict.fromkeys(chain(*sorted(configurations.values(), key=len, reverse=True)))
     for key, labels in configurations.items():
-        if labels != list(every):
-            odd = next(one for one, own in zip_longest(every, labels) if one != own)
+        if odd := [one for one, own in zip_longest(every, labels) if one != own]:
             yield (
                 f"{key!r} lacks {len(every) - len(labels)} of the configurations that other keys "
-                f"have, or has another order, first at {' '.join(map(str, odd))}: an Ensemble "
+                f"have, or has another order, first at {' '.join(map(str, odd[0]))}: an Ensemble "
                 "pairs their rows by number, but a copy of an array loses the numbers"
             )
 

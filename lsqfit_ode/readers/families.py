@@ -4,17 +4,17 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from operator import itemgetter
-from typing import Any
 
 from .numbering import (
     MARK,
     Configuration,
+    distinct,
     form_of,
     kinds_of,
     label_of,
     marked,
     marks_of,
+    numbers_at,
     pieces_of,
     places_of,
     varying,
@@ -43,6 +43,11 @@ class Family:
     """Each dataset has its configuration."""
 
 
+_Member = tuple[str, str, Configuration, str]
+"""A dataset of one configuration has its name, that name with marks in place of its numbers, its
+configuration, and the evidence for it."""
+
+
 def find_families(arrays: Mapping[str, Stored], request: Request) -> dict[str, Family]:
     """Each family goes by the key that it will have."""
     if request.layout == "dataset":
@@ -54,9 +59,8 @@ def find_families(arrays: Mapping[str, Stored], request: Request) -> dict[str, F
     return {key: family for key, family in families.items() if key not in arrays}
 
 
-def _members(arrays: Mapping[str, Stored], request: Request) -> Iterator[tuple[str, str, Any, str]]:
-    """Yield each dataset of one configuration: its name, that name with marks in place of its
-    numbers, its configuration, and the evidence for it."""
+def _members(arrays: Mapping[str, Stored], request: Request) -> Iterator[_Member]:
+    """The marks in `keys` come first. Other datasets are compared with those of the same form."""
     expressions = [marks_of(pattern) for pattern in request.keys.given if MARK in pattern]
     forms = defaultdict(list)
     for name in arrays:
@@ -68,52 +72,34 @@ def _members(arrays: Mapping[str, Stored], request: Request) -> Iterator[tuple[s
         elif arrays[name].contraction is None:
             forms[form_of(name)].append(name)
     for names in forms.values():
-        rows = list(map(pieces_of, names))
         # Arrays that have samples of their own are no configurations.
         one_correlator_each = all(arrays[name].rank == 1 for name in names) or (
             bool(request.axes) and "sample" not in request.axes
         )
-        counting, evidence = _configuration_places(rows, one_correlator_each, request)
-        if not counting:
-            continue
-        kinds = varying(rows)
-        counting = places_of(kinds, "stream") + counting
-        sources = places_of(kinds, "source") + _positions(
-            rows, counting, places_of(kinds, "position")
-        )
-        for name, row in zip(names, rows):
-            yield (
-                name,
-                marked(row, counting + sources),
-                with_integers([row[at] for at in counting]),
-                evidence,
-            )
+        yield from _numbered_members(names, one_correlator_each, request)
 
 
-def _configuration_places(
-    rows: list[list[str]], one_correlator_each: bool, request: Request
-) -> tuple[list[int], str]:
-    """Return the places of the numbers that count configurations, and the evidence for that."""
-    kinds = kinds_of(rows[0]) if request.one_configuration else varying(rows)
-    named = places_of(kinds, "config")
-    if named or request.one_configuration or not one_correlator_each:
-        return named, "word"
-    counts = {
-        at: len({row[at] for row in rows})
-        for at in places_of(kinds, None)
-        if not _OF_CORRELATORS.fullmatch(label_of(rows[0], at))
-    }
-    if max(counts.values(), default=0) < FEWEST_NUMBERED:
-        return [], "number"
-    return [max(reversed(counts), key=counts.__getitem__)], "number"
-
-
-def _positions(rows: list[list[str]], counting: list[int], places: list[int]) -> list[int]:
-    """A number after t that every configuration has may be a separation, and so stays in the key.
-    Coordinates, and times that move with the configuration, are those of sources."""
-    if len(places) != 1:
-        return places
-    times, configurations, pairs = (
-        len(set(map(itemgetter(*chosen), rows))) for chosen in (places, counting, places + counting)
-    )
-    return places if 2 * pairs <= times * configurations else []
+def _numbered_members(names: list[str], may_guess: bool, request: Request) -> Iterator[_Member]:
+    """Yield the datasets of one form, if some number in their names counts configurations."""
+    rows = list(map(pieces_of, names))
+    kinds = varying(rows)
+    counting = places_of(kinds_of(rows[0]) if request.one_configuration else kinds, "config")
+    evidence = "word" if counting else "number"
+    if may_guess and not counting and not request.one_configuration:
+        # Of the bare numbers, it is the one with the most values.
+        most = FEWEST_NUMBERED
+        for at in places_of(kinds, None):
+            if distinct(rows, at) >= most and not _OF_CORRELATORS.fullmatch(label_of(rows[0], at)):
+                counting, most = [at], distinct(rows, at)
+    if not counting:
+        return
+    counting = places_of(kinds, "stream") + counting
+    # A number after t that every configuration has may be a separation, and so stays in the key.
+    # Coordinates, and times that move with the configuration, are those of sources.
+    positions = places_of(kinds, "position")
+    every_pair = distinct(rows, *counting) * distinct(rows, *positions)
+    if len(positions) == 1 and 2 * distinct(rows, *counting, *positions) > every_pair:
+        positions = []
+    places = counting + positions + places_of(kinds, "source")
+    for name, row, configuration in zip(names, rows, numbers_at(rows, counting)):
+        yield name, marked(row, places), configuration, evidence

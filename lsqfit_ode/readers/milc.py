@@ -44,7 +44,7 @@ def read_milc(text: str, request: Request) -> dict[str, Any]:
         trajectory = [header[name] for name in ("series", "trajectory") if name in header]
         runs[key].append((header.get("JobID"), with_integers(trajectory)))
         sources[key].append(" ".join(header[name] for name in header if _PLACE.search(name)))
-        if request.keys.wants_part_of(key) or request.keys.wants_instead(request.stem, key):
+        if request.keys.wants_part_of(key, request.stem):
             measured[key].append(_values(line, rows, key, header))
             if last in rows:
                 lines = list(rows.values())

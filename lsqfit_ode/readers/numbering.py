@@ -72,10 +72,19 @@ def places_of(kinds: Mapping[int, str | None], *wanted: str | None) -> list[int]
     return [place for place, kind in kinds.items() if kind in wanted]
 
 
+def numbers_at(rows: Sequence[Sequence[str]], places: Sequence[int]) -> list[Configuration]:
+    """Return the numbers that each name has at these places. A row is the pieces of a name."""
+    return [tuple(int(row[at]) for at in places) for row in rows]
+
+
+def distinct(rows: Sequence[Sequence[str]], *places: int) -> int:
+    """Count the names that the numbers at these places tell apart."""
+    return len(set(numbers_at(rows, places)))
+
+
 def varying(rows: Sequence[Sequence[str]]) -> dict[int, str | None]:
     """Return the kinds of the numbers that differ between names of one form."""
-    kinds = kinds_of(rows[0])
-    return {at: kinds[at] for at in kinds if len({int(row[at]) for row in rows}) > 1}
+    return {at: kind for at, kind in kinds_of(rows[0]).items() if distinct(rows, at) > 1}
 
 
 def marked(pieces: Sequence[str], places: Collection[int]) -> str:
@@ -126,15 +135,15 @@ def natural_order(label: Configuration) -> list[tuple[bool, int | str]]:
     return [(isinstance(part, int), part) for part in label]
 
 
-def grouped_indices(labels: Iterable[Any]) -> dict[Any, list[int]]:
-    """Return the places of each label, in the order in which the labels first appear."""
+def grouped(items: Iterable[Any], labels: Iterable[Any]) -> dict[Any, list[Any]]:
+    """Return the items of each label, in the order in which the labels first appear."""
     groups = defaultdict(list)
-    for index, label in enumerate(labels):
-        groups[label].append(index)
+    for item, label in zip(items, labels):
+        groups[label].append(item)
     return groups
 
 
-def grouped(configurations: Mapping[str, Configuration]) -> dict[Configuration, list[str]]:
+def in_order(configurations: Mapping[str, Configuration]) -> dict[Configuration, list[str]]:
     """Return the files or datasets of each configuration, in the order of the configurations."""
-    groups, names = grouped_indices(configurations.values()), list(configurations)
-    return {label: [names[i] for i in groups[label]] for label in sorted(groups, key=natural_order)}
+    groups = grouped(configurations, configurations.values())
+    return {label: groups[label] for label in sorted(groups, key=natural_order)}

@@ -5,6 +5,7 @@ import os
 import re
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
+from functools import partial
 from itertools import filterfalse
 from pathlib import Path
 from typing import Any
@@ -15,15 +16,17 @@ from .numbering import (
     ANY_MARK,
     MARK,
     Configuration,
+    distinct,
     form_of,
     grouped,
-    grouped_indices,
+    in_order,
     kinds_of,
     label_of,
     marked,
     marked_configuration,
     marks_of,
     natural_order,
+    numbers_at,
     pieces_of,
     places_of,
     varying,
@@ -48,8 +51,12 @@ def matching_files(path: Any) -> dict[str, str]:
     several = isinstance(path, Iterable) and not isinstance(path, str | bytes)
     matches: dict[str, str] = {}
     seen = set()
-    for pattern in map(_text, path if several else [path]):
-        for file in _matches(pattern):
+    for entry in path if several else [path]:
+        if not isinstance(entry, str | bytes | os.PathLike):
+            raise ODEError(
+                f"read needs the path of a file, a pattern or a list, not a {type(entry).__name__}"
+            )
+        for file in _matches(pattern := os.fsdecode(entry)):
             if (place := os.path.abspath(file)) in seen:
                 raise ODEError(f"{place} is given twice: name each file once")
             seen.add(place)
@@ -80,7 +87,7 @@ def files_by_key(
 ) -> dict[str, Elements]:
     """Files go by the name in place of {key}, or by "" where the pattern has none."""
     if not marks:
-        return {"": {(): grouped(configurations_of(list(matches)))}}
+        return {"": {(): in_order(configurations_of(list(matches)))}}
     operators = _diagonal_operators(matches) if "{src}" in marks else []
     labels: dict[str, Any] = defaultdict(lambda: defaultdict(dict))
     for file, pattern in matches.items():
@@ -104,7 +111,7 @@ def _by_name(*names: str) -> list[Any]:
 def _elements(labels: dict[tuple[str, ...], dict[str, Any]], are_marked: bool) -> Elements:
     """`labels` has, for each element, what its files have in place of {config}."""
     elements = {
-        element: grouped(by_file if are_marked else configurations_of(list(by_file)))
+        element: in_order(by_file if are_marked else configurations_of(list(by_file)))
         for element, by_file in sorted(labels.items(), key=lambda item: _by_name(*item[0]))
     }
     examples = {label: files[0] for series in elements.values() for label, files in series.items()}
@@ -158,29 +165,19 @@ def _unique_match(file: str, pattern: str, operators: list[str]) -> re.Match[str
     return None
 
 
-def _text(entry: Any) -> str:
-    try:
-        return os.fsdecode(entry)
-    except TypeError as error:
-        raise ODEError(
-            f"read needs the path of a file, a pattern or a list, not a {type(entry).__name__}"
-        ) from error
-
-
 def _matches(pattern: str) -> list[str]:
-    has_marks = re.search(ANY_MARK, pattern)
-    if os.path.lexists(pattern) or not (has_marks or re.search(r"[*?[]", pattern)):
+    if os.path.lexists(pattern) or not re.search(f"{ANY_MARK}|[*?[]", pattern):
         return [pattern]
     # A folder whose own name has brackets is no pattern.
     folder, name = os.path.split(pattern)
     wild = os.path.join(glob.escape(folder), name) if os.path.isdir(folder) else pattern
     files = sorted(filterfalse(os.path.isdir, glob.iglob(re.sub(ANY_MARK, "*", wild))))
-    if has_marks:
+    if re.search(ANY_MARK, pattern):
         expression = marks_of(pattern)
         # A copy stands in for its original, but must not be averaged with it.
-        by_name = {_original(file): file for file in files if _match(expression, file)}
         direct = set(filter(expression.fullmatch, files))
-        files = sorted(direct | {file for name, file in by_name.items() if name not in direct})
+        by_name = {_original(file): file for file in files if _match(expression, file)}
+        files = sorted(direct | {by_name[name] for name in by_name.keys() - direct})
     if not files:
         raise ODEError(f"{pattern}: no file matches: check the pattern and the working directory")
     return files
@@ -209,39 +206,35 @@ def configurations_of(files: Sequence[str]) -> dict[str, Configuration]:
         _require_distinct(files, forms)
         return {file: (index,) for index, file in enumerate(files)}
 
-    def numbers(chosen: Sequence[int]) -> list[Any]:
-        return [tuple(int(row[at]) for at in chosen) for row in rows]
-
-    def distinct(chosen: Sequence[int]) -> int:
-        return len(set(numbers(chosen)))
-
     streams, unlabelled, labelled = (places_of(kinds, kind) for kind in ("stream", None, "config"))
     sources = places_of(kinds, "source", "position")
     if len(kinds) == 1 and label_of(rows[0], min(kinds)) in ("x", "y", "z"):
         labelled = sources  # A lone x is sooner the name of the files than a coordinate.
     counting = labelled or unlabelled
-    configurations = numbers(streams + counting)
+    configurations = numbers_at(rows, streams + counting)
     count = len(set(configurations))
 
     # Two numbers may name one configuration twice, but not a configuration and something else.
-    two_meanings = any(distinct([*streams, at]) < count for at in counting)
+    two_meanings = any(distinct(rows, *streams, at) < count for at in counting)
     # Streams are fewer than their configurations. Otherwise "run" may count the configurations.
-    many_streams = bool(unlabelled) and not labelled and distinct(streams) > distinct(counting)
+    many_streams = (
+        counting and not labelled and distinct(rows, *streams) > distinct(rows, *counting)
+    )
     # A varying t alone may be a source or a configuration, unless a word names one of them.
     is_named = "config" in kinds_of(rows[0]).values() or "source" in kinds.values()
     only_positions = not (counting or streams or is_named)
     # Sources on one configuration differ in nothing but the numbers that place them.
-    different_names = len(set(zip(configurations, forms, numbers(unlabelled)))) > count
+    different_names = len(set(zip(configurations, forms, numbers_at(rows, unlabelled)))) > count
     if two_meanings or many_streams or only_positions or different_names:
-        likeliest = max(counting or kinds, key=lambda at: distinct([at]))
+        likeliest = max(counting or kinds, key=partial(distinct, rows))
         example = marked(rows[0], [likeliest]) + files[0].removeprefix(without_ending(files[0]))
         raise ODEError(
             f"what tells the configurations apart in {files[0]} … {files[-1]}? Give a pattern with "
-            f"{MARK} in place of each such part, as in '{example}' with * for what else varies: "
-            "files that agree in the marked parts are averaged. Mark the names of different "
-            "correlators with {key}, and the elements of a matrix with {src} and {snk}"
+            f"{{config}} in place of each such part, as in '{example}' with * for what else "
+            "varies: files that agree in the marked parts are averaged. Mark the names of "
+            "different correlators with {key}, and the elements of a matrix with {src} and {snk}"
         )
-    _require_distinct(files, zip(configurations, numbers(sources)))
+    _require_distinct(files, zip(configurations, numbers_at(rows, sources)))
     return dict(zip(files, configurations))
 
 
@@ -251,19 +244,16 @@ def _pieces_of_names(files: Sequence[str]) -> list[list[str]]:
     rows = list(map(pieces_of, names))
     if len(set(map(len, rows))) > 1:
         rows = [pieces_of(name.rpartition("/")[2]) for name in names]
-    usual, *others = sorted(grouped_indices(map(len, rows)).values(), key=len, reverse=True)
+    usual, *others = sorted(grouped(files, map(len, rows)).values(), key=len, reverse=True)
     if others:
-        odd, like = files[min(others)[0]], files[usual[0]]
         raise ODEError(
-            f"{odd} is not numbered like {like}: leave it out, or give a pattern with {MARK} "
-            "in place of the configuration's number"
+            f"{min(others)[0]} is not numbered like {usual[0]}: leave it out, or give a pattern "
+            "with {config} in place of the configuration's number"
         )
     return rows
 
 
-def _require_distinct(names: Sequence[str], labels: Iterable[Hashable]) -> None:
-    for first, *others in grouped_indices(labels).values():
+def _require_distinct(files: Sequence[str], labels: Iterable[Hashable]) -> None:
+    for first, *others in grouped(files, labels).values():
         if others:
-            raise ODEError(
-                f"{names[first]} and {names[others[0]]} are the same configuration: leave one out"
-            )
+            raise ODEError(f"{first} and {others[0]} are the same configuration: leave one out")

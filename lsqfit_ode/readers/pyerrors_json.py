@@ -31,7 +31,7 @@ def read_pyerrors(text: str, request: Request) -> dict[str, Any]:
     keys = _saved_keys(saved, description, len(entries)) or by_position
     correlators = {}
     for key, position, entry in zip(keys, by_position, entries):
-        if not (request.keys.wants(key) or request.keys.wants_instead(position, key)):
+        if not request.keys.wants(key, position):
             continue
         shape = list(map(int, re.findall("[0-9]+", entry.get("layout", "1"))))
         if math.prod(shape) != len(entry["value"]):

@@ -23,9 +23,9 @@ Such a name is the path of a dataset that was renamed or stacked, or a key that 
 class Correlators(dict[Any, Any]):
     """In this dictionary, the other keys of a file's correlators can be looked up too."""
 
-    def __init__(self, correlators: Any = (), other_keys: OtherKeys | None = None) -> None:
+    def __init__(self, correlators: dict[str, Any], other_keys: OtherKeys) -> None:
         super().__init__(correlators)
-        self._renamed = _renamed(other_keys or {})
+        self._renamed = _renamed(other_keys)
 
     def __missing__(self, key: str) -> Any:
         return self._renamed[key]
@@ -69,18 +69,20 @@ class Selection:
     def names(self, key: str) -> bool:
         return key in self._patterns
 
-    def wants(self, key: str) -> bool:
+    def wants(self, key: str, *other_keys: str) -> bool:
+        """Tell whether a correlator is asked for, by its key or by one of its `other_keys`."""
         self._offered[key] = None
         return not self._texts or any(
-            _matches(key, pattern) or _is_below(key, pattern) for pattern in self._patterns
+            _selects(key, pattern) or any(_matches(other, pattern) for other in other_keys)
+            for pattern in self._patterns
         )
 
-    def wants_part_of(self, key: str, numbered: bool = True) -> bool:
+    def wants_part_of(self, key: str, *other_keys: str, numbered: bool = True) -> bool:
         """Tell whether `key` is wanted, or may be split into a wanted `key/0` or `key/name`.
 
         With `numbered`, the parts can only be numbers.
         """
-        return self.wants(key) or any(
+        return self.wants(key, *other_keys) or any(
             _matches(key, pattern[: cut.end()].removesuffix("/"))
             for pattern in self._patterns
             for cut in re.finditer("[/*]", pattern)
@@ -90,17 +92,17 @@ class Selection:
     def wants_instead(self, other_key: str, key: str) -> bool:
         """Tell whether a pattern asks for `other_key`, and would not be content with `key`."""
         return any(
-            _matches(other_key, pattern) and not (_matches(key, pattern) or _is_below(key, pattern))
+            _matches(other_key, pattern) and not _selects(key, pattern)
             for pattern in self._patterns
         )
 
     def pick(
-        self, correlators: Mapping[str, Any], other_keys: OtherKeys, notes: Sequence[str]
+        self, correlators: dict[str, Any], other_keys: OtherKeys, notes: Sequence[str]
     ) -> dict[str, Any]:
         """Keys come in the order in which they are asked for. The `notes` may say why one is
         missing."""
         if not self._texts:
-            return dict(correlators)
+            return correlators
         chosen: dict[str, Any] = {}
         for text in self._texts:
             for pattern in [text] if text in correlators or text in other_keys else text.split(","):
@@ -119,7 +121,7 @@ def _selected_by(
     """The other keys count only where the pattern selects none of the correlators' own."""
     if pattern in correlators:
         return {pattern: correlators[pattern]}
-    for selects in (_matches, _is_below):
+    for selects in (_matches, _selects):
         if selected := {key: correlators[key] for key in correlators if selects(key, pattern)}:
             return selected
     renamed = _renamed(other_keys)
@@ -132,11 +134,10 @@ def _matches(key: str, pattern: str) -> bool:
     return key == pattern or fnmatchcase(key, pattern)
 
 
-def _is_below(key: str, pattern: str) -> bool:
-    """`a` selects `a/0`; and `a/*` selects `a`, which its datasets were stacked into."""
-    return (
-        key.startswith(f"{pattern}/") or fnmatchcase(key, f"{pattern}/*") or pattern == f"{key}/*"
-    )
+def _selects(key: str, pattern: str) -> bool:
+    """`a` also selects `a/0`; and `a/*` selects `a`, which its datasets were stacked into."""
+    is_below = key.startswith(f"{pattern}/") or fnmatchcase(key, f"{pattern}/*")
+    return _matches(key, pattern) or is_below or pattern == f"{key}/*"
 
 
 def suggestion(wrong: str, keys: list[str]) -> str:

@@ -8,11 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..data.axis_guess import Axes
-from ..data.correlator import split_times
 from ..exceptions import ODEError
 from .cells import DECIMAL
-from .request import Request
-from .samples import as_correlator
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,15 +51,14 @@ def in_memory(values: np.ndarray) -> Stored:
 def as_numbers(array: np.ndarray) -> np.ndarray:
     """Numbers keep the file's precision, from which the analysis knows the rounding errors."""
     parts = array.dtype.names or ()
-    if [part.lower()[:1] for part in parts] == ["r", "i"] and all(
-        array.dtype[part].kind == "f" for part in parts
-    ):
+    if [(part.lower()[:1], array.dtype[part].kind) for part in parts] == [("r", "f"), ("i", "f")]:
         values = array[parts[0]].astype(np.result_type(array.dtype[0], np.complex64))
         values.imag = array[parts[1]]
         return values
-    if array.dtype.kind in "iufc":
-        kind = array.dtype.newbyteorder("=") if array.dtype.kind in "fc" else float
-        return array.astype(kind, copy=False)
+    if array.dtype.kind in "iu":
+        return array.astype(float)
+    if array.dtype.kind in "fc":
+        return array.astype(array.dtype.type, copy=False)  # in this machine's order of bytes
     if array.dtype.kind in "SUO":
         cells = [as_text(cell).strip() for cell in array.flat]
         if all(map(DECIMAL.fullmatch, cells)):
@@ -93,16 +89,3 @@ def unwritten_samples(values: np.ndarray, loaded: Loaded, axes: Axes) -> np.ndar
             "a part of every configuration was never written: complete it, or save what is whole"
         )
     return gaps
-
-
-def without_unwritten(key: str, correlator: Any, kept: np.ndarray, request: Request) -> Any:
-    if kept.all():
-        return correlator
-    if not kept.any():
-        raise ODEError("no sample was written in all arrays: select it with keys")
-    request.warnings.append(
-        f"{key!r}: {(~kept).sum()} of {len(kept)} samples, the first at index {kept.argmin()}, "
-        "were never written, here or in an array beside it, and are dropped"
-    )
-    times, values = split_times(correlator)
-    return as_correlator(times, values[kept])

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..exceptions import ODEError
 from .cells import Table
+from .request import Request
 from .samples import as_correlator
 
 _KEYS = {1: "PP", 2: "PA", 6: "P4"}
@@ -15,20 +16,19 @@ _LEAST_MIRROR_IMAGE = 0.05
 
 
 def is_onlinemeas(table: Table) -> bool:
-    numbers = table.numbers
-    if numbers.shape[1] != 5 or len(numbers) < 3 or np.iscomplexobj(table.cells):
+    if table.width != 5 or len(table.numbers) < 3 or np.iscomplexobj(table.cells):
         return False
-    types, ones, times, forward, backward = numbers.T
-    if not np.isin(types, list(_KEYS)).all() or (ones != 1).any() or (times % 1).any():
+    types, ones, times, forward, backward = table.numbers.T
+    if set(types) - _KEYS.keys() or set(ones) != {1} or (times % 1).any():
         return False
     # An imaginary part would be neither exactly zero at t = 0 nor as large as the real one.
     pion = (types == 1) & (times > 0) & (backward != 0)
     alike = ((forward > 0) & (backward > _LEAST_MIRROR_IMAGE * forward))[pion].all()
     placeholders = not backward[times == 0].any()
-    return bool(pion.any() and placeholders and (alike or set(types) == set(_KEYS)))
+    return bool(pion.any() and placeholders and (alike or set(types) == _KEYS.keys()))
 
 
-def read_onlinemeas(table: Table) -> dict[str, Any]:
+def read_onlinemeas(table: Table, request: Request) -> dict[str, Any]:
     """The rows are unfolded to t = 0…T − 1. Files that were joined end to end give a sample
     each."""
     types, _, times, _, backward = table.numbers.T
@@ -46,4 +46,6 @@ def read_onlinemeas(table: Table) -> dict[str, Any]:
         )
     cells = table.cells.reshape(-1, len(order), length, 5)
     unfolded = np.concatenate([cells[..., 3], cells[..., -2:0:-1, 4]], axis=-1)
-    return {_KEYS[int(kind)]: as_correlator(None, unfolded[:, i]) for i, kind in enumerate(order)}
+    correlators = {_KEYS[kind]: as_correlator(None, unfolded[:, i]) for i, kind in enumerate(order)}
+    request.other_keys[request.stem] = correlators
+    return correlators
