@@ -105,7 +105,8 @@ def _written(
 
 def _register_paths(array: Stored, name: str, key: str, correlator: Any, request: Request) -> None:
     """Let a contraction of Hadrons be selected by its path, alone or with its whole list."""
-    (path, *lists), gammas = array.other_keys, array.contraction
+    (path, *lists) = array.other_keys
+    gammas = array.contraction
     for other_key in (path + key.removeprefix(name), *lists):
         request.also_known_as(other_key, key, correlator)
     by_path = path == name or request.keys.wants_instead(path, name)
@@ -119,7 +120,8 @@ def _register_paths(array: Stored, name: str, key: str, correlator: Any, request
 def _without_labels(
     stored: Mapping[str, Stored], request: Request
 ) -> tuple[dict[str, Stored], Labels]:
-    arrays, labels = {name: array for name, array in stored.items() if array.shape}, {}
+    arrays = {name: array for name, array in stored.items() if array.shape}
+    labels = {}
     for name, array in stored.items():
         group, _, last = name.rpartition("/")
         is_list = len(stored) > len(array.shape) == 1 and array.dtype.kind in "iuf"
@@ -149,7 +151,8 @@ def _selected(
         wants = request.keys.wants_part_of if array.rank > 1 else request.keys.wants
         return wants(key, *array.other_keys)
 
-    families, separate = {}, dict(arrays)
+    families = {}
+    separate = dict(arrays)
     for key, family in find_families(arrays, request).items():
         first = arrays[next(iter(family.members))]
         if first.rank > 1 and not request.axes and family.evidence == "word":
@@ -177,8 +180,10 @@ def _stacked(
     key: str, family: Family, arrays: Mapping[str, Stored], labels: Labels, request: Request
 ) -> dict[str, Any] | None:
     """The result is None if the datasets turn out to be correlators of their own."""
-    names, groups = list(family.members), in_order(family.members)
-    guessed, many = family.evidence == "number", len(groups) >= MANY_DATASETS
+    names = list(family.members)
+    groups = in_order(family.members)
+    guessed = family.evidence == "number"
+    many = len(groups) >= MANY_DATASETS
     if guessed and not many and len({arrays[name].shape for name in names}) > 1:
         return None
     for_dataset = replace(request, one_configuration=True, configurations={})

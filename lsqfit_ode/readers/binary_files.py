@@ -40,13 +40,15 @@ def read_hdf5(stream: IO[bytes], request: Request) -> dict[str, Any]:
 
 def _walk(file: Any, h5py: ModuleType, request: Request) -> Iterator[tuple[str, Stored]]:
     """No dataset is kept open, since each costs kilobytes."""
-    prefixes, seen = [""], {hash(file["/"].id)}
+    prefixes = [""]
+    seen = {hash(file["/"].id)}
     for prefix in prefixes:
         group = file[prefix or "/"]
         if "corr" in group.attrs and is_short_correlator(values := group.attrs["corr"]):
             yield f"{prefix}corr", in_memory(values)
         for name in group:
-            key, fault = f"{prefix}{name}", None
+            key = f"{prefix}{name}"
+            fault = None
             # Even a soft link can lead through an external one.
             if not isinstance(group.get(name, getlink=True), h5py.HardLink):
                 fault = "links are not followed. Read their target instead"
@@ -62,7 +64,8 @@ def _walk(file: Any, h5py: ModuleType, request: Request) -> Iterator[tuple[str, 
                 elif item.shape and not item.id.get_storage_size():
                     fault = "no values were written to it"
                 elif item.shape:
-                    load, chunk = partial(_load_dataset, file, key), math.prod(item.chunks or ())
+                    load = partial(_load_dataset, file, key)
+                    chunk = math.prod(item.chunks or ())
                     yield key, Stored(item.shape + item.dtype.shape, item.dtype.base, load, chunk)
             if fault and request.keys.wants_part_of(key):
                 request.leave_out(key, fault)

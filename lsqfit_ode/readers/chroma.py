@@ -28,7 +28,8 @@ def read_hadspec(root: Element, text: str, request: Request) -> dict[str, Any]:
     found = defaultdict(list)
     for pair, run in _pairs(root):
         masses = [f"m{text_of(one)}" for one in pair if one.tag in ("Mass", "Mass_1", "Mass_2")]
-        quarks, settings = "_".join(masses) or "m", _settings(pair)
+        quarks = "_".join(masses) or "m"
+        settings = _settings(pair)
         for smearing, key, slices in _correlators(pair):
             alike = variants[smearing][quarks]
             number = alike.setdefault(settings, len(alike))

@@ -326,17 +326,18 @@ def _name_second_value(table: Table, roles: Roles, columns: list[int], request: 
         roles[column] = "error" if table[column].min() >= 0 else "imag"
 
 
-def columns_are_samples(table: Table, columns: list[int], paired: bool, request: Request) -> bool:
-    """Tell whether several value columns beside the times are configurations, not correlators.
-
-    `paired` says that each has a column for its imaginary part.
-    """
-    if request.layout in ("columns", "stacked"):
-        return request.layout == "columns"
-    names = table.names_of(columns)
-    if names and not are_numbered(names):
+def columns_are_samples(table: Table, roles: Roles, request: Request) -> bool:
+    """Tell whether several value columns beside the times are configurations, not correlators."""
+    if request.layout == "stacked":
         return False
-    if (alike := are_alike(table[columns])) or paired:
+    if request.layout or not table.names:
+        require_real_columns(table, roles, "configurations", request)
+    if request.layout == "columns":
+        return True
+    columns = columns_of(roles, "value")
+    if table.names and not are_numbered(table.names_of(columns)):
+        return False
+    if (alike := are_alike(table[columns])) or "imag" in roles:
         return alike
     raise ODEError(
         "are the columns beside the times configurations or different correlators? Give "
@@ -368,9 +369,10 @@ def require_real_columns(table: Table, roles: Roles, along: str, request: Reques
     """
     values = columns_of(roles, "value")
     form = _imaginary_columns(table[values], along)
-    if not form or request.fields or np.iscomplexobj(table.cells):
+    if not form or request.fields or "imag" in roles or np.iscomplexobj(table.cells):
         return
-    start, count = "".join(f"{role}," for role in roles[: values[0]]), len(values)
+    start = "".join(f"{role}," for role in roles[: values[0]])
+    count = len(values)
     raise ODEError(
         f"are half of the columns imaginary parts? Give fields='{start}{form.format(count // 2)}' "
         f"if so, or fields='{start}value*{count}' if all {count} are {along}"
@@ -422,7 +424,8 @@ def _among_times(numbers: np.ndarray) -> str | None:
         return _HALVES
     if len(numbers) < LONG_AXIS:
         return None
-    means, scatter = abs(numbers.mean(axis=0)), numbers.std(axis=0, ddof=1)
+    means = abs(numbers.mean(axis=0))
+    scatter = numbers.std(axis=0, ddof=1)
     clear = means > CLEAR_SIGNAL * scatter
     no_signal = ~clear & (means <= NO_SIGNAL * scatter / np.sqrt(len(numbers)))
     if clear[half - 2 : half].all() and no_signal[half:].all():

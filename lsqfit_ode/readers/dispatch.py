@@ -17,7 +17,7 @@ from ..exceptions import ODEError, warn_of
 from .columns import warn_of_imaginary_times
 from .formats import read_file
 from .numbering import MARK, form_of
-from .paths import Elements, Series, common_stem, files_by_key, marks_in, matching_files
+from .paths import Name, Series, common_stem, marks_in, matching_files, series_by_name
 from .request import Request, make_request, with_flags
 from .samples import stacked
 from .selection import Correlators, Selection, some
@@ -130,10 +130,7 @@ def _read_matches(matches: dict[str, str], request: Request) -> dict[Any, Any]:
     """Files are configurations if they can be. Otherwise each name may be that of a hadron."""
     marks = marks_in(matches)
     try:
-        by_key = files_by_key(matches, marks, request.warnings)
-        if "{key}" in marks:
-            return _read_keys(by_key, request, MARK in marks)
-        return _read_elements(by_key[""], request, MARK in marks)
+        return _read_named(series_by_name(matches, marks, request.warnings), request, MARK in marks)
     except ODEError as error:
         # Most names of hadrons differ in more than their numbers.
         if marks or not 1 < len(matches) < 2 * len(set(map(form_of, matches))):
@@ -143,7 +140,7 @@ def _read_matches(matches: dict[str, str], request: Request) -> dict[Any, Any]:
     if len(names) < len(matches):
         names = {file: file for file in matches}
     request.warnings.clear()
-    apart = _read_keys({name: {(): {(): [file]}} for name, file in names.items()}, request, False)
+    apart = _read_named({(name, ()): {(): [file]} for name, file in names.items()}, request, False)
     if any(map(_is_one_configuration, apart.values())):
         raise refusal
     return apart
@@ -154,39 +151,30 @@ def _is_one_configuration(correlator: Any) -> bool:
     return isinstance(values, np.ndarray) and values.ndim == 1 and not isinstance(values[0], GVar)
 
 
-def _read_keys(by_key: dict[str, Elements], request: Request, declared: bool) -> dict[Any, Any]:
+def _read_named(named: dict[Name, Series], request: Request, declared: bool) -> dict[Any, Any]:
     """`keys` chooses among the names of the files if it can, and otherwise within each file."""
-    chosen = [name for name in by_key if request.keys.wants_part_of(name, numbered=False)]
+    chosen = {key for key, _ in named if key and request.keys.wants_part_of(key, numbered=False)}
     for_files = replace(request, keys=Selection([])) if chosen else request
-    correlators = {}
-    for name in chosen or by_key:
-        content = _read_elements(by_key[name], for_files, declared, name)
-        if () not in by_key[name]:
-            correlators[name] = content
+    correlators: dict[Any, Any] = {}
+    for (name, element), series in named.items():
+        if chosen and name not in chosen:
             continue
-        for key, correlator in content.items():
-            label = name if len(content) == 1 else f"{name}/{key.removeprefix(f'{name}/')}"
-            correlators[label] = correlator
-    return request.keys.pick(correlators, {}, request.warnings) if chosen else correlators
-
-
-def _read_elements(
-    elements: Elements, request: Request, declared: bool, stem: str = ""
-) -> dict[Any, Any]:
-    """Return the matrix whose elements these files hold, or all that they hold if they are no
-    elements."""
-    matrix = {}
-    for element, series in elements.items():
-        content = _read_series(series, request, declared, stem)
-        if not element:
+        content = _read_series(series, for_files, declared, name)
+        if element:
+            if len(content) > 1:
+                raise ODEError(
+                    f"{min(series.values())[0]} holds {some(list(content))}, but an element of a "
+                    "matrix is one correlator: choose it with keys (--key)"
+                )
+            matrix = correlators.setdefault(name, {}) if name else correlators
+            (matrix[element],) = content.values()
+        elif name:
+            for key, correlator in content.items():
+                label = name if len(content) == 1 else f"{name}/{key.removeprefix(f'{name}/')}"
+                correlators[label] = correlator
+        else:
             return content
-        if len(content) > 1:
-            raise ODEError(
-                f"{min(series.values())[0]} holds {some(list(content))}, but an element of a "
-                "matrix is one correlator: choose it with keys (--key)"
-            )
-        (matrix[element],) = content.values()
-    return matrix
+    return request.keys.pick(correlators, {}, request.warnings) if chosen else correlators
 
 
 def _read_series(series: Series, whole: Request, declared: bool, stem: str) -> dict[Any, Any]:
@@ -221,7 +209,8 @@ def _read_configurations(series: Series, request: Request, declared: bool) -> di
 
 def _contents(series: Series, request: Request) -> Iterator[list[tuple[str, Any]]]:
     """Yield, for each configuration, its files with their correlators."""
-    total, count = sum(map(len, series.values())), 0
+    total = sum(map(len, series.values()))
+    count = 0
     reported: set[str] = set()
     # disable=None shows the bar on a terminal only: in a log it would bury the messages.
     groups = tqdm(series.values(), unit="configuration", delay=_PATIENCE, disable=None, leave=False)

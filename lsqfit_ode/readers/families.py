@@ -90,7 +90,8 @@ def _numbered_members(names: list[str], may_guess: bool, request: Request) -> It
         most = FEWEST_NUMBERED
         for at in places_of(kinds, None):
             if distinct(rows, at) >= most and not _OF_CORRELATORS.fullmatch(label_of(rows[0], at)):
-                counting, most = [at], distinct(rows, at)
+                counting = [at]
+                most = distinct(rows, at)
     if not counting:
         return
     counting = places_of(kinds, "stream") + counting

@@ -1,7 +1,6 @@
 """Recognise a file's format by its content, and hand it to its reader."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import IO, Any
@@ -24,15 +23,21 @@ _OTHER_PACKINGS = (b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"\x1f\x8b")
 
 def read_file(file: str, request: Request) -> dict[str, Any]:
     """Return the selected correlators of one file, or a refusal that names it."""
-    with naming(file), _refusing_damage(), opened(file) as stream:
-        content = _read_content(stream, request)
-        correlators = request.keys.pick(content, request.other_keys, request.warnings)
-        if not correlators:
-            cause = "; ".join(list(dict.fromkeys(request.warnings))[:3])
+    with naming(file):
+        try:
+            with opened(file) as stream:
+                content = _read_content(stream, request)
+        except (ODEError, MemoryError, Warning):
+            raise
+        except Exception as error:  # Libraries raise all kinds, down to a bare Exception.
+            cause = " ".join(f"{type(error).__name__}: {error}".split())
             raise ODEError(
-                f"no correlator was read: {cause or 'save each as an array sample × time'}"
-            )
-    return correlators
+                f"this file is cut off or damaged ({cause:.200}): copy or write it again"
+            ) from error
+        if correlators := request.keys.pick(content, request.other_keys, request.warnings):
+            return correlators
+        cause = "; ".join(list(dict.fromkeys(request.warnings))[:3])
+        raise ODEError(f"no correlator was read: {cause or 'save each as an array sample × time'}")
 
 
 def _read_content(stream: IO[bytes], request: Request) -> dict[str, Any]:
@@ -86,17 +91,3 @@ def _by_rows(
         else:
             correlators |= split_by_axes(key, times, values, (row_axis, "time"), request)
     return correlators
-
-
-@contextmanager
-def _refusing_damage() -> Iterator[None]:
-    """The libraries that open files raise all kinds of errors, down to a bare Exception."""
-    try:
-        yield
-    except (ODEError, MemoryError, Warning):
-        raise
-    except Exception as error:
-        cause = " ".join(f"{type(error).__name__}: {error}".split())
-        raise ODEError(
-            f"this file is cut off or damaged ({cause:.200}): copy or write it again"
-        ) from error

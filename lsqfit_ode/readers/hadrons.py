@@ -99,7 +99,8 @@ def read_hadrons_xml(root: Element, request: Request) -> dict[str, Any]:
             "this XML of Hadrons holds no <corr> or other list of complex numbers: if it is the "
             "parameter file, read the output of a contraction instead"
         )
-    arrays, contractions = {}, {}
+    arrays = {}
+    contractions = {}
     for path, slices, result in found:
         with request.leaving_out(path):
             values = np.array(list(map(_number, slices)))

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -51,7 +51,8 @@ def read_milc(text: str, request: Request) -> dict[str, Any]:
                 check_last_number(lines, last, find_separator(lines), request.warnings)
     counts = {len(values): key for key, values in measured.items()}
     if len(counts) > 1:
-        few, many = min(counts), max(counts)
+        few = min(counts)
+        many = max(counts)
         request.warnings.append(
             f"{counts[few]!r} was measured {few} times and {counts[many]!r} {many} times, so a job "
             "may have stopped early: their rows need not pair, so fit them separately"
@@ -94,7 +95,8 @@ def _blocks(text: str) -> list[Block]:
 def _values(start: int, rows: dict[int, str], key: str, header: dict[str, str]) -> np.ndarray:
     sizes = re.findall("[0-9]{1,9}", header.get("lattice_size", ""))
     length = int(sizes[-1]) if len(sizes) == 4 else max(len(rows), 2)
-    lines, texts = np.array(list(rows)), list(rows.values())
+    lines = np.array(list(rows))
+    texts = list(rows.values())
     columns = (
         parse_rows(texts, lines, find_separator(texts)).numbers.T if rows else np.empty((3, 0))
     )
@@ -123,7 +125,13 @@ def _configurations(runs: list[Any], sources: list[str], request: Request) -> Se
         return range(len(runs))  # The same source again means another configuration.
     if request.one_configuration:
         return [0] * len(runs)
-    labels = list(_first_measurements(jobs, sources))
+    # A configuration starts with each job, and where a source comes again.
+    labels = []
+    first = 0
+    for index, (job, source) in enumerate(zip(jobs, sources)):
+        if job != jobs[first] or (source in sources[first:index] if source else not job):
+            first = index
+        labels.append(first)
     if any(sources) or len(set(labels)) < len(labels):
         cause = (
             "the source moves" if any(sources) else "the file does not say where its sources are"
@@ -134,12 +142,3 @@ def _configurations(runs: list[Any], sources: list[str], request: Request) -> Se
             "axes='sample,time' if each is a configuration, or axes='repeat,time' if all are on one"
         )
     return labels
-
-
-def _first_measurements(jobs: Sequence[Any], sources: list[str]) -> Iterator[int]:
-    """A configuration starts with each job, and where a source comes again."""
-    first = 0
-    for index, (job, source) in enumerate(zip(jobs, sources)):
-        if job != jobs[first] or (source in sources[first:index] if source else not job):
-            first = index
-        yield first

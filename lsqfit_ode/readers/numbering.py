@@ -44,9 +44,8 @@ def form_of(name: str) -> tuple[str, ...]:
 
 
 def label_of(pieces: Sequence[str], place: int) -> str:
-    """Return the word before a number."""
-    match = _LABEL.search(pieces[place - 1])
-    return match[0].lower() if match else ""
+    """Return the word before a number, which may be empty."""
+    return _LABEL.findall(pieces[place - 1])[0].lower()
 
 
 def kind_of(pieces: Sequence[str], place: int) -> str | None:

@@ -42,8 +42,9 @@ _COPY = re.compile(r"(?: - Copy| copy)?(?: ?\([0-9]+\))?(?=(?:\.[A-Za-z]\w*)*$)"
 Series = dict[Configuration, list[str]]
 """A series has the files of each configuration, in order. Several files are sources on it."""
 
-Elements = dict[tuple[str, ...], Series]
-"""Series go by the names in place of {src} and {snk}, or by () where the pattern has none."""
+Name = tuple[str, tuple[str, ...]]
+"""A series goes by what stands in place of {key}, and in place of {src} and {snk}. Either is empty
+where the pattern lacks those marks."""
 
 
 def matching_files(path: Any) -> dict[str, str]:
@@ -82,18 +83,18 @@ def marks_in(matches: dict[str, str]) -> frozenset[str]:
     return marks
 
 
-def files_by_key(
+def series_by_name(
     matches: dict[str, str], marks: frozenset[str], warnings: list[str]
-) -> dict[str, Elements]:
-    """Files go by the name in place of {key}, or by "" where the pattern has none."""
+) -> dict[Name, Series]:
+    """Sort the files into correlators, and those of each into configurations."""
     if not marks:
-        return {"": {(): in_order(configurations_of(list(matches)))}}
+        return {("", ()): in_order(configurations_of(list(matches)))}
     operators = _diagonal_operators(matches) if "{src}" in marks else []
-    labels: dict[str, Any] = defaultdict(lambda: defaultdict(dict))
+    labels: dict[Name, Any] = defaultdict(dict)
     for file, pattern in matches.items():
         if match := _unique_match(file, pattern, operators):
             element = match.group("src", "snk") if "{src}" in marks else ()
-            labels[match.groupdict().get("key", "")][element][file] = marked_configuration(match)
+            labels[match.groupdict().get("key", ""), element][file] = marked_configuration(match)
         else:
             warnings.append(f"{file} is left out: its source and sink cannot be told")
     if not labels:
@@ -101,28 +102,28 @@ def files_by_key(
             f"which part of {file} is the source, and which the sink? Spell out more of the "
             "pattern, or put a character between them that their names do not have"
         )
-    return {key: _elements(labels[key], MARK in marks) for key in sorted(labels, key=_by_name)}
-
-
-def _by_name(*names: str) -> list[Any]:
-    return [natural_order(with_integers(pieces_of(name))) for name in names]
-
-
-def _elements(labels: dict[tuple[str, ...], dict[str, Any]], are_marked: bool) -> Elements:
-    """`labels` has, for each element, what its files have in place of {config}."""
-    elements = {
-        element: in_order(by_file if are_marked else configurations_of(list(by_file)))
-        for element, by_file in sorted(labels.items(), key=lambda item: _by_name(*item[0]))
+    named = {
+        name: in_order(labels[name] if MARK in marks else configurations_of(list(labels[name])))
+        for name in sorted(labels, key=_order_of)
     }
-    examples = {label: files[0] for series in elements.values() for label, files in series.items()}
-    for element, series in elements.items():
-        if lacking := examples.keys() - series:
+    _require_same_configurations(named)
+    return named
+
+
+def _order_of(name: Name) -> list[Any]:
+    return [natural_order(with_integers(pieces_of(part))) for part in (name[0], *name[1])]
+
+
+def _require_same_configurations(named: dict[Name, Series]) -> None:
+    every: dict[str, Series] = defaultdict(dict)
+    for (key, _), series in named.items():
+        every[key] |= series
+    for (key, element), series in named.items():
+        if lacking := [files[0] for label, files in every[key].items() if label not in series]:
             raise ODEError(
-                f"the element {element} has no file for the configuration of "
-                f"{min(examples[label] for label in lacking)}: all elements need the same "
-                "configurations, so add that file, or move the others away"
+                f"the element {element} has no file for the configuration of {min(lacking)}: all "
+                "elements need the same configurations, so add that file, or move the others away"
             )
-    return elements
 
 
 def _match(expression: re.Pattern[str], file: str) -> Any:
@@ -201,7 +202,8 @@ def common_stem(files: list[str]) -> str:
 def configurations_of(files: Sequence[str]) -> dict[str, Configuration]:
     """Return the configuration of each file. Files that share it are sources on it."""
     rows = _pieces_of_names(files)
-    kinds, forms = varying(rows), [tuple(row[::2]) for row in rows]
+    kinds = varying(rows)
+    forms = [tuple(row[::2]) for row in rows]
     if not kinds:
         _require_distinct(files, forms)
         return {file: (index,) for index, file in enumerate(files)}

@@ -21,13 +21,15 @@ def read_pyerrors(text: str, request: Request) -> dict[str, Any]:
         )
     request.forbid("pyerrors files", "layout", "fields", "axes")
     pyerrors = import_extra("pyerrors", "pyerrors")
-    entries, description = document["obsdata"], document.get("description")
+    entries = document["obsdata"]
+    description = document.get("description")
     saved = description.get("OBSDICT") if isinstance(description, dict) else None
     if saved is None and len(entries) > 1 and all(entry["type"] == "Obs" for entry in entries):
         # pyerrors writes a list at the top as one entry for each of its members.
         return {request.stem: pyerrors.Corr([_load(pyerrors, entry) for entry in entries])}
     by_position = [f"{request.stem}/{index}" for index in range(len(entries))]
-    by_position = by_position if len(entries) > 1 else [request.stem]
+    if len(entries) == 1:
+        by_position = [request.stem]
     keys = _saved_keys(saved, description, len(entries)) or by_position
     correlators = {}
     for key, position, entry in zip(keys, by_position, entries):

@@ -112,17 +112,16 @@ def _from_times(table: Table, roles: Roles, key: str | None, request: Request) -
         )
     keys = _keys(table.names_of(values), len(values), key, name)
     cells = _values(table, roles, request)[rows]
-    if len(values) > 1 and len(rows) == 1 and "error" not in roles:
-        paired = "imag" in roles
-        if not paired and request.layout != "stacked" and (not table.names or request.layout):
-            require_real_columns(table, roles, "configurations", request)
-        if columns_are_samples(table, values, paired, request):
-            if paired:
-                for label, sample in zip(keys, cells[0].T):
-                    request.also_known_as(label, label, as_correlator(times, sample))
-            return {name: as_correlator(times, cells[0].T)}
+    may_be_samples = len(values) > 1 and len(rows) == 1 and "error" not in roles
+    if may_be_samples and columns_are_samples(table, roles, request):
+        if "imag" in roles:
+            for label, sample in zip(keys, cells[0].T):
+                request.also_known_as(label, label, as_correlator(times, sample))
+        return {name: as_correlator(times, cells[0].T)}
 
-    correlators, errors, imaginary = {}, _partners(roles, "error"), _partners(roles, "imag")
+    correlators = {}
+    errors = _partners(roles, "error")
+    imaginary = _partners(roles, "imag")
     for index, label in enumerate(keys):
         # Real columns keep all their digits beside complex ones.
         samples = cells[..., index] if index in imaginary else table.cells[rows, values[index]]
@@ -173,13 +172,14 @@ def _require_rows_of_times(table: Table, roles: Roles, request: Request) -> None
                 "is the table transposed? Its values change more down the columns than along "
                 f"the rows. {ORIENTATIONS}"
             )
-    if "imag" not in roles and not table.names:
+    if not table.names:
         require_real_columns(table, roles, "times", request)
 
 
 def _values(table: Table, roles: Roles, request: Request) -> np.ndarray:
     """Return the value columns, each with its imaginary part."""
-    cells, partners = table.cells[:, columns_of(roles, "value")], _partners(roles, "imag")
+    cells = table.cells[:, columns_of(roles, "value")]
+    partners = _partners(roles, "imag")
     imaginary = table[list(partners.values())]
     if not imaginary.any():
         return cells
@@ -226,7 +226,8 @@ def _with_errors(
             f"{table.place(rows[1, 0])} repeats a time, but means with errors have one row a "
             "time: for samples, leave the errors out, as in fields='t,value,skip'"
         )
-    means, errors = values[0].astype(float), table.numbers[rows[0], column]
+    means = values[0].astype(float)
+    errors = table.numbers[rows[0], column]
     in_range = (errors == 0) | ((errors > 1 / LARGEST_ERROR) & (errors < LARGEST_ERROR))
     if not (sound := np.isfinite(means) & in_range).all():
         raise ODEError(

@@ -59,7 +59,8 @@ def read_text(text: str, request: Request) -> dict[str, Any]:
     # Files joined end to end repeat their header.
     titles = set(rows[:start])
     kept = [row not in titles for row in rows]
-    rows, lines = list(compress(rows, kept)), lines[kept]
+    rows = list(compress(rows, kept))
+    lines = lines[kept]
     check_values(len(rows) * columns)
 
     roles = request.fields or list(map(role_of_name, names))
@@ -67,7 +68,8 @@ def read_text(text: str, request: Request) -> dict[str, Any]:
     has_remarks = len(roles) == width > 1 and roles[-1] == "skip"
     if has_remarks and all(len(row.split(separator)) == width for row in rows):
         rows = [row.rsplit(separator, 1)[0] for row in rows]
-        names, request.fields = names[:-1], request.fields[:-1]
+        names = names[:-1]
+        request.fields = request.fields[:-1]
     if "key" in roles[1:] and not (keyed or request.fields):
         place = roles.index("key", 1)
         cells = split_cells(rows[0], separator)
@@ -79,7 +81,8 @@ def read_text(text: str, request: Request) -> dict[str, Any]:
         tables = keyed_tables(rows, lines, names, request)
     else:
         if _states_sizes(rows, separator, width):
-            rows, lines = rows[1:], lines[1:]
+            rows = rows[1:]
+            lines = lines[1:]
         rows = list(map(unbracketed, rows))
         table = parse_rows(rows, lines, separator)
         table.names = names[-table.width :]  # Empty columns to the left have gone.
@@ -221,6 +224,7 @@ def _states_sizes(rows: list[str], separator: str | None, width: int) -> bool:
     sizes = _counts(split_cells(rows[0], separator))
     if not 2 <= len(sizes) <= 6 or sizes[0] == 0:
         return False
-    (samples, times), count = sizes[:2], len(rows) - 1
+    (samples, times) = sizes[:2]
+    count = len(rows) - 1
     stacked = samples * times == count and times > 1
     return stacked or (len(sizes) != width and samples == count and times == width)

@@ -92,7 +92,8 @@ def _wide_encoding(content: bytes) -> str | None:
         if content.startswith(mark):
             return encoding
     # Without a mark, UTF-16 shows by the zero half of each ASCII character.
-    even, odd = content[0:400:2], content[1:400:2]
+    even = content[0:400:2]
+    odd = content[1:400:2]
     if 0 not in even and 2 * odd.count(0) > len(odd):
         return "utf-16-le"
     if 0 not in odd and 2 * even.count(0) > len(even):
