@@ -12,7 +12,7 @@ import numpy as np
 from ..exceptions import ODEError
 
 
-@dataclass
+@dataclass(frozen=True)
 class Table:
     """A table holds numbers, and where they came from."""
 
@@ -36,6 +36,10 @@ class Table:
     def place(self, row: int | np.integer) -> str:
         return f"{self.unit} {self.lines[row]}"
 
+    def named(self, header: list[str]) -> "Table":
+        """Columns beyond the end of a header are called "?"."""
+        return replace(self, names=header and (header + ["?"] * self.width)[: self.width])
+
     def names_of(self, columns: list[int]) -> list[str]:
         """There are none without a header."""
         return [self.names[column] for column in columns if self.names]
@@ -52,7 +56,7 @@ DOUBLE_DIGITS = 20
 DECIMAL = re.compile(r"[-+]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]{1,6})?")
 _FORTRAN_LETTER = re.compile(r"(?<=[0-9.])[dDqQ](?=[-+]?[0-9])")
 # Fortran drops the letter to make room for a third digit: 0.1234-100.
-_FORTRAN_BARE = re.compile(r"(\.[0-9]++)([-+][0-9]{3})(?![0-9.])")
+_FORTRAN_BARE = re.compile(r"(\.[0-9]++)([-+][0-9]{3})(?![\w.])")
 _COMMA_NUMBER = re.compile(r"[-+]?[0-9]++(?:,[0-9]++)?(?:[eEdD][-+]?[0-9]++)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
 _NOT_FINITE = re.compile(r"[-+]?(?:nan|inf|infinity|n/?a|null|none|\*+|#.*)", re.IGNORECASE)

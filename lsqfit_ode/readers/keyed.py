@@ -54,18 +54,16 @@ def keyed_tables(
     if _are_configurations(labels, bodies, names, request):
         table = _parse(bodies, lines)
         column = _numbers_of(labels)
-        table.names = ["config", *(names[1:] or ["?"] * table.width)]
-        table.numbers = np.column_stack([column, table.numbers])
-        table.cells = np.column_stack([column, table.cells])
-        return {None: table}
+        numbers = np.column_stack([column, table.numbers])
+        cells = np.column_stack([column, table.cells])
+        return {None: Table(numbers, cells, lines).named(["config", *names[1:]])}
     if request.fields[:1] == ("key",):
         request.fields = request.fields[1:]
-    tables = {}
-    for key, indices in grouped(range(len(rows)), labels).items():
-        if request.keys.wants_part_of(key, other_key_of(key, request.stem), numbered=False):
-            tables[key] = _parse([bodies[i] for i in indices], lines[indices])
-            tables[key].names = names[1:]
-    return tables
+    return {
+        key: _parse([bodies[i] for i in indices], lines[indices]).named(names[1:])
+        for key, indices in grouped(range(len(rows)), labels).items()
+        if request.keys.wants_part_of(key, other_key_of(key, request.stem), numbered=False)
+    }
 
 
 def _parse(bodies: Sequence[str], lines: np.ndarray) -> Table:

@@ -85,8 +85,7 @@ def read_text(text: str, request: Request) -> dict[str, Any]:
             lines = lines[1:]
         rows = list(map(unbracketed, rows))
         table = parse_rows(rows, lines, separator)
-        table.names = names[-table.width :]  # Empty columns to the left have gone.
-        tables = {None: table}
+        tables = {None: table.named(names[-table.width :])}  # Empty columns to the left have gone.
     # A last row without a line end may be cut off.
     if all_lines[-1].lstrip() == rows[-1] and rows[-1][-1] in "0123456789.":
         label, _ = split_key(rows[-1])

@@ -199,3 +199,12 @@ def test_printed_doubles_stay_doubles(tmp_path):
 def test_the_label_of_a_lone_configuration_is_no_value(tmp_path):
     text = table([["cfg", *TIMES], ["cfg100", *MEANS]])
     assert_array_equal(read(save(tmp_path, text))["c"], MEANS)
+
+
+@pytest.mark.parametrize("length", [4, 8])
+def test_a_key_may_be_shorter_or_longer_than_the_header(tmp_path, length):
+    header = ["key", *(f"t={t}" for t in range(6))]
+    usual = [["a", *row] for row in SAMPLES[:, :6]]
+    other = [["b", *row] for row in SAMPLES[:2, :length]]
+    found = read(save(tmp_path, table([header, *usual, *other])))
+    assert_array_equal(found["b"], SAMPLES[:2, :length])

@@ -129,3 +129,8 @@ def test_real_correlators_are_not_taken_for_two_halves(tmp_path, real_data, name
     for samples in read(real_data / name).values():
         for part in (samples.real[:200], samples.real[:200, :32]):
             assert read(save(tmp_path, table(part)))["c"].shape == part.shape
+
+
+def test_three_imaginary_digits_are_no_exponent_of_fortran(tmp_path):
+    found = read(save(tmp_path, "900.5+123j 450.5-600e-1j\n"))
+    assert found["c"].tolist() == [900.5 + 123j, 450.5 - 60j]
