@@ -55,10 +55,10 @@ def _samples(table: Table, roles: Roles, request: Request) -> np.ndarray:
 def _samples_by_times(times: np.ndarray) -> np.ndarray:
     """Rows cycle through the times or are sorted by them. Otherwise a configuration ends where the
     times turn back."""
-    steps = np.diff(times)
-    cycle = times[: len(np.unique(times))]
-    if np.array_equal(times, np.resize(cycle, len(times))) or steps[0] == steps.min() == 0:
+    cycles = np.array_equal(times, np.resize(times[: len(np.unique(times))], len(times)))
+    if cycles or (times[0] == times[1] and np.diff(times).min() >= 0):
         return _occurrences(times)
+    steps = np.diff(times)
     direction = -1 if 2 * np.count_nonzero(steps < 0) > len(times) else 1
     return np.append(0, np.cumsum(direction * steps <= 0))
 

@@ -1,4 +1,4 @@
-"""From text to tables: comments, titles, headers, and keys as in gvar's datasets."""
+"""From text to tables: comments, titles, headers, and where the data start."""
 
 import re
 from collections.abc import Sequence
