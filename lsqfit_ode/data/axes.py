@@ -3,7 +3,7 @@
 import decimal
 import math
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -14,9 +14,9 @@ from ..exceptions import ODEError
 from ..limits import MAX_POINTS
 from ..options import Options
 from ..undocumented import binary_parts
-from .axis_guess import MATRIX, Axes, depth_of, fitted_axes, name_axes, refuse_transposed
+from .axis_guess import Axes, depth_of, fitted_axes, has_twins, name_axes, refuse_transposed
 from .correlator import as_array, split_times, with_times
-from .measurements import describe
+from .measurements import describe, path_of
 from .screening import refuse_moving_source
 
 AXES = ("sample", "time", "src", "snk", "repeat", "key")
@@ -28,8 +28,7 @@ def parse_axes(text: Any) -> Axes:
     if text is None:
         return ()
     names = tuple(re.split(r"[\s,]+", text.strip())) if isinstance(text, str) else ()
-    single = all(names.count(name) <= 1 for name in MATRIX)
-    if "time" not in names or not single or not set(names) <= set(AXES):
+    if "time" not in names or has_twins(names) or set(names) - set(AXES):
         raise ODEError(
             f"axes (--axes) must be a string such as 'sample,time,key', made of {', '.join(AXES)}, "
             f"with time, and with only repeat and key more than once, not {text!r}"
@@ -50,12 +49,9 @@ def arrange(array: np.ndarray, axes: Axes) -> dict[tuple[int, ...], np.ndarray]:
             f"the key axes of the shape {array.shape} make more than the limit of {MAX_POINTS} "
             "correlators: check axes (--axes), or take a part of the array"
         )
-    ordered = _in_standard_order(array, axes)
-    correlators = {}
-    for index, with_repeats in zip(np.ndindex(*keys), ordered):
-        matrix = average(with_repeats, axis=1)
-        correlators[index] = matrix if {"src", "snk"} & set(axes) else matrix[:, 0, 0]
-    return correlators
+    matrices = average(_in_standard_order(array, axes), axis=2)
+    is_matrix = "src" in axes or "snk" in axes
+    return dict(zip(np.ndindex(*keys), matrices if is_matrix else matrices[:, :, 0, 0]))
 
 
 def first_repeats(array: np.ndarray, axes: Axes) -> np.ndarray:
@@ -63,14 +59,18 @@ def first_repeats(array: np.ndarray, axes: Axes) -> np.ndarray:
     return _in_standard_order(array, axes)[0, :, :, 0, 0]
 
 
+def transposed(array: np.ndarray, axes: Axes) -> np.ndarray:
+    """Return the array with its axes sorted as in `STANDARD_ORDER`."""
+    return array.transpose(np.argsort(list(map(STANDARD_ORDER.index, axes)), stable=True))
+
+
 def _in_standard_order(array: np.ndarray, axes: Axes) -> np.ndarray:
     """The result has exactly one axis for each name in `STANDARD_ORDER`."""
-    order = sorted(range(array.ndim), key=lambda axis: STANDARD_ORDER.index(axes[axis]))
     lengths = [
         math.prod(length for length, axis in zip(array.shape, axes) if axis == name)
         for name in STANDARD_ORDER
     ]
-    return array.transpose(order).reshape(lengths)
+    return transposed(array, axes).reshape(lengths)
 
 
 @np.errstate(invalid="ignore", over="ignore")
@@ -81,7 +81,7 @@ def average(values: np.ndarray, axis: int) -> np.ndarray:
         return values.squeeze(axis)
     if values.dtype.kind in "iufc":
         mean = values.mean(axis, dtype=np.result_type(values, float))
-        return mean.astype(values.dtype, copy=False) if values.dtype.kind in "fc" else mean
+        return mean.astype(np.result_type(values, 1.0))
     try:
         if isinstance(values.flat[0], str | bytes | decimal.Decimal):
             strings = values.astype(str).astype(object)
@@ -108,11 +108,12 @@ def indexed_key(key: Hashable | None, index: tuple[int, ...]) -> Hashable:
     return parts[0] if len(parts) == 1 else "/".join(map(str, parts))
 
 
-def arranged(data: Any, options: Options) -> Any:
-    """Return the input of an analysis, with every array in one of the two standard forms."""
+def arranged(members: Mapping[Hashable, Any], times: Any, options: Options) -> dict[Hashable, Any]:
+    """Return the members with every array in a standard form. A lone array has the key None.
+
+    Where `times` is a mapping, the correlators that an array is split into inherit its entry.
+    """
     axes = parse_axes(options.axes)
-    times, inner = split_times(data)
-    members = inner if isinstance(inner, Mapping) else {None: inner}
     arrays = {}
     for key, member in members.items():
         # Whatever has no axes to name is left to the checks of one correlator.
@@ -126,44 +127,35 @@ def arranged(data: Any, options: Options) -> Any:
             f"axes={options.axes!r} names {len(axes)} axes, but the data has {shown}: name each "
             "axis of the array, or leave axes out"
         )
-    usual = (None, ("time",), ("sample", "time"))
-    arrays = {
-        k: a for k, a in arrays.items() if a.ndim > 2 or fitted_axes(axes, a.shape) not in usual
-    }
-    if not arrays:
-        return data
-    standard: dict[Hashable, Any] = {}
+    standard, usual = {}, (None, ("time",), ("sample", "time"))
+    matrix = bool(options.given_among(["srcs", "snks"]))
     for key, member in members.items():
-        if key not in arrays:
+        array, name = arrays.get(key), describe(path_of(key))
+        if array is None or (array.ndim <= 2 and fitted_axes(axes, array.shape) in usual):
             standard[key] = member
             continue
-        name, own_times = describe(() if key is None else (key,)), split_times(member)[0]
-        for label, part in _split(arrays[key], key, name, options).items():
+        for label, part in _split(array, name_axes(array, name, axes, matrix=matrix), key, name):
             if label != key and label in members:
                 raise ODEError(f"{name} is split into a key {label!r} that exists: rename one")
+            own_times = split_times(member)[0]
+            if label != key and own_times is None and isinstance(times, Mapping):
+                own_times = times.get(key)
             standard[label] = with_times(own_times, part)
-    return with_times(times, standard[None] if list(standard) == [None] else standard)
+    return standard
 
 
 def _split(
-    array: np.ndarray, key: Hashable, name: str, options: Options
-) -> dict[Hashable, np.ndarray]:
-    """Return the correlators in one array, by their keys."""
-    matrix = options.srcs is not None or options.snks is not None
-    axes = name_axes(array, name, parse_axes(options.axes), matrix=matrix)
+    array: np.ndarray, axes: Axes, key: Hashable, name: str
+) -> Iterator[tuple[Hashable, np.ndarray]]:
+    """Yield the correlators in one array, with their keys."""
     if "repeat" in axes:
         refuse_moving_source(first_repeats(array, axes), name, "repeat")
-    correlators: dict[Hashable, np.ndarray] = {}
     for index, block in arrange(array, axes).items():
         refuse_transposed(block, name, axes)
-        correlators |= _members(indexed_key(key, index) if index else key, block, "sample" in axes)
-    return correlators
-
-
-def _members(key: Hashable, block: np.ndarray, sampled: bool) -> dict[Hashable, np.ndarray]:
-    """GVars and exact numbers have no samples, so their matrix becomes a mapping."""
-    if sampled or (block.ndim == 4 and key is not None):
-        return {key: block}
-    if block.ndim == 2:
-        return {key: block[0]}
-    return {pair: block[0][pair] for pair in np.ndindex(block.shape[1:3])}
+        label = indexed_key(key, index) if index else key
+        if "sample" in axes or (block.ndim == 4 and label is not None):
+            yield label, block
+        else:
+            # GVars and exact numbers have no samples, so their matrix becomes a mapping.
+            for pair in np.ndindex(block.shape[1:-1]):
+                yield pair or label, block[0][pair]

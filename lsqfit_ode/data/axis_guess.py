@@ -6,7 +6,7 @@ is refused with the `axes` that would fit, since a wrong guess could average dif
 or count sources as configurations.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import combinations
 from typing import Any
 
@@ -79,14 +79,17 @@ def _wide(shape: tuple[int, ...]) -> list[int]:
     return [axis for axis, length in enumerate(shape) if length > 1]
 
 
+def has_twins(axes: Axes) -> bool:
+    """Only `key` and `repeat` may name several axes."""
+    return max(map(axes.count, MATRIX)) > 1
+
+
 def fitted_axes(axes: Axes, shape: tuple[int, ...]) -> Axes | None:
     """Return a name for each axis, if `axes` names all of them, or all that are longer than one."""
     if len(axes) == len(shape):
         return axes
     wide = _wide(shape)
-    if not axes or len(axes) != len(wide):
-        return None
-    return _completed(shape, dict(zip(wide, axes)))
+    return _completed(shape, dict(zip(wide, axes))) if len(axes) == len(wide) > 0 else None
 
 
 def axes_from_labels(
@@ -100,11 +103,9 @@ def axes_from_labels(
     An axis with an unknown label splits the array into keys, which mixes nothing. With `literal`,
     labels that are all known are taken as the user's own `axes`.
     """
-    if len(labels) != len(shape):
-        return None
     meanings = [axis_of_name(label) for label in labels]
     names = tuple(meaning or "key" for meaning in meanings)
-    if any(names.count(name) > 1 for name in MATRIX):
+    if len(names) != len(shape) or has_twins(names):
         return None
     if literal and "time" in names and None not in meanings:
         return names
@@ -206,13 +207,12 @@ def refuse_transposed(samples: np.ndarray, name: str, axes: Axes = ("sample", "t
 
 def _rows_are_times(rows: np.ndarray) -> bool:
     """Tell whether the values fall far and smoothly from row to row."""
-    if rows.dtype.kind not in "iufc" or len(rows) <= 3 or not np.isfinite(rows).all():
-        return False
-    if time_axis(rows) != 0:
+    are_numbers = rows.dtype.kind in "iufc" and np.isfinite(rows).all()
+    if not are_numbers or len(rows) <= 3 or time_axis(rows) != 0:
         return False
     profile = np.log(np.abs(rows).mean(axis=1, dtype=float) + TINY)
     roughness = np.median(np.diff(profile, 2) ** 2)
-    return bool(roughness < SMOOTH * profile.var() and np.ptp(profile) > LEAST_FALL)
+    return roughness < SMOOTH * profile.var() and np.ptp(profile) > LEAST_FALL
 
 
 TIME_OVER_SAMPLES = 2
@@ -232,20 +232,14 @@ def time_axis(values: np.ndarray) -> int | None:
     This is a two-way analysis of variance of log |C|: an effect of the row, an effect of the
     column, and a residual that measures the noise.
     """
-    logs = _log_magnitudes(values)
+    logs = log_magnitudes(values)
     if logs is None:
         return None
-    profiles = logs.mean(axis=1), logs.mean(axis=0)
-    noise = (logs - profiles[0][:, None] - profiles[1] + logs.mean()).var()
-    for axis in (0, 1):
-        least = max(
-            TIME_OVER_SAMPLES * profiles[1 - axis].var(),
-            TIME_OVER_NOISE * noise / logs.shape[1 - axis],
-            LEAST_VARIANCE,
-        )
-        if profiles[axis].var() > least:
-            return axis
-    return None
+    effects = logs.mean(axis=1).var(), logs.mean(axis=0).var()
+    axis = effects.index(max(effects))
+    noise = (logs.var() - sum(effects)) / logs.shape[1 - axis]
+    least = max(TIME_OVER_SAMPLES * min(effects), TIME_OVER_NOISE * noise, LEAST_VARIANCE)
+    return axis if max(effects) > least else None
 
 
 ALIKE_SCATTER = 0.3
@@ -255,22 +249,26 @@ ALIKE_SCATTER = 0.3
 def are_alike(columns: np.ndarray) -> bool:
     """Tell whether columns could be samples of one correlator: similar in their three largest
     rows."""
-    logs = _log_magnitudes(columns)
+    logs = log_magnitudes(columns)
     if logs is None or not columns.any(axis=0).all():
         return False
     largest = np.argsort(-logs.max(axis=1))[:3]
-    return bool(np.median(logs[largest].std(axis=1)) < ALIKE_SCATTER)
+    return np.median(logs[largest].std(axis=1)) < ALIKE_SCATTER
 
 
-@np.errstate(over="ignore")
-def _log_magnitudes(values: np.ndarray) -> np.ndarray | None:
-    """The median stands in for entries that are zero or not finite."""
-    sizes = abs(values[:INSPECTED, :INSPECTED]).astype(float)
-    usable = np.isfinite(sizes) & (sizes > 0)
-    if min(sizes.shape) < 2 or not usable.any():
+@np.errstate(all="ignore")
+def log_magnitudes(
+    values: np.ndarray, stand_in: Callable[..., Any] = np.median
+) -> np.ndarray | None:
+    """Return log |C|, or None if it cannot be compared along both of the last two axes.
+
+    Entries that are zero or not finite get the `stand_in` of the others.
+    """
+    logs = np.log(abs(values[:INSPECTED, :INSPECTED]).astype(float))
+    usable = np.isfinite(logs)
+    if min(logs.shape[-2:]) < 2 or not usable.any():
         return None
-    logs = np.log(np.where(usable, sizes, 1))
-    return np.where(usable, logs, np.median(logs[usable]))
+    return np.where(usable, logs, stand_in(logs[usable]))
 
 
 KEYS_FALSE_ALARM = 1e-6

@@ -95,7 +95,7 @@ def samplings_of(
             )
 
     def sampling(paths: list[Path]) -> Sampling:
-        used = np.flatnonzero(np.bincount(np.concatenate([places[path] for path in paths])))
+        used = np.unique(np.concatenate([places[path] for path in paths]))
         within = {path: np.searchsorted(used, places[path]) for path in paths}
         rows = {
             (*path, *part): (correlator, spacing_of(within[path]))

@@ -1,6 +1,7 @@
 """One correlator in any accepted form, checked and split into real series without their gaps."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from fractions import Fraction
@@ -32,23 +33,20 @@ _RATIONAL_DIGITS = 60
 _LEAST_ROUNDING = 1e-140
 """This keeps the square of a rounding error within the range of doubles."""
 
-Numbers = tuple[np.ndarray, np.ndarray | None, float]
-"""These are the doubles, the numbers as they came if they hold more, and their rounding error."""
 
-
-@dataclass(frozen=True)
+@dataclass
 class Series:
-    """One real correlator, as it came."""
+    """One real correlator, on the slices that hold data."""
 
     channel: Channel
     kind: str
     """It is "GVars", "samples", "exact numbers" or "pyerrors Obs"."""
-    values: np.ndarray
-    """Time runs along the last axis."""
-    precise: np.ndarray | None = None
-    rounding: float = DOUBLE_ROUNDING
-    labels: Labels | None = None
-    notes: tuple[str, ...] = ()
+    given: np.ndarray
+    """These are GVars or `Obs` by time, or sample × time with all the digits that they came in."""
+    rows: np.ndarray
+    """These are the numbers as doubles, or the means of the objects, as sample × time."""
+    labels: Labels | None
+    """Each sample was measured on this configuration."""
 
 
 def is_from(value: Any, package: str, class_name: str) -> bool:
@@ -112,35 +110,40 @@ def read_series(
     times = checked_times(tdata if attached_times is None else attached_times, length, name, even)
     if tdata is not None and not np.array_equal(times, checked_times(tdata, length, name, even)):
         raise ODEError(f"{name} comes with times that differ from tdata: give only one of them")
-    kind, parts = _kind_and_parts(array, name)
-    centres = samples = [values for values, _, _ in parts]
-    zero = ~np.any([rows.any(axis=0) for rows in samples], axis=0) if kind == "samples" else False
-    if samples[0].dtype == object:
-        centres = [np.array([[_centre(item, kind) for item in values]]) for values in samples]
-        zero = np.all([list(map(_vanishes, values)) for values in samples], axis=0)
-        samples = [rows for values in samples if (rows := _samples_of(values)) is not None]
-    if screened and kind == "samples" and length > 1 and np.isfinite(samples[0]).all():
+
+    if kind := _kind_of_objects(array):
+        if array.ndim != 1:
+            raise ODEError(f"{name} is a 2-d array of {kind}: give a mapping of 1-d correlators")
+        real, imag = _parts_of_objects(array)
+        parts = [array] if kind == "GVars" else [real] if _vanish(imag).all() else [real, imag]
+        doubles = [np.array([[_centre(item, kind) for item in part]]) for part in parts]
+        zero, samples = _vanish(parts).all(axis=0), _samples_of(parts)
+    else:
+        parts = real_parts(np.atleast_2d(array), name)
+        doubles = [part.astype(float, copy=False) for part in parts]
+        kind, zero, samples = "exact numbers", False, []
+        if len(parts[0]) > 1:
+            kind, zero, samples = "samples", ~np.any(doubles, axis=(0, 1)), doubles
+    if screened and kind == "samples" and np.isfinite(samples[0]).all():
         refuse_index_column(samples[0], name)
         refuse_transposed(samples[0], name)
-    if screened and samples and kind != "exact numbers":
+    if screened and samples:
         # The larger part carries the signal.
         refuse_moving_source(max(samples, key=lambda rows: np.nan_to_num(abs(rows[0])).max()), name)
-    kept, channel, notes = _usable_slices(Channel(path, times), centres, zero, even)
+
+    kept, channel = _usable_slices(path, times, doubles, zero, even)
     series = []
-    for (values, precise, rounding), rows, part in zip(parts, centres, ("real", "imag")):
+    for given, rows, part in zip(parts, doubles, ("real", "imag")):
         if len(parts) == 2:
             channel = replace(channel, path=(*path, part), complex_part=True)
-        if not np.isfinite(rows[:, kept]).all():
-            sample, index = np.argwhere(~np.isfinite(rows[:, kept]))[0]
+        for sample, index in np.argwhere(~np.isfinite(rows[:, kept])):
             raise ODEError(
                 f"{describe(channel.path)} is NaN, infinite or not a number at t = "
                 f"{channel.times[index]:g}{f' in sample {sample}' if kind == 'samples' else ''}: "
                 "mend or remove that entry (whole slices may be missing at the ends, or in the "
                 "middle of the lattice)"
             )
-        precise = None if precise is None else precise[:, kept]
-        labels = labels_of(correlator)
-        series.append(Series(channel, kind, values[..., kept], precise, rounding, labels, notes))
+        series.append(Series(channel, kind, given[..., kept], rows[:, kept], labels_of(correlator)))
     return series
 
 
@@ -200,20 +203,12 @@ def checked_times(tdata: Any, length: int, name: str, even: bool = True) -> np.n
     return times
 
 
-def _kind_and_parts(array: np.ndarray, name: str) -> tuple[str, list[Numbers]]:
-    """GVars and `Obs` stay objects by time, and numbers become sample × time."""
+def _kind_of_objects(array: np.ndarray) -> str | None:
+    """Return "GVars" or "pyerrors Obs" if the array holds such objects."""
     items = array.ravel() if array.dtype == object else ()
     if any(isinstance(item, gv.GVar) for item in items):
-        kind, parts = "GVars", [array]
-    elif holds_observables(items):
-        kind, parts = "pyerrors Obs", _parts_of_objects(array)
-        parts = parts[:1] if all(map(_vanishes, parts[-1].flat)) else parts
-    else:
-        array = np.atleast_2d(array)
-        return "samples" if len(array) > 1 else "exact numbers", real_parts(array, name)
-    if array.ndim != 1:
-        raise ODEError(f"{name} is a 2-d array of {kind}: give a mapping of 1-d correlators")
-    return kind, [(part, None, DOUBLE_ROUNDING) for part in parts]
+        return "GVars"
+    return "pyerrors Obs" if holds_observables(items) else None
 
 
 def holds_observables(items: Any) -> bool:
@@ -221,23 +216,24 @@ def holds_observables(items: Any) -> bool:
     return is_from_pyerrors(first, "Obs") or is_from_pyerrors(first, "CObs")
 
 
-def _samples_of(items: np.ndarray) -> np.ndarray | None:
-    """Return sample × time on one chain, if every slice is a pyerrors `Obs` on that chain."""
-    if not all(getattr(item, "deltas", None) for item in items):
-        return None
-    chain = next(iter(items[0].deltas))
-    if len({len(item.deltas.get(chain, ())) for item in items}) > 1:
-        return None
-    return np.column_stack([item.r_values[chain] + item.deltas[chain] for item in items])
+def _samples_of(parts: list[np.ndarray]) -> list[np.ndarray]:
+    """Return sample × time of each part whose slices are all pyerrors `Obs` on one chain."""
+    samples = []
+    for slices in parts:
+        with suppress(AttributeError, KeyError, ValueError):
+            chain, *_ = slices[0].deltas
+            samples.append(np.column_stack([o.r_values[chain] + o.deltas[chain] for o in slices]))
+    return samples
 
 
-def _vanishes(item: Any) -> bool:
-    """Return whether it is exactly zero, without an error. pyerrors' `==` has a tolerance."""
+@np.vectorize(otypes=[bool])
+def _vanish(item: Any) -> bool:
+    """Return which items are exactly zero, without an error. pyerrors' `==` has a tolerance."""
     if isinstance(item, gv.GVar):
         return item.mean == 0 == item.sdev
     if is_from_pyerrors(item, "Obs"):
         return item.value == 0 and not item.covobs and not any(map(np.any, item.deltas.values()))
-    return item is None or (isinstance(item, int | float) and item == 0)
+    return isinstance(item, int | float) and item == 0
 
 
 def _centre(item: Any, kind: str) -> float:
@@ -252,54 +248,58 @@ def _centre(item: Any, kind: str) -> float:
 
 
 def _usable_slices(
-    whole: Channel, parts: list[np.ndarray], zero: Any, even: bool
-) -> tuple[slice, Channel, tuple[str, ...]]:
+    path: Path, times: np.ndarray, parts: list[np.ndarray], zero: Any, even: bool
+) -> tuple[slice, Channel]:
     """Leave out the slices that are NaN, `zero` in every sample, or before the source.
 
     `parts` holds sample × time for the real part, and for the imaginary one if there is any.
     """
-    times, name = whole.times, describe(whole.path)
+    name, length = describe(path), len(times)
     absent = np.isnan(parts[0]).all(axis=0)
     with np.errstate(all="ignore"):
-        mean = sum(unit * rows.mean(axis=0) for unit, rows in zip((1, 1j), parts))
-        absent |= even and _before_source(times, np.abs(mean))
+        mean = from_parts(parts).mean(axis=0)
+        absent |= even and _before_source(times, abs(mean))
         # Data that is zero throughout has a refusal of its own.
         zero = zero & ~absent & ~(zero | absent).all()
-        zero &= ~_node(mean, zero)
-    present, notes = np.flatnonzero(~absent & ~zero), []
+        for middle in np.flatnonzero(zero):
+            zero[middle] = not _is_node(mean, middle)
+    present = np.flatnonzero(~absent & ~zero)
     steps = np.diff(present)
-    gap = int(np.searchsorted(present, len(times) / 2, "right"))
-    if 1 < gap < len(present) and steps[gap - 1] > steps.min() and absent[len(times) // 2]:
+    notes: tuple[str, ...] = ()
+    gap = np.count_nonzero(present <= length / 2)
+    if 1 < gap < len(present) and steps[gap - 1] > steps.min() and absent[length // 2]:
         # Slices in the middle of the lattice were not measured.
         present, steps = present[:gap], steps[: gap - 1]
-        notes.append(f"{name} is used up to t = {times[present[-1]]:g}, where a gap begins")
-    stride = int(steps[0]) if len(steps) > 1 and (steps == steps[0]).all() else 1
-    if stride == 1 and len(present):
+        notes = (f"{name} is used up to t = {times[present[-1]]:g}, where a gap begins",)
+    stride = steps[0] if len(steps) > 1 and len(set(steps)) == 1 else 1
+    if stride == 1:
         # Stop at the first zero slice. It marks a boundary, beyond which the data does not go on.
-        present = present[np.cumsum(zero)[present] == zero[: present[0]].sum()]
+        zeros_passed = np.cumsum(zero)[present]
+        present = present[zeros_passed == zeros_passed[:1]]
     if len(present) < (2 if even else 1):
         raise ODEError(
             f"{name} has {len(present)} time slices that are not NaN, zero or missing: give at "
             "least two in a row, with samples as rows and times as columns"
         )
-    first, last = int(present[0]), int(present[-1])
-    kept, warnings = slice(first, last + 1, stride), []
+    first, last = present[[0, -1]]
+    kept, beyond = slice(first, last + 1, stride), length - 1 - last
+    warnings: tuple[str, ...] = ()
     if zero[:-1].any():
         text = (
             f"missing data: {name} is exactly zero in every sample at t = {times[zero][0]:g}"
             f"{', …' if zero.sum() > 1 else ''}, so only t = {times[first]:g}…{times[last]:g} is "
             "used; cut it to those slices to confirm that"
         )
-        warnings.append(WarningText(text, "missing"))
-    channel = replace(
-        whole,
-        times=times[kept],
-        padding=(first // stride, (len(times) - 1 - last) // stride),
-        extent=float(len(times) * times[1]) if stride > 1 and times[0] == 0 else None,
-        ends_in_zero=bool(zero[-1]) and last == len(times) - 2,
-        warnings=tuple(warnings),
+        warnings = (WarningText(text, "missing"),)
+    return kept, Channel(
+        path,
+        times[kept],
+        padding=(first // stride, beyond // stride),
+        extent=float(length * times[1]) if stride > 1 and times[0] == 0 else None,
+        ends_in_zero=beyond == 1 and zero[-1],
+        warnings=warnings,
+        notes=notes,
     )
-    return kept, channel, tuple(notes)
 
 
 def _before_source(times: np.ndarray, size: np.ndarray) -> np.ndarray:
@@ -308,65 +308,60 @@ def _before_source(times: np.ndarray, size: np.ndarray) -> np.ndarray:
     return negative & (size[0] < size[~negative].max(initial=0))
 
 
-def _node(mean: Any, zero: np.ndarray) -> np.ndarray:
+def _is_node(mean: np.ndarray, middle: int) -> bool:
     """The middle of a sinh vanishes by its symmetry: the signal is odd about it."""
-    node = np.zeros(len(mean), bool)
-    for middle in np.flatnonzero(zero):
-        reach = min(middle, len(mean) - 1 - middle)
-        before, after = (mean[middle + side * np.arange(1, reach + 1)] for side in (-1, 1))
-        even_share = np.abs(before + after) / (np.abs(before) + np.abs(after))
-        node[middle] = reach > 1 and np.median(even_share) < ODD
-    return node
+    mirror_pairs = zip(reversed(mean[:middle]), mean[middle + 1 :])
+    even_shares = [abs(a + b) / (abs(a) + abs(b)) for a, b in mirror_pairs]
+    return len(even_shares) > 1 and np.median(even_shares) < ODD
 
 
-def real_parts(array: np.ndarray, name: str) -> list[Numbers]:
-    """Return one part for real numbers, and two for complex ones. Missing ones are NaN."""
+def real_parts(array: np.ndarray, name: str) -> list[np.ndarray]:
+    """Return one part for real numbers, and two for complex ones, with all their digits."""
     if array.dtype.kind in "iufc":
-        parts = [array.real, array.imag] if array.dtype.kind == "c" else [array]
-        rounding = float(np.finfo(array.dtype if array.dtype.kind in "fc" else float).eps) / 2
-        is_long = rounding < DOUBLE_ROUNDING
-        numbers: list[Numbers] = [
-            (part.astype(float, copy=False), part.astype(object) if is_long else None, rounding)
-            for part in parts
-        ]
+        real, imag = array.real, array.imag
     elif array.dtype.kind in "OUS":
-        items = (array.astype(str) if array.dtype.kind == "S" else array).astype(object)
-        numbers = [_from_objects(part, name) for part in _parts_of_objects(items)]
+        items = array if array.dtype == object else array.astype(str)
+        real, imag = (_checked_numbers(part, name) for part in _parts_of_objects(items))
     else:
         raise ODEError(f"{name} holds {array.dtype} values: give numbers or GVars")
-    return numbers if len(numbers) == 1 or numbers[1][0].any() else numbers[:1]
+    return [real, imag] if imag.astype(float).any() else [real]
 
 
-def _parts_of_objects(items: np.ndarray) -> list[np.ndarray]:
-    """Return the real parts, and the imaginary ones if any item is complex."""
-
-    def split(item: Any) -> tuple[Any, Any]:
-        return (item.real, item.imag) if _is_complex(item) else (item, 0.0)
-
-    return np.frompyfunc(split, 1, 2)(items) if any(map(_is_complex, items.flat)) else [items]
+def from_parts(parts: list[np.ndarray]) -> Any:
+    """This undoes `real_parts`, in doubles."""
+    return sum(unit * part.astype(float) for unit, part in zip((1, 1j), parts))
 
 
-def _is_complex(item: Any) -> bool:
-    return isinstance(item, complex | np.complexfloating) or type(item).__name__ in ("mpc", "CObs")
+@np.vectorize(otypes=[object, object])
+def _parts_of_objects(item: Any) -> tuple[Any, Any]:
+    if isinstance(item, complex | np.complexfloating) or type(item).__name__ in ("mpc", "CObs"):
+        return item.real, item.imag
+    return item, 0.0
 
 
-def _from_objects(items: np.ndarray, name: str) -> Numbers:
-    doubles = np.empty(items.shape)
+def _checked_numbers(items: np.ndarray, name: str) -> np.ndarray:
+    """The items stay objects, unless all are doubles. None stands for NaN."""
     for where, item in np.ndenumerate(items):
         try:
-            doubles[where] = math.nan if item is None else float(item)
+            float(0 if item is None else item)
         except (TypeError, ValueError, OverflowError):
             raise ODEError(
                 f"{name} holds {item!r:.40} at {list(where)}, which is not a number: give "
                 "numbers throughout, or a 1-d array of GVars"
             ) from None
-    if all(item is None or isinstance(item, float) for item in items.flat):
-        return doubles, None, DOUBLE_ROUNDING
-    digits = max(map(_digits, items.flat))
-    if digits > MAX_DIGITS:
+    if all(isinstance(item, float | None) for item in items.flat):
+        return items.astype(float)
+    if max(map(_digits, items.flat)) > MAX_DIGITS:
         raise ODEError(f"a number has more than the limit of {MAX_DIGITS} digits: round the data")
-    rounding = min(max(10.0**-digits, _LEAST_ROUNDING), DOUBLE_ROUNDING)
-    return doubles, items, rounding
+    return items
+
+
+def rounding_of(numbers: np.ndarray) -> float:
+    """Return the relative rounding error of the numbers as they came."""
+    if numbers.dtype != object:
+        return float(np.finfo(np.result_type(numbers, 1.0)).eps) / 2
+    digits = max(map(_digits, numbers.flat))
+    return min(max(10.0**-digits, _LEAST_ROUNDING), DOUBLE_ROUNDING)
 
 
 def _digits(item: Any) -> float:

@@ -3,9 +3,9 @@
 import weakref
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import replace
-from functools import reduce
+from functools import partial
+from itertools import count
 from numbers import Real
-from operator import getitem
 from typing import Any
 
 import gvar as gv
@@ -13,7 +13,7 @@ import numpy as np
 
 from ..dumping import recast
 from ..exceptions import MissingKey, ODEError, warn_of
-from ..options import Options, Path, Period, is_integer, leaves_of
+from ..options import Options, Path, Period, is_integer, leaves_of, mapped, member_at, values_of
 from ..undocumented import OperandOfGVar
 from .chain import jackknife_events
 from .configurations import Sampling, labels_of, numbered, samplings_of
@@ -21,11 +21,13 @@ from .correlator import (
     Series,
     as_array,
     elements_of,
+    from_parts,
     holds_observables,
     is_from_pyerrors,
     is_whole_matrix,
     real_parts,
     split_times,
+    with_times,
 )
 from .events import bootstrap_of
 from .inputs import Inputs, as_gvars, chains_behind, dependence_of
@@ -38,7 +40,7 @@ from .loading import (
     source_of,
     sources_of,
 )
-from .measurements import describe, nest
+from .measurements import describe, is_pair, nest, path_of
 from .observables import converted, observables_of
 
 SHOWN = 8
@@ -114,25 +116,28 @@ class Ensemble(SampledMapping):
 
     @property
     def _members(self) -> dict[Hashable, Any]:
-        if isinstance(self._samples, dict):
-            return self._samples
-        times, matrix = split_times(self._samples)
-        return {pair: _timed(times, element) for pair, element in elements_of(matrix).items()}
+        times, samples = split_times(self._samples)
+        if isinstance(samples, dict):
+            return samples
+        return mapped(partial(with_times, times), elements_of(samples))
 
     def __getitem__(self, key: Hashable) -> Any:
         if key not in self:
             raise MissingKey(key, f"{key!r} is not among the keys of this {self!r}")
         member = self._members[key]
         is_complex = isinstance(member, dict) and set(member) == {"real", "imag"}
-        if is_complex and _holds_gvars(member["real"]):
-            return ComplexParts({part: 1 * gvars for part, gvars in member.items()})
-        if isinstance(member, dict) or is_whole_matrix(member):
+        if _holds_gvars(member["real"] if is_complex else member):
+            gvars = mapped(lambda part: 1 * part, member)  # The user may change this copy.
+        elif isinstance(member, dict) or is_whole_matrix(member):
             return self._part(member)
-        gvars = 1 * member if _holds_gvars(member) else _gvars_of((key,), member, self._inputs)
+        else:
+            gvars = _gvars_of((key,), member, self._inputs)
         return ComplexParts(gvars) if isinstance(gvars, dict) else gvars
 
     def _part(self, samples: Any) -> "Ensemble":
-        is_matrix = isinstance(samples, dict) and all(map(_is_index_pair, samples))
+        is_matrix = isinstance(samples, dict) and all(
+            is_pair(key) and all(isinstance(index, int) for index in key) for key in samples
+        )
         srcs = sources_of(samples) if is_matrix else None
         return recast(self, Ensemble, _samples=samples, _srcs=srcs)
 
@@ -220,8 +225,7 @@ class Ensemble(SampledMapping):
 
     def _applied(self, x: Any, convert: Callable[[np.ndarray], np.ndarray]) -> Any:
         """`convert` takes a flat array of GVars, and gives ... × GVar."""
-        arrays = {path: np.array(leaf, object) for path, leaf in leaves_of(x)}
-        entries = [entry for array in arrays.values() for entry in array.flat]
+        entries = [entry for leaf in values_of(x) for entry in np.array(leaf, object).flat]
         if wrong := [type(one).__name__ for one in entries if not isinstance(one, gv.GVar | Real)]:
             raise ODEError(
                 f"x holds a {wrong[0]}: give a GVar, or an array or mapping of GVars, such as "
@@ -238,11 +242,13 @@ class Ensemble(SampledMapping):
                 "result: compute it from this one, as in model_average(ensemble[key]); to combine "
                 "several ensembles, take the events of each from its own"
             )
-        edges = np.cumsum([array.size for array in arrays.values()])[:-1]
-        parts = zip(arrays.values(), np.split(convert(gvars), edges, axis=-1))
-        return nest(
-            list(arrays), [part.reshape(part.shape[:-1] + a.shape)[()] for a, part in parts]
-        )
+        values, places = convert(gvars), count()
+
+        def next_values(leaf: Any) -> Any:
+            own = np.fromiter(places, int, np.size(leaf))
+            return values.take(own.reshape(np.shape(leaf)), axis=-1)
+
+        return mapped(next_values, x)
 
     def __deepcopy__(self, _: Any = None) -> "Ensemble":
         """It never changes what it holds, so copies can share that."""
@@ -266,48 +272,47 @@ def _standardised(samples: Any, options: Options) -> Any:
     times, inner = split_times(samples)
     if not isinstance(inner, Mapping):
         standard = _standardised({None: samples}, options)
-        return standard[None] if list(standard) == [None] else standard
+        return standard.get(None, standard)
     if not inner:
         raise ODEError("the mapping of correlators is empty: give at least one")
     if times is not None:
         options = replace(options, tdata=times)
-    members = {}
+    members, correlators = {}, {}
     for key, member in inner.items():
         if isinstance(split_times(member)[1], Mapping):
             own = {name: options.for_member(name, (key,)) for name in ("tp", "tdata")}
             members[key] = _standardised(member, replace(options, **own))
         elif _is_scalar(member, (key,)):
-            members[key] = _copied(key, member)
-    if correlators := {key: member for key, member in inner.items() if key not in members}:
+            members[key] = _copied(key, None, member)
+        else:
+            correlators[key] = member
+    if correlators:
         standard, options = in_standard_form(correlators, options)
-        for key, member in (
-            standard if isinstance(standard, Mapping) else {None: standard}
-        ).items():
-            times, values = split_times(member)
-            times = options.for_member("tdata", (key,)) if times is None else times
-            if isinstance(values, Mapping):
-                members[key] = {pair: _timed(times, element) for pair, element in values.items()}
-            else:
-                members[key] = _timed(times, _copied(key, values))
+        for key, member in standard.items():
+            members[key] = mapped(
+                partial(_copied, key, options.for_member("tdata", (key,))), member
+            )
     return {key: members[key] for key in (*inner, *members) if key in members}
 
 
 def _is_scalar(member: Any, path: Path) -> bool:
     """Return whether it is one number for each sample."""
-    if _is_from_pyerrors(member) or split_times(member)[0] is not None:
+    if split_times(member)[0] is not None or _is_from_pyerrors(member):
         return is_from_pyerrors(member, "Obs")
     shape = getattr(member, "shape", None) or as_array(member, describe(path), True).shape
     return shape[1:] in ((), (1,))
 
 
-def _copied(key: Hashable, values: Any) -> Any:
-    if _is_from_pyerrors(values):
-        return values
-    name = describe(() if key is None else (key,))
-    array = np.array(as_array(values, name, any_axes=True))
-    if _holds_gvars(array):
-        raise ODEError(f"{name} is GVars already: an Ensemble needs the samples behind them")
-    return numbered(array, labels_of(values))
+def _copied(key: Hashable, tdata: Any, member: Any) -> Any:
+    """Return a copy of the member, with its own times or else `tdata`."""
+    times, values = split_times(member)
+    if not _is_from_pyerrors(values):
+        name = describe(path_of(key))
+        values = numbered(np.array(as_array(values, name, any_axes=True)), labels_of(values))
+        if _holds_gvars(values):
+            raise ODEError(f"{name} is GVars already: an Ensemble needs the samples behind them")
+    times = tdata if times is None else times
+    return values if times is None else (np.array(times), values)
 
 
 def _put_on_chains(leaves: dict[Path, Any], options: Options) -> tuple[list[Sampling], bool]:
@@ -322,17 +327,20 @@ def _put_on_chains(leaves: dict[Path, Any], options: Options) -> tuple[list[Samp
             observables[path] = np.array([values], object)
         elif _is_from_pyerrors(values):
             series[path] = _series_of(path, leaf)
-            observables |= {one.channel.path: one.values for one in series[path]}
+            observables |= {one.channel.path: one.given for one in series[path]}
         else:
-            arrays[path], labels[path] = _as_numbers(values, path), labels_of(values)
+            is_numeric = values.dtype.kind in "iufc"
+            arrays[path] = values if is_numeric else from_parts(real_parts(values, describe(path)))
+            labels[path] = labels_of(values)
     if observables:
         gvars, samplings = converted(observables, options, arrays, of_ensemble=True)
         if not samplings:
             raise ODEError("the Obs are on no Monte Carlo chain: pass them to an analysis directly")
         leaves |= {path: gvars[path][0] for path in gvars if path in leaves}
         for path, parts in series.items():
-            parts = [replace(one, kind="GVars", values=gvars[one.channel.path]) for one in parts]
-            leaves[path] = reduce(getitem, path, source_of(parts, Options()).data)
+            for one in parts:
+                one.kind, one.given = "GVars", gvars[one.channel.path]
+            leaves[path] = member_at(source_of(parts, Options()).data, path)
     else:
         samplings = samplings_of(arrays, labels, options)
         for sampling in samplings:
@@ -340,7 +348,7 @@ def _put_on_chains(leaves: dict[Path, Any], options: Options) -> tuple[list[Samp
     for sampling in samplings:
         for path in sampling.samples.keys() & arrays:
             if (rows := sampling.padded(path)) is not arrays[path]:
-                leaves[path] = _timed(split_times(leaves[path])[0], rows)
+                leaves[path] = with_times(split_times(leaves[path])[0], rows)
             if sampling is not samplings[0]:
                 leaves[path] = _gvars_of(path, leaves[path], sampling.inputs)
     return samplings, any(obs.reweighted for one in observables.values() for obs in one)
@@ -373,8 +381,8 @@ def _repeats(sampling: Sampling) -> list[str]:
 def _gvars_of(path: Path, member: Any, inputs: Inputs) -> Any:
     """Return the samples of a member as GVars on these inputs."""
     if not _is_scalar(member, path):
-        return reduce(getitem, path, source_of(_series_of(path, member), Options(), inputs).data)
-    parts = [part for part, _, _ in real_parts(member.reshape(-1, 1), describe(path))]
+        return member_at(source_of(_series_of(path, member), Options(), inputs).data, path)
+    parts = np.array(real_parts(member.reshape(-1, 1), describe(path)), float)
     if not np.isfinite(parts).all():
         raise ODEError(f"{describe(path)} is NaN or infinite in a sample: mend or remove that one")
     means = [inputs.means_of(part).reshape(member.shape[1:])[()] for part in parts]
@@ -386,22 +394,7 @@ def _series_of(path: Path, member: Any) -> list[Series]:
     return series_of({(*path, *inner): one for inner, one in correlators.items()}, Options())
 
 
-def _as_numbers(array: np.ndarray, path: Path) -> Any:
-    if array.dtype.kind in "iufc":
-        return array
-    return sum(unit * part[0] for unit, part in zip((1, 1j), real_parts(array, describe(path))))
-
-
-def _timed(times: Any, values: Any) -> Any:
-    return values if times is None else (np.array(times), values)
-
-
-def _is_index_pair(key: Hashable) -> bool:
-    return isinstance(key, tuple) and len(key) == 2 and all(isinstance(i, int) for i in key)
-
-
-def _is_from_pyerrors(member: Any) -> bool:
-    values = split_times(member)[1]
+def _is_from_pyerrors(values: Any) -> bool:
     is_listed = isinstance(values, list | tuple) or getattr(values, "dtype", None) == "O"
     return is_from_pyerrors(values, "Corr") or holds_observables(values if is_listed else [values])
 
@@ -420,15 +413,15 @@ class ComplexParts(dict[str, Any], metaclass=OperandOfGVar):
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, str):
             return super().__getitem__(index)
-        return _of(self["real"][index], self["imag"][index])
+        return ComplexParts(real=self["real"][index], imag=self["imag"][index])
 
     def __add__(self, other: Any) -> "ComplexParts":
         real, imag = _parts(other)
-        return _of(self["real"] + real, self["imag"] + imag)
+        return ComplexParts(real=self["real"] + real, imag=self["imag"] + imag)
 
     def __mul__(self, other: Any) -> "ComplexParts":
         (a, b), (c, d) = _parts(self), _parts(other)
-        return _of(a * c - b * d, a * d + b * c)
+        return ComplexParts(real=a * c - b * d, imag=a * d + b * c)
 
     __radd__ = __add__
     __rmul__ = __mul__
@@ -456,10 +449,6 @@ class ComplexParts(dict[str, Any], metaclass=OperandOfGVar):
         return gv.remove_gvars(dict(self), gvlist)
 
 
-def _of(real: Any, imag: Any) -> ComplexParts:
-    return ComplexParts(real=real, imag=imag)
-
-
 def _parts(value: Any) -> tuple[Any, Any]:
     if isinstance(value, Mapping):
         return value["real"], value["imag"]
@@ -471,7 +460,7 @@ def _parts(value: Any) -> tuple[Any, Any]:
 def _inverse(value: Any) -> ComplexParts:
     real, imag = _parts(value)
     norm = real**2 + imag**2
-    return _of(real / norm, -imag / norm)
+    return ComplexParts(real=real / norm, imag=-imag / norm)
 
 
 def to_gvars(

@@ -11,12 +11,20 @@ import numpy as np
 
 from ..exceptions import ODEError
 from ..limits import MAX_VALUES
-from ..options import Options, Path, leaves_of
+from ..options import Options, Path, leaves_of, member_at
 from .axes import arranged
 from .axis_guess import depth_of
 from .chain import FEWEST_SAMPLES, SAME_IN_EVERY_SAMPLE, Chain, padding_weight
 from .configurations import samplings_of
-from .correlator import Series, elements_of, is_whole_matrix, read_series, split_times, with_times
+from .correlator import (
+    Series,
+    elements_of,
+    is_whole_matrix,
+    read_series,
+    rounding_of,
+    split_times,
+    with_times,
+)
 from .inputs import Inputs, as_gvars, dependence_of, slopes_by
 from .measurements import (
     ROUNDING,
@@ -87,16 +95,18 @@ def load(data: Any, options: Options, large: bool = False, uneven: Collection[An
 
 def in_standard_form(data: Any, options: Options) -> tuple[Any, Options]:
     """Take the labels off, order the axes, and shift to t = 0. Return the options left too."""
-    inner = split_times(data)[1]
-    members = inner.values() if isinstance(inner, Mapping) else [inner]
-    arrays = [split_times(member)[1] for member in members]
+    times, inner = split_times(data)
+    has_keys = isinstance(inner, Mapping)
+    members = inner if has_keys else {None: inner}
+    arrays = [split_times(member)[1] for member in members.values()]
     if options.tsrc is not None or any(hasattr(array, "to_numpy") for array in arrays):
-        data, axes = rearranged(data, options)
-        tdata = options.tdata if options.tsrc is None else None
-        options = replace(options, axes=axes, tsrc=None, tdata=tdata)
+        members, options = rearranged(members, times, options)
+        times = None  # Each member now has its own.
     elif options.axes is None and all(depth_of(array) <= 2 for array in arrays):
         return data, options
-    return arranged(data, options), replace(options, axes=None)
+    members = arranged(members, times, options)
+    inner = members if has_keys else members.get(None, members)
+    return with_times(times, inner), replace(options, axes=None)
 
 
 def series_of(
@@ -107,19 +117,21 @@ def series_of(
     unscreened, stepped = off_diagonal(members), []
     for path, member in members.items():
         tdata, even = options.for_member("tdata", path), not (path and path[0] in uneven)
-        channel = member.channel if isinstance(member, TimedCorrelator) else None
-        if channel is None or tdata is not None:
-            series += read_series(member, path, tdata, path not in unscreened, even)
-        else:
-            known = {
-                name: getattr(channel, name) for name in ("extent", "ends_in_zero", "warnings")
-            }
-            (one,) = read_series(member, path, channel.padded_times, True, even)
-            series.append(replace(one, channel=replace(one.channel, **known)))
+        known = member.channel if isinstance(member, TimedCorrelator) and tdata is None else None
+        times = known.padded_times if known else tdata
+        series += read_series(member, path, times, path not in unscreened, even)
+        last = series[-1]
+        if known:
+            last.channel = replace(
+                last.channel,
+                extent=known.extent,
+                ends_in_zero=known.ends_in_zero,
+                warnings=known.warnings,
+            )
         if even:
-            stepped.append(series[-1].channel)
+            stepped.append(last.channel)
     for first, other in pairwise(stepped):
-        if not np.isclose(*np.diff([first.times[:2], other.times[:2]])):
+        if not np.isclose(first.step, other.step):
             raise ODEError(
                 f"{describe(first.path)} and {describe(other.path)} have different time steps: "
                 "thin them to a common step"
@@ -129,19 +141,20 @@ def series_of(
 
 def correlators_of(data: Any) -> tuple[dict[Path, Any], tuple[int, ...] | None]:
     """Return each correlator by its path, and the sources of a matrix that came without keys."""
-    (times, inner), srcs = split_times(data), None
+    times, inner = split_times(data)
+    srcs = None
     if is_whole_matrix(inner):
         inner = elements_of(inner)
         srcs = sources_of(inner)
     if not isinstance(inner, Mapping):
         return {(): data}, None
-    if len(inner) == 1 and _is_matrix(split_times(only := next(iter(inner.values())))[1]):
-        return correlators_of(only if isinstance(times, Mapping) else with_times(times, only))
     if not inner:
         raise ODEError("the mapping of correlators is empty: give at least one")
     members: dict[Path, Any] = {}
     for key, member in inner.items():
-        own_times = times.get(key) if isinstance(times, Mapping) else times
+        own_times = member_at(times, (key,))
+        if len(inner) == 1 and _is_matrix(split_times(member)[1]):
+            return correlators_of(with_times(own_times, member))
         if own_times is not None and split_times((own_times, member))[0] is None:
             raise ODEError(f"the times of {key!r} are no sequence: give one time for each slice")
         if is_whole_matrix(member):
@@ -160,8 +173,9 @@ def sources_of(elements: Iterable[Any]) -> tuple[int, ...]:
 
 
 def _is_matrix(value: Any) -> bool:
-    paired = isinstance(value, Mapping) and all(isinstance(key, tuple) for key in value)
-    return is_whole_matrix(value) or (paired and len(value) > 0)
+    if isinstance(value, Mapping) and value:
+        return all(isinstance(key, tuple) for key in value)
+    return is_whole_matrix(value)
 
 
 def _attached_source(
@@ -170,29 +184,27 @@ def _attached_source(
     """Return the source that all members came with, since it holds more than their GVars do."""
     given = [split_times(member)[1] for member in members.values()]
     sources = [g.source if isinstance(g, TimedCorrelator) else None for g in given]
-    source, channels = sources[0], []
-    if source and all(other is source for other in sources) and _agrees(source, options):
-        for (path, member), gvars, one in zip(members.items(), given, series):
-            timed = member is not gvars or options.for_member("tdata", path) is not None
-            times = one.channel.times if timed else gvars.channel.times
+    shared, *others = set(sources)
+    if others or (shared and not _agrees(shared.measurements, options)):
+        shared = None
+    channels = []
+    for (path, member), gvars, source, one in zip(members.items(), given, sources, series):
+        if source:
+            retimed = member is not gvars or options.for_member("tdata", path) is not None
+            times = (one if retimed else gvars).channel.times
+            # Filtered data taken for plain data would give wrong amplitudes without a word.
+            if source.restore and not (shared and np.array_equal(times, gvars.channel.times)):
+                raise ODEError(
+                    f"{describe(path)} is filtered, and its amplitudes can be restored only as it "
+                    "is: give tdata, binsize, nconf and resampled to filter_states, and filter the "
+                    "members of a joint fit in one call"
+                )
             channels.append(replace(gvars.channel, path=path, times=times))
-    # Filtered data taken for plain data would give wrong amplitudes without a word.
-    for index, (path, gvars, own) in enumerate(zip(members, given, sources)):
-        is_filtered = own and own.restore
-        if is_filtered and not (
-            channels and np.array_equal(channels[index].times, gvars.channel.times)
-        ):
-            raise ODEError(
-                f"{describe(path)} is filtered, and its amplitudes can be restored only as it "
-                "is: give tdata, binsize, nconf and resampled to filter_states, and filter the "
-                "members of a joint fit in one call"
-            )
-    return source.subset(channels) if source and channels else None
+    return shared and shared.subset(channels)
 
 
-def _agrees(source: Source, options: Options) -> bool:
-    """Return whether the options ask for no other samples than the source has."""
-    measured = source.measurements
+def _agrees(measured: Measurements, options: Options) -> bool:
+    """Return whether the options ask for no other samples than were measured."""
     return (
         options.binsize in (None, measured.binsize)
         and options.resampled in (None, measured.resampled)
@@ -202,18 +214,17 @@ def _agrees(source: Source, options: Options) -> bool:
 
 def source_of(series: list[Series], options: Options, inputs: Inputs | None = None) -> Source:
     """`inputs` are those of the ensemble that the series are taken from, if any."""
-    if inputs is not None and len({one.kind for one in series}) > 1:
-        series = [
-            replace(one, kind="GVars", values=inputs.means_of(one.values))
-            if one.kind == "samples"
-            else one
-            for one in series
-        ]
+    if inputs and len({one.kind for one in series}) > 1:
+        for one in series:
+            if one.kind == "samples":
+                one.kind, one.given = "GVars", inputs.means_of(one.rows)
     _check_compatible(series)
     channels, kind = in_a_row([one.channel for one in series]), series[0].kind
-    values = {one.channel.path: one.values for one in series}
+    is_numbers = kind in ("samples", "exact numbers")
+    values = {one.channel.path: one.rows if is_numbers else one.given for one in series}
     warnings = [text for channel in channels for text in channel.warnings][:1]
-    if kind == "exact numbers" and inputs is not None:
+    notes = [text for channel in channels for text in channel.notes][:1]
+    if kind == "exact numbers" and inputs:
         raise ODEError(
             f"{describe(channels[0].path)} is one number for each sample of its Ensemble: analyse "
             "a member that has time slices"
@@ -222,7 +233,7 @@ def source_of(series: list[Series], options: Options, inputs: Inputs | None = No
         values, samplings = converted(values, options, {})
         warnings += [text for sampling in samplings for text in sampling.warnings]
         options = replace(options, binsize=None)
-    elif kind == "samples" and inputs is None:
+    elif kind == "samples" and not inputs:
         labels = {one.channel.path: one.labels for one in series}
         sampling, *apart = samplings_of(values, labels, options)
         if apart:
@@ -233,12 +244,12 @@ def source_of(series: list[Series], options: Options, inputs: Inputs | None = No
         inputs = sampling.take_inputs()
         values = {path: sampling.padded(path) for path in values}
         warnings += sampling.warnings
-    entries = np.ascontiguousarray(np.concatenate(list(values.values()), axis=-1))
-    if entries.dtype == object:
-        source = from_gvars(channels, entries, options)
-    else:
+    entries = np.ascontiguousarray(np.hstack(list(values.values())))
+    if is_numbers:
         source = Source(_from_numbers(series, channels, entries, options, inputs), inputs)
-    measured, notes = source.measurements, [text for one in series for text in one.notes][:1]
+    else:
+        source = from_gvars(channels, entries, options)
+    measured = source.measurements
     source.measurements = measured = replace(
         measured, warnings=(*warnings, *measured.warnings), notes=(*notes, *measured.notes)
     )
@@ -255,22 +266,26 @@ def _from_numbers(
     options: Options,
     inputs: Inputs | None,
 ) -> Measurements:
-    if max(rows.max(), -rows.min()) > LARGEST:
+    """`rows` are the doubles of all series side by side, padded to the whole chain."""
+    given = [one.given for one in series]
+    rounding = max(map(rounding_of, given))
+    if abs(rows).max() > LARGEST:
         raise ODEError(f"the data exceeds {LARGEST:g}, where variances overflow: rescale it")
-    if inputs is None:
-        _require_no_samples(options, "exact numbers", rows.size)
-        measured = Measurements(channels, rows[0], np.zeros((rows.size, rows.size)))
-    else:
+    if inputs:
         chain = inputs.chain
         _require_same_bins(chain, options)
         measured = _from_samples(channels, rows.mean(axis=0), chain.binned(rows), chain, rows)
-    precise, is_whole = None, not (measured.chain and measured.chain.within)
+    else:
+        _require_no_samples(options, "exact numbers", rows.size)
+        measured = Measurements(channels, rows[0], np.zeros((rows.size, rows.size)))
     # Rows that were padded or dropped have lost their further digits.
-    as_given = (np.array_equal(one.values, rows[:, c.span]) for one, c in zip(series, channels))
-    if any(one.precise is not None for one in series) and is_whole and all(as_given):
-        parts = [one.values if one.precise is None else one.precise for one in series]
-        precise = np.concatenate(parts, axis=-1, dtype=object)
-    return replace(measured, precise=precise, rounding=max(one.rounding for one in series))
+    keeps_digits = (
+        not all(np.can_cast(numbers.dtype, float) for numbers in given)
+        and not (measured.chain and measured.chain.within)
+        and all(np.array_equal(one.rows, rows[:, c.span]) for one, c in zip(series, channels))
+    )
+    precise = np.hstack(given, dtype=object) if keeps_digits else None
+    return replace(measured, precise=precise, rounding=rounding)
 
 
 def _from_samples(
@@ -282,9 +297,9 @@ def _from_samples(
 ) -> Measurements:
     """`rows` are sample × entry. Those that only pad the data to its ensemble are left out."""
     deviations = np.ascontiguousarray(rows.T) - mean[:, None]
-    largest = np.abs(deviations).max(axis=1, keepdims=True)
-    deviations[largest[:, 0] <= SAME_IN_EVERY_SAMPLE * np.abs(mean)] = 0
-    factor, moved = chain.fluctuations(deviations), np.abs(deviations) > ROUNDING * largest
+    largest = abs(deviations).max(axis=1, keepdims=True)
+    deviations[largest[:, 0] <= SAME_IN_EVERY_SAMPLE * abs(mean)] = 0
+    factor, moved = chain.fluctuations(deviations), abs(deviations) > ROUNDING * largest
     places = np.flatnonzero(moved.any(axis=0))
     if FEWEST_SAMPLES <= len(places) < chain.count and not chain.resampled:
         unbinned = rows = mean + deviations.T[places] / padding_weight(len(places), chain.count)
@@ -292,7 +307,7 @@ def _from_samples(
     screened, share = [], 1.0
     for channel in channels:
         slices = None if chain.resampled else rectified_from(unbinned[:, channel.span])
-        screened.append(replace(channel, rectified=slices and tuple(channel.times[list(slices)])))
+        screened.append(replace(channel, rectified=slices and tuple(channel.times[slices])))
         share = min(share, moved[channel.span].any(axis=0).sum() / chain.count or 1.0)
     large = len(mean) > max(DENSE_POINTS, len(rows))
     return Measurements(
@@ -335,7 +350,7 @@ def from_gvars(channels: tuple[Channel, ...], entries: np.ndarray, options: Opti
         cov, notes = gv.evalcov(gvars), []
     if not np.isfinite(cov).all():
         raise ODEError("the data has a NaN or infinite error: mend that entry, or rescale it")
-    copies = [pairs for channel in channels if (pairs := _copied_half(channel, mean, cov))]
+    copies = sum(_link_copied_half(gvars[c.span], cov[c.span, c.span]) for c in channels)
     if copies:
         notes.append("the second half of the data copies the first, and is counted once")
     if 0 < np.count_nonzero(cov) == np.count_nonzero(np.diag(cov)):
@@ -343,8 +358,6 @@ def from_gvars(channels: tuple[Channel, ...], entries: np.ndarray, options: Opti
             "the GVars are uncorrelated: if they come from the same configurations, these errors "
             "are too small, so pass the samples"
         )
-    for first, second, sign in copies:
-        gvars[second] = gvars[first] * sign
     counts = [one.chain.independent_count for one in sampled]
     measured = Measurements(
         channels,
@@ -357,24 +370,23 @@ def from_gvars(channels: tuple[Channel, ...], entries: np.ndarray, options: Opti
     return Source(measured, gvars=gvars)
 
 
-def _copied_half(
-    channel: Channel, mean: np.ndarray, cov: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, int] | None:
+def _link_copied_half(gvars: np.ndarray, cov: np.ndarray) -> bool:
     """Find independent mirror pairs with equal errors and means, as unfolding leaves them.
 
-    The means may differ by one sign, which is returned too.
+    The means may differ by one sign. The later GVar of each pair is replaced by the earlier one.
+    Return whether there were such pairs.
     """
-    last, variance = channel.span.stop - 1, np.diag(cov)
+    mean, variance, last = gv.mean(gvars), np.diag(cov), len(gvars) - 1
     same = partial(np.isclose, rtol=SAME_NUMBER, atol=0)
-    images = same(abs(mean[channel.start : last]), abs(mean[last]))
-    for image in channel.start + np.flatnonzero(images):
+    for image in np.flatnonzero(same(abs(mean[:last]), abs(mean[last]))):
         first = np.arange(image, (image + last + 1) // 2)
-        second, sign = image + last - first, int(np.sign(mean[image] * mean[last]))
+        second, sign = image + last - first, np.sign(mean[image] * mean[last])
         equal = same(mean[second], sign * mean[first]) & same(variance[second], variance[first])
         independent = (variance[first] > 0) & (cov[first, second] == 0)
         if len(first) >= FEWEST_PAIRS and (equal & independent).all() and np.ptp(mean[first]):
-            return first, second, sign
-    return None
+            gvars[second] = gvars[first] * sign
+            return True
+    return False
 
 
 def _require_same_bins(chain: Chain, options: Options) -> None:
@@ -405,13 +417,14 @@ def _check_compatible(series: list[Series]) -> None:
                 f"{first.kind} and {other.kind}: give all in one form, so that their correlations "
                 "are known"
             )
-    if sum(one.values.size for one in series) > MAX_VALUES:
+    if sum(one.given.size for one in series) > MAX_VALUES:
         raise ODEError(f"the data has more than the limit of {MAX_VALUES} values: bin it first")
 
 
 def _check_magnitudes(measurements: Measurements) -> None:
     for channel in measurements.channels:
-        name, largest = describe(channel.path), np.abs(measurements.mean[channel.span]).max()
+        name = describe(channel.path)
+        largest = abs(measurements.mean[channel.span]).max()
         if largest == 0 and channel.complex_part and isinstance(channel.path[0], tuple):
             # Factors of i make elements of a matrix purely imaginary.
             continue

@@ -1,16 +1,17 @@
 """The one internal form of the data: plain arrays, which can cross process borders."""
 
 import sys
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
 from ..exceptions import ODEError
 from ..limits import MAX_POINTS
+from ..ode.linalg import finite
 from ..options import Path
 from .chain import Chain
 
@@ -36,6 +37,8 @@ class Channel:
     """The slice after `times` is exactly zero."""
     warnings: tuple[str, ...] = ()
     """They name slices that were left out."""
+    notes: tuple[str, ...] = ()
+    """They name slices that were left out for a plain reason."""
     rectified: tuple[float, float] | None = None
     """If a modulus was taken, noise lifts the mean from one time on, and is all from another."""
 
@@ -49,10 +52,12 @@ class Channel:
         return slice(self.start, self.start + len(self.times))
 
     @property
+    def step(self) -> float:
+        return float(self.times[1] - self.times[0])
+
+    @property
     def padded_times(self) -> np.ndarray:
         """These include the times of the missing slices, which continue the others."""
-        if not any(self.padding):
-            return self.times
         return np.pad(self.times, self.padding, "reflect", reflect_type="odd")
 
 
@@ -82,20 +87,20 @@ class Measurements:
 
     @property
     def binsize(self) -> int | None:
-        return None if self.chain is None else self.chain.binsize
+        return self.chain.binsize if self.chain else None
 
     @cached_property
     def fluctuations(self) -> np.ndarray:
         """These are the derivatives by the inputs of the chain, as entry × sample."""
         if self.factor is not None:
             return self.factor
-        assert self.chain is not None and self.rows is not None
+        assert self.chain and self.rows is not None
         return self.chain.fluctuations(((self.rows - self.mean) * (self.sdev > 0)).T)
 
     @cached_property
     def sdev(self) -> np.ndarray:
         if self.factor is not None:
-            return np.sqrt(np.einsum("er,er->e", self.factor, self.factor))
+            return np.linalg.norm(self.factor, axis=1)
         return np.sqrt(np.maximum(np.diag(self.cov), 0.0))
 
     @property
@@ -104,8 +109,7 @@ class Measurements:
 
     @property
     def step(self) -> float:
-        times = self.channels[0].times
-        return float(times[1] - times[0])
+        return self.channels[0].step
 
     def dense(self) -> "Measurements":
         """Return the same data with its covariance written out."""
@@ -116,7 +120,11 @@ class Measurements:
 
     def entries(self, channels: Sequence[Channel]) -> np.ndarray:
         """Return the places of these channels in the flat vector."""
-        return np.concatenate([np.arange(c.span.start, c.span.stop) for c in channels])
+        return np.r_[*(channel.span for channel in channels)]
+
+    def nested(self, values: Sequence[Any]) -> Any:
+        """Arrange one value for each channel the way the input was arranged."""
+        return nest([channel.path for channel in self.channels], values)
 
     def subset(self, channels: Sequence[Channel]) -> "Measurements":
         """Return the given channels alone, under the paths and times that they carry."""
@@ -138,12 +146,12 @@ def in_a_row(channels: Sequence[Channel]) -> tuple[Channel, ...]:
     return tuple(replace(channel, start=start) for channel, start in zip(channels, starts))
 
 
+@np.errstate(all="ignore")
 def rank_of(fluctuations: np.ndarray) -> int:
     """Return the number of independent ways in which some entries move (entry × mode)."""
-    norms = np.linalg.norm(fluctuations, axis=1, keepdims=True)
-    varying = np.isfinite(norms[:, 0]) & (norms[:, 0] > 0)
-    strengths = np.linalg.svd(fluctuations[varying] / norms[varying], compute_uv=False)
-    return int((strengths > ROUNDING * strengths.max(initial=0)).sum())
+    directions = finite(fluctuations / np.linalg.norm(fluctuations, axis=1, keepdims=True))
+    strengths = np.linalg.svd(directions, compute_uv=False)
+    return np.count_nonzero(strengths > ROUNDING * strengths.max(initial=0))
 
 
 def require_dense(points: int) -> None:
@@ -168,24 +176,34 @@ def nest(paths: Sequence[Path], values: Sequence[Any]) -> Any:
     return nested
 
 
-def off_diagonal(paths: Iterable[Path]) -> set[Path]:
+def is_pair(key: Any) -> TypeGuard[tuple[Any, Any]]:
+    """Return whether a key could be the (source, sink) of an element of a matrix."""
+    return isinstance(key, tuple) and len(key) == 2
+
+
+def off_diagonal(paths: Collection[Path]) -> set[Path]:
     """Return the elements (i, j) of a matrix that also has (i, i).
 
     The diagonal has the clearer signal, so it alone is searched for faults and for slow modes.
     """
-    given, elements = set(paths), set()
-    for path in given:
-        for place, key in enumerate(path):
-            if not isinstance(key, tuple) or len(key) != 2 or key[0] == key[1]:
-                continue
-            if (*path[:place], (key[0], key[0]), *path[place + 1 :]) in given:
-                elements.add(path)
-    return elements
+    return {
+        path
+        for path in paths
+        for place, key in enumerate(path)
+        if is_pair(key)
+        and key[0] != key[1]
+        and (*path[:place], (key[0], key[0]), *path[place + 1 :]) in paths
+    }
 
 
-def describe(path: Path) -> str:
+def describe(path: Sequence[Hashable]) -> str:
     """Return a correlator's name in a message."""
     return "correlator " + " ".join(map(repr, path)) if path else "the correlator"
+
+
+def path_of(key: Hashable) -> Path:
+    """A correlator that came without a key is held under None."""
+    return () if key is None else (key,)
 
 
 def tidy(time: Any) -> Any:

@@ -18,34 +18,34 @@ _ROLES = {
     "skip": r"(?:note|comment|remark)s?",
 }
 _AXES = {
-    "sample": r"bins?|n_?(?:cfg|conf)s?|jack(?:knife)?|boot(?:strap)?",
+    "time": rf"(?:{_ROLES['t']})s?",
+    "sample": rf"(?:{_ROLES['config']}|bin|n_?(?:cfg|conf))s?|jack(?:knife)?|boot(?:strap)?",
     "src": r"(?:(?:op|operator)s?[ _-]?)?(?:src|source)(?:[ _-]?(?:op|operator|smearing))?s?",
     "snk": r"(?:(?:op|operator)s?[ _-]?)?(?:snk|sink)(?:[ _-]?(?:op|operator|smearing))?s?",
     "repeat": r"repeats?|t_?src|t_?0|hits?|source[ _-]?(?:time|position)s?",
-    "key": r"mom(?:entum|enta)?|gamma|smearing",
+    "key": rf"(?:{_ROLES['key']})s?|mom(?:entum|enta)?|gamma|smearing",
 }
-_AXIS_OF_ROLE = {"t": "time", "config": "sample", "key": "key"}
 _TIME_NAME = re.compile(r"(?:t ?[=_]? ?|[a-z]*\((?:t ?= ?)?)?([0-9]{1,6})\)?", re.IGNORECASE)
 
 
-def role_of_name(name: str) -> str | None:
+def role_of_name(name: object) -> str | None:
     """Return the field that a column of this name holds, if the name tells."""
-    name = name.strip().lower()
-    return next((role for role, names in _ROLES.items() if re.fullmatch(names, name)), None)
+    return _meaning(name, _ROLES)
 
 
-def axis_of_name(name: str) -> str | None:
+def axis_of_name(name: object) -> str | None:
     """Return the entry of `axes` that an axis of this name stands for, if the name tells."""
-    name = name.strip().lower()
-    role = role_of_name(name) or role_of_name(name.removesuffix("s"))
-    if role in _AXIS_OF_ROLE:
-        return _AXIS_OF_ROLE[role]
-    return next((axis for axis, names in _AXES.items() if re.fullmatch(names, name)), None)
+    return _meaning(name, _AXES)
+
+
+def _meaning(name: object, patterns: dict[str, str]) -> str | None:
+    text = str(name).strip().lower()
+    return next((meaning for meaning, names in patterns.items() if re.fullmatch(names, text)), None)
 
 
 def is_header(names: list[str]) -> bool:
     """Tell whether these are names of columns, not a title that has the right number of words."""
-    bare = [bool(re.fullmatch(r"[-+0-9.=:]+", name)) for name in names]
+    bare = [re.fullmatch(r"[-+0-9.=:]+", name) for name in names]
     if any(bare):
         # "cfg 0 1 2" is a header. "T = 64" is not, and "# 1 2 3" may only count the columns.
         return len(names) > 2 and not bare[0] and all(name.isdecimal() for name in names[1:])

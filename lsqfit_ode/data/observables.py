@@ -72,13 +72,12 @@ def _with_constants(observables: np.ndarray) -> np.ndarray:
     constants = {name: one.cov for obs in observables for name, one in obs.covobs.items()}
     for name, cov in constants.items():
         origin = Origin(digest(name, cov), len(cov), constant=(name, tuple(map(tuple, cov))))
-        gradients = np.zeros((len(values), len(cov)))
-        for row, obs in zip(gradients, observables):
-            if name in obs.covobs:
-                row[:] = np.ravel(obs.covobs[name].grad)
-        gvars += inputs_for(origin, current_cov()).combined(
-            0 * values, gradients @ square_root(cov)
-        )
+        gradients = [
+            obs.covobs[name].grad.ravel() if name in obs.covobs else np.zeros(len(cov))
+            for obs in observables
+        ]
+        inputs = inputs_for(origin, current_cov())
+        gvars += inputs.combined(0 * values, gradients @ square_root(cov))
     return gvars
 
 
@@ -90,9 +89,7 @@ def _samples_on(name: str, observables: np.ndarray, as_measured: bool) -> tuple[
     """
     lists, keys = {}, []
     for obs in observables:
-        replicas = sorted(
-            (one for one in obs.deltas if one.split("|")[0] == name), key=natural_order
-        )
+        replicas = sorted(obs.e_content.get(name, ()), key=natural_order)
         keys.append(key := tuple((one, _hashable(obs.idl[one])) for one in replicas))
         if key and key not in lists:
             lists[key] = [(replica, int(number)) for replica, idl in key for number in idl]

@@ -8,7 +8,7 @@ from scipy.special import bdtrc, fdtri
 from ..exceptions import ROOT_CAUSE, ODEError, WarningText
 from ..ode.linalg import inverse_cholesky
 from ..ode.tolerances import TINY
-from .axis_guess import LONG_AXIS
+from .axis_guess import LONG_AXIS, log_magnitudes
 from .measurements import ROUNDING, Channel, Measurements, describe
 
 
@@ -48,36 +48,27 @@ class SourceTimes:
     """
 
     def __init__(self) -> None:
-        self._scatter = self._shifted_scatter = self._peaks = 0.0
-        self._dof = self._count = 0
+        self._scatter = self._shifted_scatter = self._peak_excess = self._dof = 0.0
 
     def add(self, values: np.ndarray) -> None:
         """`values` is group × measurement × time. Measurements are compared within a group."""
-        groups, count, length = values.shape
-        if count < 2 or length < LONG_AXIS:
+        logs = log_magnitudes(values, stand_in=np.min)
+        if logs is None or logs.shape[-1] < LONG_AXIS:
             return
-        with np.errstate(all="ignore"):
-            sizes = np.abs(values).astype(float)
-        usable = np.isfinite(sizes) & (sizes > 0)
-        if not usable.any():
-            return
-        logs = np.log(np.where(usable, sizes, sizes[usable].min()))
+        groups, count, length = logs.shape
         shapes = np.maximum(logs - np.median(logs, axis=-1, keepdims=True), 0)
-        from_peak = (shapes.argmax(axis=-1)[..., None] + np.arange(length)) % length
+        from_peak = (shapes.argmax(axis=-1, keepdims=True) + np.arange(length)) % length
         shifted = np.take_along_axis(shapes, from_peak, axis=-1)
         self._scatter += count * shapes.var(axis=1).sum()
         self._shifted_scatter += count * shifted.var(axis=1).sum()
-        self._peaks += shifted[..., 0].sum()
-        self._count += groups * count
+        self._peak_excess += np.sum(shifted[..., 0] - LEAST_PEAK)
         # Half of the slices lie below the median, and carry no scatter.
         self._dof += groups * (count - 1) * (length // 2)
 
     @property
     def differ(self) -> bool:
-        if self._count == 0 or self._peaks < LEAST_PEAK * self._count:
-            return False
         gain = max(SHIFT_GAIN, fdtri(self._dof, self._dof, 1 - SHIFT_FALSE_ALARM))
-        return bool(self._scatter > gain * self._shifted_scatter)
+        return self._peak_excess > 0 and self._scatter > gain * self._shifted_scatter
 
 
 def refuse_moving_source(values: np.ndarray, name: str, measurement: str = "sample") -> None:
@@ -119,7 +110,7 @@ MODULUS_FALSE_ALARM = 1e-3
 """The binomial probability that sound data has as many such configurations as were seen."""
 
 
-def rectified_from(rows: np.ndarray) -> tuple[int, int] | None:
+def rectified_from(rows: np.ndarray) -> list[int] | None:
     """If a modulus was taken of the samples, return the slices where noise begins to lift the
     mean, and where it is all that is left.
 
@@ -131,7 +122,7 @@ def rectified_from(rows: np.ndarray) -> tuple[int, int] | None:
         return None
     relative_variance = (rows.std(axis=0) / rows.mean(axis=0)) ** 2
     ceiling = np.median(np.sort(relative_variance)[-3:])
-    quietest = int(relative_variance[: relative_variance.argmax() + 1].argmin())
+    quietest = relative_variance[: relative_variance.argmax() + 1].argmin()
     floor = relative_variance[quietest]
     if ceiling < max(LEAST_NOISE**2, 2 * floor):
         return None
@@ -143,7 +134,7 @@ def rectified_from(rows: np.ndarray) -> tuple[int, int] | None:
     chance = bdtrc(near_zero.any(axis=1).sum() - 1, len(rows), SOUND_SHARE_NEAR_ZERO)
     if near_zero.mean() < LEAST_SHARE_NEAR_ZERO or chance > MODULUS_FALSE_ALARM:
         return None
-    return int((share_of_noise > ONSET).argmax()), int((share_of_noise > 1 - ONSET).argmax())
+    return [np.argmax(share_of_noise > share) for share in (ONSET, 1 - ONSET)]
 
 
 PEAK = 5.0
@@ -174,24 +165,20 @@ def _misplaced_peak(data: Measurements, channel: Channel) -> float | None:
     Other maxima are round, or lie beside t = 0, where a contact term may spoil the slice itself.
     Only a mirror image tells that case from a source at the next slice.
     """
-    size, sdev = np.abs(data.mean[channel.span]), data.sdev[channel.span]
-    peak, count = int(size.argmax()), len(size)
+    size, sdev = abs(data.mean[channel.span]), data.sdev[channel.span]
+    peak, count = size.argmax(), len(size)
+    stands_out = size[peak] - size[0] >= PEAK * (sdev[peak] + sdev[0])
+    if count < 6 or channel.times[peak] <= 0 or not stands_out:
+        return None
+    sides = (peak + np.outer(range(5), (1, -1))) % count  # distance × direction
+    after, before = size[sides[:4]].T
+    errors = sdev[sides[:4]].sum(axis=1) + ROUNDING * after
     whole = channel.times[0] == 0 and not any(channel.padding)
-    if count < 6 or channel.times[peak] <= 0 or (peak in (0, count - 1) and not whole):
-        return None
-    if size[peak] - size[0] < PEAK * (sdev[peak] + sdev[0]):
-        return None
-    sides = [(peak + direction * np.arange(4)) % count for direction in (1, -1)]
-    after, before = (size[side] for side in sides)
-    errors = sum(sdev[side] for side in sides) + ROUNDING * after
-    mirrored = whole and (np.abs(after - before) < PEAK * errors).all()
-    if not mirrored and not 2 <= peak < count - 2:
-        return None
+    mirrored = whole and all(abs(after - before) < PEAK * errors)
     # Steps of two slices are blind to oscillating states.
-    reach = [(peak + direction * np.arange(0, 5, 2)) for direction in (1, -1)]
-    logs = [np.log(size[side % count] + TINY) for side in reach]
-    falls = [(log[0] - log[1], log[1] - log[2]) for log in logs]
-    return float(channel.times[peak]) if all(a > CUSP * b and a > 0 for a, b in falls) else None
+    first_fall, second_fall = -np.diff(np.log(size[sides[::2]] + TINY), axis=0)
+    is_cusp = all(first_fall > np.maximum(CUSP * second_fall, 0))
+    return channel.times[peak] if is_cusp and (mirrored or 2 <= peak < count - 2) else None
 
 
 SINGULAR = 1e6
@@ -202,10 +189,10 @@ def may_be_noise_free(data: Measurements) -> bool:
     """This first test is cheap: real noise has a covariance of full rank."""
     if data.exact or data.resampled or data.precise is not None:
         return True
-    span, sdev = data.channels[0].span, data.sdev
-    index = span.start + np.flatnonzero(sdev[span] > 0)
+    index = np.flatnonzero(data.sdev[data.channels[0].span])
     index = index[: int(min(max(len(index) // 2, 4), (data.count or np.inf) - 2, 16))]
     if not len(index):
         return False
-    whitener = inverse_cholesky(data.cov[np.ix_(index, index)] / np.outer(sdev[index], sdev[index]))
+    sdev = data.sdev[index]
+    whitener = inverse_cholesky(data.cov[np.ix_(index, index)] / np.outer(sdev, sdev))
     return whitener is None or np.diag(whitener).max() > SINGULAR

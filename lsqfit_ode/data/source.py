@@ -16,6 +16,7 @@ from .events import bootstrap_of, no_samples
 from .inputs import (
     Inputs,
     Origin,
+    as_gvars,
     current_cov,
     dependence_of,
     digest,
@@ -23,7 +24,7 @@ from .inputs import (
     inputs_for,
     slopes_by,
 )
-from .measurements import Channel, Measurements, nest
+from .measurements import Channel, Measurements
 
 
 class Source:
@@ -36,22 +37,22 @@ class Source:
         gvars: np.ndarray | None = None,
     ) -> None:
         """Samples come with the `inputs` of their chain, and need no `gvars`."""
-        self.measurements, self.inputs = measurements, inputs
+        self.measurements = measurements
+        self.inputs = inputs
         self.srcs: tuple[Any, ...] | None = None
         """A matrix that came without keys has these sources, and its members are keyed (i, j)."""
         self.implied: dict[str, Any] = {}
         """The making of the data has settled these options, such as a filter's period."""
         self.restore: Any = None
         """For filtered data, this gives the fitted terms their original amplitudes back."""
+        self.cov = inputs.cov if inputs else current_cov()
         if gvars is not None:
-            self.gvars, self.cov = gvars, gvars[0].cov
-        else:
-            self.cov = current_cov() if inputs is None else inputs.cov
+            self.gvars = gvars
+            self.cov = gvars[0].cov
         # The name is the same in every process to which the data is sent.
-        if inputs is not None:
-            self._name = inputs.origin.name
-        else:
-            self._name = digest(primaries_of(() if gvars is None else gvars))
+        self._name = (
+            inputs.origin.name if inputs else digest(primaries_of(() if gvars is None else gvars))
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         """The GVars that a worker can make again are not sent to it."""
@@ -64,11 +65,11 @@ class Source:
 
     @cached_property
     def gvars(self) -> np.ndarray:
-        """They are one flat array, with the mean of the measurements."""
-        measured = self.measurements
-        if self.inputs is None:
-            return gv.gvar_factory(self.cov)(measured.mean, np.zeros_like(measured.mean))
-        return self.inputs.combined(measured.mean, measured.fluctuations)
+        """The GVars form one flat array, and have the means of the measurements."""
+        mean = self.measurements.mean
+        if self.inputs:
+            return self.inputs.combined(mean, self.measurements.fluctuations)
+        return as_gvars(mean, self.cov)
 
     def model_inputs(self, role: str, masses: np.ndarray, count: int) -> Inputs:
         """Return unit normals for an error that does not come from the data.
@@ -82,9 +83,9 @@ class Source:
     def model_inputs_of(self, results: np.ndarray) -> list[Inputs]:
         """Return the inputs that an analysis has added to its results, beyond the data's."""
         brought = [] if self._only_samples else dependence_of(self.gvars)[0]
-        names = {inputs.origin.name for inputs in brought}
-        ours = dependence_of(results)[0]
-        return [one for one in ours if one.origin.chain is None and one.origin.name not in names]
+        return [
+            one for one in dependence_of(results)[0] if not (one.origin.chain or one in brought)
+        ]
 
     def model_part(self, results: np.ndarray) -> np.ndarray:
         """Return the results with their model errors alone."""
@@ -96,7 +97,7 @@ class Source:
         """Return event × GVar as `errors` or `resampled` asks for, or None for linear errors."""
         if options.error_method == "linear":
             return None
-        if self.inputs is None:
+        if not self.inputs:
             raise no_samples(options)
         if options.error_method == "jackknife":
             return jackknife_events(gv.mean(gvars), self.inputs.slopes(gvars))
@@ -105,36 +106,39 @@ class Source:
         return bootstrap_of(gvars, self.inputs, count, options.seed)
 
     def subset(self, channels: list[Channel]) -> "Source":
-        gvars = None
-        if "gvars" in vars(self):
-            gvars = self.gvars[self.measurements.entries(channels)]
-        source = self._like(self.measurements.subset(channels), gvars)
-        if len(channels) == len(self.measurements.channels):
+        """Return the given channels alone, on the same inputs."""
+        whole = self.measurements
+        gvars = self.gvars[whole.entries(channels)] if "gvars" in vars(self) else None
+        source = self._like(whole.subset(channels), gvars)
+        source.implied = self.implied
+        source.restore = self.restore
+        if len(channels) == len(whole.channels):
             source.srcs = self.srcs
-        source.implied, source.restore = self.implied, self.restore
         return source
 
     def _like(self, measurements: Measurements, gvars: np.ndarray | None) -> "Source":
+        """Return data that was computed from this, and so shares its inputs and its name."""
         source = Source(measurements, self.inputs, gvars)
-        source.cov, source._name = self.cov, self._name
+        source.cov = self.cov
+        source._name = self._name
         return source
 
     @cached_property
     def data(self) -> Any:
         """The GVars are arranged like the input. A missing slice is NaN, so that indices hold."""
-        measured, missing = self.measurements, gv.gvar_factory(self.cov)(np.nan, 0.0)
+        measured = self.measurements
+        missing = gv.gvar_factory(self.cov)(np.nan, 0.0)
         # GVars show their samples, but no filter, implied option, nconf or further digits.
-        told_by_gvars = measured.precise is None and self.restore is None and not self.implied
-        told_by_gvars &= self.inputs is not None or measured.count is None
+        has_nconf = measured.count and not self.inputs
+        holds_more = self.restore or self.implied or has_nconf or measured.precise is not None
         members = []
         for channel in measured.channels:
-            before, after = channel.padding
-            gvars = np.array([*[missing] * before, *self.gvars[channel.span], *[missing] * after])
-            usual_times = np.array_equal(channel.padded_times, np.arange(len(gvars)))
-            if not (told_by_gvars and usual_times) or channel.ends_in_zero or channel.warnings:
-                gvars = TimedCorrelator.of(gvars, channel, None if told_by_gvars else self)
+            gvars = np.pad(self.gvars[channel.span], channel.padding, constant_values=missing)
+            usual_times = np.array_equal(channel.padded_times, range(len(gvars)))
+            if holds_more or not usual_times or channel.ends_in_zero or channel.warnings:
+                gvars = TimedCorrelator.of(gvars, channel, self if holds_more else None)
             members.append(gvars)
-        return nest([channel.path for channel in measured.channels], members)
+        return measured.nested(members)
 
     def completed(self, options: Options) -> Options:
         """Fill in the implied options, where the user has left them open."""
@@ -157,12 +161,14 @@ class TimedCorrelator(np.ndarray, metaclass=OperandOfGVar):
     def of(cls, gvars: np.ndarray, channel: Channel | None, source: Any = None) -> Any:
         """The `Source` comes along if it holds more than GVars can: a filter, or further digits."""
         timed = gvars.view(cls)
-        timed.channel, timed._source, timed._entries = channel, source, list(gvars)
+        timed.channel = channel
+        timed._source = source
+        timed._entries = list(gvars)
         return timed
 
     @property
     def source(self) -> Any:
-        """It is None once an entry has been replaced."""
+        """The source is lost once an entry has been replaced."""
         return self._source if all(map(is_, self, self._entries)) else None
 
     def copy(self, order: Any = "C") -> Any:
@@ -170,14 +176,12 @@ class TimedCorrelator(np.ndarray, metaclass=OperandOfGVar):
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         result = np.asarray(array)
-        if result.ndim == 0:
-            return result[()]
-        if context is None or result.shape != self.shape or result.dtype != object:
-            return result
-        channels = [x.channel for x in context[1] if isinstance(x, TimedCorrelator) and x.channel]
-        if channels and all(np.array_equal(c.times, channels[0].times) for c in channels):
+        operands = context[1] if context else ()
+        channels = [x.channel for x in operands if isinstance(x, TimedCorrelator) and x.channel]
+        same_times = len({tuple(channel.times) for channel in channels}) == 1
+        if same_times and result.shape == self.shape and result.dtype == object:
             return self.of(result, channels[0])
-        return result
+        return result[()]
 
     def _remove_gvars(self, gvlist: list[Any]) -> Any:
         """`gvar.dump` calls this, since it knows plain arrays only."""
@@ -200,4 +204,4 @@ def storable(source: Source | None, data: Any) -> Any:
     means = [
         np.pad(measured.mean[c.span], c.padding, constant_values=np.nan) for c in measured.channels
     ]
-    return nest([channel.path for channel in measured.channels], means)
+    return measured.nested(means)

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lsqfit_ode as ode
-from lsqfit_ode.data.axes import arranged
+from lsqfit_ode.data.loading import in_standard_form, load
 from lsqfit_ode.options import Options
 
 NOISE = np.random.default_rng(5).normal(size=(2, 40, 3, 16))
@@ -19,7 +19,7 @@ NAMES = np.array(["sample", "key", "time"])
 
 
 def standard(data, axes=None, **options):
-    return arranged(data, Options(axes=axes, **options))
+    return in_standard_form(data, Options(axes=axes, **options))[0]
 
 
 def test_repeats_are_averaged_before_errors_are_taken():
@@ -43,6 +43,14 @@ def test_mapping_with_times_and_plain_members():
     assert list(found) == ["a/0", "a/1", "a/2", "b"]
     assert found["a/2"][0] is times and found["b"] is plain
     assert_array_equal(found["a/2"][1], KEYS[:, 2])
+
+
+@pytest.mark.parametrize("array", [KEYS, MATRIX], ids=["keys", "matrix"])
+def test_times_by_key_reach_the_correlators_inside_an_array(array):
+    times = np.arange(1, 17)
+    source = load(({"a": times}, {"a": array}), Options())
+    for channel in source.measurements.channels:
+        assert_array_equal(channel.times, times)
 
 
 def test_matrices():
