@@ -117,7 +117,7 @@ def arranged(members: Mapping[Hashable, Any], times: Any, options: Options) -> d
     arrays = {}
     for key, member in members.items():
         # Whatever has no axes to name is left to the checks of one correlator.
-        if depth_of(values := split_times(member)[1]) > (0 if axes else 2):
+        if depth_of(values := split_times(member)[1]):
             with suppress(ODEError):
                 arrays[key] = as_array(values, "", any_axes=True)
     shapes = [array.shape for array in arrays.values()]
@@ -127,10 +127,12 @@ def arranged(members: Mapping[Hashable, Any], times: Any, options: Options) -> d
             f"axes={options.axes!r} names {len(axes)} axes, but the data has {shown}: name each "
             "axis of the array, or leave axes out"
         )
-    standard, usual = {}, (None, ("time",), ("sample", "time"))
+    standard = {}
+    usual = (None, ("time",), ("sample", "time"))
     matrix = bool(options.given_among(["srcs", "snks"]))
     for key, member in members.items():
-        array, name = arrays.get(key), describe(path_of(key))
+        array = arrays.get(key)
+        name = describe(path_of(key))
         if array is None or (array.ndim <= 2 and fitted_axes(axes, array.shape) in usual):
             standard[key] = member
             continue

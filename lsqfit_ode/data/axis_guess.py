@@ -44,7 +44,8 @@ def name_axes(
     `one_configuration`, that the user has named the operators of a `matrix`, or that its sources
     are `unshifted`, so that its values may not tell.
     """
-    shape, wide = array.shape, _wide(array.shape)
+    shape = array.shape
+    wide = _wide(array.shape)
     if stated := fitted_axes(given, shape):
         return stated
     if array.ndim == 4 and (matrix or shape[1] == shape[2] == 1):
@@ -144,7 +145,8 @@ def _axes_from_values(values: np.ndarray, wide: list[int], name: str) -> Axes:
     correlators = correlators.reshape(-1, shape[sample], shape[time])
     if (changing := time_axis(correlators[0])) == 0:
         sample, time, correlators = time, sample, correlators.mT
-    first, known = correlators[0], {sample: "sample", time: "time"}
+    first = correlators[0]
+    known = {sample: "sample", time: "time"}
     others = [shape[axis] for axis in wide if axis not in known]
     if (
         changing is not None
@@ -283,5 +285,6 @@ def significant_gaps(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     """
     differences = one[:INSPECTED].astype(complex) - other[:INSPECTED]
     count, times = differences.shape
-    gaps, errors = abs(differences.mean(axis=0)), differences.std(axis=0, ddof=1) / np.sqrt(count)
+    gaps = abs(differences.mean(axis=0))
+    errors = differences.std(axis=0, ddof=1) / np.sqrt(count)
     return np.where(gaps > -stdtrit(count - 1, KEYS_FALSE_ALARM / (2 * times)) * errors, gaps, 0)

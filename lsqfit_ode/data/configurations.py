@@ -8,7 +8,7 @@ every other member.
 
 import re
 import weakref
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -19,7 +19,7 @@ from ..exceptions import ODEError
 from ..options import Options, Path
 from .chain import FEWEST_BINS, Chain, chain_of, padding_weight, spacing_of
 from .inputs import Inputs, Origin, digest, inputs_of_chain
-from .measurements import describe, off_diagonal
+from .measurements import describe, is_off_diagonal
 
 Labels = Sequence[tuple[Any, ...]]
 """Each row has (number,), or (replica, number)."""
@@ -43,7 +43,7 @@ def labels_of(array: Any) -> Labels | None:
 
 @dataclass(eq=False)
 class Sampling:
-    """Members that share one chain and its bins."""
+    """These members share one chain and its bins."""
 
     chain: Chain
     samples: dict[Path, np.ndarray]
@@ -82,19 +82,21 @@ def samplings_of(
 ) -> list[Sampling]:
     """Return the chain of the members, and after it those of members that must be kept apart."""
     every, places, warnings = _paired(samples, {} if options.resampled else labels, from_pyerrors)
-    own, as_written = dict(samples), not (options.resampled or from_pyerrors)
+    own = dict(samples)
+    as_written = not (options.resampled or from_pyerrors)
     for path, array in samples.items():
         empty = _unwritten(array)
         # A weight of zero, as outside one topological sector, makes such rows on purpose.
         weights = (one.ravel() for one in samples.values() if one.size == len(empty))
         if empty.any() and as_written and not any(np.array_equal(w == 0, empty) for w in weights):
-            own[path], places[path] = array[~empty], places[path][~empty]
+            own[path] = array[~empty]
+            places[path] = places[path][~empty]
             warnings.append(
                 f"{describe(path)}: {empty.sum()} of {len(empty)} samples, the first at index "
                 f"{empty.argmax()}, were never written, and are dropped"
             )
 
-    def sampling(paths: list[Path]) -> Sampling:
+    def sampling(paths: Collection[Path]) -> Sampling:
         used = np.unique(np.concatenate([places[path] for path in paths]))
         within = {path: np.searchsorted(used, places[path]) for path in paths}
         rows = {
@@ -102,18 +104,19 @@ def samplings_of(
             for path in paths
             for part, correlator in _real_rows(own[path])
         }
-        skipped = off_diagonal(rows)
-        searched = [one for path, one in rows.items() if path not in skipped]
+        searched = [rows[path] for path in rows if not is_off_diagonal(path, rows)]
         chain = chain_of(searched, len(used), options.resampled, options.binsize, options.nconf)
-        named = [every[place] for place in used.tolist()] if from_pyerrors else None
+        named = [every[place] for place in used] if from_pyerrors else None
         return Sampling(chain, {path: own[path] for path in paths}, within, named, [])
 
-    whole, apart = sampling(list(own)), []
+    whole = sampling(own)
+    apart = []
     alike: dict[bytes, list[Path]] = {}
     for path in own:
         alike.setdefault(places[path].tobytes(), []).append(path)
     for paths in alike.values():
-        stretch, size = whole.places[paths[0]], whole.chain.binsize or 1
+        stretch = whole.places[paths[0]]
+        size = whole.chain.binsize or 1
         spacing = spacing_of(stretch)
         length = len(stretch) * spacing
         tolerated = length / (2 * FEWEST_BINS)
@@ -143,7 +146,8 @@ def _paired(
     """
     lists = {path: tuple(own) for path, own in labels.items() if own}
     every, by_list = joined({own: own for own in lists.values()})
-    counts, warnings = {path: len(array) for path, array in samples.items()}, []
+    counts = {path: len(array) for path, array in samples.items()}
+    warnings = []
     if len(by_list) > 1 and not from_pyerrors:
         # Numbers that have none in common are likely of different kinds, such as trajectories.
         by_rows = len(every) == sum(map(len, by_list))
@@ -155,13 +159,14 @@ def _paired(
         if by_rows:
             lists, every, by_list = {}, [], {}
     first = next(iter(lists or counts))
-    places, whole = {}, np.arange(len(every) or counts[first])
+    places = {}
+    whole = np.arange(len(every) or counts[first])
     for path, count in counts.items():
         fitting = [one for one in by_list.values() if len(one) == count]
         if path in lists:
             places[path] = by_list[lists[path]]
         elif count == len(whole) or len(fitting) == 1:
-            places[path] = [whole, *fitting][-1]
+            places[path] = fitting[-1] if fitting else whole
         else:
             raise ODEError(
                 f"{describe(first)} and {describe(path)} have {counts[first]} and {count} samples"
@@ -220,7 +225,7 @@ def _real_rows(array: np.ndarray) -> Iterator[tuple[Path, np.ndarray]]:
 
 
 def _digests_of(array: np.ndarray) -> tuple[str, ...]:
-    """Each correlator that fluctuates gets one. Its sums stand for all its numbers."""
+    """Return a digest of each correlator that fluctuates. Its sums stand for all its numbers."""
     digests = []
     for _, rows in _real_rows(array):
         varying = np.ascontiguousarray(

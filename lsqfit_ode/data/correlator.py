@@ -5,7 +5,8 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from fractions import Fraction
-from numbers import Real
+from numbers import Integral, Real
+from os import PathLike
 from typing import Any
 
 import gvar as gv
@@ -36,11 +37,11 @@ _LEAST_ROUNDING = 1e-140
 
 @dataclass
 class Series:
-    """One real correlator, on the slices that hold data."""
+    """A series is one real correlator, on the slices that hold data."""
 
     channel: Channel
     kind: str
-    """It is "GVars", "samples", "exact numbers" or "pyerrors Obs"."""
+    """The kind is "GVars", "samples", "exact numbers" or "pyerrors Obs"."""
     given: np.ndarray
     """These are GVars or `Obs` by time, or sample × time with all the digits that they came in."""
     rows: np.ndarray
@@ -49,16 +50,16 @@ class Series:
     """Each sample was measured on this configuration."""
 
 
-def is_from(value: Any, package: str, class_name: str) -> bool:
+def is_from(value: Any, package: str, *class_names: str) -> bool:
     """The class is told by its name, so that only those who use a package import it."""
     return any(
-        base.__name__ == class_name and base.__module__.startswith(package)
+        base.__name__ in class_names and base.__module__.startswith(package)
         for base in type(value).__mro__
     )
 
 
-def is_from_pyerrors(value: Any, class_name: str) -> bool:
-    return is_from(value, "pyerrors", class_name)
+def is_from_pyerrors(value: Any, *class_names: str) -> bool:
+    return is_from(value, "pyerrors", *class_names)
 
 
 def is_corr_matrix(value: Any) -> bool:
@@ -66,7 +67,7 @@ def is_corr_matrix(value: Any) -> bool:
 
 
 def is_whole_matrix(value: Any) -> bool:
-    """Return whether it is a matrix `Corr` or an array of four axes, with or without times."""
+    """Return whether the value is a matrix `Corr` or an array of four axes, with or without times."""
     value = split_times(value)[1]
     return is_corr_matrix(value) or getattr(value, "ndim", 0) == MATRIX_AXES
 
@@ -117,7 +118,8 @@ def read_series(
         real, imag = _parts_of_objects(array)
         parts = [array] if kind == "GVars" else [real] if _vanish(imag).all() else [real, imag]
         doubles = [np.array([[_centre(item, kind) for item in part]]) for part in parts]
-        zero, samples = _vanish(parts).all(axis=0), _samples_of(parts)
+        zero = _vanish(parts).all(axis=0)
+        samples = _samples_of(parts)
     else:
         parts = real_parts(np.atleast_2d(array), name)
         doubles = [part.astype(float, copy=False) for part in parts]
@@ -152,21 +154,21 @@ def as_array(correlator: Any, name: str, any_axes: bool = False) -> np.ndarray:
         if correlator.N != 1:
             raise ODEError(f"{name} is a matrix Corr inside a mapping: pass it on its own")
         correlator = _slices_of(correlator, 0)
-    if isinstance(correlator, str | bytes) or hasattr(correlator, "__fspath__"):
+    if isinstance(correlator, str | bytes | PathLike):
         raise ODEError(f"{name} is text, not numbers: for a file, pass lsqfit_ode.read(path)")
     # An HDF5 dataset knows its size before it is loaded.
     size = getattr(correlator, "size", None)
-    if isinstance(size, int | np.integer) and size > MAX_VALUES:
+    if isinstance(size, Integral) and size > MAX_VALUES:
         raise ODEError(f"{name} has more than the limit of {MAX_VALUES} values: bin it first")
     if isinstance(correlator, np.ma.MaskedArray):
-        correlator = np.where(np.ma.getmaskarray(correlator), np.nan, correlator.data)
+        correlator = np.where(correlator.mask, np.nan, correlator.data)
     try:
         array = np.asarray(correlator)
     except (ValueError, TypeError):
         raise ODEError(
             f"the rows of {name} differ in length: give every sample the same time slices"
         ) from None
-    if array.ndim not in (1, 2) and not (any_axes and array.ndim):
+    if not array.ndim or (array.ndim > 2 and not any_axes):
         shape = f"has the shape {array.shape}" if array.ndim else f"is {correlator!r:.40}"
         raise ODEError(
             f"{name} {shape}: give GVars by time, an array of samples × time, or a mapping of these"
@@ -213,7 +215,7 @@ def _kind_of_objects(array: np.ndarray) -> str | None:
 
 def holds_observables(items: Any) -> bool:
     first = next((item for item in items if item is not None), None)
-    return is_from_pyerrors(first, "Obs") or is_from_pyerrors(first, "CObs")
+    return is_from_pyerrors(first, "Obs", "CObs")
 
 
 def _samples_of(parts: list[np.ndarray]) -> list[np.ndarray]:
@@ -254,7 +256,8 @@ def _usable_slices(
 
     `parts` holds sample × time for the real part, and for the imaginary one if there is any.
     """
-    name, length = describe(path), len(times)
+    name = describe(path)
+    length = len(times)
     absent = np.isnan(parts[0]).all(axis=0)
     with np.errstate(all="ignore"):
         mean = from_parts(parts).mean(axis=0)
@@ -269,7 +272,8 @@ def _usable_slices(
     gap = np.count_nonzero(present <= length / 2)
     if 1 < gap < len(present) and steps[gap - 1] > steps.min() and absent[length // 2]:
         # Slices in the middle of the lattice were not measured.
-        present, steps = present[:gap], steps[: gap - 1]
+        present = present[:gap]
+        steps = steps[: gap - 1]
         notes = (f"{name} is used up to t = {times[present[-1]]:g}, where a gap begins",)
     stride = steps[0] if len(steps) > 1 and len(set(steps)) == 1 else 1
     if stride == 1:
@@ -282,7 +286,8 @@ def _usable_slices(
             "least two in a row, with samples as rows and times as columns"
         )
     first, last = present[[0, -1]]
-    kept, beyond = slice(first, last + 1, stride), length - 1 - last
+    kept = slice(first, last + 1, stride)
+    beyond = length - 1 - last
     warnings: tuple[str, ...] = ()
     if zero[:-1].any():
         text = (

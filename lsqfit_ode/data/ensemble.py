@@ -47,7 +47,7 @@ SHOWN = 8
 """At most so many keys are listed, or warned of."""
 
 _LIVING: weakref.WeakKeyDictionary[Sampling, set[str]] = weakref.WeakKeyDictionary()
-"""It holds the chain of each ensemble that is in use, with the digests of its members."""
+"""This table holds the chain of each ensemble that is in use, with the digests of its members."""
 
 
 class Ensemble(SampledMapping):
@@ -109,7 +109,8 @@ class Ensemble(SampledMapping):
             )
         leaves = dict(leaves_of(standard))
         self._samplings, self._reweighted = _put_on_chains(leaves, options)
-        self._samples, self._srcs = nest(list(leaves), list(leaves.values())), None
+        self._samples = nest(list(leaves), list(leaves.values()))
+        self._srcs = None
         self._inputs = self._samplings[0].inputs
         for sampling in self._samplings:
             warn_of([*sampling.inputs.chain.warnings, *sampling.warnings, *_repeats(sampling)])
@@ -155,7 +156,8 @@ class Ensemble(SampledMapping):
     __hash__ = object.__hash__
 
     def __repr__(self) -> str:
-        chain, keys = self._inputs.chain, [repr(key) for key in self]
+        chain = self._inputs.chain
+        keys = [repr(key) for key in self]
         if chain.resampled:
             samples = f"{chain.length} {chain.resampled} events"
         else:
@@ -191,8 +193,8 @@ class Ensemble(SampledMapping):
             )
 
         def events(gvars: np.ndarray) -> np.ndarray:
-            several = any(inputs != self._inputs for inputs in chains_behind(gvars))
-            samplings = self._samplings if several else self._samplings[:1]
+            other_chains = set(chains_behind(gvars)) - {self._inputs}
+            samplings = self._samplings if other_chains else self._samplings[:1]
             slopes = np.hstack([sampling.inputs.slopes(gvars) for sampling in samplings])
             return jackknife_events(gv.mean(gvars), slopes)
 
@@ -224,17 +226,19 @@ class Ensemble(SampledMapping):
         return self._applied(x, lambda g: observables_of(g, self._samplings, self._reweighted))
 
     def _applied(self, x: Any, convert: Callable[[np.ndarray], np.ndarray]) -> Any:
-        """`convert` takes a flat array of GVars, and gives ... × GVar."""
+        """Arrange like `x` what `convert` makes of its GVars, which lie along the last axis."""
         entries = [entry for leaf in values_of(x) for entry in np.array(leaf, object).flat]
-        if wrong := [type(one).__name__ for one in entries if not isinstance(one, gv.GVar | Real)]:
-            raise ODEError(
-                f"x holds a {wrong[0]}: give a GVar, or an array or mapping of GVars, such as "
-                "result.levels"
-            )
+        for entry in entries:
+            if not isinstance(entry, gv.GVar | Real):
+                raise ODEError(
+                    f"x holds a {type(entry).__name__}: give a GVar, or an array or mapping of "
+                    "GVars, such as result.levels"
+                )
         if not entries:
             raise ODEError("x is empty: give a GVar, or an array or mapping of GVars")
         gvars = as_gvars(entries, self._inputs.cov)
-        chains, known = set(chains_behind(gvars)), {one.inputs for one in self._samplings}
+        chains = set(chains_behind(gvars))
+        known = {one.inputs for one in self._samplings}
         same_factory = all(gvar.cov is self._inputs.cov for gvar in gvars)
         if chains - known or not same_factory or (not chains and len(dependence_of(gvars)[1])):
             raise ODEError(
@@ -242,7 +246,8 @@ class Ensemble(SampledMapping):
                 "result: compute it from this one, as in model_average(ensemble[key]); to combine "
                 "several ensembles, take the events of each from its own"
             )
-        values, places = convert(gvars), count()
+        values = convert(gvars)
+        places = count()
 
         def next_values(leaf: Any) -> Any:
             own = np.fromiter(places, int, np.size(leaf))
@@ -251,7 +256,7 @@ class Ensemble(SampledMapping):
         return mapped(next_values, x)
 
     def __deepcopy__(self, _: Any = None) -> "Ensemble":
-        """It never changes what it holds, so copies can share that."""
+        """An ensemble never changes what it holds, so copies can share that."""
         return recast(self, Ensemble)
 
     __copy__ = __deepcopy__
@@ -277,7 +282,8 @@ def _standardised(samples: Any, options: Options) -> Any:
         raise ODEError("the mapping of correlators is empty: give at least one")
     if times is not None:
         options = replace(options, tdata=times)
-    members, correlators = {}, {}
+    members = {}
+    correlators = {}
     for key, member in inner.items():
         if isinstance(split_times(member)[1], Mapping):
             own = {name: options.for_member(name, (key,)) for name in ("tp", "tdata")}
@@ -289,14 +295,13 @@ def _standardised(samples: Any, options: Options) -> Any:
     if correlators:
         standard, options = in_standard_form(correlators, options)
         for key, member in standard.items():
-            members[key] = mapped(
-                partial(_copied, key, options.for_member("tdata", (key,))), member
-            )
+            tdata = options.for_member("tdata", (key,))
+            members[key] = mapped(partial(_copied, key, tdata), member)
     return {key: members[key] for key in (*inner, *members) if key in members}
 
 
 def _is_scalar(member: Any, path: Path) -> bool:
-    """Return whether it is one number for each sample."""
+    """Return whether the member is one number for each sample."""
     if split_times(member)[0] is not None or _is_from_pyerrors(member):
         return is_from_pyerrors(member, "Obs")
     shape = getattr(member, "shape", None) or as_array(member, describe(path), True).shape
@@ -339,7 +344,8 @@ def _put_on_chains(leaves: dict[Path, Any], options: Options) -> tuple[list[Samp
         leaves |= {path: gvars[path][0] for path in gvars if path in leaves}
         for path, parts in series.items():
             for one in parts:
-                one.kind, one.given = "GVars", gvars[one.channel.path]
+                one.kind = "GVars"
+                one.given = gvars[one.channel.path]
             leaves[path] = member_at(source_of(parts, Options()).data, path)
     else:
         samplings = samplings_of(arrays, labels, options)
@@ -356,7 +362,8 @@ def _put_on_chains(leaves: dict[Path, Any], options: Options) -> tuple[list[Samp
 
 def _repeats(sampling: Sampling) -> list[str]:
     """Warn of members that copy each other, or that another ensemble has with other inputs."""
-    warnings, first = [], dict[tuple[str, ...], Path]()
+    warnings = []
+    first: dict[tuple[str, ...], Path] = {}
     for path, digests in sampling.digests.items():
         twin = first.setdefault(digests, path)
         # The transposes of a symmetrised matrix are equal on purpose.
@@ -365,7 +372,8 @@ def _repeats(sampling: Sampling) -> list[str]:
                 f"{describe(path)} has the very same samples as {describe(twin)}: check that the "
                 "right data was loaded"
             )
-    inputs, own = sampling.inputs, set().union(*first)
+    inputs = sampling.inputs
+    own = set().union(*first)
     for other, theirs in list(_LIVING.items()):
         on_purpose = other.chain.given_binsize or inputs.chain.given_binsize
         independent = other.inputs != inputs and other.inputs.cov is inputs.cov
@@ -404,8 +412,7 @@ def _holds_gvars(values: Any) -> bool:
 
 
 class ComplexParts(dict[str, Any], metaclass=OperandOfGVar):
-    """gvar has no complex numbers. So these are `{"real": …, "imag": …}`, with the slices and the
-    arithmetic of a complex array."""
+    """gvar has no complex numbers, so `{"real": …, "imag": …}` gets their slices and arithmetic."""
 
     # NumPy then leaves an array on the left to the reflected operators below.
     __array_ufunc__ = None

@@ -65,7 +65,8 @@ def _without_idle_parts(source: Source) -> Source:
     It holds no signal to fit, and its noise would only blur the weights. Where both parts vanish,
     the real one stays.
     """
-    data, idle = source.measurements, []
+    data = source.measurements
+    idle = []
     spans = {channel.path: channel.span for channel in data.channels}
     for path in spans:
         if path[-1:] == ("imag",) and (real := (*path[:-1], "real")) in spans:
@@ -90,7 +91,8 @@ def forms_matrix(keys: Collection[Hashable], keyfmt: str = Options.keyfmt) -> bo
 
 
 def _find_layout(source: Source, options: Options) -> MatrixLayout | None:
-    channels, srcs = source.measurements.channels, options.srcs
+    channels = source.measurements.channels
+    srcs = options.srcs
     keys: list[Any] = list(dict.fromkeys(channel.path[0] for channel in channels if channel.path))
     paired = keys and all(map(is_pair, keys))
     if source.srcs is not None and paired:

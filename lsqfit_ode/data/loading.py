@@ -32,7 +32,7 @@ from .measurements import (
     Measurements,
     describe,
     in_a_row,
-    off_diagonal,
+    is_off_diagonal,
     rank_of,
     require_dense,
 )
@@ -58,7 +58,7 @@ FEWEST_PAIRS = 3
 
 
 class SampledMapping(Mapping[Any, Any]):
-    """What `load` needs of an `Ensemble`, to take its samples without making GVars of them."""
+    """`load` needs this much of an `Ensemble`, to take its samples without making GVars of them."""
 
     _samples: Any
     _inputs: Inputs
@@ -75,7 +75,8 @@ def load(data: Any, options: Options, large: bool = False, uneven: Collection[An
     if isinstance(data, dict) and len(data) == 1:
         (only,) = data.values()
         data = only if isinstance(only, SampledMapping) else data
-    inputs, srcs = None, None
+    inputs = None
+    srcs = None
     if isinstance(data, SampledMapping) and options.tsrc is None and options.axes is None:
         data, inputs, srcs = data._samples, data._inputs, data._srcs
     else:
@@ -114,12 +115,13 @@ def series_of(
 ) -> list[Series]:
     """Return the real parts of each correlator, with the times that our own GVars came with."""
     series: list[Series] = []
-    unscreened, stepped = off_diagonal(members), []
+    stepped = []
     for path, member in members.items():
-        tdata, even = options.for_member("tdata", path), not (path and path[0] in uneven)
+        tdata = options.for_member("tdata", path)
+        even = not (path and path[0] in uneven)
         known = member.channel if isinstance(member, TimedCorrelator) and tdata is None else None
         times = known.padded_times if known else tdata
-        series += read_series(member, path, times, path not in unscreened, even)
+        series += read_series(member, path, times, not is_off_diagonal(path, members), even)
         last = series[-1]
         if known:
             last.channel = replace(
@@ -217,9 +219,11 @@ def source_of(series: list[Series], options: Options, inputs: Inputs | None = No
     if inputs and len({one.kind for one in series}) > 1:
         for one in series:
             if one.kind == "samples":
-                one.kind, one.given = "GVars", inputs.means_of(one.rows)
+                one.kind = "GVars"
+                one.given = inputs.means_of(one.rows)
     _check_compatible(series)
-    channels, kind = in_a_row([one.channel for one in series]), series[0].kind
+    channels = in_a_row([one.channel for one in series])
+    kind = series[0].kind
     is_numbers = kind in ("samples", "exact numbers")
     values = {one.channel.path: one.rows if is_numbers else one.given for one in series}
     warnings = [text for channel in channels for text in channel.warnings][:1]
@@ -299,12 +303,14 @@ def _from_samples(
     deviations = np.ascontiguousarray(rows.T) - mean[:, None]
     largest = abs(deviations).max(axis=1, keepdims=True)
     deviations[largest[:, 0] <= SAME_IN_EVERY_SAMPLE * abs(mean)] = 0
-    factor, moved = chain.fluctuations(deviations), abs(deviations) > ROUNDING * largest
+    factor = chain.fluctuations(deviations)
+    moved = abs(deviations) > ROUNDING * largest
     places = np.flatnonzero(moved.any(axis=0))
     if FEWEST_SAMPLES <= len(places) < chain.count and not chain.resampled:
         unbinned = rows = mean + deviations.T[places] / padding_weight(len(places), chain.count)
         chain = chain.restricted(places)
-    screened, share = [], 1.0
+    screened = []
+    share = 1.0
     for channel in channels:
         slices = None if chain.resampled else rectified_from(unbinned[:, channel.span])
         screened.append(replace(channel, rectified=slices and tuple(channel.times[slices])))
@@ -333,21 +339,24 @@ def from_gvars(channels: tuple[Channel, ...], entries: np.ndarray, options: Opti
     if len(factories) > 1:
         raise ODEError("the data holds GVars from both sides of a switch_gvar: remake one part")
     gvars = as_gvars(entries, *factories)
-    mean, (ours, foreign) = gv.mean(gvars), dependence_of(gvars)
+    ours, foreign = dependence_of(gvars)
     chains = [inputs for inputs in ours if inputs.origin.chain]
     mixed = len(ours) > 1 or len(foreign) > 0
     with np.errstate(all="ignore"):
         sampled = [one for one in chains if not mixed or rank_of(one.slopes(gvars)) > MOST_FACTORS]
         for main in sampled[:1]:
-            chain, others = main.chain, [one.indices for one in ours if one is not main]
+            chain = main.chain
+            others = [one.indices for one in ours if one is not main]
             factors = rank_of(slopes_by(gvars, np.sort(np.concatenate([foreign, *others]))))
             if options.nconf in (None, chain.independent_count) and factors <= MOST_FACTORS:
                 _require_same_bins(chain, options)
+                mean = gv.mean(gvars)
                 rows = np.ascontiguousarray(mean + chain.deviations(main.slopes(gvars)).T)
                 measured = _from_samples(channels, mean, rows, chain, rows)
                 return Source(replace(measured, partial_cov=mixed), main, gvars)
         _require_no_samples(options, "GVars", len(gvars))
-        cov, notes = gv.evalcov(gvars), []
+        cov = gv.evalcov(gvars)
+        notes = []
     if not np.isfinite(cov).all():
         raise ODEError("the data has a NaN or infinite error: mend that entry, or rescale it")
     copies = sum(_link_copied_half(gvars[c.span], cov[c.span, c.span]) for c in channels)
@@ -376,11 +385,14 @@ def _link_copied_half(gvars: np.ndarray, cov: np.ndarray) -> bool:
     The means may differ by one sign. The later GVar of each pair is replaced by the earlier one.
     Return whether there were such pairs.
     """
-    mean, variance, last = gv.mean(gvars), np.diag(cov), len(gvars) - 1
+    mean = gv.mean(gvars)
+    variance = np.diag(cov)
+    last = len(gvars) - 1
     same = partial(np.isclose, rtol=SAME_NUMBER, atol=0)
     for image in np.flatnonzero(same(abs(mean[:last]), abs(mean[last]))):
         first = np.arange(image, (image + last + 1) // 2)
-        second, sign = image + last - first, np.sign(mean[image] * mean[last])
+        second = image + last - first
+        sign = np.sign(mean[image] * mean[last])
         equal = same(mean[second], sign * mean[first]) & same(variance[second], variance[first])
         independent = (variance[first] > 0) & (cov[first, second] == 0)
         if len(first) >= FEWEST_PAIRS and (equal & independent).all() and np.ptp(mean[first]):
@@ -425,10 +437,9 @@ def _check_magnitudes(measurements: Measurements) -> None:
     for channel in measurements.channels:
         name = describe(channel.path)
         largest = abs(measurements.mean[channel.span]).max()
-        if largest == 0 and channel.complex_part and isinstance(channel.path[0], tuple):
-            # Factors of i make elements of a matrix purely imaginary.
-            continue
         if largest == 0:
+            if channel.complex_part and isinstance(channel.path[0], tuple):
+                continue  # Factors of i make elements of a matrix purely imaginary.
             other = channel.complex_part and measurements.mean.any()
             fix = "pass the other part alone" if other else "check that the right data was loaded"
             raise ODEError(f"{name} is zero at every time: {fix}")

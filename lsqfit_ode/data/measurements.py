@@ -1,7 +1,7 @@
 """The one internal form of the data: plain arrays, which can cross process borders."""
 
 import sys
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Container, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
@@ -23,7 +23,7 @@ ROUNDING = 1e-7
 
 @dataclass(frozen=True)
 class Channel:
-    """One real correlator: a stretch of the flat data vector."""
+    """A channel is one real correlator: a stretch of the flat data vector."""
 
     path: Path
     times: np.ndarray
@@ -32,19 +32,19 @@ class Channel:
     """So many slices are missing before and after `times`."""
     complex_part: bool = False
     extent: float | None = None
-    """It spanned this time before it was thinned."""
+    """The correlator spanned this time before it was thinned."""
     ends_in_zero: bool = False
     """The slice after `times` is exactly zero."""
     warnings: tuple[str, ...] = ()
-    """They name slices that were left out."""
+    """The warnings name slices that were left out for being zero."""
     notes: tuple[str, ...] = ()
-    """They name slices that were left out for a plain reason."""
+    """The notes name slices that were left out beyond a gap."""
     rectified: tuple[float, float] | None = None
     """If a modulus was taken, noise lifts the mean from one time on, and is all from another."""
 
     @property
     def is_imaginary(self) -> bool:
-        """It is the imaginary part of the correlator under some key."""
+        """The channel is the imaginary part of the correlator under some key."""
         return self.path[1:] == ("imag",)
 
     @property
@@ -73,7 +73,7 @@ class Measurements:
     """The rows (sample × entry) are configurations, plain bins of them, or the user's events."""
     resampled: str | None = None
     chain: Chain | None = None
-    """It says how the errors follow from the rows."""
+    """The chain says how the errors follow from the rows."""
     partial_cov: bool = False
     """The GVars have errors beyond `cov`, which must not enter the weights."""
     precise: np.ndarray | None = None
@@ -83,7 +83,7 @@ class Measurements:
     factor: np.ndarray | None = None
     """Where the covariance F Fᵀ would be too large, this is F, as entry × sample."""
     notes: tuple[str, ...] = ()
-    """They say what was done to the data that needs no second look."""
+    """The notes say what was done to the data that needs no second look."""
 
     @property
     def binsize(self) -> int | None:
@@ -181,19 +181,15 @@ def is_pair(key: Any) -> TypeGuard[tuple[Any, Any]]:
     return isinstance(key, tuple) and len(key) == 2
 
 
-def off_diagonal(paths: Collection[Path]) -> set[Path]:
-    """Return the elements (i, j) of a matrix that also has (i, i).
+def is_off_diagonal(path: Path, paths: Container[Path]) -> bool:
+    """Return whether the correlator is an element (i, j) of a matrix that also has (i, i).
 
     The diagonal has the clearer signal, so it alone is searched for faults and for slow modes.
     """
-    return {
-        path
-        for path in paths
-        for place, key in enumerate(path)
-        if is_pair(key)
-        and key[0] != key[1]
-        and (*path[:place], (key[0], key[0]), *path[place + 1 :]) in paths
-    }
+    return any(
+        is_pair(key) and key[0] != key[1] and (*path[:i], (key[0], key[0]), *path[i + 1 :]) in paths
+        for i, key in enumerate(path)
+    )
 
 
 def describe(path: Sequence[Hashable]) -> str:

@@ -3,8 +3,6 @@
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
-from itertools import groupby
-from operator import itemgetter
 from typing import Any
 
 import gvar as gv
@@ -87,7 +85,8 @@ def _samples_on(name: str, observables: np.ndarray, as_measured: bool) -> tuple[
     pyerrors leaves out how the means of the replicas differ. Plain samples hold that, so they
     cancel only against observables `as_measured`.
     """
-    lists, keys = {}, []
+    lists = {}
+    keys = []
     for obs in observables:
         replicas = sorted(obs.e_content.get(name, ()), key=natural_order)
         keys.append(key := tuple((one, _hashable(obs.idl[one])) for one in replicas))
@@ -127,7 +126,8 @@ def _widen(
     factors would spoil the cancellations between time slices on which a fit relies, so all are
     rescaled by their average.
     """
-    chain, ratios = sampling.chain, []
+    chain = sampling.chain
+    ratios = []
     for path, rows in rows_of.items():
         ours = np.linalg.norm(chain.fluctuations_of_mean(rows), axis=1)
         theirs = [_error(obs, name) for obs in correlators[path]]
@@ -160,7 +160,8 @@ def _on_chain(slopes: np.ndarray, sampling: Sampling, pyerrors: Any) -> list[Any
 
     The Γ-method would take the gaps of a padded member for the end of its autocorrelation.
     """
-    chain, everywhere = sampling.inputs.chain, np.arange(sampling.chain.length)
+    chain = sampling.inputs.chain
+    everywhere = np.arange(sampling.chain.length)
     deviations = chain.deviations(slopes)
     rounding = ROUNDING * np.abs(deviations).max(axis=1)
     for places in sorted([*sampling.places.values(), everywhere], key=len):
@@ -170,8 +171,10 @@ def _on_chain(slopes: np.ndarray, sampling: Sampling, pyerrors: Any) -> list[Any
     places = np.sort(places)
     # pyerrors correlates ensembles of one name, so the name has the digest of the samples.
     name = f"ensemble_{sampling.inputs.origin.name}"
-    labels = [sampling.labels[i] if sampling.labels else (name, i + 1) for i in places.tolist()]
-    idl = {key: [number for _, number in group] for key, group in groupby(labels, itemgetter(0))}
+    idl = defaultdict(list)
+    for place in places.tolist():
+        replica, number = sampling.labels[place] if sampling.labels else (name, place + 1)
+        idl[replica].append(number)
     edges = np.cumsum([len(numbers) for numbers in idl.values()])[:-1]
     return [
         pyerrors.Obs(np.split(row - row.mean(), edges), list(idl), list(idl.values()))

@@ -37,7 +37,8 @@ def rearranged(
     plain = {}
     for key, member in members.items():
         path = path_of(key)
-        axes, labels = given_axes, None
+        axes = given_axes
+        labels = None
         own_times, values = split_times(member)
         if is_from(values, "pandas", "NDFrame"):
             labels, values = _from_pandas(values, axes)
@@ -63,10 +64,8 @@ def rearranged(
 
 def _from_pandas(table: Any, axes: Axes) -> tuple[np.ndarray | None, np.ndarray]:
     """Return the times and the values of a table."""
-    if table.ndim == 1:
-        return _times(table.index), table.to_numpy()
-    if axes:
-        return _times(table.index if axes[0] == "time" else table.columns), table.to_numpy()
+    if table.ndim == 1 or axes:
+        return _times(table.axes[0 if "time" in axes[:1] else -1]), table.to_numpy()
     roles = list(map(role_of_name, table.columns))
     if "t" in roles and "config" in roles:
         raise ODEError(
@@ -85,10 +84,11 @@ def _from_pandas(table: Any, axes: Axes) -> tuple[np.ndarray | None, np.ndarray]
                 "them, or read the file with lsqfit_ode.read"
             )
         table = table.T
-    if role_of_name(table.index.name) != "config":
-        return _times(table.columns), table.to_numpy()
-    table = table if table.index.is_unique else _by_configuration(table)
-    return _times(table.columns), numbered(table.to_numpy(), list(zip(table.index)))
+    configurations = None
+    if role_of_name(table.index.name) == "config":
+        table = table if table.index.is_unique else _by_configuration(table)
+        configurations = list(zip(table.index))
+    return _times(table.columns), numbered(table.to_numpy(), configurations)
 
 
 def _by_configuration(table: Any) -> Any:
@@ -119,9 +119,9 @@ def _from_xarray(array: Any, given: Axes) -> tuple[np.ndarray | None, np.ndarray
 def _times(labels: Any) -> np.ndarray | None:
     """Return the labels as times, or None if they are none."""
     try:
-        return np.array([float(label) for label in labels])
+        return np.fromiter(map(float, labels), float)
     except (TypeError, ValueError):
-        return times_in_names([str(label) for label in labels])
+        return times_in_names(list(map(str, labels)))
 
 
 def _shifted(values: Any, tdata: Any, path: Path, axes: Axes, options: Options) -> Any:
@@ -181,7 +181,8 @@ def _first_slices(
     lengths = tuple(shape[axis] for axis in sampled)
     if index.ndim == 1 and index.shape != lengths[:1] and index.shape == lengths[1:]:
         # One time for each repeat, the same in all samples.
-        sampled, lengths = sampled[1:], lengths[1:]
+        sampled = sampled[1:]
+        lengths = lengths[1:]
     if index.shape != lengths[: index.ndim]:
         raise ODEError(
             f"tsrc has the shape {index.shape}, but the samples (and repeats) have {lengths}: give "

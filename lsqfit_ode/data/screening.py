@@ -165,8 +165,10 @@ def _misplaced_peak(data: Measurements, channel: Channel) -> float | None:
     Other maxima are round, or lie beside t = 0, where a contact term may spoil the slice itself.
     Only a mirror image tells that case from a source at the next slice.
     """
-    size, sdev = abs(data.mean[channel.span]), data.sdev[channel.span]
-    peak, count = size.argmax(), len(size)
+    size = abs(data.mean[channel.span])
+    sdev = data.sdev[channel.span]
+    peak = size.argmax()
+    count = len(size)
     stands_out = size[peak] - size[0] >= PEAK * (sdev[peak] + sdev[0])
     if count < 6 or channel.times[peak] <= 0 or not stands_out:
         return None

@@ -148,7 +148,7 @@ class Source:
 
 
 class TimedCorrelator(np.ndarray, metaclass=OperandOfGVar):
-    """An array of GVars whose times are not 0, 1, 2, …, or that was filtered.
+    """This array of GVars has other times than 0, 1, 2, …, or was filtered.
 
     Arithmetic and copies keep the times. A slice is a plain array, which starts at t = 0.
     """
