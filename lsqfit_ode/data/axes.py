@@ -15,7 +15,7 @@ from ..limits import MAX_POINTS
 from ..options import Options
 from ..undocumented import binary_parts
 from .axis_guess import Axes, depth_of, fitted_axes, has_twins, name_axes, refuse_transposed
-from .correlator import as_array, split_times, with_times
+from .correlator import as_array, elements_of, parts_of_objects, split_times, with_times
 from .measurements import describe, path_of
 from .screening import refuse_moving_source
 
@@ -96,9 +96,7 @@ def average(values: np.ndarray, axis: int) -> np.ndarray:
 
 def _most_bits(values: np.ndarray) -> int:
     """Return the precision that keeps every digit of mpmath's numbers among the values."""
-    parts = [
-        binary_parts(getattr(one, part, 0)) for one in values.flat for part in ("real", "imag")
-    ]
+    parts = map(binary_parts, np.ravel(parts_of_objects(values)))
     return max([mpmath.mp.prec, *(part[-1] for part in parts if part)])
 
 
@@ -157,7 +155,8 @@ def _split(
         label = indexed_key(key, index) if index else key
         if "sample" in axes or (block.ndim == 4 and label is not None):
             yield label, block
+        elif block.ndim == 2:
+            yield label, block[0]
         else:
             # GVars and exact numbers have no samples, so their matrix becomes a mapping.
-            for pair in np.ndindex(block.shape[1:-1]):
-                yield pair or label, block[0][pair]
+            yield from ((pair, rows[0]) for pair, rows in elements_of(block).items())

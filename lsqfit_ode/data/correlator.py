@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from fractions import Fraction
-from numbers import Integral, Real
+from numbers import Real
 from os import PathLike
 from typing import Any
 
@@ -15,7 +15,7 @@ import numpy as np
 from ..exceptions import ODEError, WarningText
 from ..limits import MAX_DIGITS, MAX_TIMES, MAX_VALUES
 from ..ode.tolerances import TIME_TOLERANCE
-from ..options import Path
+from ..options import Path, is_integer
 from ..undocumented import binary_parts
 from .axis_guess import refuse_transposed
 from .configurations import Labels, labels_of
@@ -67,7 +67,7 @@ def is_corr_matrix(value: Any) -> bool:
 
 
 def is_whole_matrix(value: Any) -> bool:
-    """Return whether the value is a matrix `Corr` or an array of four axes, with or without times."""
+    """Return whether the value, with or without times, is a matrix `Corr` or has four axes."""
     value = split_times(value)[1]
     return is_corr_matrix(value) or getattr(value, "ndim", 0) == MATRIX_AXES
 
@@ -115,20 +115,22 @@ def read_series(
     if kind := _kind_of_objects(array):
         if array.ndim != 1:
             raise ODEError(f"{name} is a 2-d array of {kind}: give a mapping of 1-d correlators")
-        real, imag = _parts_of_objects(array)
-        parts = [array] if kind == "GVars" else [real] if _vanish(imag).all() else [real, imag]
+        parts = [array]
+        if kind != "GVars":
+            real, imag = parts_of_objects(array)
+            parts = [real] if _vanish(imag).all() else [real, imag]
         doubles = [np.array([[_centre(item, kind) for item in part]]) for part in parts]
         zero = _vanish(parts).all(axis=0)
         samples = _samples_of(parts)
     else:
         parts = real_parts(np.atleast_2d(array), name)
-        doubles = [part.astype(float, copy=False) for part in parts]
-        kind, zero, samples = "exact numbers", False, []
-        if len(parts[0]) > 1:
-            kind, zero, samples = "samples", ~np.any(doubles, axis=(0, 1)), doubles
-    if screened and kind == "samples" and np.isfinite(samples[0]).all():
-        refuse_index_column(samples[0], name)
-        refuse_transposed(samples[0], name)
+        samples = doubles = [part.astype(float, copy=False) for part in parts]
+        real = doubles[0]
+        kind = "samples" if len(real) > 1 else "exact numbers"
+        zero = kind == "samples" and ~np.any(doubles, axis=(0, 1))
+        if screened and np.isfinite(real).all():
+            refuse_index_column(real, name)
+            refuse_transposed(real, name)
     if screened and samples:
         # The larger part carries the signal.
         refuse_moving_source(max(samples, key=lambda rows: np.nan_to_num(abs(rows[0])).max()), name)
@@ -157,8 +159,8 @@ def as_array(correlator: Any, name: str, any_axes: bool = False) -> np.ndarray:
     if isinstance(correlator, str | bytes | PathLike):
         raise ODEError(f"{name} is text, not numbers: for a file, pass lsqfit_ode.read(path)")
     # An HDF5 dataset knows its size before it is loaded.
-    size = getattr(correlator, "size", None)
-    if isinstance(size, Integral) and size > MAX_VALUES:
+    size = getattr(correlator, "size", 0)
+    if is_integer(size) and size > MAX_VALUES:
         raise ODEError(f"{name} has more than the limit of {MAX_VALUES} values: bin it first")
     if isinstance(correlator, np.ma.MaskedArray):
         correlator = np.where(correlator.mask, np.nan, correlator.data)
@@ -313,7 +315,7 @@ def _before_source(times: np.ndarray, size: np.ndarray) -> np.ndarray:
     return negative & (size[0] < size[~negative].max(initial=0))
 
 
-def _is_node(mean: np.ndarray, middle: int) -> bool:
+def _is_node(mean: np.ndarray, middle: np.intp) -> bool:
     """The middle of a sinh vanishes by its symmetry: the signal is odd about it."""
     mirror_pairs = zip(reversed(mean[:middle]), mean[middle + 1 :])
     even_shares = [abs(a + b) / (abs(a) + abs(b)) for a, b in mirror_pairs]
@@ -325,11 +327,11 @@ def real_parts(array: np.ndarray, name: str) -> list[np.ndarray]:
     if array.dtype.kind in "iufc":
         real, imag = array.real, array.imag
     elif array.dtype.kind in "OUS":
-        items = array if array.dtype == object else array.astype(str)
-        real, imag = (_checked_numbers(part, name) for part in _parts_of_objects(items))
+        real, imag = parts_of_objects(array if array.dtype == object else array.astype(str))
     else:
         raise ODEError(f"{name} holds {array.dtype} values: give numbers or GVars")
-    return [real, imag] if imag.astype(float).any() else [real]
+    parts = [real, imag] if imag.astype(float).any() else [real]
+    return [_checked_numbers(part, name) if part.dtype == object else part for part in parts]
 
 
 def from_parts(parts: list[np.ndarray]) -> Any:
@@ -338,7 +340,8 @@ def from_parts(parts: list[np.ndarray]) -> Any:
 
 
 @np.vectorize(otypes=[object, object])
-def _parts_of_objects(item: Any) -> tuple[Any, Any]:
+def parts_of_objects(item: Any) -> tuple[Any, Any]:
+    """Return the real and the imaginary parts of an array of objects."""
     if isinstance(item, complex | np.complexfloating) or type(item).__name__ in ("mpc", "CObs"):
         return item.real, item.imag
     return item, 0.0
@@ -354,11 +357,8 @@ def _checked_numbers(items: np.ndarray, name: str) -> np.ndarray:
                 f"{name} holds {item!r:.40} at {list(where)}, which is not a number: give "
                 "numbers throughout, or a 1-d array of GVars"
             ) from None
-    if all(isinstance(item, float | None) for item in items.flat):
-        return items.astype(float)
-    if max(map(_digits, items.flat)) > MAX_DIGITS:
-        raise ODEError(f"a number has more than the limit of {MAX_DIGITS} digits: round the data")
-    return items
+    are_doubles = all(isinstance(item, float | None) for item in items.flat)
+    return items.astype(float) if are_doubles else items
 
 
 def rounding_of(numbers: np.ndarray) -> float:
@@ -366,6 +366,8 @@ def rounding_of(numbers: np.ndarray) -> float:
     if numbers.dtype != object:
         return float(np.finfo(np.result_type(numbers, 1.0)).eps) / 2
     digits = max(map(_digits, numbers.flat))
+    if digits > MAX_DIGITS:
+        raise ODEError(f"a number has more than the limit of {MAX_DIGITS} digits: round the data")
     return min(max(10.0**-digits, _LEAST_ROUNDING), DOUBLE_ROUNDING)
 
 

@@ -26,6 +26,7 @@ from .correlator import (
     is_from_pyerrors,
     is_whole_matrix,
     real_parts,
+    rounding_of,
     split_times,
     with_times,
 )
@@ -334,8 +335,7 @@ def _put_on_chains(leaves: dict[Path, Any], options: Options) -> tuple[list[Samp
             series[path] = _series_of(path, leaf)
             observables |= {one.channel.path: one.given for one in series[path]}
         else:
-            is_numeric = values.dtype.kind in "iufc"
-            arrays[path] = values if is_numeric else from_parts(real_parts(values, describe(path)))
+            arrays[path] = _as_numbers(values, path)
             labels[path] = labels_of(values)
     if observables:
         gvars, samplings = converted(observables, options, arrays, of_ensemble=True)
@@ -400,6 +400,15 @@ def _gvars_of(path: Path, member: Any, inputs: Inputs) -> Any:
 def _series_of(path: Path, member: Any) -> list[Series]:
     correlators = correlators_of(member)[0]
     return series_of({(*path, *inner): one for inner, one in correlators.items()}, Options())
+
+
+def _as_numbers(array: np.ndarray, path: Path) -> Any:
+    if array.dtype.kind in "iufc":
+        return array
+    parts = real_parts(array, describe(path))
+    for part in parts:
+        rounding_of(part)  # Too many digits are refused at once, not when the member is used.
+    return from_parts(parts)
 
 
 def _is_from_pyerrors(values: Any) -> bool:

@@ -313,7 +313,9 @@ def _from_samples(
     share = 1.0
     for channel in channels:
         slices = None if chain.resampled else rectified_from(unbinned[:, channel.span])
-        screened.append(replace(channel, rectified=slices and tuple(channel.times[slices])))
+        screened.append(
+            replace(channel, rectified=tuple(channel.times[slices]) if slices else None)
+        )
         share = min(share, moved[channel.span].any(axis=0).sum() / chain.count or 1.0)
     large = len(mean) > max(DENSE_POINTS, len(rows))
     return Measurements(

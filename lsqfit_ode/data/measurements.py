@@ -151,7 +151,7 @@ def rank_of(fluctuations: np.ndarray) -> int:
     """Return the number of independent ways in which some entries move (entry × mode)."""
     directions = finite(fluctuations / np.linalg.norm(fluctuations, axis=1, keepdims=True))
     strengths = np.linalg.svd(directions, compute_uv=False)
-    return np.count_nonzero(strengths > ROUNDING * strengths.max(initial=0))
+    return sum(strengths > ROUNDING * strengths.max(initial=0))
 
 
 def require_dense(points: int) -> None:

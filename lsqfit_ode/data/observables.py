@@ -1,7 +1,7 @@
 """From pyerrors' observables to samples and GVars, and back."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -85,28 +85,27 @@ def _samples_on(name: str, observables: np.ndarray, as_measured: bool) -> tuple[
     pyerrors leaves out how the means of the replicas differ. Plain samples hold that, so they
     cancel only against observables `as_measured`.
     """
-    lists = {}
-    keys = []
-    for obs in observables:
-        replicas = sorted(obs.e_content.get(name, ()), key=natural_order)
-        keys.append(key := tuple((one, _hashable(obs.idl[one])) for one in replicas))
-        if key and key not in lists:
-            lists[key] = [(replica, int(number)) for replica, idl in key for number in idl]
-    labels, places = joined(lists)
+    runs = [tuple(_runs_of(obs, name)) for obs in observables]
+    labels, places = joined(
+        {own: [(replica, int(n)) for replica, idl in own for n in idl] for own in set(runs) if own}
+    )
     rows = np.tile([float(obs.value) for obs in observables], (len(labels), 1))
-    for column, obs, key in zip(rows.T, observables, keys):
-        if key:
+    for column, obs, own in zip(rows.T, observables, runs):
+        if own:
             deltas = np.concatenate(
-                [obs.deltas[one] + as_measured * (obs.r_values[one] - obs.value) for one, _ in key]
+                [obs.deltas[one] + as_measured * (obs.r_values[one] - obs.value) for one, _ in own]
             )
-            column += padded(deltas - deltas.mean(), places[key], len(labels))
+            column += padded(deltas - deltas.mean(), places[own], len(labels))
     if not np.isfinite(rows).all():
         raise ODEError("an Obs has a NaN or infinite error: mend or remove that entry")
     return rows, labels
 
 
-def _hashable(numbers: Any) -> Any:
-    return numbers if isinstance(numbers, range) else tuple(numbers)
+def _runs_of(obs: Any, name: str) -> Iterator[tuple[str, Any]]:
+    """Yield each replica of this ensemble with its configuration numbers, in a hashable form."""
+    for replica in sorted(obs.e_content.get(name, ()), key=natural_order):
+        numbers = obs.idl[replica]
+        yield replica, numbers if isinstance(numbers, range) else tuple(numbers)
 
 
 def _error(obs: Any, name: str) -> float:

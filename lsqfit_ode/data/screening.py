@@ -77,7 +77,7 @@ def refuse_moving_source(values: np.ndarray, name: str, measurement: str = "samp
         return
     inspected = values[:: math.ceil(len(values) / SHIFTED_SAMPLES)]
     sources = SourceTimes()
-    sources.add(inspected if values.ndim == 3 else inspected[None])
+    sources.add(np.array(inspected, ndmin=3))
     if sources.differ:
         first = values.reshape(-1, values.shape[-1])[:4]
         peaks = ", ".join(map(str, np.nan_to_num(np.abs(first)).argmax(axis=1)))
@@ -110,7 +110,7 @@ MODULUS_FALSE_ALARM = 1e-3
 """The binomial probability that sound data has as many such configurations as were seen."""
 
 
-def rectified_from(rows: np.ndarray) -> list[int] | None:
+def rectified_from(rows: np.ndarray) -> list[np.intp] | None:
     """If a modulus was taken of the samples, return the slices where noise begins to lift the
     mean, and where it is all that is left.
 
