@@ -1,10 +1,8 @@
 """From pyerrors' observables to samples and GVars, and back."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from itertools import groupby
-from operator import itemgetter
 from typing import Any
 
 import gvar as gv
@@ -72,13 +70,12 @@ def _with_constants(observables: np.ndarray) -> np.ndarray:
     constants = {name: one.cov for obs in observables for name, one in obs.covobs.items()}
     for name, cov in constants.items():
         origin = Origin(digest(name, cov), len(cov), constant=(name, tuple(map(tuple, cov))))
-        gradients = np.zeros((len(values), len(cov)))
-        for row, obs in zip(gradients, observables):
-            if name in obs.covobs:
-                row[:] = np.ravel(obs.covobs[name].grad)
-        gvars += inputs_for(origin, current_cov()).combined(
-            0 * values, gradients @ square_root(cov)
-        )
+        gradients = [
+            obs.covobs[name].grad.ravel() if name in obs.covobs else np.zeros(len(cov))
+            for obs in observables
+        ]
+        inputs = inputs_for(origin, current_cov())
+        gvars += inputs.combined(0 * values, gradients @ square_root(cov))
     return gvars
 
 
@@ -88,29 +85,27 @@ def _samples_on(name: str, observables: np.ndarray, as_measured: bool) -> tuple[
     pyerrors leaves out how the means of the replicas differ. Plain samples hold that, so they
     cancel only against observables `as_measured`.
     """
-    lists, keys = {}, []
-    for obs in observables:
-        replicas = sorted(
-            (one for one in obs.deltas if one.split("|")[0] == name), key=natural_order
-        )
-        keys.append(key := tuple((one, _hashable(obs.idl[one])) for one in replicas))
-        if key and key not in lists:
-            lists[key] = [(replica, int(number)) for replica, idl in key for number in idl]
-    labels, places = joined(lists)
+    runs = [tuple(_runs_of(obs, name)) for obs in observables]
+    labels, places = joined(
+        {own: [(replica, int(n)) for replica, idl in own for n in idl] for own in set(runs) if own}
+    )
     rows = np.tile([float(obs.value) for obs in observables], (len(labels), 1))
-    for column, obs, key in zip(rows.T, observables, keys):
-        if key:
+    for column, obs, own in zip(rows.T, observables, runs):
+        if own:
             deltas = np.concatenate(
-                [obs.deltas[one] + as_measured * (obs.r_values[one] - obs.value) for one, _ in key]
+                [obs.deltas[one] + as_measured * (obs.r_values[one] - obs.value) for one, _ in own]
             )
-            column += padded(deltas - deltas.mean(), places[key], len(labels))
+            column += padded(deltas - deltas.mean(), places[own], len(labels))
     if not np.isfinite(rows).all():
         raise ODEError("an Obs has a NaN or infinite error: mend or remove that entry")
     return rows, labels
 
 
-def _hashable(numbers: Any) -> Any:
-    return numbers if isinstance(numbers, range) else tuple(numbers)
+def _runs_of(obs: Any, name: str) -> Iterator[tuple[str, Any]]:
+    """Yield each replica of this ensemble with its configuration numbers, in a hashable form."""
+    for replica in sorted(obs.e_content.get(name, ()), key=natural_order):
+        numbers = obs.idl[replica]
+        yield replica, numbers if isinstance(numbers, range) else tuple(numbers)
 
 
 def _error(obs: Any, name: str) -> float:
@@ -130,7 +125,8 @@ def _widen(
     factors would spoil the cancellations between time slices on which a fit relies, so all are
     rescaled by their average.
     """
-    chain, ratios = sampling.chain, []
+    chain = sampling.chain
+    ratios = []
     for path, rows in rows_of.items():
         ours = np.linalg.norm(chain.fluctuations_of_mean(rows), axis=1)
         theirs = [_error(obs, name) for obs in correlators[path]]
@@ -163,7 +159,8 @@ def _on_chain(slopes: np.ndarray, sampling: Sampling, pyerrors: Any) -> list[Any
 
     The Γ-method would take the gaps of a padded member for the end of its autocorrelation.
     """
-    chain, everywhere = sampling.inputs.chain, np.arange(sampling.chain.length)
+    chain = sampling.inputs.chain
+    everywhere = np.arange(sampling.chain.length)
     deviations = chain.deviations(slopes)
     rounding = ROUNDING * np.abs(deviations).max(axis=1)
     for places in sorted([*sampling.places.values(), everywhere], key=len):
@@ -173,8 +170,10 @@ def _on_chain(slopes: np.ndarray, sampling: Sampling, pyerrors: Any) -> list[Any
     places = np.sort(places)
     # pyerrors correlates ensembles of one name, so the name has the digest of the samples.
     name = f"ensemble_{sampling.inputs.origin.name}"
-    labels = [sampling.labels[i] if sampling.labels else (name, i + 1) for i in places.tolist()]
-    idl = {key: [number for _, number in group] for key, group in groupby(labels, itemgetter(0))}
+    idl = defaultdict(list)
+    for place in places.tolist():
+        replica, number = sampling.labels[place] if sampling.labels else (name, place + 1)
+        idl[replica].append(number)
     edges = np.cumsum([len(numbers) for numbers in idl.values()])[:-1]
     return [
         pyerrors.Obs(np.split(row - row.mean(), edges), list(idl), list(idl.values()))
