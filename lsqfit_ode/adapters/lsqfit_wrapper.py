@@ -20,7 +20,7 @@ _NONE_MEANS_ABSENT = ("data", "udata", "prior", "fcn", "p0", "linear")
 
 
 class WrappedFit(Storable, lsqfit.nonlinear_fit):
-    """An `lsqfit.nonlinear_fit` that keeps the errors of loose parameters, counts its degrees of
+    """This `lsqfit.nonlinear_fit` keeps the errors of loose parameters, counts its degrees of
     freedom as we do and loads in any units. Its bootstrap and simulated copies do the same."""
 
     _kind = "lsqfit fit"
@@ -32,7 +32,7 @@ class WrappedFit(Storable, lsqfit.nonlinear_fit):
     @classmethod
     def _run(cls, settings: dict[str, Any], dropped: int, advice: str) -> Self:
         """`settings` are lsqfit's. If it fails, the error ends with the `advice`."""
-        if settings.get("maxit") == 0 and "prior" not in settings:
+        if settings.get("maxit") == 0 and settings.get("prior") is None:
             raise ODEError(
                 "maxit=0 gives no errors without a prior on every key of p0: raise maxit"
             )
@@ -109,5 +109,5 @@ class WrappedFit(Storable, lsqfit.nonlinear_fit):
 
 
 def given_options(options: dict[str, Any]) -> dict[str, Any]:
-    """Leave out those that are None where lsqfit takes that for absent."""
+    """Leave out the options that are None where lsqfit takes that for absent."""
     return {k: v for k, v in options.items() if v is not None or k not in _NONE_MEANS_ABSENT}

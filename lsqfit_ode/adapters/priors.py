@@ -5,15 +5,16 @@ parameters, such as a mass in the data's units, adds the same term to χ² as a 
 So lsqfit fits the data with the priors appended, and afterwards the two are shown apart again.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import groupby
 from operator import attrgetter
 from typing import Any
 
 import gvar as gv
 import numpy as np
 
+from ..data.measurements import nest
 from ..dumping import Storable
 from ..exceptions import ODEError
 from ..ode.axis import BACKWARD, NORMAL, OSCILLATING
@@ -21,6 +22,7 @@ from ..ode.basis import Term
 from ..ode.model import StateTable
 from ..results.description import Description
 from ..results.states import States
+from ..search.ranking import tower_of
 
 NEW_STATE = 0.1
 """A state that only priors add starts at least this fraction above the last one, with the square of
@@ -37,31 +39,29 @@ PRIOR_KEY = ("prior",)
 """The priors have this key among the data."""
 
 Place = tuple[Any, ...]
-"""A name, the keys below it, and an index."""
+"""A place consists of a name, the keys below it, and an index."""
 
 
-def entries(prior: Mapping[Any, Any]) -> dict[Place, gv.GVar]:
+def entries(prior: Any, place: Place = ()) -> dict[Place, gv.GVar]:
     """Return each number of the prior by its place, without those that are None."""
-    return {place: value for name in prior for place, value in _walk((name,), prior[name])}
-
-
-def _walk(place: Place, value: Any) -> Iterator[tuple[Place, gv.GVar]]:
-    if isinstance(value, Mapping) or np.ndim(np.array(value, object)):
-        for key in value if isinstance(value, Mapping) else range(len(value)):
-            yield from _walk((*place, key), value[key])
-    elif value is not None:
-        try:
-            number = gv.gvar(value) if isinstance(value, str) else value
-        except (TypeError, ValueError):
-            number = None
-        if not (
-            isinstance(number, gv.GVar) and np.isfinite(number.mean) and 0 < number.sdev < np.inf
-        ):
-            raise ODEError(
-                f"the prior {spelt(place)} is {value!r:.40}: give a GVar with an error, a string "
-                "such as '0.5(2)', or None"
-            )
-        yield place, number
+    if isinstance(prior, Mapping):
+        return {
+            inner: number
+            for key in prior
+            for inner, number in entries(prior[key], (*place, key)).items()
+        }
+    if np.array(prior, object).ndim:
+        return entries(dict(enumerate(prior)), place)
+    if prior is None:
+        return {}
+    with suppress(TypeError, ValueError):
+        number = gv.gvar(prior) if isinstance(prior, str) else prior
+        if isinstance(number, gv.GVar) and np.isfinite(number.mean) and 0 < number.sdev < np.inf:
+            return {place: number}
+    raise ODEError(
+        f"the prior {spelt(place)} is {prior!r:.40}: give a GVar with an error, a string "
+        "such as '0.5(2)', or None"
+    )
 
 
 def spelt(place: Place) -> str:
@@ -89,65 +89,62 @@ def with_more_states(description: Description, priors: dict[Place, gv.GVar]) -> 
     """Return starts for a fit that includes the states which only the priors, on `NAMES`, have.
 
     The first is the present fit with those states added faintly. The second has the excited
-    masses of the priors, if these are in rising order.
+    masses of the priors, if these are in rising order. There are none if no state is added.
     """
     table = StateTable(description.terms, description.start)
-    terms, masses, frequencies = list(table.terms), list(table.masses), list(table.frequencies)
-    columns = list(map(table.of, range(len(terms))))
-    from_priors = list(masses)
+    multiplicity = max(description.axis.multiplicity or (1,))
+    towers = []
+    excited: dict[int, float] = {}
     for tower, family in _TOWERS.items():
-        members = [i for i, term in enumerate(terms) if term.family == family and not term.pair]
-        given = _masses_by_rank(priors, tower, sum(not terms[i].is_level for i in members))
-        for rank, mass in given.items():
-            if 0 < rank < len(members) and mass is not None:
-                from_priors[members[rank]] = mass
+        members = tower_of(table.terms, table.masses, family)
+        given = _masses_by_rank(priors, tower, sum(not table.terms[i].is_level for i in members))
         for rank in range(len(members), max(given, default=-1) + 1):
-            if (mass := given.get(rank)) is None:
+            if not (mass := given.get(rank)):
                 raise ODEError(
                     f"the priors add state {rank} of {tower or 'the normal tower'}, whose "
                     "mass has none: give it one, since the data does not determine it"
                 )
-            below = members[-1] if members else int(np.argmax(masses))
-            place = members[-1] + 1 if members else sum(term.family < family for term in terms)
-            start = max(mass, masses[below] * (1 + NEW_STATE)) if members else mass
-            multiplicity = max(description.axis.multiplicity or (1,))
-            columns.insert(place, NEW_STATE**2 * columns[below][:, :multiplicity])
-            terms.insert(place, Term(family, multiplicity))
-            masses.insert(place, start)
-            from_priors.insert(place, mass)
-            frequencies.insert(place, 0.0)
-            members.append(place)
-    if len(terms) == len(description.terms):
-        return [description]
-    alike = [np.array(from_priors)[[term == kind for term in terms]] for kind in set(terms)]
-    is_rising = all((np.diff(tower) > 0).all() for tower in alike)
-    more = replace(description, terms=tuple(terms), order=sum(term.width for term in terms))
+            below = members[-1] if members else int(table.masses.argmax())
+            start = max(mass, table.masses[below] * (1 + NEW_STATE)) if members else mass
+            members.append(len(table.terms))
+            table = StateTable.join(
+                [*table.terms, Term(family, multiplicity)],
+                [*table.masses, start],
+                [*table.frequencies, 0],
+                [table.coefficients, NEW_STATE**2 * table.of(below)[:, :multiplicity]],
+            )
+        towers.append(members)
+        excited |= {members[rank]: mass for rank, mass in given.items() if rank > 0 and mass}
+    if table.terms == description.terms:
+        return []
+    starts = [table.take(table.standard_order())]
+    table.masses[list(excited)] = list(excited.values())
+    if all(all(np.diff(table.masses[members]) > 0) for members in towers):
+        starts.append(table.take(table.standard_order()))
     return [
-        replace(more, start=StateTable.join(terms, start, frequencies, columns).flat)
-        for start in ([masses, from_priors] if is_rising else [masses])
+        replace(description, terms=one.terms, start=one.flat, order=int(one.starts[-1]))
+        for one in starts
     ]
 
 
 def _masses_by_rank(
     priors: dict[Place, gv.GVar], tower: str, thermal_terms: int
 ) -> dict[int, float | None]:
-    """Return for each state that has any prior the mean of that on its mass."""
+    """Return the prior mean of the mass, or None, for each state that has any prior."""
     masses: dict[int, float | None] = {}
     for place, value in priors.items():
         its_tower, _, member = place[0].rpartition(".")
-        if its_tower != tower or not isinstance(place[-1], int):
-            continue
-        rank = place[-1] + thermal_terms if member == "levels" else place[-1]
-        if member in ("masses", "levels") and value.mean > 0:
-            masses[rank] = value.mean
-        else:
-            masses.setdefault(rank, None)
+        if its_tower == tower and isinstance(rank := place[-1], int):
+            if member == "levels":
+                rank += thermal_terms
+            is_mass = member in ("masses", "levels") and value.mean > 0
+            masses[rank] = value.mean if is_mass else masses.get(rank)
     return masses
 
 
 @dataclass(frozen=True)
 class WithPriors(Storable):
-    """The fit function, followed by the numbers that have priors."""
+    """This fit function gives the model, followed by the numbers that have priors."""
 
     _kind = "fit function with priors"
 
@@ -162,27 +159,25 @@ class WithPriors(Storable):
         return appended(self.fcn(x, p), [value_at(place, states, p) for place in self.places])
 
     def model(self, x: Any, p: Mapping[str, Any]) -> Any:
-        """The `fcn` that the fit shows: the model of the data alone.
+        """The fit shows this as its `fcn`: the model of the data alone.
 
         `lsqfit.vegas_fit` takes this function together with the weights of data and priors, so it
         needs the numbers that have priors too. It alone heeds `fcntype`, and passes a batch of
         parameters along a leading axis. Each row of a batch therefore ends with those numbers.
         """
         first, start = next(iter(self.parametrisation.p0.items()))
-        if first not in p or np.ndim(p[first]) <= np.ndim(start):
+        if np.ndim(p.get(first, start)) <= start.ndim:
             return self.fcn(x, p)
-        rows = []
-        for row in range(len(p[first])):
-            values = self(x, gv.BufferDict({key: p[key][row] for key in p}))
-            rows.append(np.concatenate([np.ravel(values[key]) for key in self.data_keys]))
-        return np.array(rows, float)
+        rows = (self(x, gv.BufferDict(zip(p, row))) for row in zip(*p.values()))
+        return np.array([gv.BufferDict(row, keys=self.data_keys).buf for row in rows], float)
 
     model.fcntype = "lbatch"  # type: ignore[attr-defined]
 
 
 def appended(data: Any, priors: Any) -> gv.BufferDict:
-    members = dict(data) if isinstance(data, Mapping) else {"data": data}
-    return gv.BufferDict({**members, PRIOR_KEY: np.array(priors)})
+    """Return the data as a dictionary that ends with the priors."""
+    members = data if isinstance(data, Mapping) else {"data": data}
+    return gv.BufferDict({**members, PRIOR_KEY: priors})
 
 
 def times_and_values(data: Any) -> tuple[Any, Any]:
@@ -195,58 +190,56 @@ def times_and_values(data: Any) -> tuple[Any, Any]:
 def show_apart(fit: Any) -> None:
     """Give a fit of `WithPriors` the `y`, `prior`, `fcn` and `logGBF` of a fit with priors."""
     fit.p  # noqa: B018 (lsqfit makes it at first use, from y and prior as they are now)
-    together, fcn = fit.y, fit.fcn
-    fit._as_data = {"y": together, "fcn": fcn, "prior": None}
+    fcn, data = fit.fcn, dict(fit.y)
+    fit._as_data = {"y": fit.y, "fcn": fcn, "prior": None}
     fit.logGBF = _log_evidence(fit, fcn)
-    if isinstance(fit.x, Mapping):
-        fit.y = gv.BufferDict({key: together[key] for key in together if key != PRIOR_KEY})
-    else:
-        fit.y = together["data"]
-    fit.data, fit.prior = (fit.x, fit.y), _by_name(fcn.places, together[PRIOR_KEY])
-    fit.fcn = replace(fcn, data_keys=tuple(together)).model
+    fit.fcn = replace(fcn, data_keys=tuple(data)).model
+    fit.prior = _by_name(fcn.places, data.pop(PRIOR_KEY))
+    fit.y = gv.BufferDict(data) if isinstance(fit.x, Mapping) else data["data"]
+    fit.data = fit.x, fit.y
 
 
 def _by_name(places: Sequence[Place], values: np.ndarray) -> gv.BufferDict:
     """The priors get names such as "masses" and "overlaps L", in the order of `places`."""
-    prior = gv.BufferDict()
-    for path, group in groupby(zip(places, values), key=lambda pair: pair[0][:-1] or pair[0]):
-        its_places, its_values = zip(*group)
-        is_scalar = len(its_places[0]) == 1
-        prior[" ".join(map(str, path))] = its_values[0] if is_scalar else list(its_values)
-    return prior
+    prior: dict[str, Any] = {}
+    for (*path, last), value in zip(places, values):
+        if path:
+            prior.setdefault(" ".join(map(str, path)), []).append(value)
+        else:
+            prior[last] = value
+    return gv.BufferDict(prior)
 
 
 def as_given(places: Sequence[Place], values: Sequence[Any]) -> dict[Any, Any]:
     """Arrange the priors as `refine` takes them, with None for a state that has none."""
-    prior: dict[Any, Any] = {}
+    by_path: dict[Place, Any] = {}
     for place, value in zip(places, values):
-        if len(place) == 1:
-            prior[place[0]] = value
-            continue
-        *keys, last_key, index = place
-        level = prior
-        for key in keys:
-            level = level.setdefault(key, {})
-        by_state = level.setdefault(last_key, [])
-        by_state.extend([None] * (index + 1 - len(by_state)))
-        by_state[index] = value
-    return prior
+        if path := place[:-1]:
+            by_state = by_path.setdefault(path, [])
+            by_state += [None] * (place[-1] + 1 - len(by_state))
+            by_state[place[-1]] = value
+        else:
+            by_path[place] = value
+    return nest(list(by_path), list(by_path.values()))
 
 
 def _log_evidence(fit: Any, fcn: WithPriors) -> float | None:
-    """lsqfit's logGBF, ½ (log det cov_q - log det cov_y - χ² - dof log 2π), in the variables q that
-    the priors are given in. One without a prior counts with a density of one."""
+    """Return lsqfit's logGBF, ½ (log det cov_q - log det cov_y - χ² - dof log 2π).
+
+    The variables q are those that the priors are given in. One without a prior counts with a
+    density of one.
+    """
     names, variables = {place[0] for place in fcn.places}, None
-    if names <= set(NAMES):
+    if names.issubset(NAMES):
         variables = fcn.parametrisation.variables(fit.p, names)
     elif names.isdisjoint(NAMES):
         without_log = {f"log({name})": name for name in names}
-        variables = np.concatenate([np.ravel(fit.p[without_log.get(key, key)]) for key in fit.p])
+        variables = gv.BufferDict({key: fit.p[without_log.get(key, key)] for key in fit.p}).buf
     if variables is None:
         return None
-    log_ratio, dof = _log_det(variables) - _log_det(fit.y.flat[:]), fit.dof + fit._dropped
-    return float((log_ratio - fit.chi2 - dof * np.log(2 * np.pi)) / 2)
+    log_ratio = _log_det(variables) - _log_det(fit.y.buf)
+    return float((log_ratio - fit.chi2 - (fit.dof + fit._dropped) * np.log(2 * np.pi)) / 2)
 
 
 def _log_det(values: np.ndarray) -> float:
-    return float(np.linalg.slogdet(gv.evalcorr(values))[1] + 2 * np.log(gv.sdev(values)).sum())
+    return np.linalg.slogdet(gv.evalcorr(values))[1] + 2 * np.log(gv.sdev(values)).sum()

@@ -11,11 +11,10 @@ import numpy as np
 from ..dumping import recast
 from ..exceptions import ODEError, warn_of
 from ..results.final import faults
-from ..results.tables import Table
 from .lsqfit_wrapper import WrappedFit, given_options
 from .priors import (
     NAMES,
-    PRIOR_KEY,
+    Place,
     WithPriors,
     appended,
     as_given,
@@ -38,11 +37,10 @@ ON_P0 = 1e-3
 """Within this relative distance, a prior is centred on p0, or on the `pmean` of its fit."""
 
 _UNITS = "Parameters a and Z of fit.p are scaled by their starting values; fit.spectrum has these."
-_ADVICE = "check the options of refine, or lower the order"
 
 
 class RefinedFit(WrappedFit):
-    """An `lsqfit.nonlinear_fit` with a `spectrum`, which its bootstrap copies have too."""
+    """This `lsqfit.nonlinear_fit` has a `spectrum`, and so have its bootstrap copies."""
 
     _kind = "refined fit"
 
@@ -54,14 +52,18 @@ class RefinedFit(WrappedFit):
     """Where the priors went in as data, it has `y`, `fcn` and `prior` as lsqfit saw them."""
 
     def _as_fitted(self, **changes: Any) -> "RefinedFit":
+        """Return a twin in which the priors are data, as they were when lsqfit fitted them."""
         return recast(self, RefinedFit, **(self._as_data or {}) | changes, _as_data=None)
+
+    def _correct(self, dropped: int) -> None:
+        super()._correct(dropped)
+        if isinstance(self.fcn, WithPriors):
+            show_apart(self)
 
     def _adopt(self, fit: Any) -> "RefinedFit":
         fit = super()._adopt(fit)
-        if isinstance(fit.fcn, WithPriors):
-            show_apart(fit)
         fit._origin, fit._parametrisation = self._origin, self._parametrisation
-        fit.spectrum = self._origin._refined_by(fit, self._parametrisation)
+        fit.spectrum = self._origin._refined_by(fit)
         fit.Q = fit.spectrum.Q
         return fit
 
@@ -69,16 +71,15 @@ class RefinedFit(WrappedFit):
         self, n: int | None = None, datalist: Iterable[Any] | None = None, **kwargs: Any
     ) -> Iterator["RefinedFit"]:
         """As in lsqfit, the means of the priors fluctuate too. A `prior` is as for `refine`."""
-        priors = None
+        priors = {}
         if "prior" in kwargs:
             warn_of(unit_warnings(kwargs["prior"] or {}, self._parametrisation.p0))
-            priors = _needed_as_data(kwargs["prior"], self.p0)
-            kwargs["prior"] = None if priors is not None else kwargs["prior"]
-        elif self._as_data is not None:
-            priors = dict(zip(self._as_data["fcn"].places, self._as_data["y"][PRIOR_KEY]))
+            priors = _taken_as_data(kwargs, self.p0)
+        elif self._as_data:
+            priors = dict(zip(self._as_data["fcn"].places, self.prior.buf))
         if not priors:
             return super().bootstrapped_fit_iter(n, datalist, **kwargs)
-        values = np.array(list(priors.values()))
+        values = list(priors.values())
         if datalist is not None:
             pairs = zip(map(times_and_values, datalist), gv.bootstrap_iter(values))
             datalist = ((x, appended(y, drawn)) for (x, y), drawn in pairs)
@@ -88,12 +89,12 @@ class RefinedFit(WrappedFit):
 
     def simulated_fit_iter(self, *args: Any, **kwargs: Any) -> Iterator["RefinedFit"]:
         """As in lsqfit, the priors keep their means, or fluctuate about them."""
-        if self._as_data is None:
+        if not self._as_data:
             return super().simulated_fit_iter(*args, **kwargs)
 
         def with_priors_appended(*args: Any, **kwargs: Any) -> Iterator[Any]:
             for y, prior in lsqfit.nonlinear_fit.simulated_data_iter(self, *args, **kwargs):
-                yield appended(y, prior.flat[:]), None
+                yield appended(y, prior.buf), None
 
         if "fcn" in kwargs:
             kwargs["fcn"] = replace(self._as_data["fcn"], fcn=kwargs["fcn"])
@@ -103,35 +104,31 @@ class RefinedFit(WrappedFit):
     def simulated_data_iter(self, *args: Any, **kwargs: Any) -> Iterator[tuple[Any, Any]]:
         """This is lsqfit's, but each prior is arranged as `refine` takes it."""
         for y, prior in super().simulated_data_iter(*args, **kwargs):
-            as_data = self._as_data
-            yield y, as_given(as_data["fcn"].places, prior.flat[:]) if as_data else prior
+            yield y, as_given(self._as_data["fcn"].places, prior.buf) if self._as_data else prior
 
-    def _states(self) -> Table:
-        return replace(self.spectrum._table(), above=[])
+    def _prior_lines(self) -> list[str]:
+        return [f"prior on {name}: {self.prior[name]}" for name in self.prior or ()]
 
     def format(self, maxline: Any = 0, pstyle: str | None = "v", **kwargs: Any) -> str:
         """This is lsqfit's, but the states in the data's units replace the scaled parameters.
 
         With `pstyle="vv"`, both are shown.
         """
-        scaled = pstyle if pstyle is not None and pstyle.startswith("vv") else None
+        scaled = pstyle if pstyle and pstyle.startswith("vv") else None
         text = super(RefinedFit, self._as_fitted()).format(maxline, scaled, **kwargs)
         if pstyle is None:
             return text
         head, _, rest = text.partition("\n\n")
-        return "\n\n".join(
-            [head, "\n".join([str(self._states()), *self._prior_lines(), _UNITS]), rest]
-        )
-
-    def _prior_lines(self) -> list[str]:
-        return [f"prior on {name}: {self.prior[name]}" for name in self.prior or ()]
+        states = str(replace(self.spectrum._table(), above=()))
+        return "\n".join([head, "", states, *self._prior_lines(), _UNITS, "", rest])
 
     __repr__ = WrappedFit.__str__
 
     def _repr_html_(self) -> str:
-        head = self.format(pstyle=None).split("\n\n")[0].splitlines()
-        table = self._states()
-        return replace(table, above=head, below=[*table.below, *self._prior_lines()]).html()
+        head = self.format(pstyle=None).split("\n\n")[0]
+        table = self.spectrum._table()
+        below = [*table.below, *self._prior_lines()]
+        return replace(table, above=head.splitlines(), below=below).html()
 
 
 def checked(options: dict[str, Any], p0: gv.BufferDict) -> dict[str, Any]:
@@ -142,7 +139,7 @@ def checked(options: dict[str, Any], p0: gv.BufferDict) -> dict[str, Any]:
     prior = options.get("prior", {})
     if not isinstance(prior, Mapping):
         raise ODEError("prior is no mapping: give one such as {'masses': ['0.4(1)', '1.0(3)']}")
-    if unknown := [key for key in prior if key not in NAMES and _key_in(key, p0) is None]:
+    if unknown := [key for key in prior if key not in NAMES and not _key_in(key, p0)]:
         raise ODEError(
             f"the prior names {unknown}, which the fit does not have: use {', '.join(NAMES[:4])}, "
             f"oscillating.masses, …, or the keys {list(p0)} of p0"
@@ -158,16 +155,22 @@ def _key_in(key: Any, p0: gv.BufferDict) -> str | None:
     return next((name for name in (key, f"log({key})") if name in list(p0)), None)
 
 
-def _needed_as_data(prior: Any, p0: gv.BufferDict) -> dict[Any, gv.GVar] | None:
-    """Return the entries of the prior, or None if there is none, or lsqfit can take it as it is."""
-    if prior is None:
-        return None
+def _is_complete(prior: Mapping[Any, Any], p0: gv.BufferDict) -> bool:
+    """lsqfit itself takes a prior only if it has a number for each entry of `p0`."""
     covered = {_key_in(key, p0): np.array(prior[key], object) for key in prior}
-    is_complete = set(covered) == set(p0) and all(
-        values.shape == np.shape(p0[key]) and all(value is not None for value in values.flat)
+    return set(covered) == set(p0) and all(
+        values.shape == np.shape(p0[key]) and None not in values.flat
         for key, values in covered.items()
     )
-    return None if is_complete else entries(prior)
+
+
+def _taken_as_data(options: dict[str, Any], p0: gv.BufferDict) -> dict[Place, gv.GVar]:
+    """Take a prior that is not complete out of lsqfit's `options`, and return its entries."""
+    prior = options.get("prior") or {}
+    if _is_complete(prior, p0):
+        return {}
+    options["prior"] = None
+    return entries(prior)
 
 
 def has_data(options: Mapping[str, Any]) -> bool:
@@ -178,49 +181,37 @@ def run_fit(
     parametrisation: Any, data: tuple[Any, Any], dropped: int, options: dict[str, Any]
 ) -> RefinedFit:
     """Fit the `data`, with so many `dropped` modes, unless the options bring data of their own."""
-    settings = {"fcn": parametrisation.fcn, "p0": parametrisation.p0, **options}
-    if not options:
-        settings["tol"] = AT_THE_MINIMUM
+    p0 = parametrisation.p0
+    settings = {"fcn": parametrisation.fcn, "p0": p0, **(options or {"tol": AT_THE_MINIMUM})}
     if has_data(options):
         dropped = 0
     else:
         settings["data"] = data
-    priors = _needed_as_data(settings.get("prior"), parametrisation.p0)
-    if priors is not None:
-        del settings["prior"]
+    if priors := _taken_as_data(settings, p0):
+        given = settings.pop("udata", settings.get("data"))
+        x, y = times_and_values(given)
+        if "udata" in options:
+            y = gv.gvar(gv.mean(y), gv.sdev(y))
+        values = list(priors.values())
+        # lsqfit's `noise` is one flag for both, or a pair for the SVD cut and the priors.
+        if np.ravel(options.get("noise", False))[-1]:
+            values = values + (gv.sample(values) - gv.mean(values))
+        settings["data"] = x, appended(y, values)
+        settings["fcn"] = WithPriors(settings["fcn"], parametrisation, tuple(priors))
+    fit = RefinedFit._run(settings, dropped, "check the options of refine, or lower the order")
     if priors:
-        fit = _with_priors_as_data(settings, priors, parametrisation, dropped)
-    else:
-        fit = RefinedFit._run(settings, dropped, _ADVICE)
+        fit.data, fit.uncorrelated_data = given, "udata" in options
     fit._parametrisation = parametrisation
-    return fit
-
-
-def _with_priors_as_data(
-    settings: dict[str, Any], priors: dict[Any, gv.GVar], parametrisation: Any, dropped: int
-) -> RefinedFit:
-    uncorrelated = "udata" in settings
-    given = settings.pop("udata" if uncorrelated else "data")
-    x, y = times_and_values(given)
-    if uncorrelated:
-        y = gv.gvar(gv.mean(y), gv.sdev(y))
-    values = np.array(list(priors.values()))
-    _, prior_noise = np.broadcast_to(settings.get("noise") or False, 2)
-    if prior_noise:
-        values = values + (gv.sample(values) - gv.mean(values))
-    settings["data"] = x, appended(y, values)
-    settings["fcn"] = WithPriors(settings["fcn"], parametrisation, tuple(priors))
-    fit = RefinedFit._run(settings, dropped, _ADVICE)
-    show_apart(fit)
-    fit.data, fit.uncorrelated_data = given, uncorrelated
     return fit
 
 
 def unit_warnings(prior: Mapping[Any, Any], p0: gv.BufferDict) -> list[str]:
     """corrfitter's users call their overlaps `a` too, and no number shows which units are meant.
-    So only a prior that is centred on all of p0 passes in silence."""
+
+    So only a prior that is centred on all of p0 passes in silence.
+    """
     scaled = [key for key in prior if key not in NAMES and key.rpartition(".")[2][0] in "aZ"]
-    is_from_p0 = _needed_as_data(prior, p0) is None and all(
+    is_from_p0 = _is_complete(prior, p0) and all(
         key in list(p0) and np.allclose(gv.mean(gv.gvar(prior[key])), p0[key], ON_P0)
         for key in prior
     )
@@ -256,12 +247,13 @@ def is_exact(spectrum: Any, options: Mapping[str, Any]) -> bool:
     return spectrum._description.noise_free and not (has_data(options) or options.get("prior"))
 
 
-def drift_warnings(before: np.ndarray, after: np.ndarray) -> list[str]:
+def drift_warnings(before: np.ndarray, after: np.ndarray) -> Iterator[str]:
     """Without priors, a refinement is expected to leave the masses where they are."""
-    scale = np.maximum(gv.sdev(before), gv.sdev(after)) + MASS_ROUNDING * abs(gv.mean(before))
-    return [
-        f"the refined fit moved away from the ODE solution, from mass {old} to {new}: check both "
-        "with scan(data) before quoting either"
-        for old, new, error in zip(before, after, scale)
-        if not abs(new.mean - old.mean) <= LARGEST_PULL * error
-    ][:1]
+    for old, new in zip(before, after):
+        error = max(old.sdev, new.sdev) + MASS_ROUNDING * abs(old.mean)
+        if abs(new.mean - old.mean) > LARGEST_PULL * error:
+            yield (
+                f"the refined fit moved away from the ODE solution, from mass {old} to {new}: "
+                "check both with scan(data) before quoting either"
+            )
+            return

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from ..data.measurements import Measurements
 from ..data.points import Points
 from ..ode.amplitudes import amplitude_design, fit_coefficients, polish
 from ..ode.arithmetic import Arithmetic
+from ..ode.axis import Axis
 from ..ode.basis import Basis, Term
 from ..ode.equation import Differences, Equation, amplitude_weights
 from ..ode.model import Model, StateTable
@@ -21,22 +22,24 @@ from ..ode.roots import (
     classify,
     discard,
     nonlinear_parameters,
+    roots_of,
 )
 from ..ode.tolerances import DOUBLE_DIGITS
 from ..options import Options
+from ..search.candidates import Candidate
 from ..search.solution import Solution
-from .resampling import in_chunks, match_states, reassigned, resampled, sampled_points
+from .resampling import in_chunks, match_states, reassigned
 
 POLISH_STEPS = 8
 """Gauss-Newton steps on exact data double the digits, so that few are needed."""
 
 POLISHED = 1e-10
-"""The relative step after which the polish ends. What is left is of the order of its square."""
+"""The polish ends after this relative step. What is left is of the order of its square."""
 
 
 @dataclass(frozen=True)
 class OdeSolver:
-    """The paper's algorithm, with the roots of one row of data grouped into states.
+    """This is the paper's algorithm, with the roots of one row of data grouped into states.
 
     All other rows continue these roots. Arrays have a leading axis for events.
     """
@@ -66,6 +69,10 @@ class OdeSolver:
         roots = arithmetic.roots(equation.solve(row, arithmetic))[0].astype(complex)
         states = classify(roots, points.axis, None, options.delta_r, options.delta_i)
         return cls(points, equation, whitener, arithmetic, row, roots, *states)
+
+    @property
+    def order(self) -> int:
+        return len(self.roots)
 
     @cached_property
     def model(self) -> Model:
@@ -131,30 +138,31 @@ class OdeSolver:
         # A constant or a multiple pole is one in every event, wherever its roots fall there.
         kept = [cluster for cluster in self.clusters if is_merged(cluster.term)]
         loose = [root for one in self.clusters if one not in kept for root in one.roots]
-
-        def results(solver: Self, rows: np.ndarray, roots: np.ndarray) -> np.ndarray:
-            found = solver.model.results(solver.solved(rows, roots))
-            return match_states(StateTable(solver.model.basis.terms, found), reference)
+        size = len(reference.flat)
 
         def solve(rows: np.ndarray) -> np.ndarray:
             roots = self.roots_of(rows)
-            regions = self._regions(roots.astype(complex))
-            usual = (regions == self._regions(self.roots))[:, loose].all(axis=1)
-            solved = np.full((len(rows), len(reference.flat)), np.nan, dtype=rows.dtype)
-            if usual.any():
-                solved[usual] = results(self, rows[usual], roots[usual])
-            for event in np.flatnonzero(~usual):
-                other = self.regrouped(kept, roots[event].astype(complex), loose)
-                if other.clusters:
-                    solved[event] = results(other, rows[[event]], roots[[event]])[0]
-            return solved
+            doubles = roots.astype(complex)
+            usual = (self._regions(doubles) == self._regions(self.roots))[:, loose].all(axis=1)
+            # An event whose roots stand for other kinds of signal gets a solver of its own.
+            batches: list[tuple[Self, Any]] = [(self, np.flatnonzero(usual))]
+            batches += [
+                (self.regrouped(kept, doubles[i], loose), [i]) for i in np.flatnonzero(~usual)
+            ]
+            results = np.full((len(rows), size), np.nan, rows.dtype)
+            for solver, which in batches:
+                if solver.clusters and len(which):
+                    model = solver.model
+                    found = model.results(solver.solved(rows[which], roots[which]))
+                    results[which] = match_states(StateTable(model.basis.terms, found), reference)
+            return results
 
         # A number of many digits takes the room of some twenty doubles.
-        entries = len(self.points) * len(reference.flat) * (20 if self.arithmetic.digits else 4)
+        entries = len(self.points) * size * (20 if self.arithmetic.digits else 4)
         return reassigned(in_chunks(solve, events, entries), reference.terms)
 
     def _regions(self, roots: np.ndarray) -> np.ndarray:
-        """The label changes when a root comes to stand for another kind of signal."""
+        """Label each root. The label changes when it comes to stand for another kind of signal."""
         edges = [-4, 0] if self.points.axis.mirrored else [-2, -1, 0]
         is_complex = np.abs(roots.imag) > ROOT_ROUNDING * np.abs(roots)
         return np.where(is_complex, 1j * np.sign(roots.imag), np.digitize(roots.real, edges))
@@ -164,26 +172,37 @@ def is_merged(term: Term) -> bool:
     return term.constant or term.multiplicity > 1
 
 
+def roots_of_states(states: StateTable | Candidate, axis: Axis) -> np.ndarray:
+    return roots_of(states.terms, states.masses, states.frequencies, axis)
+
+
+def spare_roots(kept: np.ndarray, roots: np.ndarray, axis: Axis, why: str) -> tuple[Discarded, ...]:
+    """Discard those of the `roots` that continue none of the `kept` ones."""
+    return tuple(discard(root, axis, why) for root in np.delete(roots, assign(kept, roots, axis)))
+
+
 def paper_equation(points: Points, order: int, options: Options) -> Equation:
     weights = "diagonal" if options.weights == "residual" else options.weights
     return Equation.weighted(Differences(points.axis, order), weights, points.floored_cov)
 
 
 def condition_numbers(data: Measurements, solution: Solution, options: Options) -> dict[str, float]:
-    """Return those of the paper's mass and amplitude matrices, for the `reference_row`."""
+    """Return the condition numbers of the paper's mass and amplitude matrices.
+
+    They are those of the `reference_row`.
+    """
     from ..ode.multiprecision import working_precision
 
-    points, order, terms = solution.points, solution.order, solution.terms
+    points, axis, order = solution.points, solution.axis, solution.order
+    # The paper's amplitudes are those at t = 0.
+    anchors = np.zeros((1, solution.central.starts[-1]))
+    model = Model(Basis(solution.terms, axis, anchors=anchors), axis)
+    masses = model.split(model.parameters(solution.start)[None])[0]
     with working_precision(max(options.digits or 0, 60 + 8 * order)) as arithmetic:
-        row = reference_row(data, points, options, arithmetic)
-        equation = paper_equation(points, order, options)
-        table, instruments = equation.system(row, arithmetic)
-        # The paper's amplitudes are those at t = 0.
-        anchors = np.zeros((1, solution.central.starts[-1]))
-        model = Model(Basis(terms, points.axis, anchors=anchors), points.axis)
-        masses = model.split(model.parameters(solution.start))[0]
-        design = amplitude_design(model, arithmetic.convert(masses[None]))
-        design = arithmetic.transform(design, _amplitude_whitener(points, order, options))[0]
+        row = reference_row(data, points, arithmetic)
+        table, instruments = paper_equation(points, order, options).system(row, arithmetic)
+        design = amplitude_design(model, arithmetic.convert(masses))[0]
+        design = arithmetic.transform(design, _amplitude_whitener(points, order, options))
         return {
             "mass": arithmetic.condition_number(instruments[0], table[0, :-1]),
             "amplitude": arithmetic.condition_number(design, design),
@@ -195,32 +214,26 @@ def _amplitude_whitener(points: Points, order: int, options: Options) -> np.ndar
     return amplitude_weights(points.axis, points.floored_cov, derivatives)
 
 
-def reference_row(
-    data: Measurements, points: Points, options: Options, arithmetic: Arithmetic
-) -> np.ndarray:
+def reference_row(data: Measurements, points: Points, arithmetic: Arithmetic) -> np.ndarray:
     """An average of events with different masses is no sum of exponentials, so take one event."""
     if data.resampled:
-        return precise_events(data, points, options, arithmetic, slice(1))
+        return precise_events(data, points, arithmetic, 1)
     return precise_mean(data, points, arithmetic)
 
 
 def precise_mean(data: Measurements, points: Points, arithmetic: Arithmetic) -> np.ndarray:
-    """The mean is laid out as one event."""
-    if data.precise is None or arithmetic.digits is None:
-        return points.fold(arithmetic.convert(data.mean[None]))
-    rows = arithmetic.convert(data.precise)
-    return points.fold(rows.sum(axis=0, keepdims=True) / len(rows))
+    """Return the points of the mean, laid out as one event."""
+    rows = arithmetic.convert(_with_all_digits(data.mean[None], data, arithmetic))
+    return points.fold(rows.mean(axis=0, keepdims=True))
 
 
 def precise_events(
-    data: Measurements,
-    points: Points,
-    options: Options,
-    arithmetic: Arithmetic,
-    which: slice = slice(None),
+    data: Measurements, points: Points, arithmetic: Arithmetic, count: int | None = None
 ) -> np.ndarray:
-    if data.resampled and data.rows is not None:
-        rows = data.rows if data.precise is None or arithmetic.digits is None else data.precise
-        return points.fold(arithmetic.convert(rows[which]))
-    shifts = resampled(sampled_points(data, points), data, options)[which] - points.mean
-    return precise_mean(data, points, arithmetic) + arithmetic.convert(shifts)
+    """Return the points of the user's events, or of the first `count` of them."""
+    return points.fold(arithmetic.convert(_with_all_digits(data.rows, data, arithmetic)[:count]))
+
+
+def _with_all_digits(doubles: Any, data: Measurements, arithmetic: Arithmetic) -> np.ndarray:
+    """The input rows replace the `doubles` if they hold more digits, and these can be used."""
+    return doubles if data.precise is None or arithmetic.digits is None else data.precise

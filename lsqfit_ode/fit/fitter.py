@@ -1,5 +1,6 @@
 """From measurements to a solution: the order in which the choices are made."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import copy
@@ -17,13 +18,14 @@ from ..data.weighting import Setup
 from ..exceptions import ROOT_CAUSE, ODEError, WarningText, code_of
 from ..limits import MAX_ORDER
 from ..ode.equation import highest_order
-from ..ode.roots import Discarded, assign, discard, roots_of
+from ..ode.roots import Discarded
 from ..options import Options
 from ..search.candidates import Candidate, choose
 from ..search.constrained import require_compatible, require_multiplicities, split_pole_warnings
 from ..search.ranking import (
     DEGENERATE,
     INSIGNIFICANT,
+    LIGHT_TERM,
     FitsTried,
     in_best_window,
     marked_solution,
@@ -43,7 +45,7 @@ from ..search.symmetry import (
 from ..search.windows import SIGNAL, before_rectified_noise, window_sizes, without_tail
 from ..threads import numerics
 from . import diagnostics
-from .event_solver import condition_numbers
+from .event_solver import condition_numbers, roots_of_states, spare_roots
 from .minimum import minimum_solution
 from .noise_free import solve_noise_free
 from .paper_weights import paper_solution
@@ -54,12 +56,6 @@ rounding."""
 
 SAME_MINIMUM = 1e-3
 """Two fits of one model in one window whose masses agree so well lead to the same minimum."""
-
-NO_FACTORISATION = WarningText(
-    "the amplitudes do not factorise into overlaps, so the members were fitted with shared masses "
-    "only: check srcs, the normalisation of each member, and for nearly degenerate states",
-    "no factorisation",
-)
 
 
 class Fitter:
@@ -73,11 +69,11 @@ class Fitter:
     """Data that has no errors, and is not exact either, is given this relative error."""
 
     def __init__(self, data: Measurements, layout: MatrixLayout | None, options: Options) -> None:
-        data = data.dense()
-        self.data, self.options = data, options
+        self.data = data = data.dense()
+        self.options = options
         self.symmetry_warnings: list[str] = []
         # Copies share these, since a search in narrower windows mostly finds the same fit again.
-        self._minima: list[tuple[Candidate, Solution]] = []
+        self._minima: dict[tuple, list[tuple[list[float], Solution]]] = defaultdict(list)
         self._misplaced = source_warnings(data) or contradictions(data, options)
         with self.explained():
             self._prepare(layout)
@@ -102,11 +98,10 @@ class Fitter:
             raise no_samples(options)
         require_compatible(options)
         grouping = group_channels(data, layout, options)
-        self._warnings = grouping.warnings
         if may_be_noise_free(data):
             self.exact, scatter = _noise_free(data, grouping, options)
-            if self.exact is not None:
-                self._warnings += tuple(source_warnings(data))
+            if self.exact:
+                self._warnings = (*grouping.warnings, *source_warnings(data))
                 return
             if data.exact:
                 self.assumed_noise = max(scatter, LEAST_ASSUMED_NOISE)
@@ -149,14 +144,15 @@ class Fitter:
 
     @cached_property
     def alternatives(self) -> list[tuple[float, Solution]]:
-        """What an average starts from: a fit for each likely choice of the kinds of state.
+        """An average starts from these fits, one for each likely choice of the kinds of state.
 
         Each has its probability, and the chosen one comes first.
         """
         if self.exact:
             return [(1.0, self.solution())]
         best, solution = self._settled(for_average=True)
-        odds, solutions = [1.0], [replace(solution, warnings=self.warnings_for(best, solution))]
+        odds = [1.0]
+        solutions = [replace(solution, warnings=self.warnings_for(best, solution))]
         for probability, fit in other_kinds(self.searched.candidates, best):
             other = self._linear(fit)
             if not _runaway(other) and np.isfinite(other.sdev).all():
@@ -165,29 +161,34 @@ class Fitter:
         return [(weight / sum(odds), one) for weight, one in zip(odds, solutions)]
 
     def _linear(self, fit: Candidate) -> Solution:
-        for other, solution in self._minima:
-            same = (fit.size, fit.dof, fit.terms) == (other.size, other.dof, other.terms)
-            if same and np.allclose(fit.masses, other.masses, rtol=SAME_MINIMUM):
+        """Return the minimum of a fit with linear errors."""
+        known = self._minima[fit.size, fit.dof, fit.terms]
+        for masses, solution in known:
+            if np.allclose(fit.masses, masses, rtol=SAME_MINIMUM):
                 return solution
-        options = replace(self.options, errors="linear", weights="residual")
+        options = replace(self.options, errors="linear")
         solution = minimum_solution(replace(self.setup, options=options), fit)
-        self._minima.append((fit, solution))
+        known.append((fit.masses, solution))
         return solution
 
     def _settled(self, for_average: bool) -> tuple[Candidate, Solution]:
-        """The search stops early, so a mass of the fit that is picked may be on its way out."""
+        """Choose a fit, and take it to its minimum.
+
+        The search stops early, so a mass may only run off there. Then the next fit is chosen.
+        """
         fits = self.searched.candidates
         while True:
             best = choose(fits, self.options.order)
-            best = in_best_window(fits, best) if for_average else best
+            if for_average:
+                best = in_best_window(fits, best)
             solution = self._linear(best)
             limit = _runaway(solution)
-            if limit is None or limit in best.priors or sum(not c.objection for c in fits) < 2:
+            if not limit or limit in best.priors or sum(not c.objection for c in fits) < 2:
                 break
             best.objection = limit
         data, axis = self.data, solution.axis
-        fails = best.poor or limit or not best.priors.keys().isdisjoint(DEGENERATE)
-        is_open = not axis.period.any() and axis.multiplicity is None
+        fails = best.poor or limit or best.priors.keys() & DEGENERATE
+        is_open = not (axis.period.any() or axis.multiplicity)
         if fails and is_open and all(keeps_rising(data, channel) for channel in data.channels):
             raise rising_refusal(data.channels[0])
         return best, solution
@@ -204,10 +205,9 @@ class Fitter:
         if options.weights != "residual":
             is_given = options.order and len(setup.sizes) == 1
             guide = None if is_given else choose(self.searched.candidates, options.order)
-            size, order = (guide.size, guide.order) if guide else (setup.sizes[0], 0)
-            solution = paper_solution(setup, size, options.order or order, guide)
-            solution = _with_thermal_terms(solution, options)
-            return _checked_for_factorisation(solution.warned(*self._doubts(guide, solution)))
+            solution = _with_thermal_terms(paper_solution(setup, guide), options.thermal)
+            solution = solution.warned(*self._doubts(guide, solution))
+            return diagnostics.checked_for_factorisation(solution)
         best, solution = self._settled(for_average=False)
         if options.error_method != "linear":
             solution = minimum_solution(setup, best)
@@ -220,25 +220,27 @@ class Fitter:
         return self._finished(replace(solution, warnings=doubts)).warnings
 
     def _doubts(self, best: Candidate | None, solution: Solution) -> Iterator[str]:
-        setup, options = self.setup, self.options
-        if best is not None:
-            searched, points = self.searched, setup.points
+        """Yield the warnings about a solution. Without a `best` fit, no search was made."""
+        setup, points = self.setup, self.setup.points
+        if best:
+            searched = self.searched
             if not self._misplaced:
                 yield from diagnostics.events_as_configurations(setup.data, searched.free)
             if searched.factorises is False:
-                yield NO_FACTORISATION
-            seen = len(np.unique(points.axis.time[np.abs(points.mean) > SIGNAL * points.sdev]))
+                yield diagnostics.NO_FACTORISATION
+            above_noise = set(points.axis.time[abs(points.mean) > SIGNAL * points.sdev])
+            slices = np.inf if self.options.order else len(above_noise)
             error = solution.sdev[solution.ground]
-            slices = None if options.order else seen
             yield from diagnostics.search_warnings(best, searched.candidates, error, slices)
             yield from split_pole_warnings(searched, best)
             yield from diagnostics.structure_warnings(solution)
-        yield from diagnostics.thermal_warnings(solution, options.thermal)
+        if doubt := diagnostics.thermal_doubt(solution, self.options.thermal):
+            yield WarningText(doubt, LIGHT_TERM)
         yield from diagnostics.sample_warnings(setup, solution)
 
     def _finished(self, solution: Solution) -> Solution:
         """Make the checks that every solution passes, and add the warnings about the data."""
-        if not (np.isfinite(solution.values).all() and np.isfinite(solution.sdev).all()):
+        if not np.isfinite([solution.values, solution.sdev]).all():
             raise ODEError(
                 "the amplitudes at t = 0 are beyond the range of doubles: rescale the data, or "
                 "shift tdata towards zero"
@@ -252,9 +254,8 @@ class Fitter:
             f"{solution.sdev[solution.ground]:.0e} although its error is zero; if this is one "
             "configuration alone, pass all of them, and otherwise GVars"
         )
-        noise = np.zeros((len(solution.values), len(solution.points)))
         seen = replace(solution.seen, noise=np.diag(solution.points.sdev))
-        return replace(solution, noise=noise, seen=seen)
+        return replace(solution, noise=np.zeros_like(solution.jacobian), seen=seen)
 
 
 def solve(data: Measurements, layout: MatrixLayout | None, options: Options) -> Solution:
@@ -264,8 +265,7 @@ def solve(data: Measurements, layout: MatrixLayout | None, options: Options) -> 
 def _noise_free(
     data: Measurements, grouping: Grouping, options: Options
 ) -> tuple[Solution | None, float]:
-    """Return the solution if the data is a sum of exponentials, and otherwise its relative
-    scatter."""
+    """Return the solution if the data is a sum of exponentials, or else its relative scatter."""
     free_roots = replace(options, multiplicity=None)
     alternatives = [
         without_tail(fold_points(data, grouping, symmetry, free_roots), options, noisy=False)
@@ -274,9 +274,11 @@ def _noise_free(
     _require_enough_points(max(alternatives, key=len), options)
     usable = [p for p in alternatives if highest_order(p.axis, MAX_ORDER) >= (options.order or 1)]
     solution, scatter = solve_noise_free(data, usable, options)
-    if solution is not None:
+    if solution:
         require_multiplicities(solution, options)
-        solution = _checked_for_factorisation(_with_thermal_terms(solution, options))
+        solution = diagnostics.checked_for_factorisation(
+            _with_thermal_terms(solution, options.thermal)
+        )
     return solution, scatter
 
 
@@ -284,25 +286,16 @@ def _runaway(solution: Solution) -> str | None:
     return runaway(solution.terms, solution.central.masses, solution.axis)
 
 
-def _checked_for_factorisation(solution: Solution) -> Solution:
-    """Check whether amplitudes that were fitted freely factorise."""
-    pairs = solution.points.grouping.pairs
-    if pairs is None or NO_FACTORISATION.code in map(code_of, solution.warnings):
-        return solution
-    if diagnostics.factorises(solution, pairs):
-        return replace(solution, factorised=True)
-    return solution.warned(NO_FACTORISATION)
-
-
-def _with_thermal_terms(solution: Solution, options: Options) -> Solution:
+def _with_thermal_terms(solution: Solution, thermal: bool | None) -> Solution:
     """The roots of this solution are all free, so that none can be asked for or ruled out."""
-    if options.thermal is None or options.thermal:
-        solution = marked_solution(solution, bool(options.thermal))
-    has_term = any(term.thermal or term.constant for term in solution.terms)
-    if options.thermal is not None and has_term != options.thermal:
+    if thermal is None:
+        return marked_solution(solution, False)
+    if thermal:
+        solution = marked_solution(solution, True)
+    if thermal != any(term.thermal or term.constant for term in solution.terms):
         raise ODEError(
-            f"thermal={options.thermal} cannot be honoured: the ODE's solution has "
-            f"{'a constant' if has_term else 'no such term'}, and only noisy data with the default "
+            f"thermal={thermal} cannot be honoured: the ODE's solution has "
+            f"{'no such term' if thermal else 'a constant'}, and only noisy data with the default "
             "weights can be held to another; leave thermal out"
         )
     return solution
@@ -310,41 +303,40 @@ def _with_thermal_terms(solution: Solution, options: Options) -> Solution:
 
 def _left_out(searched: FitsTried, best: Candidate, solution: Solution) -> tuple[Discarded, ...]:
     """Return the roots of the ODE, at the user's order, that the states do not account for."""
-    axis = solution.axis
-    kept = roots_of(solution.terms, solution.states.masses, solution.states.frequencies, axis)
-    if len(kept) >= solution.order:
-        return ()
-    full = [c for c in searched.free if (c.size, c.order) == (best.size, solution.order)]
-    if not full:
-        unknown = Discarded(complex("nan"), complex("nan"), "the window has no room for this root")
-        return (unknown,) * (solution.order - len(kept))
-    roots = roots_of(full[0].terms, full[0].masses, full[0].frequencies, axis)
-    extra = np.delete(roots, assign(kept, roots, axis))
-    return tuple(discard(root, axis, full[0].objection or INSIGNIFICANT) for root in extra)
+    axis, order = solution.axis, solution.order
+    kept = roots_of_states(solution.states, axis)
+    for full in searched.free:
+        if full.size == best.size and full.order == order:
+            why = full.objection or INSIGNIFICANT
+            return spare_roots(kept, roots_of_states(full, axis), axis, why)
+    unknown = Discarded(complex("nan"), complex("nan"), "the window has no room for this root")
+    return (unknown,) * (order - len(kept))
 
 
 def _require_enough_points(points: Points, options: Options) -> None:
-    order = options.order or 1
-    shortest = min(len(member) for member in points.axis.members)
-    possible = min(highest_order(points.axis, order), shortest)
-    if (multiplicity := points.axis.multiplicity) is not None:
+    axis, size, order = points.axis, len(points), options.order or 1
+    lengths = list(map(len, axis.members))
+    if axis.multiplicity:
         # Each state has a mass, and one or two coefficients in each channel.
-        by_channel = min(len(m) // k for m, k in zip(points.axis.members, multiplicity))
-        possible = 2 * min(len(points) // (1 + sum(multiplicity)), by_channel)
-    if possible < order and options.order and possible:
+        by_channel = np.floor_divide(lengths, axis.multiplicity)
+        possible = 2 * min(size // (1 + sum(axis.multiplicity)), *by_channel)
+    else:
+        possible = min(highest_order(axis, order), *lengths)
+    if 0 < possible < order:
         raise ODEError(
-            f"order={order} is too high for a window of {len(points)} points, which allows "
+            f"order={order} is too high for a window of {size} points, which allows "
             f"{possible} at most: lower the order or widen the window"
         )
-    if possible < order or (not options.order and len(points) < points.axis.channels + 2):
+    if not possible or (not options.order and size < axis.channels + 2):
         raise ODEError(
-            f"the window holds only {len(points)} points, too few to fit and check a state: "
+            f"the window holds only {size} points, too few to fit and check a state: "
             "widen it (tmin, tmax)"
         )
 
 
 def _with_assumed_errors(data: Measurements, level: float) -> Measurements:
-    size = np.abs(data.mean)
+    """The errors are this share of the signal, and do not dip where it changes sign."""
+    size = abs(data.mean)
     for channel in data.channels:
         part = size[channel.span]
         part[1:-1] = np.maximum(part[1:-1], np.sqrt(part[:-2]) * np.sqrt(part[2:]))
@@ -362,6 +354,5 @@ def settle_symmetry(
     # Without noise there is no χ² to decide by: the symmetry comes with the solution.
     fitter = Fitter(data, layout, options)
     points = (fitter.exact or fitter.setup).points
-    axis, channel_of = points.axis, points.grouping.channel_of
-    periods = tuple(float(axis.period[channel]) for channel in channel_of)
-    return Symmetry(periods, axis.two_sided), fitter.symmetry_warnings
+    periods = points.axis.period.take(points.grouping.channel_of).tolist()
+    return Symmetry(tuple(periods), points.axis.two_sided), fitter.symmetry_warnings

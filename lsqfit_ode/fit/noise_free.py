@@ -5,8 +5,9 @@ in choosing the order and in telling which roots coincide.
 """
 
 from dataclasses import replace
+from functools import partial
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,12 +19,11 @@ from ..limits import MAX_ORDER
 from ..ode.arithmetic import Arithmetic, arithmetic_with
 from ..ode.equation import Differences, Equation, highest_order
 from ..ode.linalg import chance_of, finite, pseudo_inverse
-from ..ode.model import Model
-from ..ode.roots import Discarded, assign, classify, discard
+from ..ode.roots import Discarded, classify
 from ..options import Options
 from ..search.solution import Solution
-from .event_solver import OdeSolver, paper_equation, precise_events, reference_row
-from .resampling import resampled, sampled_points, with_event_errors
+from .event_solver import OdeSolver, paper_equation, precise_events, reference_row, spare_roots
+from .resampling import DOUBLES, event_shifts, fluctuations_of, with_event_errors
 
 SIX_DIGITS = 1e-6
 """Numbers without errors count as rounded up to this relative noise, since text files often have
@@ -36,7 +36,7 @@ BELOW_NOISE = 1e-9
 """No Monte Carlo noise is so small a share of the signal, and doubles can still reach it."""
 
 COVARIANCE_ROUNDING = 1e-8
-"""The relative accuracy of an error from a covariance in doubles: the root of their rounding."""
+"""An error from a covariance in doubles has this relative accuracy, the root of their rounding."""
 
 AT_ROUNDING = 3
 """A residual within this factor of the data's rounding is that rounding."""
@@ -62,17 +62,17 @@ VISIBLE_ROUNDING = 3e-14
 """A relative change of this size shows in a mean of doubles."""
 
 VISIBLE_SHIFT = 1e-5
-"""The relative shift of a mass by rounding that shows in its printed digits."""
+"""If rounding shifts a mass by this share, it shows in the printed digits."""
 
 VARYING_MASS = 0.05
-"""The relative gap below which two states may be one with a varying mass."""
+"""Two states within this relative gap may be one whose mass varies."""
 
 _CONFIGURATIONS = "configurations"
 """This stands in place of a kind of resampling if each configuration is solved like an event."""
 
 
 class _Exact(NamedTuple):
-    """The states that reproduce a row of the data to its last digit."""
+    """The states of this solver reproduce a row of the data to its last digit."""
 
     solver: OdeSolver
     level: float
@@ -87,18 +87,21 @@ def solve_noise_free(
     data: Measurements, alternatives: list[Points], options: Options
 ) -> tuple[Solution | None, float]:
     """Take the time symmetry that needs the fewest roots. Also return the lowest noise seen."""
-    alternatives = [p for p in alternatives if data.exact or _looks_exact(data, p, options)]
+    if data.rows is None:
+        # The events of a member that has too few of them are known by their covariance alone.
+        data = replace(data, resampled=None)
+    alternatives = [points for points in alternatives if data.exact or _looks_exact(data, points)]
     if not alternatives:
         return None, 1.0
     # The normal equations square a condition number that can reach 1/rounding.
     ample = max(int(-2 * np.log10(data.rounding)) + 16, options.digits or 0)
     with arithmetic_with(ample) as arithmetic:
         exact, lowest = _simplest(data, alternatives, options, arithmetic)
-        if data.rows is not None and not data.resampled and data.binsize in (None, 1):
+        if data.binsize == 1:
             # If masses vary between configurations, their mean shows each state several times.
             singly = replace(data, resampled=_CONFIGURATIONS)
-            one = _simplest(singly, alternatives, options, arithmetic)[0]
-            if one and (not exact or len(one.solver.roots) < len(exact.solver.roots)):
+            one, _ = _simplest(singly, alternatives, options, arithmetic)
+            if one and (not exact or one.solver.order < exact.solver.order):
                 data, exact = singly, one
         if not (exact and (data.exact or data.resampled or _only_parameters_vary(exact.solver))):
             return None, lowest
@@ -111,40 +114,35 @@ def solve_noise_free(
             solver = replace(solver, arithmetic=arithmetic)
             if not max(abs(solver.doubles - accurate)) < SIX_DIGITS * max(abs(accurate)):
                 raise ODEError(
-                    f"digits={options.digits} is too few for {len(solver.roots)} roots, which "
+                    f"digits={options.digits} is too few for {solver.order} roots, which "
                     f"would be lost to rounding: give {ample}, or leave digits out"
                 )
-        solution, misfit = _solution(
-            data, solver, len(solver.roots) == len(exact.solver.roots), options
-        )
-    solution = replace(solution, discarded=solver.discarded + spare)
-    limits = _limits(solution, exact, misfit, options) + _twins(solution, data)
-    return _judged(solution, misfit).in_standard_order().warned(*limits), exact.level
+        solution = _solution(data, solver, exact, options)
+    return replace(solution, discarded=solver.discarded + spare).in_standard_order(), exact.level
 
 
 def _relative_equation(points: Points, order: int) -> Equation:
-    """Its weights suit noise in proportion to the signal."""
+    """The weights of this equation suit noise in proportion to the signal."""
     differences = Differences(points.axis, order)
     return Equation(differences, 1 / differences.in_reach(points.envelope).max(axis=1))
 
 
-def _noise_level(points: Points, row: np.ndarray, order: int, arithmetic: Arithmetic) -> float:
+def _noise_level(points: Points, row: np.ndarray, arithmetic: Arithmetic, order: int) -> float:
     """Return the relative noise on the points that would explain the residual of the ODE."""
     equation = _relative_equation(points, order)
     table, _ = equation.system(row, arithmetic)
     coefficients = arithmetic.solve(table[:, :-1], -table[:, -1])[0]
-    residual = (coefficients @ table[0, :-1] + table[0, -1]).astype(float)
+    residual = (np.append(coefficients, 1) @ table[0]).astype(float) / equation.whitener
     stencil = equation.differences.stencil(coefficients).astype(float)
-    reach = equation.differences.in_reach(points.envelope) * equation.whitener[:, None]
-    ratio = np.nan_to_num(residual / np.linalg.norm(reach * stencil, axis=1), nan=1.0)
-    return float(np.linalg.norm(ratio) / np.sqrt(max(len(ratio) - order, 1)))
+    unit = np.linalg.norm(equation.differences.in_reach(points.envelope) * stencil, axis=1)
+    ratio = np.nan_to_num(residual / unit, nan=1.0)
+    return np.sqrt(ratio @ ratio / max(len(ratio) - order, 1))
 
 
-def _looks_exact(data: Measurements, points: Points, options: Options) -> bool:
+def _looks_exact(data: Measurements, points: Points) -> bool:
     """This second test is in doubles, before any work in multiple precision."""
-    order, doubles = highest_order(points.axis, 21) - 1, Arithmetic()
-    row = reference_row(data, points, options, doubles)
-    return order > 0 and _noise_level(points, row, order, doubles) < BELOW_NOISE
+    order, row = highest_order(points.axis, 21) - 1, reference_row(data, points, DOUBLES)
+    return order > 0 and _noise_level(points, row, DOUBLES, order) < BELOW_NOISE
 
 
 def _simplest(
@@ -152,7 +150,7 @@ def _simplest(
 ) -> tuple[_Exact | None, float]:
     best, lowest, limit = None, 1.0, MAX_ORDER
     for points in alternatives:
-        row = reference_row(data, points, options, arithmetic)
+        row = reference_row(data, points, arithmetic)
         order, level, fades = _floor(data, points, row, arithmetic, limit, options.order)
         lowest = min(lowest, level)
         if not (order or best) and options.order == highest_order(points.axis, MAX_ORDER + 1):
@@ -185,34 +183,37 @@ def _floor(
     rounding, highest_floor = data.rounding, SIX_DIGITS if data.exact else TEN_DIGITS
     top = highest_order(points.axis, limit + 2)
     top -= len(Differences(points.axis, top).centres) == top
+    level_at = partial(_noise_level, points, row, arithmetic)
     if expected and 1 < expected <= top:
-        at, before = (_noise_level(points, row, n, arithmetic) for n in (expected, expected - 1))
-        if at < AT_ROUNDING * rounding and before > PLUNGE**2 * rounding:
-            return expected, max(at, rounding / AT_ROUNDING), False
-    levels = [1.0]
+        level = level_at(expected)
+        if level < AT_ROUNDING * rounding and level_at(expected - 1) > PLUNGE**2 * rounding:
+            return expected, max(level, rounding / AT_ROUNDING), False
+    levels, first = [1.0], 1
     for order in range(1, top + 1):
-        levels.append(_noise_level(points, row, order, arithmetic))
-        earlier = range(max(order - FLAT_ORDERS, 1), order + 1)
-        first = next(n for n in earlier if levels[n] <= NO_GAIN * min(levels[n:]))
+        levels.append(level_at(order))
+        # No order beyond the `first` has brought a gain.
+        while levels[first] > NO_GAIN * min(levels[first:]):
+            first += 1
+        level, flat = max(levels[first], rounding / AT_ROUNDING), order - first
         is_rounding = levels[order] < (PLUNGE if order == top else AT_ROUNDING) * rounding
-        needed = 1 if levels[first] < PLUNGE * rounding or order == top else 2
-        if is_rounding or (levels[first] < highest_floor and order - first >= needed):
-            level = max(levels[first], rounding / AT_ROUNDING)
+        needed = 1 if level < PLUNGE * rounding or order == top else 2
+        if is_rounding or (levels[first] < highest_floor and flat >= needed):
             return first, level, first > 1 and levels[first - 1] < PLUNGE * level
-        if order - first == FLAT_ORDERS:
+        if flat == FLAT_ORDERS:
             break
-    return None, float(np.median(levels[-3:])), False
+    return None, np.median(levels[-3:]), False
 
 
 def _reproducing(
     data: Measurements, solver: OdeSolver, level: float, fades: bool, options: Options
 ) -> _Exact | None:
     """Merge the roots that noise of this `level` blurs, or else none, if the states then fit."""
-    points, tolerances = solver.points, (options.delta_r, options.delta_i)
+    points, row = solver.points, solver.row
+    tolerances = options.delta_r, options.delta_i
     noise = level * points.envelope * np.random.default_rng(0).standard_normal((2, len(points)))
-    rows = np.concatenate([solver.row, solver.row + solver.arithmetic.convert(noise)])
+    rows = np.vstack([row, row + solver.arithmetic.convert(noise)])
     roots = solver.roots_of(rows)
-    moves = np.abs((roots[1:] - roots[0]).astype(complex)).max(axis=0)
+    moves = abs((roots - roots[0]).astype(complex)).max(axis=0)
     for blur in (BLUR * moves, None) if None in tolerances else (None,):
         clusters, rejected = classify(solver.roots, points.axis, blur, *tolerances)
         if not clusters:
@@ -222,142 +223,124 @@ def _reproducing(
         polished, left = solver.polished(rows[:2], plain[:2])
         if np.sqrt(np.mean(left[0] ** 2)) < BLUR * level or (any(tolerances) and not rejected):
             # The paper's weights need no polish unless rounding would show in their mean.
-            change = np.abs((plain[1:] - plain[0]).astype(float) / plain[0].astype(float)).max()
-            events = len(data.rows) if data.resampled and data.rows is not None else 1
+            change = abs((plain[1:] / plain[0] - 1).astype(float)).max()
+            events = len(data.rows) if data.resampled else 1  # type: ignore[arg-type]
             is_accurate = options.weights != "residual" and change < VISIBLE_ROUNDING * events**0.5
             solver = replace(solver, polishes=not is_accurate)
         else:
             # Barely determined roots leave the polish no minimum to go to.
-            misfit = (solver.model.predict(plain[:1])[0] - solver.row).astype(float)
-            if blur is not None or not np.abs(misfit / points.envelope).max() < NEARLY_REPRODUCES:
+            misfit = (solver.model.at(plain[0])[0] - row).astype(float)
+            if blur is not None or not abs(misfit / points.envelope).max() < NEARLY_REPRODUCES:
                 continue
         best = polished if solver.polishes else plain
-        shifts = np.abs((best[1] - best[0]).astype(float))[: len(solver.model.basis.massive)]
+        shifts = abs(best[1] - best[0]).astype(float)[: len(solver.model.basis.massive)]
         return _Exact(solver, level, fades, shifts)
     return None
 
 
 def _only_parameters_vary(solver: OdeSolver) -> bool:
-    """Otherwise the mean is exact by construction, and the covariance must set the weights."""
-    points = solver.points
-    tangent = solver.model.at(solver.doubles)[1] / points.envelope
-    along = np.linalg.qr(finite(tangent).T)[0]
-    cov = points.cov / np.outer(points.envelope, points.envelope)
-    return bool(
-        np.trace(cov) - np.trace(along.T @ cov @ along) < COVARIANCE_ROUNDING * np.trace(cov)
-    )
+    """Say whether all the variance of the data lies along the parameters of the states.
+
+    Otherwise the mean is exact by construction, and the covariance must set the weights.
+    """
+    envelope = solver.points.envelope
+    along = np.linalg.qr(finite(solver.model.at(solver.doubles)[1] / envelope).T)[0]
+    cov = solver.points.cov / np.outer(envelope, envelope)
+    return (along.T @ cov @ along).trace() > (1 - COVARIANCE_ROUNDING) * cov.trace()
 
 
 def _at_order(exact: OdeSolver, options: Options) -> tuple[OdeSolver, tuple[Discarded, ...]]:
     """With a lower order the states are effective ones. A higher one leaves spare roots."""
-    points, needed = exact.points, len(exact.roots)
-    if options.order is None or options.order == needed:
+    points, order = exact.points, options.order or exact.order
+    if order == exact.order:
         return exact, ()
-    equation = paper_equation(points, options.order, options)
+    equation = paper_equation(points, order, options)
     solver = OdeSolver.of(points, exact.row, equation, options, exact.arithmetic)
-    if options.order < needed:
+    if order < exact.order:
         return solver, ()
-    spare = np.delete(solver.roots, assign(exact.roots, solver.roots, points.axis))
-    why = f"noise: {needed} roots already describe the data to its last digit"
-    return exact, tuple(discard(root, points.axis, why) for root in spare)
+    why = f"noise: {exact.order} roots already describe the data to its last digit"
+    return exact, spare_roots(exact.roots, solver.roots, points.axis, why)
 
 
-def _solution(
-    data: Measurements, solver: OdeSolver, complete: bool, options: Options
-) -> tuple[Solution, np.ndarray]:
-    """Also return what the states leave of the solver's row."""
-    points, model, arithmetic = solver.points, solver.model, solver.arithmetic
+def _solution(data: Measurements, solver: OdeSolver, exact: _Exact, options: Options) -> Solution:
+    """The `solver` is that of `exact`, unless the user has asked for fewer roots or digits."""
+    points, model, envelope = solver.points, solver.model, solver.points.envelope
     parameters, values = solver.doubles, solver.precise.astype(float)
     predicted, tangent = model.at(parameters)
-    if complete:
-        response = pseudo_inverse(tangent / points.envelope)[0] / points.envelope
-    else:
+    if solver.order < exact.solver.order:
         response = solver.response()
+    else:
+        response = pseudo_inverse(tangent / envelope)[0] / envelope
     jacobian = finite(model.results_jacobian(parameters) @ response)
+    # The points get the small independent errors without which no χ² exists.
+    misfit = solver.row[0].astype(float) - predicted
+    floor = np.maximum(1e-4 * points.sdev, BELOW_NOISE * envelope)
+    floor *= max(AT_ROUNDING * abs(misfit / floor).max(), 1.0)
+    chi2, dof = float(sum((misfit / floor) ** 2)), len(points) - len(parameters)
     solution = Solution(
         values,
         jacobian,
-        np.zeros((len(values), 0)),
+        np.zeros_like(jacobian),
         points=points,
         terms=model.basis.terms,
-        seen=Estimate(points.mean, np.eye(len(points)), np.zeros((len(points), 0))),
+        seen=Estimate(points.mean, np.eye(len(points)), np.diag(floor)),
         start=values,
-        chi2=0.0,
-        dof=len(points) - len(parameters),
-        Q=1.0,
-        order=options.order or len(solver.roots),
+        chi2=chi2,
+        dof=dof,
+        Q=chance_of(chi2, dof),
+        order=options.order or solver.order,
         noise_free=True,
-        digits=arithmetic.digits,
-        precise=arithmetic.export(solver.precise),
+        digits=solver.arithmetic.digits,
+        precise=solver.arithmetic.export(solver.precise),
     )
-    misfit = solver.row[0].astype(float) - predicted
-    if data.resampled:
-        return _from_events(solution, solver, data, options), misfit
-    if options.error_method != "linear":
-        # Events made from configurations are averages, and no longer exact.
-        linear = replace(jacobian @ sampled_points(data, points), values=values)
-        return with_event_errors(solution, resampled(linear, data, options), data, options), misfit
-    # A covariance in doubles cannot carry the cancellations of an ill-conditioned solution.
-    blurred = COVARIANCE_ROUNDING * (np.abs(jacobian) @ points.sdev)
-    return solution.with_noise(np.diag(blurred)[:, blurred > 0.01 * solution.sdev]), misfit
+    solution = _with_errors(solution, solver, data, options)
+    # A mean over events has moved the results, so the points that a refinement fits move along.
+    moved = model.at(model.parameters(solution.values))[0] + misfit
+    solution = replace(solution, start=solution.values, seen=replace(solution.seen, values=moved))
+    return solution.warned(*_limits(solution, exact, misfit, options), *_twins(solution, data))
 
 
-def _from_events(
+def _with_errors(
     solution: Solution, solver: OdeSolver, data: Measurements, options: Options
 ) -> Solution:
-    """The results are the means over the user's events, or over the configurations."""
-    rows = precise_events(data, solver.points, options, solver.arithmetic)
-    results = solver.event_results(rows, solution.states)
-    if data.resampled != _CONFIGURATIONS:
-        by_event = replace(options, errors=data.resampled)
-        solution = with_event_errors(solution, results, data, by_event, solver.arithmetic)
-        return replace(solution, start=solution.values)
-    mean = results.sum(axis=0) / len(results)
-    values = mean.astype(float)
-    if not np.isfinite(values).all():
-        raise ODEError(
-            "each configuration is an exact sum of exponentials, but not of the same kinds of "
-            "states: pass one at a time, or say with resampled that the rows are events"
-        )
-    assert data.chain is not None
-    method = replace(options, errors="bootstrap" if options.errors == "bootstrap" else "jackknife")
-    fluctuations = data.chain.fluctuations((results.astype(float) - values).T)
-    solution = replace(
-        solution, values=values, start=values, precise=solver.arithmetic.export(mean)
-    )
-    solution, data = replace(solution, fluctuations=fluctuations), replace(data, resampled=None)
-    solution = with_event_errors(solution, resampled(solution, data, method), data, method)
-    return replace(solution, events=None) if options.error_method == "linear" else solution
-
-
-def _judged(solution: Solution, misfit: np.ndarray) -> Solution:
-    """Give the points the small independent errors without which no χ² exists."""
-    points = solution.points
-    scale = np.maximum(1e-4 * points.sdev, BELOW_NOISE * points.envelope)
-    floor = scale * max(AT_ROUNDING * np.abs(misfit / scale).max(), 1.0)
-    chi2 = float(((misfit / floor) ** 2).sum())
-    model = Model.of(solution.terms, points.axis)
-    at_start = model.at(model.parameters(solution.start))[0]
-    padding = np.zeros((len(solution.values), len(points)))
-    return replace(
-        solution,
-        noise=np.column_stack([padding, solution.noise]),
-        seen=replace(solution.seen, values=at_start + misfit, noise=np.diag(floor)),
-        chi2=chi2,
-        Q=chance_of(chi2, solution.dof),
-    )
+    """If the rows are exact one by one, the results are the means over their solutions."""
+    points, arithmetic = solver.points, solver.arithmetic
+    is_linear = options.error_method == "linear"
+    if data.resampled:
+        events = solver.event_results(precise_events(data, points, arithmetic), solution.states)
+        solution = with_event_errors(solution, events, data, options, arithmetic)
+        if data.resampled != _CONFIGURATIONS:
+            return solution
+        if not np.isfinite(events.astype(float)).all():
+            raise ODEError(
+                "each configuration is an exact sum of exponentials, but not of the same kinds of "
+                "states: pass one at a time, or say with resampled that the rows are events"
+            )
+        if is_linear:
+            return replace(solution, events=None, precise_events=None)
+        data = replace(data, resampled=None)
+        fluctuations: Any = solution.fluctuations
+    elif is_linear:
+        # A covariance in doubles cannot carry the cancellations of an ill-conditioned solution.
+        blurred = COVARIANCE_ROUNDING * (abs(solution.jacobian) @ points.sdev)
+        return solution.with_noise(np.diag(blurred)[:, blurred > 0.01 * solution.sdev])
+    else:
+        fluctuations = solution.jacobian @ fluctuations_of(points, data)
+    # Events made from configurations are averages, and no longer exact, so they follow linearly.
+    events = solution.values + event_shifts(fluctuations, data, options)
+    return with_event_errors(solution, events, data, options)
 
 
 def _limits(solution: Solution, exact: _Exact, misfit: np.ndarray, options: Options) -> list[str]:
     """Return warnings of what the errors do not include."""
-    order, shifts = len(exact.solver.roots), exact.shifts
+    order, shifts = exact.solver.order, exact.shifts
     if solution.order < order:
         return [
             f"the data holds {order} roots or more, so with order={solution.order} the "
             "heavier states are effective ones, off by more than their errors: raise the order "
             "or tmin"
         ]
-    misses = np.abs(misfit / solution.points.envelope).max() > BLUR**2 * max(exact.level, 1e-15)
+    misses = abs(misfit / solution.points.envelope).max() > BLUR**2 * max(exact.level, 1e-15)
     if misses and (options.delta_r or options.delta_i):
         return ["the roots that delta_r and delta_i have merged are distinct: lower the tolerances"]
     massive = exact.solver.model.basis.massive
@@ -382,15 +365,17 @@ def _twins(solution: Solution, data: Measurements) -> list[str]:
     """An average over samples whose mass varies holds close states that share its amplitude."""
     if data.resampled == _CONFIGURATIONS:
         return []
-    values, errors = solution.states.masses, solution.errors.masses
-    for (i, first), (j, second) in combinations(enumerate(solution.states.amplitudes[0]), 2):
-        gap = abs(values[i] - values[j])
-        close = gap < min(VARYING_MASS * values[i], 300 * (errors[i] + errors[j]))
-        shared = abs(first - second) < 0.7 * abs(first + second)
+    states = solution.states
+    each = zip(states.terms, states.masses, solution.errors.masses, states.amplitudes[0])
+    for (term, mass, error, amplitude), other in combinations(each, 2):
+        other_term, other_mass, other_error, other_amplitude = other
         # Masses that scatter by more than their gap come from no average.
-        if close and shared and gap > 2 * errors[i] and solution.terms[i] == solution.terms[j]:
+        widest = min(VARYING_MASS * mass, 300 * (error + other_error))
+        close = 2 * error < abs(mass - other_mass) < widest
+        shared = abs(amplitude - other_amplitude) < 0.7 * abs(amplitude + other_amplitude)
+        if close and shared and term == other_term:
             return [
-                f"the masses {values[i]:.5g} and {values[j]:.5g} nearly coincide: if the data is "
+                f"the masses {mass:.5g} and {other_mass:.5g} nearly coincide: if the data is "
                 "an average over samples whose masses vary, they are one state, and you should "
                 "pass those samples"
             ]

@@ -122,9 +122,10 @@ class Spectrum(ResultWithStates):
     ) -> None:
         """`fitted` has the amplitudes that the filter `removal` left. The `VARIANTS` have the
         original ones."""
-        results = fitted if removal is None else removal(description.terms, fitted)
+        results = removal(description.terms, fitted) if removal else fitted
         super().__init__(description, results)
-        self._fitted, self._removal, self._make_points = fitted, removal, points
+        self._fitted, self._removal = fitted, removal
+        self._make_points = points
         self._source, self._data = source, data
         for name in VARIANTS:
             variant = variants.get(name)
@@ -176,7 +177,7 @@ class Spectrum(ResultWithStates):
         return deepcopy(self._parametrisation.times), arrange(self._points.copy())
 
     def refine(self, **lsqfit_options: Any) -> RefinedFit:
-        """The χ² fit, started from this spectrum. It needs no prior.
+        """Make a χ² fit that starts from this spectrum. It needs no prior.
 
         Parameters
         ----------
@@ -191,7 +192,8 @@ class Spectrum(ResultWithStates):
         lsqfit.nonlinear_fit
             With the refined `Spectrum` as its `spectrum`.
         """
-        options, old = checked(lsqfit_options, self.p0), self._description
+        options = checked(lsqfit_options, self.p0)
+        old = self._description
         prior = options.get("prior", {})
         data = self._parametrisation.times, self.fit_data[1]
         dropped = len(self._points) - self.p0.size - old.dof
@@ -203,8 +205,10 @@ class Spectrum(ResultWithStates):
             if is_exact(self, options):
                 refined = self._with(_description=replace(old, **_quality(fit, old), **cut))
             else:
-                refined = self._refined_by(fit, fit._parametrisation, **cut)
-            fit.spectrum, fit.Q, fit._origin = refined, refined.Q, self
+                refined = self._refined_by(fit, **cut)
+            fit.spectrum = refined
+            fit.Q = refined.Q
+            fit._origin = self
             new = unit_warnings(prior, self.p0) + refinement_warnings(fit, options)
             if fit.nit and not prior:
                 new += drift_warnings(self._states.masses, refined._states.masses)
@@ -213,16 +217,16 @@ class Spectrum(ResultWithStates):
         return fit
 
     def _starts(self, priors: dict[Place, Any]) -> list[Any]:
-        if self._removal is not None and any("masses" not in p[0] for p in priors):
+        """Return the parametrisations from which a fit with these priors is started."""
+        if self._removal and any("masses" not in place[0] for place in priors):
             raise ODEError("filtered data takes priors on masses only: leave the others out")
         starts = with_more_states(self._description, priors)
-        if starts[0] is self._description:
-            return [self._parametrisation]
-        return list(map(Parametrisation, starts))
+        return list(map(Parametrisation, starts)) or [self._parametrisation]
 
-    def _refined_by(self, fit: Any, parametrisation: Any, **changes: Any) -> "Spectrum":
+    def _refined_by(self, fit: Any, **changes: Any) -> "Spectrum":
         """Return the spectrum of a fit that refines this one, or of a copy of such a fit."""
-        return self._with_fit(fit.p, parametrisation, _quality(fit, self._description) | changes)
+        changes |= _quality(fit, self._description)
+        return self._with_fit(fit.p, fit._parametrisation, changes)
 
     def _with_fit(self, p: Any, parametrisation: Any, changes: dict[str, Any]) -> "Spectrum":
         """The new spectrum has the parameters `p`, and these `changes` to its description."""
@@ -253,14 +257,14 @@ class Spectrum(ResultWithStates):
         for series, member in zip(stored["series"], description.axis.members):
             series["values"] = points[member].tolist()
         attach(stored, description, "start", description.start)
-        if self._removal is not None:
+        if self._removal:
             stored["removed"] = [
                 {"mass": _double(mass), "frequency": _double(omega), "oscillating": bool(sign)}
                 for mass, sign, omega in self._removal.states
             ]
             attach(stored, description, "filtered", self._fitted)
         for name in VARIANTS:
-            if (variant := getattr(self, name)) is not None:
+            if variant := getattr(self, name):
                 attach(stored, description, name, variant._results)
         return stored
 
@@ -283,9 +287,9 @@ class Spectrum(ResultWithStates):
         lines = heading(title, description, settings)
         lines[1] += ", " + setting_text("order", self.order, settings)
         lines.append(f"weights = {self.weights}, errors = {self.errors}")
-        if self.digits is not None:
+        if self.digits:
             lines[-1] += f", digits = {self.digits}"
-        if self.condition_numbers is not None:
+        if self.condition_numbers:
             text = "condition numbers: mass matrix {mass:.1e}, amplitude matrix {amplitude:.1e}"
             lines.append(text.format(**self.condition_numbers))
         return spectrum_table(description, self._results, lines, effective=self._effective_states())
@@ -310,9 +314,10 @@ def spectrum_from(
 ) -> Spectrum:
     description = Description.of(solution, source.measurements, options)
     inputs = inputs or noise_inputs(solution, source)
-    fitted, restore = solution.gvars(solution.points, source, inputs), source.restore
+    fitted = solution.gvars(solution.points, source, inputs)
+    restore = source.restore
     variants = {
-        name: results if restore is None else restore(solution.terms, results)
+        name: restore(solution.terms, results) if restore else results
         for name in VARIANTS
         if (results := getattr(solution, name)) is not None
     }

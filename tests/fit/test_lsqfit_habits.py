@@ -71,6 +71,16 @@ def test_priors_on_overlaps_and_oscillating_states():
     assert refined.overlaps["L"][0].sdev < 1.01e-6 and pull(refined.oscillating.masses[0], 0.7) < 2
 
 
+def test_priors_add_states_above_a_complex_pair():
+    times = np.arange(24)
+    mean = exponentials(times, [0.2], [1]) + np.exp(-0.5 * times) * np.cos(0.9 * times)
+    spectrum = quietly(ode.initial_fit, noisy(mean, 0.002, 60))
+    assert spectrum.states[1].frequency
+    prior = {"levels": [None, "0.8(1)", "1.5(2)", "2.2(3)"]}
+    fit = quietly(spectrum.refine, prior=prior, maxit=100)
+    assert fit.Q > 0.05 and pull(fit.spectrum.states[1].mass, 0.5) < 3
+
+
 @pytest.mark.parametrize(
     "prior",
     [

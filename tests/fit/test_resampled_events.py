@@ -5,6 +5,7 @@ import tracemalloc
 import gvar as gv
 import numpy as np
 import pytest
+from result_kinds import quietly
 from synthetic import exponentials, noisy
 
 import lsqfit_ode as ode
@@ -148,3 +149,12 @@ def test_ten_thousand_events_need_little_memory(samples, weights):
         tracemalloc.stop()
     assert len(spectrum.events.masses) == 10_000
     assert peak < 100e6
+
+
+def test_events_of_a_member_that_seldom_moves_give_linear_errors(samples):
+    events = (samples.sum(axis=0) - samples) / (len(samples) - 1)
+    seldom = np.tile(exponentials(TIMES, [0.3, 0.9], [1.0, 1.5], T), (len(samples), 1))
+    seldom[:50] += samples[:50] - samples[:50].mean(axis=0)
+    data = {"a": events, "b": seldom}
+    spectrum = quietly(ode.initial_fit, data, resampled="jackknife", errors="linear", **FIXED)
+    assert abs(spectrum.masses[0].mean - 0.3) < 4 * spectrum.masses[0].sdev
