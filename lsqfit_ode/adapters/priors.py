@@ -45,11 +45,10 @@ Place = tuple[Any, ...]
 def entries(prior: Any, place: Place = ()) -> dict[Place, gv.GVar]:
     """Return each number of the prior by its place, without those that are None."""
     if isinstance(prior, Mapping):
-        return {
-            inner: number
-            for key in prior
-            for inner, number in entries(prior[key], (*place, key)).items()
-        }
+        found: dict[Place, gv.GVar] = {}
+        for key in prior:
+            found |= entries(prior[key], (*place, key))
+        return found
     if np.array(prior, object).ndim:
         return entries(dict(enumerate(prior)), place)
     if prior is None:

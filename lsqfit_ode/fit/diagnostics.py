@@ -44,7 +44,7 @@ EVENTS_DOF = 4
 """Fits with fewer degrees of freedom are no evidence against that suspicion."""
 
 FEW_SAMPLES = 30
-"""With fewer samples, a 2σ interval of Student's t covers below 94.5%, and weights are noisy."""
+"""With fewer samples, weights are noisy and 2σ of Student's t cover less than 94.5%."""
 
 UNSEEN_AUTOCORRELATION = 1.7
 """If this factor is missing from the variance of the ground state, a warning says so."""

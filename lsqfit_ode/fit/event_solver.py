@@ -145,7 +145,7 @@ class OdeSolver:
             doubles = roots.astype(complex)
             usual = (self._regions(doubles) == self._regions(self.roots))[:, loose].all(axis=1)
             # An event whose roots stand for other kinds of signal gets a solver of its own.
-            batches: list[tuple[Self, Any]] = [(self, np.flatnonzero(usual))]
+            batches: list[tuple[OdeSolver, Any]] = [(self, np.flatnonzero(usual))]
             batches += [
                 (self.regrouped(kept, doubles[i], loose), [i]) for i in np.flatnonzero(~usual)
             ]

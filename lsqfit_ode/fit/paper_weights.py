@@ -190,7 +190,8 @@ def _spurious_state(
     one that the nearest minimum of χ² has no use for, which counts with a significance of zero.
     The Jacobian of the model is `whitened`, and so is the `residual`.
     """
-    points, basis, parameters = solver.points, solver.model.basis, solver.doubles
+    points, basis = solver.points, solver.model.basis
+    parameters = solver.doubles
     dof = len(points) - len(parameters)
     # Each parameter belongs to one term, and only the coefficients carry its signal.
     owner = np.concatenate([basis.massive, basis.paired, *[basis.owner] * points.axis.channels])

@@ -114,7 +114,8 @@ def with_event_errors(
     """
     if by_sample is None:
         by_sample = fluctuations_of(solution.points, data)
-    doubles, total = events.astype(float), len(events)
+    total = len(events)
+    doubles = events.astype(float)
     solved = np.isfinite(doubles)
     counts = solved.sum(axis=0).clip(1)
     usable = counts >= FEWEST_SAMPLES
