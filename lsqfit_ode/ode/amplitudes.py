@@ -6,8 +6,6 @@ They minimise Σ_k Σ_t [(C^(k)(t) - Σ_i A_i z_i^k e_i(t)) / σ^(k)(t)]², whic
 import numpy as np
 
 from .arithmetic import Arithmetic
-from .basis import Exponentials
-from .linalg import gram_of, solve_gram
 from .model import Model
 
 LONGEST_POLISH = 0.2
@@ -17,41 +15,20 @@ _MOST_POWERS = 4
 """A table with more powers for each point would save little over the exponentials."""
 
 
-def amplitude_solver(design: np.ndarray) -> np.ndarray:
-    """Return D (DᵀD)⁻¹ for whitened columns D (batch × column × point): eqs. 25-28 for k = 0.
-
-    Whitened data times this matrix gives the amplitudes, and its columns' squares their variances.
-    """
-    return solve_gram(gram_of(design), design).mT
-
-
 def amplitude_design(model: Model, nonlinear: np.ndarray) -> np.ndarray:
-    """Return event × (channel, column) × point."""
-    columns = _by_recurrence(model, nonlinear) if nonlinear.dtype == object else None
-    if columns is None:
-        columns = model.basis.evaluate(nonlinear)[0]
-    if model.axis.channels == 1:
-        return columns
-    by_channel = np.where(model.axis.in_channel[:, None], columns[:, None], 0)
-    return by_channel.reshape(len(columns), -1, len(model.axis))
-
-
-def _by_recurrence(model: Model, masses: np.ndarray) -> np.ndarray | None:
-    """Simple states need powers only: with many digits, each costs a tenth of an exponential."""
+    """Return the functions that the amplitudes multiply, as event × (channel, column) × point."""
     basis, axis = model.basis, model.axis
-    if not basis.simple:
-        return None
-    advance, sign = (
-        table[:, 0] for table in Exponentials.on(axis, [t.family for t in basis.terms])
-    )
-    steps = np.where(sign != 0, -advance - basis.anchors[0, :, None], 0) / axis.step
-    if (steps % 1).any() or steps.min() < 0 or steps.max() > _MOST_POWERS * len(axis):
-        return None
-    powers = np.repeat(np.exp(-axis.step * masses)[..., None], int(steps.max()) + 1, axis=-1)
-    powers[..., 0] = 1
-    powers = np.multiply.accumulate(powers, axis=-1)
-    images = powers[:, np.arange(len(basis.terms))[:, None], steps.astype(int)]
-    return (images if (sign == 1).all() else images * sign).sum(axis=1)
+    steps = -basis.advance / axis.step
+    cheap = range(_MOST_POWERS * len(axis))
+    if nonlinear.dtype == object and basis.simple and np.isin(steps, cheap).all():
+        # With many digits, each further power of the decay costs a tenth of an exponential.
+        decays = np.exp(-axis.step * nonlinear).ravel()
+        powers = np.vander(decays, int(steps.max()) + 1, increasing=True)
+        images = np.take_along_axis(powers.reshape(1, *nonlinear.shape, -1), steps.astype(int), -1)
+        columns = (images if (basis.factor == 1).all() else images * basis.factor).sum(axis=0)
+    else:
+        columns = basis.evaluate(nonlinear)[0]
+    return np.hstack([np.where(inside, columns, 0) for inside in axis.in_channel])
 
 
 def fit_coefficients(
@@ -81,21 +58,19 @@ def polish(
     residuals = np.zeros((len(parameters), len(whitener)))
     active = np.arange(len(parameters))
     for _ in range(steps):
-        predicted, jacobian = model.predict(parameters[active])
-        both = np.concatenate([jacobian, (values[active] - predicted)[:, None]], axis=1)
-        both = arithmetic.transform(both, whitener)
-        step = arithmetic.solve(both[:, :-1], both[:, -1])
-        count = model.basis.nonlinear_count
-        change = np.abs(step[:, :count].astype(float) / parameters[active, :count].astype(float))
-        change = change.max(axis=1, initial=0)
-        safe = change < LONGEST_POLISH
-        parameters[active[safe]] = arithmetic.convert(parameters[active[safe]] + step[safe])
-        left = both[:, -1]
-        settled = np.flatnonzero(change <= accuracy)
+        now = parameters[active]
+        predicted, jacobian = model.predict(now)
+        jacobian = arithmetic.transform(jacobian, whitener)
+        left = arithmetic.transform(values[active] - predicted, whitener)
+        step = arithmetic.solve(jacobian, left)
+        relative = (step.astype(float) / now.astype(float))[:, : model.basis.nonlinear_count]
+        change = abs(relative).max(axis=1, initial=0)
+        safe, settled = change < LONGEST_POLISH, change <= accuracy
+        parameters[active[safe]] = arithmetic.convert(now + step)[safe]
         # The square of a last step can still exceed the residual at the minimum, so leave it out.
-        left[settled] -= (step[settled, None] @ both[settled, :-1])[:, 0]
+        left[settled] -= (step[settled, None] @ jacobian[settled])[:, 0]
         residuals[active] = left.astype(float)
-        active = active[safe & (change > accuracy)]
+        active = active[safe & ~settled]
         if not len(active):
             break
     return parameters, residuals

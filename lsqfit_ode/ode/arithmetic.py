@@ -9,7 +9,7 @@ from .linalg import finite, lengths, solve_square
 
 
 class Arithmetic:
-    """Doubles. Arrays have a leading axis for events."""
+    """This arithmetic is that of doubles. Arrays have a leading axis for events."""
 
     digits: int | None = None
 
@@ -17,14 +17,8 @@ class Arithmetic:
         return np.asarray(values, dtype=float)
 
     def export(self, values: np.ndarray) -> np.ndarray | None:
-        """The values as mpmath numbers, if they hold more than doubles."""
+        """Return the values as mpmath numbers, if they hold more than doubles."""
         return None
-
-    def real(self, values: np.ndarray) -> np.ndarray:
-        return values.real
-
-    def imag(self, values: np.ndarray) -> np.ndarray:
-        return values.imag
 
     def transform(self, values: np.ndarray, matrix: np.ndarray) -> np.ndarray:
         """Apply a matrix of doubles, or the diagonal of one, along the last axis."""
@@ -33,7 +27,7 @@ class Arithmetic:
     def solve(
         self, columns: np.ndarray, target: np.ndarray, instruments: np.ndarray | None = None
     ) -> np.ndarray:
-        """The x that leaves target - x·columns orthogonal to the instruments, or to the columns.
+        """Find the x that leaves target - x·columns orthogonal to the instruments or columns.
 
         QR on scaled columns avoids the normal equations, which square the condition number.
         """
@@ -46,12 +40,16 @@ class Arithmetic:
         return finite(solve_square(square, right) / norms)[..., 0]
 
     def roots(self, coefficients: np.ndarray) -> np.ndarray:
-        """Of z^N + Σ x_k z^k."""
-        order = coefficients.shape[-1]
-        companion = np.zeros((len(coefficients), order, order))
-        companion[:, 1:, :-1] = np.eye(order - 1)
-        companion[:, 0] = -finite(coefficients)[:, ::-1]
-        return np.linalg.eigvals(companion).astype(complex)
+        """Return the roots of z^N + Σ x_k z^k."""
+        return np.linalg.eigvals(companion(finite(coefficients))).astype(complex)
+
+
+def companion(coefficients: np.ndarray) -> np.ndarray:
+    """Return the matrices whose eigenvalues are the roots of z^N + Σ x_k z^k."""
+    below = np.eye(coefficients.shape[-1], k=-1, dtype=coefficients.dtype)
+    matrices = np.tile(below, (len(coefficients), 1, 1))
+    matrices[:, 0] = -coefficients[:, ::-1]
+    return matrices
 
 
 @contextmanager

@@ -38,7 +38,7 @@ class Axis:
 
     @property
     def in_channel(self) -> np.ndarray:
-        """Channel × point: it is true where the point belongs to the channel."""
+        """Say which points belong to each channel, as channel × point."""
         return self.channel == np.arange(self.channels)[:, None]
 
     def at(self, times: np.ndarray, channels: Any = (0,)) -> "Axis":
@@ -53,7 +53,7 @@ class Axis:
     @cached_property
     def extent(self) -> float:
         """Return the period, or for open data the last time."""
-        return float(max(np.abs(self.period).max(), self.span))
+        return float(max(abs(self.period).max(), self.span))
 
     @cached_property
     def span(self) -> float:
@@ -63,33 +63,30 @@ class Axis:
     @cached_property
     def members(self) -> list[np.ndarray]:
         """Return the points of each channel, by rising time."""
-        order = np.lexsort((self.time, self.channel))
-        return np.split(order, np.cumsum(np.bincount(self.channel, minlength=self.channels))[:-1])
+        order = self.time.argsort(kind="stable")
+        return [order[inside] for inside in self.in_channel[:, order]]
 
     @cached_property
     def families(self) -> tuple[int, ...]:
         """Return the families that these points tell apart: (-1)^t needs even and odd times."""
-        whole = (self.time == np.rint(self.time)).all() and (self.period % 1 == 0).all()
+        whole = not (np.append(self.time, self.period) % 1).any()
         alternates = self.may_oscillate and whole and self.step % 2 == 1
-        forward = (NORMAL, OSCILLATING) if alternates else (NORMAL,)
-        if not self.two_sided:
-            return forward
-        return forward + tuple(BACKWARD + family for family in forward)
+        every = range(BACKWARD_OSCILLATING + 1 if self.two_sided else BACKWARD)
+        return tuple(family for family in every if alternates or not family & OSCILLATING)
 
     @cached_property
     def images(self) -> tuple[np.ndarray, np.ndarray]:
-        """Distances from the source and signs, as image × family × point.
+        """Return the distances from the source and the signs, as image × family × point.
 
         A state contributes sign × exp(-mass × distance) through each image.
         """
-        period = self.period[self.channel]
-        behind = np.where(period != 0, np.abs(period) - self.time, self.time)
-        distance = np.array([[self.time, self.time, behind, behind]])
+        time, period = self.time, self.period[self.channel]
+        behind = np.where(period, abs(period) - time, time)
+        direct = [time, time, behind, behind]
+        distance = np.array([direct, direct[::-1]] if self.mirrored else [direct])
         sign = np.ones_like(distance)
-        sign[0, BACKWARD:] = period != 0
-        if self.mirrored:
-            distance = np.concatenate([distance, distance[:, ::-1]])
-            sign = np.concatenate([sign, sign * np.sign(period)])
+        sign[:, BACKWARD:] = period != 0
+        sign[1:] *= np.sign(period)
         sign[:, OSCILLATING::2] *= 1 - 2 * (np.rint(distance[:, OSCILLATING::2]) % 2)
         return distance, sign
 

@@ -33,7 +33,7 @@ class Exponentials(NamedTuple):
     @classmethod
     def on(cls, axis: Axis, families: Sequence[int]) -> "Exponentials":
         """Return one state for each entry of `families`, normalised at the source."""
-        distance, sign = (table[:, None, list(families)] for table in axis.images)
+        distance, sign = (table[:, None, families] for table in axis.images)
         return cls(-distance, sign)
 
     def images(self, masses: np.ndarray, exp: Callable[[Any], Any] = np.exp) -> np.ndarray:
@@ -113,74 +113,73 @@ class Basis:
     ) -> None:
         self.terms = tuple(terms)
         self.simple = all(term.simple for term in terms)
-        self.massive = np.array([i for i, term in enumerate(terms) if not term.constant], int)
-        self.paired = np.array([i for i, term in enumerate(terms) if term.pair], int)
-        self.nonlinear_count = len(self.massive) + len(self.paired)
+        self.massive = np.flatnonzero([not term.constant for term in terms])
+        self.paired = np.flatnonzero([term.pair for term in terms])
+        self.nonlinear_places = np.append(self.massive, len(terms) + self.paired)
+        """The nonlinear parameters lie here in a row of all masses and then all frequencies."""
+        self.nonlinear_count = len(self.nonlinear_places)
         columns = [
-            (index, term.family, not term.constant, *divmod(k, term.multiplicity))
+            (index, term.family, not term.constant, term.pair, *divmod(k, term.multiplicity))
             for index, term in enumerate(terms)
             for k in range(term.width)
         ]
-        # For each column: its term, whether it holds sin(ωd), and its power of d.
-        self.owner, family, decaying, self._sine, self.powers = (
-            np.array(columns, int).reshape(-1, 5).T
+        # Each column has its term, may hold cos(ωd) or sin(ωd), and has a power of d.
+        self.owner, family, decaying, self._in_pair, self._sine, self.powers = (
+            np.array(columns, int).reshape(-1, 6).T
         )
         self.decaying: np.ndarray = decaying > 0
         self.starts = np.searchsorted(self.owner, range(len(terms)))
         """Each term's columns begin here."""
         family = family[None] if families is None else families[:, self.owner]
-        distance, sign = (table[:, family] for table in axis.images)
+        self._distance, sign = (table[:, family] for table in axis.images)
         if inside is not None:
-            sign = sign * inside[:, None, :]
+            sign = sign * inside[:, None]
         if anchors is None:
-            anchors = finite(np.where(sign != 0, distance, np.inf).min(axis=(0, 3)))
+            anchors = finite(np.where(sign, self._distance, np.inf).min(axis=(0, 3)))
         self.anchors: np.ndarray = anchors
         """The anchors are laid out as batch × column."""
-        self.advance = np.where(sign != 0, anchors[..., None] - distance, 0.0)
-        self.factor = sign * distance ** self.powers[:, None]
-        self._distance = distance
+        self.advance = np.where(sign, anchors[..., None] - self._distance, 0.0)
+        self.factor = sign * self._distance ** self.powers[:, None]
 
     def split(self, nonlinear: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the mass and the frequency of every term, with zeros where it has none."""
-        masses, frequencies = np.zeros((2, *nonlinear.shape[:-1], len(self.terms)), nonlinear.dtype)
-        masses[..., self.massive] = nonlinear[..., : len(self.massive)]
-        frequencies[..., self.paired] = nonlinear[..., len(self.massive) :]
-        return masses, frequencies
+        count = len(self.terms)
+        row = np.zeros((*nonlinear.shape[:-1], 2 * count), nonlinear.dtype)
+        row[..., self.nonlinear_places] = nonlinear
+        return row[..., :count], row[..., count:]
 
-    def evaluate(self, nonlinear: np.ndarray, rows: Any = None) -> tuple[np.ndarray, np.ndarray]:
-        """Columns, and their slopes in the mass and then in the frequency: batch × column × point.
+    def evaluate(
+        self, nonlinear: np.ndarray, rows: Any = slice(None)
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the columns, as batch × column × point, and their slopes in the masses.
 
-        `rows` selects the members of the batch to which `nonlinear` belongs.
+        Unless all terms are simple, the slopes have a further first axis, along which those in the
+        frequencies follow. `rows` selects the members of the batch to which `nonlinear` belongs.
         """
-        picked = slice(None) if rows is None or len(self.anchors) == 1 else rows
-        advance, factor = self.advance[:, picked], self.factor[:, picked]
+        rows = rows if len(self.anchors) > 1 else slice(None)
+        advance, factor = self.advance[:, rows], self.factor[:, rows]
         if self.simple:
             return Exponentials(advance, factor).with_slopes(nonlinear)
-        masses, frequencies = self.split(nonlinear)
-        images = factor * exp_where(masses[:, self.owner, None] * advance, self.decaying[:, None])
-        if not len(self.paired):
-            return summed(images), summed(images * advance)
-        in_pair = np.isin(self.owner, self.paired)
-        omega = frequencies[:, self.owner[in_pair], None]
-        distance = self._distance[:, picked][:, :, in_pair]
-        cos, sin = np.cos(omega * distance), np.sin(omega * distance)
-        sine = self._sine[in_pair, None]
-        by_frequency = np.zeros_like(images)
-        by_frequency[:, :, in_pair] = images[:, :, in_pair] * np.where(
-            sine, (distance * cos - sin / omega) / omega, -distance * sin
-        )
-        images[:, :, in_pair] *= np.where(sine, sin / omega, cos)
-        slopes = np.concatenate([summed(images * advance), summed(by_frequency)], axis=1)
-        return summed(images), slopes
+        masses, frequencies = (values[:, self.owner, None] for values in self.split(nonlinear))
+        images = factor * exp_where(masses * advance, self.decaying[:, None])
+        by_frequency = []
+        if len(self.paired):
+            waves = np.s_[..., self._in_pair > 0, :]
+            omega, distance = frequencies[waves], self._distance[:, rows][waves]
+            cos, sin = np.cos(omega * distance), np.sin(omega * distance)
+            sine = self._sine[:, None][waves]
+            slopes = np.zeros_like(images)
+            slopes[waves] = np.where(sine, (distance * cos - sin / omega) / omega, -distance * sin)
+            by_frequency.append(images * slopes)
+            images[waves] *= np.where(sine, sin / omega, cos)
+        return summed(images), np.sum([images * advance, *by_frequency], axis=1)
 
     def gradient(self, slopes: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """Return the derivatives of the sum of all columns by the nonlinear parameters."""
         if self.simple:
             return slopes * coefficients
-        # The slopes in the frequency, if any, follow those in the mass.
-        parts = slopes.reshape(len(slopes), -1, *coefficients.shape[1:]) * coefficients[:, None]
-        by_term = np.add.reduceat(parts, self.starts, axis=2)
-        return np.concatenate([by_term[:, 0, self.massive], by_term[:, -1, self.paired]], axis=1)
+        by_term = np.add.reduceat(slopes * coefficients, self.starts, axis=2)
+        return np.concatenate(by_term, axis=1)[:, self.nonlinear_places]
 
 
 def exp_where(exponents: np.ndarray, decaying: np.ndarray) -> np.ndarray:

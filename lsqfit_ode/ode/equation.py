@@ -63,7 +63,7 @@ _DIRECTION = np.array([1, 1, -1, -1])
 
 
 class Differences:
-    """Powers 0…order of a difference operator, on the rows where all of them exist.
+    """It takes the powers 0…order of a difference operator, on the rows where all of them exist.
 
     Mirrored data uses the second difference, whose eigenvalue 2(cosh M - 1) is shared by a state
     and its image. All other data uses the one-step difference, with eigenvalue exp(∓M) - 1, which
@@ -72,53 +72,44 @@ class Differences:
 
     def __init__(self, axis: Axis, order: int) -> None:
         self.axis, self.order = axis, order
-        # Each power costs a run of points so many at its start, and so many in all.
-        self._lost_at_start, self._lost = (1, 2) if axis.mirrored else (0, 1)
-        self._runs = []
-        centres, weights = [], []
-        for member, period in zip(axis.members, axis.period):
-            index, sign = self._continued(member, period)
-            rows = len(index) - order * self._lost
-            if rows > 0:
-                self._runs.append((index, sign))
-                centres.append(index[order * self._lost_at_start :][:rows])
-                # A folded row stands for two rows of the whole correlator, except at T/2.
-                weights.append(np.where(2 * axis.time[centres[-1]] == period, 0.5**0.5, 1.0))
-        self.centres = np.concatenate(centres) if centres else np.zeros(0, int)
-        """Each row belongs to one of these points."""
-        self.row_weights = np.concatenate(weights) if weights else np.zeros(0)
+        # Each power reaches one point ahead, and for mirrored data one point back as well.
+        self._back = int(axis.mirrored)
+        width = order * (1 + self._back)
+        self._points, self._signs = np.hstack(list(map(self._continued, axis.members, axis.period)))
+        channel = axis.channel[self._points]
+        ends = channel[width:]
+        # The points run through one channel after another, and no row may straddle two.
+        self._starts = np.flatnonzero(channel[: len(ends)] == ends)
+        self.reach = self._points[np.add.outer(self._starts, range(width + 1))]
+        """Each row involves these points, as row × offset."""
+        self.centres = self.reach[:, order * self._back]
+        """Each row is centred on one of these points."""
+        # A folded row stands for two rows of the whole correlator, except at T/2.
+        self.point_weights = np.where(2 * axis.time == axis.period[axis.channel], 0.5**0.5, 1.0)
+        self.row_weights = self.point_weights[self.centres]
 
     def _continued(self, member: np.ndarray, period: float) -> tuple[np.ndarray, np.ndarray]:
         """Return a channel's points and signs, continued past T/2 by symmetry where it gets
         there."""
-        ones = np.ones(len(member), int)
-        if not (self.axis.mirrored and period and len(member)):
-            return member, ones
-        gap = (abs(period) - 2 * self.axis.time[member[-1]]) / self.axis.step
-        parity = int(np.sign(period))
-        if abs(gap) < TIME_TOLERANCE:
-            beyond, signs = member[-2::-1], parity * ones[1:]
-        elif abs(gap - 1) < TIME_TOLERANCE:
-            beyond, signs = member[::-1], parity * ones
-        elif abs(gap - 2) < TIME_TOLERANCE and parity < 0:
-            beyond, signs = np.append(member[-1], member[::-1]), np.append(0, -ones)
-        else:
-            return member, ones
-        return np.append(member, beyond[: self.order]), np.append(ones, signs[: self.order])
+        axis, signs = self.axis, np.ones_like(member)
+        if axis.mirrored and period and len(member):
+            # The last point lies so many steps before its mirror image.
+            gap = (abs(period) - 2 * axis.time[member[-1]]) / axis.step
+            # Only a sinh can do without the slice at T/2, where it is zero.
+            for steps in range(3 if period < 0 else 2):
+                if abs(gap - steps) < TIME_TOLERANCE:
+                    behind = np.arange(1 - steps, len(member))[: self.order]
+                    signs = np.append(signs, int(np.sign(period)) * (behind >= 0))
+                    member = np.append(member, member[::-1][behind.clip(0)])
+        return member, signs
 
     def table(self, values: np.ndarray) -> np.ndarray:
         """Turn ... × point into ... × power × row."""
-        blocks = []
-        for index, sign in self._runs:
-            current = values[..., index] if sign.min() > 0 else values[..., index] * sign
-            rows = len(index) - self.order * self._lost
-            powers = []
-            for remaining in range(self.order, -1, -1):
-                powers.append(current[..., remaining * self._lost_at_start :][..., :rows])
-                for _ in range(self._lost):
-                    current = current[..., 1:] - current[..., :-1]
-            blocks.append(np.stack(powers, axis=-2))
-        return np.concatenate(blocks, axis=-1)
+        current, powers = values[..., self._points] * self._signs, []
+        for remaining in range(self.order, -1, -1):
+            powers.append(current[..., self._starts + remaining * self._back])
+            current = np.diff(current, 1 + self._back)
+        return np.stack(powers, axis=-2)
 
     @cached_property
     def operators(self) -> np.ndarray:
@@ -127,9 +118,7 @@ class Differences:
 
     def in_reach(self, sizes: np.ndarray) -> np.ndarray:
         """Return the sizes of the points that each row involves, as row × offset."""
-        offsets = np.arange(self.order * self._lost + 1)
-        rows = [run[np.arange(len(run) - offsets[-1])[:, None] + offsets] for run, _ in self._runs]
-        return sizes[np.concatenate(rows)]
+        return sizes[self.reach]
 
     def stencil(self, coefficients: np.ndarray) -> np.ndarray:
         """Return the operator D^order + Σ x_k D^k as weights by offset, in the arithmetic of x."""
@@ -143,17 +132,14 @@ class Differences:
     def errors(self, cov: np.ndarray) -> np.ndarray:
         """Return the errors of the table, which are never below the rounding of the covariance."""
         variance = ((self.operators @ cov) * self.operators).sum(axis=-1)
-        rounding = _VARIANCE_ROUNDING * (np.abs(self.operators) @ np.sqrt(np.diag(cov))) ** 2
+        rounding = _VARIANCE_ROUNDING * (abs(self.operators) @ np.sqrt(np.diag(cov))) ** 2
         return np.sqrt(np.maximum(variance, rounding))
 
 
 def amplitude_weights(axis: Axis, cov: np.ndarray, derivatives: int) -> np.ndarray:
     """Return the whitener of the paper's χ² for the amplitudes, with k = 0…derivatives."""
     if not derivatives:
-        undifferenced = Differences(axis, 0)
-        weights = np.empty(len(axis))
-        weights[undifferenced.centres] = undifferenced.row_weights
-        return weights / np.sqrt(np.diag(cov))
+        return Differences(axis, 0).point_weights / np.sqrt(np.diag(cov))
     blocks = []
     for power in range(derivatives + 1):
         differences = Differences(axis, power)
@@ -203,16 +189,9 @@ class Equation:
             return whitened, whitened[:, :-1]
         return whitened, table[:, :-1] * arithmetic.convert(self.instrument_weights)
 
-    def solve(
-        self, values: np.ndarray, arithmetic: Arithmetic, inside: np.ndarray | None = None
-    ) -> np.ndarray:
-        """From event × point to event × coefficient.
-
-        With diagonal weights, `inside` (window × row) solves one event in several windows.
-        """
+    def solve(self, values: np.ndarray, arithmetic: Arithmetic) -> np.ndarray:
+        """Turn event × point into event × coefficient."""
         table, instruments = self.system(values, arithmetic)
-        if inside is not None:
-            table = table * inside[:, None]
         separate = None if self.instrument_weights is None else instruments
         return arithmetic.solve(table[:, :-1], -table[:, -1], separate)
 
@@ -248,9 +227,8 @@ class Iteration:
         self.axis, self._values, self._sizes = axis, values, np.array(sizes)
         self._lightest = LIGHTEST_ROOT * axis.step / axis.extent
         inside = np.arange(len(axis)) < self._sizes[:, None]
-        basis = Basis(
-            [Term(family) for family in range(max(axis.families) + 1)], axis, None, inside
-        )
+        terms = [Term(family) for family in range(max(axis.families) + 1)]
+        basis = Basis(terms, axis, inside=inside)
         self._objective = Objective(Model(basis, axis), whitener, values, inside)
         self.anchors = basis.anchors
         """Each window and family has this least distance from the source."""
@@ -259,16 +237,16 @@ class Iteration:
     def plain_roots(self, window: np.ndarray, order: int, sdev: np.ndarray) -> np.ndarray:
         """Return the paper's solution (eqs. 13-15) with diagonal weights, as batch × root."""
         differences, doubles = Differences(self.axis, order), Arithmetic()
-        if not len(differences.centres):
+        reach = differences.reach
+        if not len(reach):
             return np.zeros((len(window), order))
-        reach = differences.in_reach(np.arange(len(sdev)))
-        inside = reach.max(axis=1) < self._sizes[window, None]
+        inside = reach.max(axis=1) < self._sizes[window, None, None]
         # A row is as uncertain as the largest error in it, whichever way the signal falls.
-        equation = Equation(differences, 1 / sdev[reach].max(axis=1))
-        z = doubles.roots(equation.solve(self._values[None], doubles, inside))
+        table = differences.table(self._values) / sdev[reach].max(axis=1) * inside
+        z = doubles.roots(doubles.solve(table[:, :-1], -table[:, -1]))
         return finite((2 / (z + 2)).conj() if self.axis.mirrored else z + 1)
 
-    def root_of(self, families: np.ndarray, decay: np.ndarray) -> np.ndarray:
+    def root_of(self, families: np.ndarray | list[int], decay: np.ndarray) -> np.ndarray:
         """Return w for a family and a mass × step."""
         sign = _SIGN_OF_ROOT[families]
         if self.axis.mirrored:
@@ -277,20 +255,18 @@ class Iteration:
 
     def states_of(self, roots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Invert `root_of`. A root where no state can be is reflected to where one can."""
-        axis, size = self.axis, np.abs(roots) + TINY
-        negative_family = OSCILLATING if OSCILLATING in axis.families else NORMAL
-        families = np.where(roots.real < 0, negative_family, NORMAL)
+        axis, size, paired = self.axis, abs(roots) + TINY, roots.imag != 0
+        families = np.where((roots.real < 0) & (OSCILLATING in axis.families), OSCILLATING, NORMAL)
         if axis.two_sided:
             families[size > 1] |= BACKWARD
         inverse = np.maximum(size, 1 / size)
-        decay = np.arccosh(inverse) if axis.mirrored else np.log(inverse)
-        paired = roots.imag != 0
-        if paired.any():
-            unsigned = np.where(paired, roots * _SIGN_OF_ROOT[families], 1)
-            exponent = np.arccosh(1 / unsigned) if axis.mirrored else -np.log(unsigned)
-            decay = np.where(paired, np.abs(exponent.real), decay).clip(self._lightest, HEAVIEST)
-            return families, decay + 1j * np.where(paired, exponent.imag * _DIRECTION[families], 0)
-        return families, np.minimum(np.maximum(decay, self._lightest), HEAVIEST)
+        if has_pairs := paired.any():
+            inverse = np.where(paired, _SIGN_OF_ROOT[families] / roots, inverse)
+        exponent = np.arccosh(inverse) if axis.mirrored else np.log(inverse)
+        decay = np.minimum(np.maximum(abs(exponent.real), self._lightest), HEAVIEST)
+        if has_pairs:
+            decay = decay + 1j * exponent.imag * _DIRECTION[families]
+        return families, decay
 
     def decay_slope(self, families: np.ndarray, decay: np.ndarray, roots: np.ndarray) -> np.ndarray:
         """Return the derivative of mass × step by w."""
@@ -298,7 +274,6 @@ class Iteration:
 
     def evaluate(self, window: np.ndarray, roots: np.ndarray) -> Solutions:
         """Correct the data to the ODE with these roots, and set up the linear problem."""
-        axis, order = self.axis, roots.shape[1]
         families, decay = self.states_of(roots)
         roots = self.root_of(families, decay)
         exponentials = Exponentials(*self._tables[:, :, window[:, None], families])
@@ -307,22 +282,23 @@ class Iteration:
 
         def by_roots(linear: np.ndarray) -> np.ndarray:
             weights = (
-                by_root(linear.reshape(-1, axis.channels, order), roots[:, None]) * decay_slope
+                by_root(linear.reshape(len(roots), self.axis.channels, -1), roots) * decay_slope
             )
-            return _real_basis(slopes * weights.mT[..., axis.channel], roots)
+            return _real_basis(slopes * weights.mT[..., self.axis.channel], roots)
 
-        columns = _real_basis(signals, roots)
-        rest, amplitudes, solver = self._objective.project(columns, by_roots, window)
+        rest, amplitudes, solver = self._objective.project(
+            _real_basis(signals, roots), by_roots, window
+        )
         return Solutions(window, roots + 0j, gram_of(rest), amplitudes, (solver**2).sum(axis=1))
 
     def iterate(
-        self, start: Solutions, tolerance: float, relative_tolerance: float, rounds: int
+        self, solutions: Solutions, tolerance: float, relative_tolerance: float, rounds: int
     ) -> Solutions:
-        """Until a round promises less than the tolerance. A step that raises χ² is damped.
+        """Improve the solutions in place, until a round promises less than the tolerance.
 
-        The relative tolerance applies to what χ² has beyond the number of points.
+        A step that raises χ² is damped. The relative tolerance applies to what χ² has beyond the
+        number of points.
         """
-        solutions = Solutions(*[array.copy() for array in start])
         sizes = self._sizes[solutions.window]
 
         def moved(rows: np.ndarray, step: np.ndarray) -> Solutions:
@@ -338,26 +314,20 @@ class Iteration:
 def next_roots(roots: np.ndarray, step: np.ndarray) -> np.ndarray:
     """Return the eigenvalues of diag(w) + d 1ᵀ, in a real basis so that pairs are exact."""
     order = roots.shape[1]
-    if order == 1:
-        return roots.real + step
-    side = np.sign(roots.imag)
-    matrix = step[:, :, None] * (1 + side)[:, None]
-    flat = matrix.reshape(len(roots), -1)
-    flat[:, :: order + 1] += roots.real
-    turn = np.maximum(roots.imag[:, :-1], 0)
-    flat[:, 1 :: order + 1] -= turn
-    flat[:, order :: order + 1] += turn
-    return np.linalg.eigvals(finite(matrix))
+    row = roots[:, None]
+    # A pair a ± ib has the block [[a, -b], [b, a]].
+    turn = np.minimum(row.imag, 0) * np.eye(order, k=1)
+    change = step[..., None] * (1 + np.sign(row.imag))
+    return np.linalg.eigvals(finite(row.real * np.eye(order) + turn - turn.mT + change))
 
 
 def by_root(values: np.ndarray, roots: np.ndarray) -> np.ndarray:
-    """Turn the coefficients (a, b) of a pair's real basis into a ± ib, along the last axis."""
-    if roots.dtype != complex:
+    """Turn the coefficients (a, b) of a pair's real basis into a ± ib, in batch × any × root."""
+    if not np.count_nonzero(roots.imag):
         return values
-    paired = values.astype(complex)
-    paired.imag[..., :-1] = values[..., 1:] * (roots.imag[..., :-1] > 0)
-    paired[..., 1:] = np.where(roots.imag[..., 1:] < 0, paired[..., :-1].conj(), paired[..., 1:])
-    return paired
+    side = np.sign(roots.imag).astype(int)[:, None]
+    partners = np.take_along_axis(values, np.arange(roots.shape[1]) + side, axis=2)
+    return np.where(side < 0, partners - 1j * values, values + 1j * side * partners)
 
 
 def _real_basis(columns: np.ndarray, roots: np.ndarray) -> np.ndarray:

@@ -42,7 +42,7 @@ def solve_gram(gram: np.ndarray, right: np.ndarray, ridge: np.ndarray | float = 
         return finite(right / diagonal)
     scale = diagonal**-0.5
     scaled = finite(gram * scale * scale.mT)
-    scaled.reshape(*gram.shape[:-2], size * size)[..., :: size + 1] = 1 + _RIDGE * size
+    np.einsum("...ii->...i", scaled).fill(1 + _RIDGE * size)
     return scale * solve_square(scaled, finite(scale * right))
 
 
@@ -58,8 +58,9 @@ def lengths(vectors: np.ndarray) -> np.ndarray:
 
 def pseudo_inverse(columns: np.ndarray) -> tuple[np.ndarray, float]:
     """Return (A Aᵀ)⁻¹ A for A as column × point, and the condition number of the scaled A."""
-    norms = lengths(finite(columns))
-    left, values, right = np.linalg.svd(finite(columns) / norms, full_matrices=False)
+    columns = finite(columns)
+    norms = lengths(columns)
+    left, values, right = np.linalg.svd(columns / norms, full_matrices=False)
     values = np.maximum(values, _LEAST_SINGULAR_VALUE * values[0] + TINY)
     return (left / values) @ right / norms, float(values[0] / values[-1])
 
@@ -75,13 +76,13 @@ def invert_lower(matrix: np.ndarray) -> np.ndarray:
 
 
 def triangular_factor(factor: np.ndarray) -> np.ndarray:
-    """The lower triangular F' with F' F'ᵀ = F Fᵀ and no negative diagonal entry.
+    """Return the lower triangular F' with F' F'ᵀ = F Fᵀ and no negative diagonal entry.
 
     Unlike eigenvectors, it changes only a little when the covariance does.
     """
     if not factor.size:
         return factor
-    triangle = np.asarray(np.linalg.qr(finite(factor.T), mode="r")).T
+    triangle = np.transpose(np.linalg.qr(finite(factor.T), mode="r"))
     return triangle * np.where(np.diag(triangle) < 0, -1, 1)
 
 
@@ -101,16 +102,10 @@ def groups(linked: np.ndarray) -> list[np.ndarray]:
     return [np.flatnonzero(labels == label) for label in range(count)]
 
 
-def spread_from(linked: np.ndarray, start: int) -> list[tuple[int, int]]:
-    """Return all that `start` leads to, nearest first, each with the one it is reached from."""
-    order, before = csgraph.breadth_first_order(csr_array(linked), start, directed=False)
-    return [(int(node), int(before[node])) for node in order[1:]]
-
-
 def links_of(pairs: np.ndarray) -> np.ndarray:
     """Return the table of links from a list of them."""
     linked = np.zeros((pairs.max() + 1,) * 2, bool)
-    linked[pairs[:, 0], pairs[:, 1]] = True
+    linked[tuple(pairs.T)] = True
     return linked | linked.T
 
 

@@ -16,7 +16,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .amplitudes import amplitude_solver
 from .linalg import finite, gram_of, pseudo_inverse, solve_gram
 from .model import Model
 
@@ -68,19 +67,20 @@ def descend(
     `worthwhile(rows, chi2, promise)` is false, or when a step has gained less than `least_gain`.
     """
     rows = np.arange(len(batch.gram))
-    strength, stalled = np.full(len(rows), damping.first), np.zeros(len(rows), bool)
+    strength = np.full(len(rows), damping.first)
+    stalled: Any = np.False_
     for _ in range(rounds):
-        gram, now = batch.gram[rows], strength[rows]
+        gram = batch.gram[rows]
         chi2 = gram[:, 0, 0]
-        step, promise = damped_step(gram, now * chi2 if damping.in_units_of_chi2 else now)
+        step, promise = damped_step(gram, strength * chi2 if damping.in_units_of_chi2 else strength)
         going = worthwhile(rows, chi2, promise) & ~stalled
-        rows, now = rows[going], now[going]
+        rows, strength = rows[going], strength[going]
         if not len(rows):
             break
         trial = moved(rows, step[going])
         better = keep_better(batch, rows, trial)
-        raised = np.maximum(now * damping.rise + damping.increment, damping.floor)
-        strength[rows] = np.where(better, now / damping.fall, raised)
+        raised = np.maximum(strength * damping.rise + damping.increment, damping.floor)
+        strength = np.where(better, strength / damping.fall, raised)
         stalled = better & (chi2[going] - trial.gram[:, 0, 0] < least_gain)
     return rows
 
@@ -127,21 +127,24 @@ class Objective:
         return both * self._inside[rows]
 
     def project(
-        self, columns: np.ndarray, slopes: Callable[[np.ndarray], np.ndarray], rows: Any
+        self,
+        columns: np.ndarray,
+        slopes: Callable[[np.ndarray], np.ndarray],
+        rows: Any,
+        fitted: Any = slice(None),
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The same with free coefficients projected out (variable projection).
+        """Return the same with the free coefficients projected out (variable projection).
 
-        With the whitened columns D, copied for each channel, the coefficients are (DᵀD)⁻¹ Dᵀ y.
-        `slopes` turns them into the Jacobian by the nonlinear parameters. Residual and Jacobian are
-        multiplied by 1 - D (DᵀD)⁻¹ Dᵀ, which keeps the gradient of χ² exact. Also returns the
+        The whitened columns D are copied for each channel, and the `fitted` ones are kept. The
+        coefficients are then (DᵀD)⁻¹ Dᵀ y (eqs. 25-28 of arXiv:1907.09926 for k = 0), and `slopes`
+        turns them into the Jacobian by the nonlinear parameters. Residual and Jacobian are
+        multiplied by 1 - D (DᵀD)⁻¹ Dᵀ, which keeps the gradient of χ² exact. Also return the
         coefficients, followed by what each nonlinear parameter takes from them, and D (DᵀD)⁻¹.
         """
         inside, target = self._inside[rows], self.target[rows]
         design = np.concatenate([columns[..., i] @ part for i, part in self._by_channel], axis=1)
-        if self.model.fitted is not None:
-            design = design[:, self.model.fitted.ravel()]
-        design *= inside
-        solver = amplitude_solver(design)
+        design = design[:, fitted] * inside
+        solver = solve_gram(gram_of(design), design).mT
         linear = target @ solver
         jacobian = slopes(linear[:, 0]) @ self.whitener.T * inside
         rest = np.concatenate([target - linear @ design, jacobian], axis=1)
@@ -153,6 +156,9 @@ class Objective:
 
 class _Fits(NamedTuple):
     parameters: np.ndarray
+    scale: np.ndarray
+    """Each parameter that takes steps is measured by this: a mass by itself, and an overlap by the
+    largest of its source."""
     gram: np.ndarray
     """It holds the products of the residual and the Jacobian by relative changes."""
 
@@ -163,45 +169,41 @@ def minimise(objective: Objective, start: np.ndarray, tolerance: float, steps: i
     Damping acts on relative changes, so that it holds back a loosely determined mass and leaves the
     others their full step.
     """
-    model, basis = objective.model, objective.model.basis
+    model = objective.model
+    basis, axis = model.basis, model.axis
     count, masses = basis.nonlinear_count, slice(len(basis.massive))
-    bounds = LIGHTEST / model.axis.extent, HEAVIEST / model.axis.step
 
     def fits_at(point: np.ndarray, rows: Any) -> _Fits:
-        point[:, masses] = point[:, masses].clip(*bounds)
-        if model.factorisation is None:
-            point = point[:, :count]
-            columns, slopes = basis.evaluate(point, rows)
-            rest, linear, _ = objective.project(columns, partial(model.gradient, slopes), rows)
-            point = np.hstack([point, linear[:, 0]])
-        else:
+        point[:, masses] = point[:, masses].clip(LIGHTEST / axis.extent, HEAVIEST / axis.step)
+        scale = nonlinear = point[:, :count]
+        if model.factorisation:
             rest = objective.linearise(point, rows)
-        rest[:, 1:] *= scale_of(point)[..., None]
-        return _Fits(point, gram_of(rest))
-
-    def scale_of(point: np.ndarray) -> np.ndarray:
-        """An overlap is measured by the largest of its source."""
-        if model.factorisation is None:
-            return point[:, :count]
-        largest = np.abs(model.split(point)[1]).max(axis=2)
-        return np.hstack([point[:, :count], largest.repeat(len(basis.owner), axis=1)])
+            largest = abs(model.split(point)[1]).max(axis=2)
+            scale = np.hstack([nonlinear, largest.repeat(len(basis.owner), axis=1)])
+        else:
+            columns, slopes = basis.evaluate(nonlinear, rows)
+            gradient = partial(model.gradient, slopes)
+            rest, linear, _ = objective.project(columns, gradient, rows, model.fitted.ravel())
+            point = np.hstack([nonlinear, linear[:, 0]])
+        rest[:, 1:] *= scale[..., None]
+        return _Fits(point, scale, gram_of(rest))
 
     def moved(rows: np.ndarray, step: np.ndarray) -> _Fits:
         # No mass changes by more than a factor e in one step.
-        step = step / np.maximum(np.abs(step).max(axis=1, keepdims=True), 1)
+        step = step / abs(step).max(axis=1, keepdims=True, initial=1)
         step[:, :count] = np.expm1(step[:, :count])
-        point = fits.parameters[rows]
-        return fits_at(point[:, : step.shape[1]] + scale_of(point) * step, rows)
+        return fits_at(fits.parameters[rows, : step.shape[1]] + fits.scale[rows] * step, rows)
 
     fits = fits_at(start.copy(), slice(None))
-    if fits.gram.shape[1] > 1:
-        least_gain = STALLED * tolerance
-        descend(fits, moved, lambda _, __, gain: gain > tolerance, DAMPING, steps, least_gain)
+    if fits.scale.size:
+        descend(
+            fits, moved, lambda _, __, gain: gain > tolerance, DAMPING, steps, STALLED * tolerance
+        )
     return fits.parameters
 
 
 def response_at(objective: Objective, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """From near a minimum: its place to second order, and its derivative by the whitened data.
+    """Return a nearby minimum to second order, and its derivative by the whitened data.
 
     By the implicit function theorem the derivative is (JᵀJ - Σ_t r_t ∂²f_t)⁻¹ Jᵀ. Gauss-Newton
     leaves out the second term, which matters for loosely determined states.

@@ -9,7 +9,7 @@ import numpy as np
 
 from .axis import Axis
 from .basis import Basis, Term, exp_where
-from .linalg import groups, links_of, spread_from
+from .linalg import finite, groups, links_of
 from .tolerances import TINY
 
 _COMPLEX_STEP = 1e-30
@@ -17,7 +17,7 @@ _COMPLEX_STEP = 1e-30
 
 
 class StateTable:
-    """The numbers of all states, as GVars, doubles or mpmath numbers. Events, if any, come first.
+    """It holds all states as GVars, doubles or mpmath numbers. Events, if any, come first.
 
     Attributes
     ----------
@@ -82,14 +82,10 @@ class Factorisation:
     signs: np.ndarray
     """They are laid out as batch × term."""
 
-    @property
-    def sources(self) -> int:
-        return int(self.pairs.max()) + 1
-
 
 @dataclass(frozen=True)
 class Model:
-    """Parameters: the nonlinear ones of the basis, then coefficients or overlaps, row by row.
+    """The parameters are the nonlinear ones of the basis, then coefficients or overlaps by row.
 
     The values are f(t) = Σ_k c[channel of t, k] × (column k of the basis at t).
     Results are the `flat` of a `StateTable`, with the coefficients at t = 0.
@@ -105,25 +101,22 @@ class Model:
         return cls(Basis(terms, axis), axis)
 
     @cached_property
-    def fitted(self) -> np.ndarray | None:
-        """Say which coefficients (channel × column) are parameters, or return None if all are."""
-        if self.axis.multiplicity is None:
-            return None
-        fitted = self.basis.powers < np.array(self.axis.multiplicity)[:, None]
-        return None if fitted.all() else fitted
+    def fitted(self) -> np.ndarray:
+        """Say which coefficients or overlaps are parameters, as channel or source × column."""
+        rows = self.factorisation.pairs.max() + 1 if self.factorisation else self.axis.channels
+        return np.greater.outer(self.axis.multiplicity or [np.inf] * rows, self.basis.powers)
 
     def flattened(self, linear: np.ndarray) -> np.ndarray:
         """Turn channel × column into the linear parameters."""
-        return linear.ravel() if self.fitted is None else linear[self.fitted]
+        return linear[self.fitted]
 
     def parameters(self, results: np.ndarray) -> np.ndarray:
         """Invert `results` for one event, with free coefficients."""
         basis, states = self.basis, StateTable(self.basis.terms, results)
         # The error that a constant's mass is listed with is no part of the model.
-        anchors = np.where(basis.decaying, basis.anchors[0], 0.0)
+        anchors = basis.anchors[0] * basis.decaying
         coefficients = states.coefficients * np.exp(-states.masses[basis.owner] * anchors)
-        nonlinear = states.masses[basis.massive], states.frequencies[basis.paired]
-        return np.concatenate([*nonlinear, self.flattened(coefficients)])
+        return np.append(results[basis.nonlinear_places], coefficients[self.fitted])
 
     def split(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         count = self.basis.nonlinear_count
@@ -131,9 +124,7 @@ class Model:
 
     def _table(self, linear: np.ndarray) -> np.ndarray:
         """Invert `flattened`."""
-        if self.fitted is None:
-            return linear.reshape(*linear.shape[:-1], -1, len(self.basis.owner))
-        table = np.zeros((*linear.shape[:-1], *self.fitted.shape), linear.dtype)
+        table = np.zeros(linear.shape[:-1] + self.fitted.shape, linear.dtype)
         table[..., self.fitted] = linear
         return table
 
@@ -141,17 +132,16 @@ class Model:
         """Return the Jacobian by the nonlinear parameters, where the coefficients are free."""
         return self.basis.gradient(slopes, self._table(linear)[:, self.axis.channel].mT)
 
-    def predict(self, parameters: np.ndarray, rows: Any = None) -> tuple[np.ndarray, np.ndarray]:
+    def predict(
+        self, parameters: np.ndarray, rows: Any = slice(None)
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return the values (batch × point) and their Jacobian (batch × parameter × point)."""
         nonlinear, linear = self.split(parameters)
         columns, slopes = self.basis.evaluate(nonlinear, rows)
         coefficients, response = self._coefficients(linear, rows)
         at_points = coefficients[:, self.axis.channel].mT
-        linear_part = response[..., self.axis.channel] * columns[:, None]
-        linear_part = linear_part.reshape(len(parameters), -1, len(self.axis))
-        if self.fitted is not None:
-            linear_part = linear_part[:, self.fitted.ravel()]
-        jacobian = np.concatenate([self.basis.gradient(slopes, at_points), linear_part], axis=1)
+        by_linear = (response[..., self.axis.channel] * columns[:, None])[:, self.fitted]
+        jacobian = np.hstack([self.basis.gradient(slopes, at_points), by_linear])
         return (at_points * columns).sum(axis=1), jacobian
 
     def at(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -159,27 +149,30 @@ class Model:
         values, jacobian = self.predict(parameters[None])
         return values[0], jacobian[0]
 
-    def _coefficients(self, linear: np.ndarray, rows: Any = None) -> tuple[np.ndarray, np.ndarray]:
+    def _coefficients(
+        self, linear: np.ndarray, rows: Any = slice(None)
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return batch × channel × column, and derivatives as batch × row × column × channel."""
+        unit = np.eye(len(self.fitted), dtype=int)
         if self.factorisation is None:
-            return linear, np.eye(self.axis.channels, dtype=int)[None, :, None, :]
-        signs = self.factorisation.signs
-        signs = signs if rows is None or len(signs) == 1 else signs[rows]
+            return linear, unit[:, None]
         source, sink = self.factorisation.pairs.T
-        signed = (linear * signs[:, None, :]).mT[:, None]
-        index = np.arange(self.factorisation.sources)[:, None, None]
-        response = (index == source) * signed[..., sink] + (index == sink) * signed[..., source]
-        return linear[:, source] * linear[:, sink] * signs[:, None, :], response
+        signs = self.factorisation.signs
+        signed = linear * (signs[rows] if len(signs) > 1 else signs)[:, None]
+        other = signed.mT[:, None]
+        response = (
+            unit[:, None, source] * other[..., sink] + unit[:, None, sink] * other[..., source]
+        )
+        return signed[:, source] * linear[:, sink], response
 
     def results(self, parameters: np.ndarray) -> np.ndarray:
         """Return masses, frequencies and coefficients for each member of the batch."""
+        basis = self.basis
         nonlinear, linear = self.split(parameters)
-        masses, frequencies = self.basis.split(nonlinear)
-        growth = exp_where(masses[:, self.basis.owner] * self.basis.anchors, self.basis.decaying)
-        coefficients = self._coefficients(linear)[0] * growth[:, None, :]
-        return np.concatenate(
-            [masses, frequencies, coefficients.reshape(len(parameters), -1)], axis=1
-        )
+        masses, frequencies = basis.split(nonlinear)
+        growth = exp_where(masses[:, basis.owner] * basis.anchors, basis.decaying)
+        coefficients = self._coefficients(linear)[0] * growth[:, None]
+        return np.hstack([masses, frequencies, coefficients.reshape(len(masses), -1)])
 
     def states(self, parameters: np.ndarray) -> StateTable:
         """Return the results for one set of parameters."""
@@ -193,7 +186,7 @@ class Model:
         """Return the second derivatives of the values, summed over the points with `weights`."""
         # Free coefficients enter linearly: only rows of nonlinear parameters need evaluating.
         count = len(parameters) if self.factorisation else self.basis.nonlinear_count
-        curvature = np.zeros((len(parameters), len(parameters)))
+        curvature = np.zeros((len(parameters),) * 2)
         if count:
             curvature[:count] = _slopes(lambda p: self.predict(p)[1] @ weights, parameters, count)
             curvature[count:, :count] = curvature[:count, count:].T
@@ -202,45 +195,46 @@ class Model:
 
 def _slopes(f: Callable[[np.ndarray], np.ndarray], x: np.ndarray, count: int) -> np.ndarray:
     """Differentiate by the first `count` parameters as Im f(x + ih) / h, without cancellation."""
-    steps = _COMPLEX_STEP * np.where(x != 0, np.abs(x), 1.0)[:count, None]
+    steps = _COMPLEX_STEP * np.where(x, abs(x), 1.0)[:count, None]
     return f(x + 1j * steps * np.eye(count, len(x))).imag / steps
 
 
 def can_factorise(pairs: np.ndarray) -> bool:
-    """Whether every overlap follows from the elements.
+    """Say whether every overlap follows from the elements.
 
     A diagonal one fixes their size. Others must join all sources to it, which fixes their signs.
     """
-    return bool((pairs[:, 0] == pairs[:, 1]).any()) and len(groups(links_of(pairs))) == 1
+    return any(np.equal(*pairs.T)) and len(groups(links_of(pairs))) == 1
 
 
 def overlaps_of(
     amplitudes: np.ndarray, pairs: np.ndarray, centres: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Overlaps (source × ... × state) and signs, from amplitudes (channel × ... × state).
+    """Turn amplitudes (channel × ... × state) into overlaps (source × ... × state) and signs.
 
     Each state starts from the diagonal element in which it is most prominent, Z_p = √|A_pp|, and
     spreads by Z_b = ±A_ab / Z_a. The amplitudes may be of any number type, if `centres` holds
-    them as doubles. The first source's overlap is positive.
+    them as doubles. The first source's overlap is positive, in most events if there are several.
     """
-    centres = amplitudes if centres is None else centres
-    typical = np.median(np.nan_to_num(centres).reshape(len(pairs), -1, centres.shape[-1]), axis=1)
-    prominence = np.abs(typical) / (np.abs(typical).max(axis=1, keepdims=True) + TINY)
-    diagonal, linked = np.flatnonzero(pairs[:, 0] == pairs[:, 1]), links_of(pairs)
-    channel_of = np.zeros(linked.shape, int)
-    channel_of[pairs[:, 0], pairs[:, 1]] = channel_of[pairs[:, 1], pairs[:, 0]] = range(len(pairs))
-    pivots = diagonal[prominence[diagonal].argmax(axis=0)].tolist()
-    routes = {pivot: spread_from(linked, pairs[pivot, 0]) for pivot in set(pivots)}
-    overlaps = np.zeros((len(linked), *amplitudes.shape[1:]), amplitudes.dtype)
-    signs = np.where(typical[pivots, range(len(pivots))] < 0, -1, 1)
-    for state, (pivot, sign) in enumerate(zip(pivots, signs.tolist())):
-        by_channel = np.moveaxis(amplitudes, -1, 0)[state]
-        size = by_channel[pivot] * np.where(centres[pivot, ..., state] < 0, -1, 1).tolist()
-        known, negative = {pairs[pivot, 0]: (size + TINY) ** 0.5}, {pairs[pivot, 0]: False}
-        for source, before in routes[pivot]:
-            channel = channel_of[source, before]
-            known[source] = sign * by_channel[channel] / known[before]
-            negative[source] = negative[before] ^ (sign * typical[channel, state] < 0)
-        for source, overlap in known.items():
-            overlaps[source, ..., state] = -overlap if negative[0] else overlap
-    return overlaps, signs.astype(float)
+    centres = finite(amplitudes if centres is None else centres)
+    typical = np.median(centres, axis=range(1, centres.ndim - 1))
+    prominence = abs(typical) / (abs(typical).max(axis=1, keepdims=True) + TINY)
+    pivots = np.where(np.equal(*pairs.T), prominence.T, -1).argmax(axis=1)
+    signs = np.where(typical[pivots].diagonal() < 0, -1.0, 1.0)
+    overlaps = np.zeros((pairs.max() + 1, *amplitudes.shape[1:]), amplitudes.dtype)
+    channel_of = {frozenset(pair): channel for channel, pair in enumerate(pairs)}
+    for state, pivot in enumerate(pivots):
+        elements, found = amplitudes[..., state] * signs[state], overlaps[..., state]
+        diagonal = elements[pivot]
+        known = [pairs[pivot, 0]]
+        found[known] = (np.where(diagonal < 0, -diagonal, diagonal) + TINY) ** 0.5
+        # The list grows on the way, so the nearest sources come first.
+        for before in known:
+            for source in range(len(found)):
+                channel = channel_of.get(frozenset((before, source)))
+                if source not in known and channel is not None:
+                    found[source] = elements[channel] / found[before]
+                    known.append(source)
+        if np.mean(found[0] < 0) > 0.5:
+            found *= -1
+    return overlaps, signs

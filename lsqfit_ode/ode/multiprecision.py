@@ -15,7 +15,7 @@ import mpmath
 import numpy as np
 
 from ..undocumented import binary_parts, exact_mpf
-from .arithmetic import Arithmetic
+from .arithmetic import Arithmetic, companion
 
 # flint has one precision for the whole process.
 _PRECISION_LOCK = threading.RLock()
@@ -43,12 +43,6 @@ class Multiprecision(Arithmetic):
     def export(self, values: np.ndarray) -> np.ndarray:
         return np.frompyfunc(_to_mpf, 1, 1)(values)
 
-    def real(self, values: np.ndarray) -> np.ndarray:
-        return np.frompyfunc(lambda value: value.real.mid(), 1, 1)(values)
-
-    def imag(self, values: np.ndarray) -> np.ndarray:
-        return np.frompyfunc(lambda value: value.imag.mid(), 1, 1)(values)
-
     def transform(self, values: np.ndarray, matrix: np.ndarray) -> np.ndarray:
         if matrix.ndim == 1:
             return values * self.convert(matrix)
@@ -59,7 +53,8 @@ class Multiprecision(Arithmetic):
         self, columns: np.ndarray, target: np.ndarray, instruments: np.ndarray | None = None
     ) -> np.ndarray:
         tables = list(map(_matrix, np.concatenate([columns, target[:, None]], axis=1)))
-        size, tests = columns.shape[1], tables if instruments is None else map(_matrix, instruments)
+        tests = tables if instruments is None else map(_matrix, instruments)
+        size = columns.shape[1]
         solutions = []
         for test, table in zip(tests, tables):
             # These are the normal equations, with their right side as the last column.
@@ -75,38 +70,35 @@ class Multiprecision(Arithmetic):
         return np.array(solutions, object)
 
     def roots(self, coefficients: np.ndarray) -> np.ndarray:
-        return np.array([_roots([value.mid() for value in row]) for row in coefficients], object)
+        return np.array(list(map(_roots, self.convert(coefficients))), object)
 
     def condition_number(self, left: np.ndarray, right: np.ndarray) -> float:
-        """Return that of left × rightᵀ, in the Frobenius norm."""
+        """Return the condition number of left × rightᵀ, in the Frobenius norm."""
         square = (_matrix(left) * _matrix(right).transpose()).mid()
         try:
             inverse = square.solve(_matrix(np.eye(len(left))), algorithm="approx")
         except ZeroDivisionError:
-            return float("inf")
+            return np.inf
         return float(((_array(square) ** 2).sum() * (_array(inverse) ** 2).sum()).sqrt())
 
 
-def _roots(coefficients: list[Any]) -> list[Any]:
+def _roots(coefficients: np.ndarray) -> list[Any]:
     bits = flint.ctx.prec
     try:
         polynomial = flint.acb_poly([*coefficients, 1])
         roots = polynomial.roots(tol=flint.arb(2) ** (16 - bits), maxprec=4 * bits)
     except ValueError:
         # Roots that coincide to all digits cannot be isolated, but eigenvalues need not be.
-        order = len(coefficients)
-        companion = np.eye(order, k=-1, dtype=int).astype(object)
-        companion[0] = [-value for value in reversed(coefficients)]
-        roots = flint.acb_mat(companion.tolist()).eig(algorithm="approx")
+        roots = flint.acb_mat(companion(coefficients[None])[0].tolist()).eig(algorithm="approx")
     return [(root.real if root.imag.contains(0) else root).mid() for root in roots]
 
 
 def _matrix(values: np.ndarray) -> Any:
-    return flint.arb_mat(values.shape[0], values.shape[1], values.ravel().tolist())
+    return flint.arb_mat(len(values), values.shape[1], values.ravel().tolist())
 
 
 def _array(matrix: Any) -> np.ndarray:
-    return np.array(matrix.mid().entries(), object).reshape(matrix.nrows(), matrix.ncols())
+    return np.array(matrix.mid().entries(), object).reshape(matrix.nrows(), -1)
 
 
 def _to_arb(value: Any) -> Any:
@@ -115,8 +107,8 @@ def _to_arb(value: Any) -> Any:
     if isinstance(value, float | int):
         return flint.arb(value)
     if (parts := binary_parts(value)) is not None:
-        negative, mantissa, exponent, _ = parts
-        return flint.arb((-int(mantissa) if negative else int(mantissa), int(exponent)))
+        negative, mantissa, exponent, _ = map(int, parts)
+        return flint.arb((-mantissa if negative else mantissa, exponent))
     if isinstance(value, Fraction | np.floating):
         numerator, denominator = value.as_integer_ratio()
         return (flint.arb(numerator) / denominator).mid()
@@ -130,5 +122,4 @@ def _to_mpf(value: Any) -> Any:
     value = flint.arb(value).mid()
     if not value.is_finite():
         return mpmath.nan
-    mantissa, exponent = value.man_exp()
-    return exact_mpf(int(mantissa), int(exponent))
+    return exact_mpf(*map(int, value.man_exp()))

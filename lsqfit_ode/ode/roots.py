@@ -56,22 +56,22 @@ class Cluster:
     roots: tuple[int, ...]
 
 
-def complex_masses(roots: np.ndarray, axis: Axis) -> np.ndarray:
-    """M × step = arccosh(1 + z/2) for mirrored data, and otherwise -log(1 + z).
+def complex_masses(roots: np.ndarray | complex, axis: Axis) -> np.ndarray:
+    """Return M, where M × step is arccosh(1 + z/2) for mirrored data and otherwise -log(1 + z).
 
     The real part is negative for a signal that grows with time.
     """
     roots = np.asarray(roots, complex)
     if axis.mirrored:
         return np.arccosh(1 + roots / 2) / axis.step
-    return -np.log(np.where(roots == -1, TINY, 1 + roots)) / axis.step
+    return -np.log(1 + roots + TINY) / axis.step
 
 
 def discard(root: complex, axis: Axis, reason: str) -> Discarded:
-    mass = complex(complex_masses(np.array([root]), axis)[0])
-    return Discarded(
-        complex(root), mass if root.imag else complex(mass.real, abs(mass.imag)), reason
-    )
+    mass = complex(complex_masses(root, axis))
+    if not root.imag:
+        mass = complex(mass.real, abs(mass.imag))
+    return Discarded(complex(root), mass, reason)
 
 
 def roots_of(
@@ -80,7 +80,7 @@ def roots_of(
     roots = []
     for term, mass, frequency in zip(terms, masses, frequencies):
         for omega in (frequency, -frequency) if term.pair else (0.0,):
-            decay = np.exp((mass if term.backward else -mass) * axis.step + 1j * omega * axis.step)
+            decay = np.exp(complex(mass if term.backward else -mass, omega) * axis.step)
             decay = -decay if term.oscillating else decay
             roots += [decay + 1 / decay - 2 if axis.mirrored else decay - 1] * term.multiplicity
     return np.array(roots, complex)
@@ -98,38 +98,35 @@ def classify(
     Roots coincide, or vanish, if they do so within their `blur`, or within the paper's
     tolerances δ_R and δ_I on the real and imaginary parts of the masses, in units of 2/T.
     """
-    blur = ROOT_ROUNDING * np.abs(roots) + (0 if blur is None else blur)
+    rounding = ROOT_ROUNDING * abs(roots)
+    blur = rounding if blur is None else rounding + blur
     masses = complex_masses(roots, axis)
     close_real, close_imag = (2 * (delta or 0) / axis.extent for delta in (delta_r, delta_i))
-    turn = np.abs(masses.imag)
-    from_real_axis = np.minimum(turn, np.abs(turn - np.pi / axis.step))
-    real = (np.abs(roots.imag) <= ROOT_ROUNDING * np.abs(roots)) | (from_real_axis < close_imag)
-    same_side = roots.imag[:, None] * roots.imag > 0
-    same_turn = np.where(
-        real[:, None] & real,
-        (turn[:, None] * axis.step > np.pi / 2) == (turn * axis.step > np.pi / 2),
-        ~real[:, None] & ~real & same_side & (np.abs(turn[:, None] - turn) < close_real),
-    )
-    linked = np.abs(roots[:, None] - roots) <= np.minimum(blur[:, None], blur)
-    linked |= same_turn & (np.abs(masses.real[:, None] - masses.real) < close_real)
-    partner = np.abs(roots[:, None] - roots.conj()).argmin(axis=1)
-    linked[np.flatnonzero(real), partner[real]] = True
+    turn = abs(masses.imag)
+    to_oscillating = abs(turn - np.pi / axis.step)
+    real = (abs(roots.imag) <= rounding) | (np.minimum(turn, to_oscillating) < close_imag)
+    # A root is normal or oscillating, or lies above or below the real axis.
+    kind = np.where(real, to_oscillating < turn, 1j * np.sign(roots.imag))
+    apart = np.maximum(_distances(masses.real), _distances(turn * ~real))
+    linked = (kind[:, None] == kind) & (apart < close_real)
+    linked |= _distances(roots) <= np.minimum.outer(blur, blur)
+    partner = abs(roots[:, None] - roots.conj()).argmin(axis=1)
+    linked[real, partner[real]] = True
     clusters: list[Cluster] = []
     rejected: dict[int, str] = {}
-    for group in (tuple(part.tolist()) for part in groups(linked)):
-        index = list(group)
-        centre, pair = roots[index].mean(), partner[group[0]] not in group
+    for group in groups(linked):
+        centre, pair = roots[group].mean(), partner[group[0]] not in group
         if pair and centre.imag < 0:
             continue
         # A zero mass has z = 0, or z = -4 (mirrored) or -2 (open) if the state oscillates.
         undamped = 0
         if centre.real < -1:
             undamped = -4 if axis.mirrored else -2
-        zero = abs(centre - undamped) <= blur[index].min() or (
-            real[index].all() and abs(masses[index[0]]) < min(close_real or np.inf, close_imag)
+        zero = abs(centre - undamped) <= blur[group].min() or (
+            real[group].all() and abs(masses[group[0]]) < min(close_real or np.inf, close_imag)
         )
-        members = group + tuple(partner[index].tolist()) if pair else group
-        term = _term_at(centre if pair else centre.real, len(group), pair, bool(zero), axis)
+        members = tuple((np.append(group, partner[group]) if pair else group).tolist())
+        term = _term_at(centre if pair else centre.real, len(group), pair, zero, axis)
         if isinstance(term, str):
             rejected |= dict.fromkeys(members, term)
         else:
@@ -139,23 +136,24 @@ def classify(
         term = cluster.term
         return term.family, 0.0 if term.constant else abs(masses[cluster.roots[0]].real)
 
-    clusters.sort(key=family_and_mass)
-    return clusters, rejected
+    return sorted(clusters, key=family_and_mass), rejected
+
+
+def _distances(values: np.ndarray) -> np.ndarray:
+    return abs(values[:, None] - values)
 
 
 def _term_at(root: complex, multiplicity: int, pair: bool, zero: bool, axis: Axis) -> Term | str:
-    if zero and not pair and (root.real > -1 or OSCILLATING in axis.families):
+    """Return the term that a root stands for, or the reason why it is none."""
+    family = OSCILLATING if not pair and root.real < -1 else NORMAL
+    if zero and not pair and family in axis.families:
         if axis.mirrored and (multiplicity > 1 or (axis.period < 0).all()):
             return "a zero mass that this time symmetry cannot carry"
-        return Term(OSCILLATING if root.real < -1 else NORMAL, multiplicity, constant=True)
-    if axis.mirrored:
-        if not pair and -4 < root.real < 0:
-            return "an imaginary mass (-4 < z < 0): noise"
-        family = OSCILLATING if not pair and root.real < 0 else NORMAL
-    else:
-        family = OSCILLATING if not pair and root.real < -1 else NORMAL
-        if abs(1 + root) > 1:
-            family |= BACKWARD
+        return Term(family, multiplicity, constant=True)
+    if axis.mirrored and not pair and -4 < root.real < 0:
+        return "an imaginary mass (-4 < z < 0): noise"
+    if not axis.mirrored and abs(1 + root) > 1:
+        family |= BACKWARD
     if family not in axis.families:
         return "grows with time" if family & BACKWARD else "alternates, which is ruled out"
     return Term(family, multiplicity, pair)
@@ -164,35 +162,35 @@ def _term_at(root: complex, multiplicity: int, pair: bool, zero: bool, axis: Axi
 def nonlinear_parameters(
     roots: np.ndarray, clusters: Sequence[Cluster], axis: Axis, arithmetic: Arithmetic
 ) -> np.ndarray:
-    """From event × root to the masses and frequencies of `Basis`.
+    """Turn event × root into the masses and frequencies of `Basis`.
 
-    Rounding splits a multiple root widely, but leaves the mean of the cluster exact.
+    They are the logarithms of the size and of the phase of the decay in one step. Rounding splits
+    a multiple root widely, but leaves the mean of the cluster exact.
     """
     masses, frequencies = [], []
     for cluster in clusters:
         term = cluster.term
         if term.constant:
             continue
-        centre = roots[:, list(cluster.roots[: term.multiplicity])].sum(axis=1) / term.multiplicity
-        decay = 1 + centre / 2 if axis.mirrored else 1 + centre
+        centre = roots[:, cluster.roots[: term.multiplicity]].sum(axis=1) / term.multiplicity
+        decay = 1 + (centre / 2 if axis.mirrored else centre)
         if not term.pair:
-            decay = np.abs(arithmetic.real(decay))
+            decay = abs(decay)
         if axis.mirrored:
             decay = decay + np.sqrt(decay * decay - 1)
-        exponent = np.log(decay) / axis.step
-        masses.append(np.abs(arithmetic.real(exponent)))
+        masses.append(np.log(abs(decay)))
         if term.pair:
-            frequencies.append(np.abs(arithmetic.imag(exponent)))
-    return np.array(masses + frequencies, dtype=roots.real.dtype).reshape(-1, len(roots)).T
+            frequencies.append(np.log(decay / abs(decay)))
+    return arithmetic.convert(np.abs(masses + frequencies).reshape(-1, len(roots)).T / axis.step)
 
 
 def assign(reference: np.ndarray, roots: np.ndarray, axis: Axis) -> np.ndarray:
     """Return for each reference root the index of the root that continues it."""
     # Positions in the unit disc keep a far root from outweighing all the others.
     start, end = (_disc_position(z, axis) for z in (reference, roots))
-    cost = np.minimum(np.abs(start[:, None] - end) ** 2, 1.0)
-    return linear_sum_assignment(np.nan_to_num(cost, nan=1.0))[1]
+    # A root that is not a number gets the highest cost.
+    return linear_sum_assignment(np.fmin(abs(start[:, None] - end) ** 2, 1.0))[1]
 
 
 def _disc_position(roots: np.ndarray, axis: Axis) -> np.ndarray:
-    return roots / (2 + np.abs(roots)) if axis.mirrored else (1 + roots) / (1 + np.abs(1 + roots))
+    return roots / (2 + abs(roots)) if axis.mirrored else (1 + roots) / (1 + abs(1 + roots))
