@@ -1,11 +1,11 @@
 """Fitted models that compete for the result."""
 
 import math
-from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
+from statistics import mode
 
 import numpy as np
 
@@ -135,7 +135,8 @@ class Candidate(Seed):
 
     def cancel(self, first: int, second: int) -> bool:
         """Say whether the amplitudes of two terms have opposite signs."""
-        return (self.amplitudes[self.lead, first] > 0) != (self.amplitudes[self.lead, second] > 0)
+        positive = self.amplitudes[self.lead] > 0
+        return positive[first] != positive[second]
 
     def distance_from(self, other: "Candidate") -> float:
         """Return the distance between the ground states, in the larger of their errors."""
@@ -149,7 +150,7 @@ def best_of(candidates: Iterable[Candidate]) -> Candidate | None:
 
 
 def choose(candidates: list[Candidate], order: int | None = None) -> Candidate:
-    """The highest order that the data establishes, in the latest window that still shows it.
+    """Choose the highest order that the data establishes, in the latest window that shows it.
 
     The fit with the best score often has too few states and too small an error, since each state
     that it lacks shifts those that it has. So among the fits that the score cannot tell apart, the
@@ -157,8 +158,8 @@ def choose(candidates: list[Candidate], order: int | None = None) -> Candidate:
     """
     best = best_of(candidates)
     if best is None:
-        reasons = Counter(candidate.objection for candidate in candidates).most_common(1)
-        cause = f"the usual objection to a root: {reasons[0][0]}" if reasons else "too few points"
+        reasons = [candidate.objection for candidate in candidates]
+        cause = f"the usual objection to a root: {mode(reasons)}" if reasons else "too few points"
         raise ODEError(
             f"no state could be established ({cause}): check tp and the data, widen the window, "
             "or gather more samples"
@@ -168,9 +169,9 @@ def choose(candidates: list[Candidate], order: int | None = None) -> Candidate:
     established = [c for c in near if c.chance < RULES.state_false_alarm and c.resolution > 1]
     # The roots that the user asks for need no evidence.
     asked = near + [c for c in sound if c.size == best.size and not c.poor] if order else []
-    highest = max((c.order for c in established + asked), default=0)
-    near = [c for c in established if c.order == highest]
-    near = near or [c for c in asked if c.order == highest] or [best]
+    highest = max(established + asked, key=lambda c: c.order, default=best)
+    near = established if highest in established else asked
+    near = [c for c in near if c.order == highest.order] or [best]
     complete = [c for c in near if c.resolution > RULES.sharp and c.Q > FITS_WELL]
     if complete:
         return min(complete, key=lambda c: (-c.size, c.score))

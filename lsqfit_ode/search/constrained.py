@@ -11,12 +11,11 @@ The data sees δ only through δ² t², so that is what must be consistent with 
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
-from ..data.points import Points
 from ..exceptions import ODEError
 from ..ode.axis import BACKWARD, NORMAL, OSCILLATING
 from ..ode.basis import Basis, Term
@@ -25,7 +24,16 @@ from ..ode.minimise import Objective, minimise
 from ..ode.model import Factorisation, Model, StateTable, overlaps_of
 from ..options import Options
 from .candidates import CLEAR, Candidate, Seed, best_of
-from .ranking import DEGENERATE, MERGED, NO_DECAY, POLE_OR_PAIR, THERMAL, FitsTried, mass_range
+from .ranking import (
+    DEGENERATE,
+    MERGED,
+    NO_DECAY,
+    POLE_OR_PAIR,
+    THERMAL,
+    FitsTried,
+    mass_range,
+    tower_of,
+)
 from .score import RULES, score
 from .solution import Solution
 
@@ -44,15 +52,12 @@ CONSTRAINED_ROUNDS = 30
 _LEAST_PIVOT = 1e-15
 """With unit columns and this pivot, a parameter without effect gets a huge but finite error."""
 
-
 UNRESOLVED = 6.0
 """Roots within so many errors may be one. χ² is smooth in the square of their gap, hence 2 × 3σ."""
 
 NO_SLOPE = 1e-6
 """A correlator without noise has a simple pole if B × the span of times is below this share of
 A."""
-
-_OF_FREE_ROOTS = ("weights", "delta_r", "delta_i", "amplitude_derivatives", "condition")
 
 
 def fit_constrained(fits_tried: FitsTried, seeds: list[Seed]) -> list[Candidate]:
@@ -68,31 +73,30 @@ def fit_constrained(fits_tried: FitsTried, seeds: list[Seed]) -> list[Candidate]
 
 def _fit_alike(fits_tried: FitsTried, seeds: list[Seed]) -> Iterator[Candidate]:
     """The seeds differ only in their windows and in the families of their terms."""
-    points, pairs = fits_tried.points, fits_tried.points.grouping.pairs
-    inside = np.array([np.arange(len(points)) < seed.size for seed in seeds])
+    points, axis = fits_tried.points, fits_tried.axis
+    inside = np.greater.outer([seed.size for seed in seeds], range(len(points)))
     families = np.array([[term.family for term in seed.terms] for seed in seeds])
-    basis, factorisation = Basis(seeds[0].terms, points.axis, families, inside), None
-    if seeds[0].signs is not None and pairs is not None:
-        factorisation = Factorisation(pairs, np.array([seed.signs for seed in seeds]))
-    model = Model(basis, points.axis, factorisation)
+    basis = Basis(seeds[0].terms, axis, families, inside)
+    pairs: Any = points.grouping.pairs
+    signs = np.array([seed.signs for seed in seeds])
+    model = Model(basis, axis, None if seeds[0].signs is None else Factorisation(pairs, signs))
     objective = Objective(model, fits_tried.whitener, points.mean, inside)
     start = np.array([seed.parameters for seed in seeds])
     parameters = minimise(objective, start, SEARCH_TOLERANCE, CONSTRAINED_ROUNDS)
     both = objective.linearise(parameters)
-    errors = _errors(both[:, 1:]) * np.sqrt(fits_tried.overconfidence)
-    (nonlinear, linear), (nonlinear_errors, linear_errors) = map(model.split, (parameters, errors))
-    pulls = np.nan_to_num(np.abs(linear) / linear_errors)
+    nonlinear, linear = model.split(parameters)
+    errors, linear_errors = model.split(_errors(both[:, 1:]) * np.sqrt(fits_tried.overconfidence))
+    pulls = np.nan_to_num(abs(linear) / linear_errors)
     leads = pulls.sum(axis=2).argmax(axis=1)
-    if factorisation is not None:
+    if model.factorisation:
         # A = ±Z² has twice the relative error of Z, and only the diagonal has its sign.
         pulls /= 2
-        leads[:] = np.equal(*factorisation.pairs.T).argmax()
+        leads[:] = np.equal(*pairs.T).argmax()
     significance = np.maximum.reduceat(pulls.max(axis=1), basis.starts, axis=1)
-    numbers = np.stack([*basis.split(nonlinear), *basis.split(nonlinear_errors), significance], 1)
+    numbers = np.stack([*basis.split(nonlinear), *basis.split(errors), significance], axis=1)
     amplitudes = StateTable(basis.terms, model.results(parameters)).amplitudes
-    fitted = [replace(seed, parameters=own) for seed, own in zip(seeds, parameters)]
     chi2 = (both[:, 0] ** 2).sum(axis=1)
-    return map(fits_tried.candidate, fitted, chi2, amplitudes, leads, numbers)
+    return map(fits_tried.candidate, seeds, parameters, chi2, amplitudes, leads, numbers)
 
 
 def _errors(jacobian: np.ndarray) -> np.ndarray:
@@ -100,41 +104,38 @@ def _errors(jacobian: np.ndarray) -> np.ndarray:
     norms = lengths(jacobian)
     triangle = np.linalg.qr(finite(jacobian / norms).mT, mode="r")
     diagonal = np.einsum("bii->bi", triangle)
-    diagonal[np.abs(diagonal) < _LEAST_PIVOT] = _LEAST_PIVOT
+    diagonal[abs(diagonal) < _LEAST_PIVOT] = _LEAST_PIVOT
     return (lengths(np.linalg.inv(triangle)) / norms)[..., 0]
 
 
-def factorised_fits(fits_tried: FitsTried, exhaustive: bool) -> list[Candidate] | None:
-    """Return None if the amplitudes do not factorise."""
-    free, points = fits_tried.free, fits_tried.points
-    starts = [c for c in free if c.order == len(c.terms) and np.isfinite(c.chi2)]
-    rival = best_of(free)
-    if rival is not None and not rival.poor and not (exhaustive or fits_tried.options.order):
+def factorised_fits(fits_tried: FitsTried, pairs: np.ndarray, exhaustive: bool) -> list[Candidate]:
+    """Return fits with the amplitudes ±Z Z, or none if the amplitudes do not factorise."""
+    starts = [c for c in fits_tried.free if c.order == len(c.terms) and c.chi2 < np.inf]
+    rival = best_of(fits_tried.free)
+    if rival and not (rival.poor or exhaustive or fits_tried.options.order):
         # Were the factorisation true, χ² would rise by one for each parameter that it saves.
-        saved = points.axis.channels - len(points.grouping.srcs or ())
+        saved = len(pairs) - len(np.unique(pairs))
         bar = rival.score - saved * rival.order + 2 * RULES.reach
         starts = [c for c in starts if c.score - saved * c.order < bar]
-    seeds = [_nearest_factorised(c, points) for c in sorted(starts, key=lambda c: c.order)]
-    candidates = [fits_tried.enter(fit) for fit in fit_constrained(fits_tried, seeds)]
+    seeds = []
+    for free in sorted(starts, key=lambda c: c.order):
+        masses, amplitudes = np.split(free.parameters, [-free.amplitudes.size])
+        overlaps, signs = overlaps_of(amplitudes.reshape(len(pairs), -1), pairs)
+        seeds.append(Seed(free.size, free.terms, np.append(masses, overlaps), signs=signs))
+    candidates = list(map(fits_tried.enter, fit_constrained(fits_tried, seeds)))
     fits_tried.weigh(candidates)
     best = best_of(candidates)
-    if best is None or rival is None:
-        return None if best is None else candidates
+    if not best:
+        return []
+    if not rival:
+        return candidates
     # Near the source one free state can replace several factorised ones, which favours the free
     # fit. So beside a good factorised fit, each free parameter counts one and a half times.
     surplus = 0 if best.poor else len(rival.parameters) / 2
-    # Two states of one mass mimic one whose amplitudes do not factorise.
-    lowest = min((c.score for c in candidates if MERGED not in c.priors), default=np.inf)
     bar = score(rival.score, surplus) + RULES.reach
-    return candidates if lowest <= bar else None
-
-
-def _nearest_factorised(free: Candidate, points: Points) -> Seed:
-    pairs, count = points.grouping.pairs, len(free.terms)
-    assert pairs is not None
-    massive = sum(not term.constant for term in free.terms)
-    overlaps, signs = overlaps_of(free.parameters[massive:].reshape(-1, count), pairs)
-    return Seed(free.size, free.terms, np.append(free.parameters[:massive], overlaps), signs=signs)
+    # Two states of one mass mimic one whose amplitudes do not factorise.
+    competes = any(c.score <= bar and MERGED not in c.priors for c in candidates)
+    return candidates if competes else []
 
 
 def try_simpler_models(fits_tried: FitsTried) -> None:
@@ -143,13 +144,14 @@ def try_simpler_models(fits_tried: FitsTried) -> None:
     fitted = set(map(_kinds, fits))
     proposals: dict[Candidate, list[Seed]] = {}
     while True:
-        proposals |= {fit: list(_simpler_models(fit, fits_tried)) for fit in fits[len(proposals) :]}
+        for fit in fits[len(proposals) :]:
+            proposals[fit] = list(_simpler_models(fit, fits_tried))
         hopeful = fits if fits_tried.options.thermal else _hopeful(fits)
         seeds = {_kinds(seed): seed for fit in hopeful for seed in proposals[fit]}
         new = [seed for kinds, seed in seeds.items() if kinds not in fitted]
         if not new:
             return _mark_imitations(fits_tried)
-        fitted |= set(seeds)
+        fitted.update(seeds)
         for fit in fit_constrained(fits_tried, new):
             fits_tried.enter(fit)
 
@@ -169,7 +171,7 @@ def _kinds(seed: Seed) -> tuple:
 
 def _simpler_models(fit: Candidate, fits_tried: FitsTried) -> Iterator[Seed]:
     """A fit whose roots coincide also gets the prior for that."""
-    axis, options = fits_tried.axis, fits_tried.options
+    options = fits_tried.options
     for roots, term, mass, surely in close_roots(fit, fits_tried):
         if (surely or fit.terms[roots[0]].pair) and fit.priors.keys().isdisjoint(DEGENERATE):
             fit.priors[NO_DECAY if term.constant else MERGED] = RULES.doubtful_prior
@@ -180,9 +182,13 @@ def _simpler_models(fit: Candidate, fits_tried: FitsTried) -> Iterator[Seed]:
         # This rival shows what the term is worth.
         yield replaced(fit, thermal)
     # Equal hadrons at rest give a constant, where a free mass takes up part of the ground state.
-    asked = options.thermal and fit.dof > axis.channels and fit.order < (options.order or np.inf)
+    has_room = fit.dof > fits_tried.axis.channels and fit.order < (options.order or np.inf)
     has_constant = any(term.constant for term in fit.terms)
-    if (thermal or asked) and _allows_constants(fits_tried) and not has_constant:
+    if (
+        (thermal or (options.thermal and has_room))
+        and fits_tried.allows_constants
+        and not has_constant
+    ):
         yield replaced(fit, thermal, Term(constant=True))
 
 
@@ -207,6 +213,7 @@ def close_roots(
     out."""
     axis, terms = fits_tried.axis, fit.terms
     masses, errors = fit.masses, fit.mass_errors
+    may_merge = fits_tried.options.multiplicity is None
 
     def is_sure(distance: float, error: float, mass: float) -> bool:
         # A heavier state is seen for a shorter time, in which a wider gap passes for none.
@@ -214,38 +221,38 @@ def close_roots(
         allowed = UNRESOLVED * error
         return distance < allowed and distance * (distance + allowed) < ordinary**2
 
-    for i in [i for i, term in enumerate(terms) if term.pair]:
-        frequency, error = fit.frequencies[i], 2 * np.hypot(errors[i], fit.frequency_errors[i])
+    for i, (term, frequency) in enumerate(zip(terms, fit.frequencies)):
+        if not term.pair:
+            continue
+        error = 2 * np.hypot(errors[i], fit.frequency_errors[i])
         distance = 2 * min(frequency, abs(np.pi / axis.step - frequency))
-        family = terms[i].family | (OSCILLATING if distance < 2 * frequency else NORMAL)
+        family = term.family | (OSCILLATING if distance < 2 * frequency else NORMAL)
         if distance < UNRESOLVED * error:
-            usable = fits_tried.options.multiplicity is None and family in axis.families
-            surely = usable and is_sure(distance, error, masses[i])
-            yield [i], Term(family, terms[i].width), masses[i], surely
-    for family, members in fit.towers.items():
-        tower = [i for i in members if not terms[i].pair]
-        for i in [i for i in tower if not terms[i].constant][: _allows_constants(fits_tried)]:
-            at_limit = masses[i] <= mass_range(axis)[0]
-            if masses[i] * axis.span < RULES.ordinary_gap:
-                forward = family & ~BACKWARD
-                zeros = [i, *(k for k, t in enumerate(terms) if t.constant and t.family == forward)]
-                # A mirrored constant has no powers of t.
-                powers = 1 if axis.mirrored else sum(terms[k].multiplicity for k in zeros)
-                surely = at_limit or is_sure(masses[i], errors[i], 0)
-                yield zeros, Term(forward, powers, constant=True), 0.0, surely
-        for a, b in pairwise(tower if fits_tried.options.multiplicity is None else ()):
+            surely = may_merge and family in axis.families and is_sure(distance, error, masses[i])
+            yield [i], Term(family, term.width), masses[i], surely
+    for family in fit.towers:
+        tower = tower_of(terms, masses, family)
+        lightest = next((k for k in tower if not terms[k].constant), None)
+        if (
+            lightest is not None
+            and fits_tried.allows_constants
+            and masses[lightest] * axis.span < RULES.ordinary_gap
+        ):
+            forward = family & ~BACKWARD
+            zeros = [lightest] + [k for k in fit.towers.get(forward, ()) if terms[k].constant]
+            # A mirrored constant has no powers of t.
+            powers = 1 if axis.mirrored else sum(terms[k].multiplicity for k in zeros)
+            mass = masses[lightest]
+            surely = mass <= mass_range(axis)[0] or is_sure(mass, errors[lightest], 0)
+            yield zeros, Term(forward, powers, constant=True), 0.0, surely
+        for a, b in pairwise(tower):
+            lower, upper = terms[a], terms[b]
             # Two states whose amplitudes add up imitate one, and no power of t.
-            add_up = terms[a].simple and terms[b].simple and not fit.cancel(a, b)
+            add_up = lower.simple and upper.simple and not fit.cancel(a, b)
             gap, error = masses[b] - masses[a], errors[a] + errors[b]
-            if gap < UNRESOLVED * error and not (add_up or terms[a].constant):
-                pole = Term(family, terms[a].width + terms[b].width)
+            if may_merge and gap < UNRESOLVED * error and not (add_up or lower.constant):
+                pole = Term(family, lower.width + upper.width)
                 yield [a, b], pole, masses[a] + gap / 2, is_sure(gap, error, masses[a])
-
-
-def _allows_constants(fits_tried: FitsTried) -> bool:
-    """In antiperiodic data a constant cancels against its mirror image."""
-    axis = fits_tried.axis
-    return fits_tried.allows_thermal_terms and not (axis.mirrored and (axis.period < 0).all())
 
 
 def _mark_imitations(fits_tried: FitsTried) -> None:
@@ -261,7 +268,7 @@ def _mark_imitations(fits_tried: FitsTried) -> None:
     for fit in fits_tried.candidates:
         if fit.ordinary and fit.size <= best.size and fit.score > best.score:
             for roots, term, _, _ in close_roots(fit, fits_tried):
-                nearest = np.abs(np.subtract(best.masses, fit.masses[roots[0]])).argmin()
+                nearest = abs(np.subtract(best.masses, fit.masses[roots[0]])).argmin()
                 if best.terms[nearest] == term:
                     fit.priors[MERGED] = RULES.doubtful_prior
 
@@ -301,13 +308,15 @@ def require_compatible(options: Options) -> None:
     """Refuse the options that belong to the ODE with free roots."""
     if options.multiplicity is None:
         return
-    names = _OF_FREE_ROOTS if options.double_poles else ("weights", "delta_r", "delta_i")
+    names = ["weights", "delta_r", "delta_i"]
+    if options.double_poles:
+        names += ["amplitude_derivatives", "condition"]
     for name in options.given_among(names):
         raise ODEError(
             f"{name}={getattr(options, name)!r} needs roots that are free, and multiplicity "
             "holds them: leave one of the two options out"
         )
-    if options.double_poles and options.order is not None and options.order % 2:
+    if options.double_poles and options.order and options.order % 2:
         raise ODEError(
             f"order={options.order} counts roots, and with multiplicity=2 each state has two: "
             f"give order={2 * options.order} for {options.order} of them"
@@ -318,14 +327,14 @@ def require_multiplicities(solution: Solution, options: Options) -> None:
     """Without noise the data itself says what its poles are, and the option must agree."""
     if options.multiplicity is None:
         return
-    terms, states, points = solution.terms, solution.states, solution.points
-    span = np.ptp(points.axis.time)
-    agrees = all(term.multiplicity <= (2 if options.double_poles else 1) for term in terms)
-    for path, channel in zip(points.grouping.paths, points.grouping.channel_of):
-        if options.for_member("multiplicity", path) != 2:
-            for index in [i for i, term in enumerate(terms) if term.multiplicity == 2]:
-                amplitude, slope = np.abs(states.of(index)[channel, :2])
-                agrees &= bool(slope * span <= NO_SLOPE * amplitude)
+    grouping = solution.points.grouping
+    agrees = True
+    for index, term in enumerate(solution.terms):
+        agrees &= term.multiplicity <= (2 if options.double_poles else 1)
+        for path, channel in zip(grouping.paths, grouping.channel_of):
+            if term.multiplicity == 2 and options.for_member("multiplicity", path) != 2:
+                amplitude, slope = abs(solution.states.of(index)[channel, :2])
+                agrees &= slope * np.ptp(solution.axis.time) <= NO_SLOPE * amplitude
     if not agrees:
         raise ODEError(
             f"multiplicity={options.multiplicity!r} cannot be honoured: the data has no noise, and "

@@ -24,6 +24,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy.special import expit
@@ -59,9 +60,10 @@ UNDETERMINED = "a correlator has fewer time slices than amplitudes"
 DEGENERATE = (TOO_HEAVY, NO_DECAY, MERGED, UNDETERMINED)
 """A fit with one of these is reported only if nothing else describes the data."""
 
-UNEQUAL_HADRONS = 0.5
-"""A thermal term has this m / M if its hadrons differ threefold in energy. Beyond it, the term is
-as near to its partner as ordinary levels are to each other."""
+UNEQUAL_HADRONS = 0.499999
+"""A thermal term has m / M = 1/2 if its hadrons differ threefold in energy. Beyond it, the term is
+as near to its partner as ordinary levels are to each other. A new root starts at exactly one half
+and may stay there, so the limit lies just below, where rounding does not decide."""
 
 LIGHT_TERM = "light term"
 """A warning with this code gives both readings of a light term."""
@@ -82,21 +84,40 @@ class FitsTried:
         self.factorises: bool | None = None
         """It is None unless the data is a matrix."""
         self.allows_thermal_terms = self.options.thermal in (None, True)
+        is_odd = self.axis.mirrored and all(self.axis.period < 0)
+        self.allows_constants = self.allows_thermal_terms and not is_odd
+        """In antiperiodic data a constant cancels against its mirror image."""
         self._without_states = np.cumsum((self.whitener @ self.points.mean) ** 2)
         counts = self.axis.in_channel.T.cumsum(axis=0)
         self._room = (counts // (self.axis.multiplicity or 1)).min(axis=1)
+        """A window of each size holds the amplitudes of so many states in every channel."""
 
     def score(self, chi2: float, size: int, parameters: int) -> float:
         return float(score(chi2, parameters * self.overconfidence, len(self.points) - size))
 
     def candidate(
-        self, seed: Seed, chi2: float, amplitudes: np.ndarray, lead: int, numbers: np.ndarray
+        self,
+        seed: Seed,
+        parameters: np.ndarray,
+        chi2: float,
+        amplitudes: np.ndarray,
+        lead: int,
+        numbers: np.ndarray,
     ) -> Candidate:
-        """The `seed` has the fitted parameters, and `numbers` a row for each list of a fit."""
+        """Return the fit that a seed has led to. `numbers` has a row for each of its lists."""
         chi2 = float(chi2) if chi2 >= 0 else np.inf
-        score = self.score(chi2, seed.size, len(seed.parameters))
-        fitted: tuple = chi2, score, amplitudes, lead, *numbers.tolist()
-        return Candidate(seed.size, seed.terms, seed.parameters, *fitted, signs=seed.signs)
+        score = self.score(chi2, seed.size, len(parameters))
+        return Candidate(
+            seed.size,
+            seed.terms,
+            parameters,
+            chi2,
+            score,
+            amplitudes,
+            lead,
+            *numbers.tolist(),
+            signs=seed.signs,
+        )
 
     def _lowest_chi2(self, fit: Candidate) -> float:
         """Return the lowest χ² among the fits of lower order in the same window."""
@@ -119,8 +140,15 @@ class FitsTried:
         added = math.ceil(len(fit.parameters) / steps)
         fit.chance = chance_of(gain / self._share(fit) / self.overconfidence, added)
         if self.allows_thermal_terms:
-            numbers = fit.masses, fit.mass_errors, fit.amplitudes, fit.significance
-            fit.terms = marked(fit.terms, *numbers, self.axis, bool(self.options.thermal))
+            fit.terms = marked(
+                fit.terms,
+                fit.masses,
+                fit.mass_errors,
+                fit.amplitudes,
+                fit.significance,
+                self.axis,
+                self.options.thermal,
+            )
         fit.priors = dict(self._priors(fit))
         return fit
 
@@ -135,7 +163,7 @@ class FitsTried:
             yield limit, RULES.doubtful_prior
         elif _has_merged_states(fit):
             yield MERGED, RULES.doubtful_prior
-        elif axis.channels > 1 and fit.signs is None and len(terms) > self._room[fit.size - 1]:
+        elif fit.signs is None and len(terms) > self._room[fit.size - 1]:
             yield UNDETERMINED, RULES.doubtful_prior
         if fit.has_thermal_term and not options.thermal:
             yield THERMAL, RULES.unusual_prior
@@ -148,49 +176,50 @@ class FitsTried:
 
     def _priors_of_faint_states(self, fit: Candidate) -> Iterator[float]:
         """A faint state that heads a tower or lies below others changes what they are."""
-        for family, members in fit.towers.items():
-            tower = [i for i in members if fit.terms[i].pair or fit.terms[i].is_level]
-            sigmas = [fit.significance[i] for i in tower]
+        for family, tower in fit.towers.items():
+            sigmas = [
+                fit.significance[i] for i in tower if fit.terms[i].pair or fit.terms[i].is_level
+            ]
+            padded = [np.inf, *sigmas, np.inf]
             for rank, sigma in enumerate(sigmas[:-1] or sigmas):
                 if sigma >= FAINT or (family & OSCILLATING and not rank):
                     continue
-                beside = sigmas[max(rank - 1, 0) : rank] + sigmas[rank + 1 : rank + 2]
-                blurred = min(beside, default=np.inf) < CLEAR
+                blurred = min(padded[rank], padded[rank + 2]) < CLEAR
                 yield RULES.unusual_prior if blurred else RULES.doubtful_prior
 
     def weigh(self, fits: list[Candidate]) -> None:
         """Set the posteriors of each fit, and its objection, by its rivals among these."""
-        numbers = [(c.size, c.chi2, c.full_score, c.ground_mass) for c in fits]
-        sizes, chi2, scores, grounds = np.reshape(numbers, (-1, 4)).T
-        features = {feature for fit in fits for feature in fit.priors}
-        lacking = {name: np.array([name not in c.priors for c in fits]) for name in features}
         for fit in fits:
-            fit.posteriors, stretch = {}, 1 / self._share(fit) - 1
-            for feature in fit.priors:
-                rivals = lacking[feature] & self._comparable(fit.size, feature, sizes)
-                if feature == THERMAL:
-                    # A far lighter ground state is the same term under another name.
-                    rivals &= grounds > SAME_STATE * fit.ground_mass
-                nothing = self.score(self._without_states[fit.size - 1], fit.size, 0)
-                best = (scores + stretch * (chi2 - fit.chi2))[rivals].min(initial=nothing)
-                fit.posteriors[feature] = float(expit((best - fit.full_score) / 2))
-            unlikely = [name for name, p in fit.posteriors.items() if not p > 0.5]
-            fit.objection = next(iter(unlikely), None if fit.chi2 < np.inf else INSIGNIFICANT)
+            fit.posteriors = {name: self._posterior(fit, name, fits) for name in fit.priors}
+            unlikely = (name for name, p in fit.posteriors.items() if not p > 0.5)
+            fit.objection = next(unlikely, None if fit.chi2 < np.inf else INSIGNIFICANT)
 
-    def _comparable(self, size: int, feature: str, sizes: np.ndarray) -> np.ndarray:
-        """Say which windows can speak against a feature. None can for the slices that it cuts."""
-        if feature == INSIGNIFICANT:
-            return sizes == size
+    def _posterior(self, fit: Candidate, feature: str, fits: list[Candidate]) -> float:
+        """Return P(feature | data). No window can speak against it for the slices that it cuts."""
         # A heavy oscillating root has two parameters, which take up any excess on two slices.
         later = {THERMAL: 0, ALTERNATES: 2}.get(feature, len(self.sizes))
-        return sizes >= self.sizes[self.sizes.index(size) :][: later + 1][-1]
+        windows = self.sizes[: self.sizes.index(fit.size) + later + 1]
+        if feature == INSIGNIFICANT:
+            windows = [fit.size]
+        rivals = [c for c in fits if c.size in windows and feature not in c.priors]
+        if feature == THERMAL:
+            # A far lighter ground state is the same term under another name.
+            rivals = [c for c in rivals if c.ground_mass > SAME_STATE * fit.ground_mass]
+        nothing = self.score(self._without_states[fit.size - 1], fit.size, 0)
+        stretch = 1 / self._share(fit) - 1
+        best = min([nothing, *(c.full_score + stretch * (c.chi2 - fit.chi2) for c in rivals)])
+        return float(expit((best - fit.full_score) / 2))
 
 
 def in_best_window(fits: list[Candidate], chosen: Candidate) -> Candidate:
     """A single fit starts late for fear of the states that it lacks. An average allows for those,
     so it takes the same states in the window where they have the best score."""
-    wider = [c for c in fits if c.size > chosen.size and sorted(c.terms) == sorted(chosen.terms)]
-    return best_of([chosen, *(c for c in wider if c.resolution > 1)]) or chosen
+    wider = [
+        c
+        for c in fits
+        if c.size > chosen.size and sorted(c.terms) == sorted(chosen.terms) and c.resolution > 1
+    ]
+    return best_of([chosen, *wider]) or chosen
 
 
 def other_kinds(fits: list[Candidate], chosen: Candidate) -> Iterator[tuple[float, Candidate]]:
@@ -203,9 +232,11 @@ def other_kinds(fits: list[Candidate], chosen: Candidate) -> Iterator[tuple[floa
             for c in near
             if feature in c.priors and all(p > 0.5 or f == feature for f, p in c.posteriors.items())
         ]
-        other = max(holders, key=lambda c: c.posteriors[feature], default=None)
-        probability = other.posteriors[feature] if other else 0.0
-        if other and feature in chosen.priors:
+        if not holders:
+            continue
+        other: Any = max(holders, key=lambda c: c.posteriors[feature])
+        probability = other.posteriors[feature]
+        if feature in chosen.priors:
             other = best_of(c for c in near if feature not in c.priors)
             probability = 1 - probability
         if other and probability > expit(-RULES.rival / 2):
@@ -262,23 +293,22 @@ class LightTerm:
 def light_term(
     index: int, heavier: Sequence[int], masses: np.ndarray, amplitudes: np.ndarray, axis: Axis
 ) -> LightTerm:
-    """`amplitudes` are those at the source, as channel × term."""
-    logs = np.log(np.abs(amplitudes) + TINY)
+    """Compare a term with `heavier` ones. `amplitudes` are at the source, as channel × term."""
+    logs = np.log(abs(amplitudes) + TINY)
     # A light state in antiperiodic data is nearly cancelled by its mirror image.
     odd = axis.mirrored & (axis.period < 0)
-    logs[odd] += np.log(TINY - np.expm1(np.outer(axis.period[odd], np.abs(masses))))
+    logs[odd] += np.log(TINY - np.expm1(np.outer(axis.period[odd], abs(masses))))
     excess = logs[:, heavier] - logs[:, [index]]
     gaps = np.maximum(masses[heavier] - masses[index], TINY)
     partners = (excess / gaps).argmax(axis=1)
-    channels = np.arange(len(logs))
-    excess, gaps = excess[channels, partners], gaps[partners]
-    amplitude = float(np.exp(-excess.min()))
+    excess, gaps = excess[range(len(logs)), partners], gaps[partners]
+    amplitude = np.exp(-excess.min())
 
-    period = np.abs(axis.period)
-    at_middle = np.where(period > 0, gaps * period / 2 - excess, -np.inf)
-    channel = int(at_middle.argmax() if axis.mirrored else excess.argmin())
+    period = abs(axis.period)
+    at_middle = np.where(period, gaps * period / 2 - excess, -np.inf)
+    channel = at_middle.argmax() if axis.mirrored else excess.argmin()
     partner = heavier[partners[channel]]
-    same_sign = amplitudes[channel, index] * np.sign(amplitudes[channel, partner]) > 0
+    same_sign = np.sign(amplitudes[channel, [index, partner]]).prod() > 0
     faint = amplitude < RULES.faint_amplitude
     wraps = (
         axis.mirrored
@@ -299,47 +329,41 @@ def marked(
     amplitudes: np.ndarray,
     significance: Numbers,
     axis: Axis,
-    asked: bool = False,
+    asked: bool | None = False,
 ) -> tuple[Term, ...]:
-    """The terms, with those marked as thermal that lie below the lightest established state.
+    """Return the terms, with those marked as thermal that lie below the lightest established state.
 
     `amplitudes` are those at the source, as channel × term, and `significance` is that of each
     term's amplitude in errors. A constant is marked too if it is faint. If the user has `asked`
     for a thermal term, the lightest one need only be faint.
     """
     thermal = set()
+    sizes = abs(amplitudes[0])
     for family in (NORMAL, BACKWARD):
         tower = tower_of(terms, masses, family)
         for rank, index in enumerate(tower[:-1]):
-            if _is_ordinary(index, tower[rank + 1 :], masses, amplitudes, axis):
+            mass, error, heavier = masses[index], mass_errors[index], tower[rank + 1 :]
+            # Most terms end here: they decay, and no heavier state makes them faint.
+            bright = sizes[index] > RULES.faint_amplitude * max(sizes[heavier])
+            if bright and mass * axis.extent >= 1:
                 break
-            light = light_term(index, tower[rank + 1 :], np.array(masses), amplitudes, axis)
-            faint, partner = light.faint, light.partner
+            light = light_term(index, heavier, np.array(masses), amplitudes, axis)
             if terms[index].constant:
-                if faint:
+                if light.faint:
                     thermal.add(index)
                 continue
+            above = masses[light.partner]
             # A heavy effective state has a large amplitude too, but its mass is the looser one.
-            looser = mass_errors[index] * masses[partner] > mass_errors[partner] * masses[index]
+            looser = error * above > mass_errors[light.partner] * mass
             # A term that is near and blurs with its partner is a part of that state.
-            apart = masses[partner] - masses[index] > FAINT * mass_errors[index]
-            apart |= masses[index] < UNEQUAL_HADRONS * masses[partner]
-            resolved = masses[index] > RULES.resolved_mass * mass_errors[index]
+            apart = above - mass > FAINT * error or mass < UNEQUAL_HADRONS * above
+            resolved = mass > RULES.resolved_mass * error
             established = resolved and significance[index] > FAINT and not (asked and rank == 0)
-            if not (light.wraps or light.flat or (faint and looser and apart and not established)):
+            doubtful = light.faint and looser and apart and not established
+            if not (light.wraps or light.flat or doubtful):
                 break
             thermal.add(index)
-    return tuple(Term(*term[:-1], index in thermal) for index, term in enumerate(terms))
-
-
-def _is_ordinary(
-    index: int, heavier: list[int], masses: Numbers, amplitudes: np.ndarray, axis: Axis
-) -> bool:
-    """Most terms pass this quick test: they decay, and no heavier state makes them faint."""
-    if masses[index] * axis.extent < 1:
-        return False
-    sizes = np.abs(amplitudes[0]).tolist()
-    return sizes[index] > RULES.faint_amplitude * max(sizes[i] for i in heavier)
+    return _with_thermal(terms, thermal)
 
 
 def marked_solution(solution: Solution, asked: bool) -> Solution:
@@ -355,8 +379,12 @@ def marked_solution(solution: Solution, asked: bool) -> Solution:
         lightest, *heavier = tower
         light = heavier and light_term(lightest, heavier, masses, amplitudes, axis)
         if light and (light.surely_wraps or (asked and light.faint)):
-            terms = tuple(term._replace(thermal=i == lightest) for i, term in enumerate(terms))
+            terms = _with_thermal(terms, {lightest})
     return replace(solution, terms=terms)
+
+
+def _with_thermal(terms: Sequence[Term], thermal: set[int]) -> tuple[Term, ...]:
+    return tuple(Term(*term[:-1], index in thermal) for index, term in enumerate(terms))
 
 
 def tower_of(terms: Sequence[Term], masses: Numbers, family: int) -> list[int]:

@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import softmax
 
 
 @dataclass
@@ -76,7 +77,7 @@ class Rules:
     def folded_prior(self) -> float:
         """Data without a mirror image ends in the middle of a periodic lattice only if that beats
         open data by a rival's margin. Each further departure from the usual costs as much again."""
-        return float(np.exp(-self.rival / 2))
+        return np.exp(-self.rival / 2)
 
     @property
     def doubtful_prior(self) -> float:
@@ -94,7 +95,5 @@ def score(chi2: Any, parameters: Any, cut: Any = 0, prior: Any = 1.0) -> Any:
 
 
 def probabilities(scores: ArrayLike) -> np.ndarray:
-    """They add up to one."""
-    scores = np.asarray(scores, float)
-    weights = np.exp((scores.min() - scores) / 2)
-    return np.asarray(weights / weights.sum())
+    """Return the probabilities of the alternatives, which add up to one."""
+    return softmax(np.divide(scores, -2))

@@ -34,7 +34,7 @@ class Solution(Estimate):
     terms: tuple[Term, ...]
     seen: Estimate
     across: np.ndarray = field(default_factory=lambda: np.zeros(0))
-    """These two give the points to `data_for_lsqfit`, with the leading modes of the noise."""
+    """`seen` and `across` give the points to `data_for_lsqfit`, with the noise's leading modes."""
     start: np.ndarray
     """These are the results for the mean of the data, where a χ² fit starts."""
     chi2: float
@@ -127,8 +127,10 @@ def solution_at(
         unused = np.zeros_like(errors.noise[:, held_out.noise.shape[1] :])
         errors = Estimate(parameters, response, response @ held_out.noise).with_noise(unused)
     residual = whitener @ ((held_out.values if minimises else points.mean) - predicted)
-    chi2, dof = float(residual @ residual), len(points) - len(parameters) - weights.dropped
-    values, whitened = model.states(parameters).flat, tangent @ whitener.T
+    chi2 = float(residual @ residual)
+    dof = len(points) - len(parameters) - weights.dropped
+    values = model.states(parameters).flat
+    whitened = tangent @ whitener.T
     solver, condition = pseudo_inverse(whitened)
     results = replace(model.results_jacobian(parameters) @ errors, values=values)
     constants = _constant_mass_noise(model, parameters, whitener - whitened.T @ (solver @ whitener))
@@ -160,8 +162,9 @@ def _constant_mass_noise(
     `whitener` has them projected out.
     """
     axis, basis = model.axis, model.basis
-    middle = abs(axis.period[axis.channel]) / 2
-    factor, power = ((axis.time - middle) ** 2 / 2, 2) if axis.mirrored else (axis.time, 1)
+    factor, power = axis.time, 1
+    if axis.mirrored:
+        factor, power = (axis.time - abs(axis.period[axis.channel]) / 2) ** 2 / 2, 2
     for index in np.flatnonzero([term.constant for term in basis.terms]):
         nonlinear, linear = model.split(parameters)
         alone = np.append(nonlinear, model.flattened(linear * (basis.owner == index)))

@@ -1,7 +1,9 @@
 """The time symmetry: read off mirror pairs where there are any, and else decided by the score."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -35,7 +37,6 @@ UNMISTAKABLE = 10.0
 SIX_DIGITS = 1e-6
 """Rounding may cause this relative change in data without errors."""
 
-
 THINNED_STEPS = (2, 3, 4)
 """These time steps suggest that slices were left out. A larger one is rather a change of units."""
 
@@ -46,61 +47,193 @@ SHORTEST_LATTICE = 3.0
 """No lattice is shorter than so many inverse masses of its lightest hadron."""
 
 
+class _Series:
+    """One correlator shows its period through its mirror pairs, or through a rise at its end."""
+
+    def __init__(self, data: Measurements, channel: Channel) -> None:
+        self.data, self.channel, self.step = data, channel, data.step
+        self.times, self.last = channel.times, channel.times[-1]
+        own = channel.span
+        self.mean, self.sdev, self.cov = data.mean[own], data.sdev[own], data.cov[own, own]
+        self.size = abs(self.mean)
+
+    def period(self, options: Options) -> tuple[float | None, bool]:
+        """Return the period, or None if undecided, and whether the backward signal is no mirror
+        image."""
+        given = options.for_member("tp", self.channel.path)
+        first, symmetric = self.times[0], options.symmetric
+        two_sided = symmetric not in (None, True)
+        if given is None:
+            return 0.0, False
+        if given != "auto":
+            if self.last > abs(given) * (1 + TIME_TOLERANCE) or first < 0:
+                raise ODEError(
+                    f"the period tp={given} is shorter than {describe(self.channel.path)}, which "
+                    f"has t = {first:g}…{self.last:g}: give the full time extent of the lattice, "
+                    "and times from 0 to T"
+                )
+            return given, self.asymmetry(given) > 1 if symmetric is None else two_sided
+        if first < 0:
+            return None, False
+        whole = self.whole_period
+        if two_sided:
+            return whole, True
+        if abs(period := self.mirror_period()) >= self.last:
+            return period, False
+        is_thinned = self.step > 1 and not self.channel.extent
+        if is_thinned or np.isnan(self.asymmetry(whole)) or not self.rises(steadily=not symmetric):
+            return None, False
+        return (min(whole, -whole, key=self.asymmetry), False) if symmetric else (whole, True)
+
+    @property
+    def whole_period(self) -> float:
+        """This is the period if the data covers the lattice: 0…T-1, 1…T, or without both ends."""
+        first, second, last = self.channel.padded_times[[0, 1, -1]]
+        step = second - first
+        ends_at_period = first > step / 2 and round(last / step) % 2 == 0
+        return self.channel.extent or (last if ends_at_period else last + step)
+
+    def mirror_period(self) -> float:
+        """Return the period about whose middle the data mirrors, or else zero."""
+        times, size = self.times, self.size
+        arm = max(len(times) // 16, 2)
+
+        def best_among(lengths: Iterable[float]) -> float:
+            misses = {
+                p: miss for one in lengths for p in (one, -one) if (miss := self.asymmetry(p)) <= 1
+            }
+            if not misses:
+                return 0.0
+            period = min(misses, key=misses.__getitem__)
+            # A flat tail mirrors about any of its times. A multiple pole peaks in the middle.
+            middle: Any = times.searchsorted(abs(period) / 2)
+            peaks = self.exceeds(middle - 1, -1, UNMISTAKABLE)
+            # Noise cannot fake a symmetry that holds to the last digits.
+            image = times.searchsorted(abs(period) - self.last - self.step / 2)
+            exact = abs(size[-1] - size[image]) < SIX_DIGITS * abs(size[-1] - size[middle])
+            # A rising ratio mirrors about its plateau, but has not fallen before.
+            falls = size[: middle // 2 + 1].max() > size[middle]
+            is_sure = peaks or exact or (falls and self.rises(max(middle - arm - 1, 0)))
+            return period if is_sure else 0.0
+
+        period = best_among([self.whole_period])
+        if period or self.channel.extent or not self.rises():
+            return period
+        return best_among(np.arange(2 * arm, 2 * (len(times) - arm) - 1) * self.step + 2 * times[0])
+
+    def borrowed_period(self, length: float) -> float:
+        """Return the period of a member that does not show its own, given the lattice's."""
+        if self.last > length:
+            return 0.0
+        if 2 * self.last > length + 1.5 * self.step:
+            period = min(length, -length, key=self.asymmetry)
+            return 0.0 if self.asymmetry(period) > 1 else period
+        before, end = self.size[-2:]
+        vanishes = end <= VANISHES * self.sdev[-1] + SIX_DIGITS * before < 0.5 * before
+        # A sinh has its node in the middle, on the last slice or on the zero that follows it.
+        on_last, on_next = np.isclose([self.last, self.last + self.step], length / 2)
+        has_node = (on_last and vanishes) or (on_next and self.channel.ends_in_zero)
+        return -length if has_node else length
+
+    def asymmetry(self, period: float) -> float:
+        """The result is above 1 if mirror pairs rule out this period and parity, and NaN without
+        pairs."""
+        data, first = self.data, self.times[0]
+        # The slices a and b mirror each other if their numbers add up to this.
+        total = round((abs(period) - 2 * first) / self.step)
+        a = np.arange(max(total - len(self.times) + 1, 0), total // 2 + 1)
+        if not mirrors_onto_grid(first, self.step, period) or len(a) < 2:
+            return np.nan
+        b, parity = total - a, np.sign(period)
+        size = self.size[a] + self.size[b]
+        size[1:] = np.maximum(size[1:], size[:-1])
+        rounding = max(1e-9, 100 * data.rounding) * size
+        noise = self._variance(a, b, parity) + 1e-14 * self.cov[a, a] + rounding**2 + TINY
+        pulls = (self.mean[a] - parity * self.mean[b]) ** 2 / noise
+        # With errors from N samples, Student's tails stretch a squared pull x by up to 1 + x/N.
+        tails = 1 + LARGEST_PULL_SQUARED / (data.count or 4 * LARGEST_PULL_SQUARED)
+        return max(pulls.mean() / MEAN_PULL_SQUARED, pulls.max() / LARGEST_PULL_SQUARED) / tails
+
+    def rises(self, start: int = 0, steadily: bool = False) -> bool:
+        """Say whether the last slices lie above a minimum from the slice `start` on.
+
+        To rise `steadily`, they must come from a deep minimum, and still climb.
+        """
+        size = self.size
+        if len(size) - start <= FEWEST_SLICES:
+            return False
+        # Neighbours are taken together, so that an oscillating signal has no false minimum.
+        paired = np.maximum(size[:-1], size[1:]) + self.sdev[1:]
+        low = start + paired[start:-1].argmin()
+        low += size[low + 1] > size[low]
+        high = -1 if size[-1] > size[-2] else -2
+        climbs = size[high] > 3 * size[low] and low > start + 1 and self.exceeds(high, high - 2)
+        return self.exceeds(high, low) and (climbs or not steadily)
+
+    def exceeds(self, high: Any, low: Any, sigmas: float = VANISHES) -> bool:
+        """Say whether one slice is larger in size than another."""
+        size, sign = self.size, np.sign(self.mean)
+        variance = self._variance(high, low, sign[high] * sign[low])
+        return size[high] - size[low] > sigmas * np.sqrt(variance) + SIX_DIGITS * size[high]
+
+    def _variance(self, a: Any, b: Any, sign: float) -> np.ndarray:
+        """Return the variance of C(a) - sign × C(b)."""
+        return abs(self.cov[a, a] + self.cov[b, b] - 2 * sign * self.cov[a, b])
+
+
 def hypotheses(data: Measurements, options: Options) -> dict[Symmetry, float]:
-    """The possible symmetries with their prior probabilities, the usual ones first.
+    """Return the possible symmetries with their prior probabilities, the usual ones first.
 
     There is only one, unless the data stops at or before the middle of the lattice.
     """
-    periods: list[float | None] = []
-    two_sided = options.symmetric is not None and not options.symmetric
-    for channel in data.channels:
-        period, lopsided = _period_of(data, channel, options)
-        periods.append(period)
-        two_sided |= lopsided
-    if None in periods and (known := max(abs(period or 0) for period in periods)):
-        periods = [
-            _borrowed_period(data, channel, known) if period is None else period
-            for channel, period in zip(data.channels, periods)
+    members = [_Series(data, channel) for channel in data.channels]
+    periods, lopsided = zip(*(one.period(options) for one in members))
+    undecided = [period is None for period in periods]
+    known = max(abs(period or 0) for period in periods)
+    if known or not any(undecided):
+        settled = [
+            one.borrowed_period(known) if period is None else period
+            for one, period in zip(members, periods)
         ]
-    if None not in periods:
-        settled = tuple(period or 0.0 for period in periods)
-        return {Symmetry(settled, two_sided and any(settled)): 1.0}
+        return {Symmetry(tuple(map(float, settled)), any(lopsided)): 1.0}
     choices: dict[Symmetry, float] = {}
-    other_half_prior, two_sided_prior = RULES.folded_prior**2, RULES.folded_prior**3
+    folded_prior, step = RULES.folded_prior, data.step
+    other_half_prior, two_sided_prior = folded_prior**2, folded_prior**3
 
     def add(period: float | list[float], prior: float, two_sided: bool = False) -> None:
-        each = np.broadcast_to(period, len(periods)).astype(float).tolist()
-        filled = tuple(new if old is None else old for old, new in zip(periods, each))
-        choices.setdefault(Symmetry(filled, two_sided), prior)
+        filled = np.where(undecided, period, 0.0).tolist()
+        choices.setdefault(Symmetry(tuple(filled), two_sided), prior)
 
-    longest = max(data.channels, key=lambda channel: channel.times[-1])
-    last, whole = float(longest.times[-1]), _whole_period(longest)
-    before_source = min(channel.times[0] for channel in data.channels) < 0
+    longest = max(members, key=lambda one: one.last)
+    last, whole = longest.last, longest.whole_period
+    before_source = any(one.times[0] < 0 for one in members)
     if before_source or not options.symmetric:
         add(0, 1.0)
-    if data.step > 1 and not before_source and _rise_at_end(data, longest)[0]:
+    if before_source:
+        return choices
+    if step > 1 and longest.rises():
         # Thinned slices hide where the lattice ends, and may have no mirror pairs.
-        lengths = [longest.extent] if longest.extent else last + np.arange(1, int(data.step) + 1)
+        lengths = [whole] if longest.channel.extent else last + np.arange(1, int(step) + 1)
         for length, parity in product(lengths, (1, -1)):
-            if not _asymmetry(data, longest, parity * length) > 1:
+            if not longest.asymmetry(parity * length) > 1:
                 add(parity * length, 1.0)
         add(whole, two_sided_prior, True)
         return choices
-    if before_source or (last < RULES.few_slices * min(data.step, 1) and not options.symmetric):
+    if last < RULES.few_slices * min(step, 1) and not options.symmetric:
         return choices
-    if longest.ends_in_zero:
+    if longest.channel.ends_in_zero:
         # That zero is evidence of a folded sinh already, and outweighs how rare those are.
-        add(-2 * (last + data.step), 1 / np.sqrt(RULES.folded_prior))
-    add([_borrowed_period(data, one, 2 * last) for one in data.channels], RULES.folded_prior)
-    if np.isnan(_asymmetry(data, longest, whole)):
+        add(-2 * (last + step), 1 / np.sqrt(folded_prior))
+    add([one.borrowed_period(2 * last) for one in members], folded_prior)
+    if np.isnan(longest.asymmetry(whole)):
         # Slices that were not measured, or a late start, may or may not show the whole lattice.
-        add(whole, RULES.folded_prior)
+        add(whole, folded_prior)
         add(-whole, other_half_prior)
     add(-2 * last, other_half_prior)
     # In thinned data the middle may lie on any slice of the lattice up to the next time.
-    slices = round(data.step) if data.step in THINNED_STEPS else 1
+    slices = round(step) if step in THINNED_STEPS else 1
     for beyond, parity in product(range(2 * slices, 0, -1), (1, -1)):
-        add(parity * (2 * last + beyond * data.step / slices), other_half_prior)
+        add(parity * (2 * last + beyond * step / slices), other_half_prior)
     if not options.symmetric:
         add(whole, two_sided_prior, True)
     return dict(sorted(choices.items(), key=lambda choice: -choice[1]))
@@ -119,156 +252,33 @@ def zero_warnings(data: Measurements, symmetry: Symmetry) -> list[str]:
 def contradictions(data: Measurements, options: Options) -> list[str]:
     """Warn where the data is symmetric, but not as the user's `tp` or its times say."""
     for channel in data.channels:
-        given, tmax = (options.for_member(name, channel.path) for name in ("tp", "tmax"))
-        if given not in (None, "auto") and _asymmetry(data, channel, given) <= 1:
+        series, name = _Series(data, channel), describe(channel.path)
+        given, tmax = (options.for_member(option, channel.path) for option in ("tp", "tmax"))
+        if given not in (None, "auto") and series.asymmetry(given) <= 1:
             continue
-        period, times = _mirror_period(data, channel), channel.times
+        period = series.mirror_period()
         # A whole lattice without its first k slices, counted from zero, mirrors with a period of
         # k slices fewer than it has. But times 0…T hold the same slice at both ends.
-        first, last = np.abs(data.mean[channel.span][[0, -1]])
-        counted_from_zero = times[0] == 0 and data.step == 1 and not any(channel.padding)
-        is_short = 0 < abs(period) < len(times) and abs(first - last) > SIX_DIGITS * first
+        missing = len(channel.times) - abs(period)
+        first, last = series.size[[0, -1]]
+        counted_from_zero = channel.times[0] == 0 and data.step == 1 and not any(channel.padding)
+        is_short = period and missing > 0 and abs(first - last) > SIX_DIGITS * first
         if given == "auto" and counted_from_zero and is_short:
             text = (
-                f"the data seems to start after t = 0: {describe(channel.path)} mirrors as if "
-                f"it began at t = {len(times) - abs(period):g}, and then period and amplitudes "
-                "are wrong; give its times as tdata, or else give tp"
+                f"the data seems to start after t = 0: {name} mirrors as if it began at "
+                f"t = {missing:g}, and then period and amplitudes are wrong; give its times as "
+                "tdata, or else give tp"
             )
             return [WarningText(text, ROOT_CAUSE)]
         # A window in the first half may leave the mirror image out on purpose.
         on_purpose = given is None and tmax is not None and 2 * tmax < abs(period)
-        if given not in ("auto", period) and abs(period) >= times[-1] and not on_purpose:
+        if given not in ("auto", period) and abs(period) >= series.last and not on_purpose:
             text = (
-                f"the symmetry is not that of tp={given}: {describe(channel.path)} mirrors as for "
-                f"tp={period:g}, so give that or leave tp out, and check tdata"
+                f"the symmetry is not that of tp={given}: {name} mirrors as for tp={period:g}, so "
+                "give that or leave tp out, and check tdata"
             )
             return [WarningText(text, ROOT_CAUSE)]
     return []
-
-
-def _period_of(data: Measurements, channel: Channel, options: Options) -> tuple[float | None, bool]:
-    """Return the period, or None if undecided, and whether the backward signal is no mirror
-    image."""
-    given, times = options.for_member("tp", channel.path), channel.times
-    if given is None:
-        return 0.0, False
-    if given != "auto":
-        if times[-1] > abs(given) * (1 + TIME_TOLERANCE) or times[0] < 0:
-            raise ODEError(
-                f"the period tp={given} is shorter than {describe(channel.path)}, which has "
-                f"t = {times[0]:g}…{times[-1]:g}: give the full time extent of the lattice, and "
-                "times from 0 to T"
-            )
-        broken = options.symmetric is None and _asymmetry(data, channel, given) > 1
-        return float(given), broken
-    whole = _whole_period(channel)
-    if times[0] < 0:
-        return None, False
-    if options.symmetric is not None and not options.symmetric:
-        return whole, True
-    if abs(period := _mirror_period(data, channel)) >= times[-1]:
-        return period, False
-    rise, steady = _rise_at_end(data, channel)
-    has_pairs = not np.isnan(_asymmetry(data, channel, whole))
-    if not (rise and has_pairs) or (data.step > 1 and not channel.extent):
-        return None, False
-    if options.symmetric:
-        return min((whole, -whole), key=lambda period: _asymmetry(data, channel, period)), False
-    return (whole, True) if steady else (None, False)
-
-
-def _mirror_period(data: Measurements, channel: Channel) -> float:
-    """Return the period about whose middle the data mirrors, or else zero."""
-    times, whole = channel.times, _whole_period(channel)
-    arm = max(len(times) // 16, 2)
-    others = np.arange(2 * arm, 2 * (len(times) - arm) - 1) * data.step + 2 * times[0]
-    searches = not channel.extent and _rise_at_end(data, channel)[0]
-    for lengths in ([whole], others if searches else []):
-        periods = [float(sign * length) for length in lengths for sign in (1, -1)]
-        misses = {p: miss for p in periods if (miss := _asymmetry(data, channel, p)) <= 1}
-        for period in sorted(misses, key=misses.__getitem__)[:1]:
-            # A flat tail mirrors about any of its times. A multiple pole peaks in the middle.
-            middle = int(np.searchsorted(times, abs(period) / 2))
-            peaks = _exceeds(data, channel.start + middle - 1, channel.span.stop - 1, UNMISTAKABLE)
-            # Noise cannot fake a symmetry that holds to the last digits.
-            image = np.searchsorted(times, abs(period) - times[-1] - data.step / 2)
-            end, twin, centre = np.abs(data.mean[channel.span][[-1, image, middle]])
-            if peaks or abs(end - twin) < SIX_DIGITS * abs(end - centre):
-                return period
-            # So does the plateau that a rising ratio reaches, but that has not fallen before.
-            falls = np.abs(data.mean[channel.span][: middle // 2 + 1]).max() > centre
-            if falls and _rise_at_end(data, channel, max(middle - arm - 1, 0))[0]:
-                return period
-    return 0.0
-
-
-def _whole_period(channel: Channel) -> float:
-    """Return the period if the data covers the lattice: 0…T-1, 1…T, or with both ends missing."""
-    if channel.extent:
-        return channel.extent
-    step = channel.times[1] - channel.times[0]
-    first = channel.times[0] - channel.padding[0] * step
-    last = channel.times[-1] + channel.padding[1] * step
-    return float(last if first > step / 2 and round(last / step) % 2 == 0 else last + step)
-
-
-def _borrowed_period(data: Measurements, channel: Channel, length: float) -> float:
-    """Return the period of a member that does not show its own, given the lattice's."""
-    if channel.times[-1] > length:
-        return 0.0
-    if 2 * channel.times[-1] > length + 1.5 * data.step:
-        even, odd = (_asymmetry(data, channel, sign * length) for sign in (1, -1))
-        return 0.0 if min(even, odd) > 1 else -length if odd < even else length
-    size, sdev = np.abs(data.mean[channel.span]), data.sdev[channel.span]
-    if channel.ends_in_zero and np.isclose(2 * (channel.times[-1] + data.step), length):
-        return -length
-    at_middle = np.isclose(2 * channel.times[-1], length)
-    vanishes = size[-1] <= VANISHES * sdev[-1] + SIX_DIGITS * size[-2] < 0.5 * size[-2]
-    return -length if at_middle and vanishes else length
-
-
-def _asymmetry(data: Measurements, channel: Channel, period: float) -> float:
-    """The result is above 1 if mirror pairs rule out this period and parity, and NaN without
-    pairs."""
-    times = channel.times
-    total = (abs(period) - 2 * times[0]) / data.step
-    first = np.arange(max(round(total) - len(times) + 1, 0), round(total) // 2 + 1)
-    if not mirrors_onto_grid(times[0], data.step, period) or len(first) < 2:
-        return np.nan
-    a, b, parity = channel.start + first, channel.start + round(total) - first, np.sign(period)
-    variance = data.cov[a, a] + data.cov[b, b] - 2 * parity * data.cov[a, b]
-    size = np.abs(data.mean[a]) + np.abs(data.mean[b])
-    size[1:] = np.maximum(size[1:], size[:-1])
-    rounding = max(1e-9, 100 * data.rounding) * size
-    noise = np.abs(variance) + 1e-14 * data.cov[a, a] + rounding**2 + TINY
-    pulls = (data.mean[a] - parity * data.mean[b]) ** 2 / noise
-    # With errors from N samples, Student's tails stretch a squared pull x by up to 1 + x/N.
-    tails = 1 + LARGEST_PULL_SQUARED / (data.count or 4 * LARGEST_PULL_SQUARED)
-    return float(max(pulls.mean() / MEAN_PULL_SQUARED, pulls.max() / LARGEST_PULL_SQUARED) / tails)
-
-
-def _rise_at_end(data: Measurements, channel: Channel, first: int = 0) -> tuple[bool, bool]:
-    """Say whether the last slices lie above a minimum from the slice `first` on, and whether they
-    still climb."""
-    start, stop = channel.start + first, channel.span.stop
-    if stop - start <= FEWEST_SLICES:
-        return False, False
-    size = np.abs(data.mean)
-    # Neighbours are taken together, so that an oscillating signal has no false minimum.
-    paired = np.maximum(size[:-1], size[1:]) + data.sdev[1:]
-    low = start + int(paired[start : stop - 2].argmin())
-    low += size[low + 1] > size[low]
-    high = stop - (1 if size[stop - 1] > size[stop - 2] else 2)
-    rise = _exceeds(data, high, low)
-    deep = size[high] > 3 * size[low] and low > start + 1
-    return rise, rise and deep and _exceeds(data, high, high - 2)
-
-
-def _exceeds(data: Measurements, high: int, low: int, sigmas: float = VANISHES) -> bool:
-    """Say whether one entry is larger in size than another."""
-    cov, (a, b) = data.cov, data.mean[[high, low]]
-    variance = cov[high, high] + cov[low, low] - 2 * np.sign(a) * np.sign(b) * cov[high, low]
-    return bool(abs(a) - abs(b) > sigmas * np.sqrt(abs(variance)) + SIX_DIGITS * abs(a))
 
 
 def decide_symmetry(
@@ -282,16 +292,18 @@ def decide_symmetry(
     usual = next(iter(priors))
     if len(priors) == 1:
         return usual, []
-    undecided = np.flatnonzero(np.ptp([choice.periods for choice in priors], axis=0)).tolist()
-    # The fits below know simple poles only.
-    doubled = [options.for_member("multiplicity", channel.path) == 2 for channel in data.channels]
-    undecided = [i for i in undecided if not doubled[i]] or undecided
-    precision = np.abs(data.mean) / (data.sdev + SIX_DIGITS * np.abs(data.mean) + TINY)
-    member = max(undecided, key=lambda i: np.median(precision[data.channels[i].span][-4:]))
+
+    def merit(member: Any) -> tuple[bool, float]:
+        """The fits below know simple poles only, and need precise last slices."""
+        one = _Series(data, data.channels[member])
+        precision = one.size / (one.sdev + SIX_DIGITS * one.size + TINY)
+        return options.for_member("multiplicity", one.channel.path) != 2, np.median(precision[-4:])
+
+    member = max(np.flatnonzero(np.ptp([choice.periods for choice in priors], axis=0)), key=merit)
     channel = data.channels[member]
-    single = data.subset([replace(channel, path=())])
+    single = data.subset([channel])
     grouping = group_channels(single, None)
-    whole_window = Options(tmax=float(channel.times[-1]), svdcut=options.svdcut)
+    whole_window = Options(tmax=channel.times[-1], svdcut=options.svdcut)
     whole = fold_points(single, grouping, Symmetry((0.0,)), whole_window)
     if len(without_tail(whole, Options())) < len(whole) and not options.symmetric:
         # The signal is lost in the noise long before a backward one could matter.
@@ -315,7 +327,8 @@ def decide_symmetry(
             setup = replace(open_setup, points=points.take(slice(sizes[0])))
         else:
             setup = Setup.of(single, points, whole_window, sizes)
-        tried, extra = FitsTried(setup), score(0, 0, len(whole) - sizes[0], prior)
+        tried = FitsTried(setup)
+        extra = score(0, 0, len(whole) - sizes[0], prior)
         solve_orders(tried, HIGHEST_ROUGH_ORDER)
         if not tried.candidates:
             continue
@@ -330,12 +343,11 @@ def decide_symmetry(
     chosen, *others = sorted(scores, key=scores.__getitem__)
     best = fits[chosen]
     period = abs(chosen.periods[member])
-    rising = [
-        mass
+    second_half = not chosen.two_sided and 0 < period <= 2 * channel.times[0]
+    if not options.symmetric and any(
+        (term.backward or second_half) and mass * period < SHORTEST_LATTICE
         for mass, term in zip(best.masses, best.terms)
-        if term.backward or (not chosen.two_sided and 0 < period <= 2 * channel.times[0])
-    ]
-    if min(rising, default=np.inf) * period < SHORTEST_LATTICE and not options.symmetric:
+    ):
         if may_rise:
             return usual, []
         raise rising_refusal(channel)
@@ -348,21 +360,18 @@ def decide_symmetry(
     for rival in others:
         alike = scores[rival] < scores[chosen] + RULES.rival and not rival.two_sided
         if alike and best.distance_from(fits[rival]) > 2:
-            names = (
-                f"tp={f'{p:g}' if p else None}"
-                for p in (chosen.periods[member], rival.periods[member])
-            )
-            text = f"the data fits {' and '.join(names)} alike, with different masses: give tp"
-            return chosen, [text]
+            periods = (choice.periods[member] for choice in (chosen, rival))
+            names = " and ".join(f"tp={p:g}" if p else "tp=None" for p in periods)
+            return chosen, [f"the data fits {names} alike, with different masses: give tp"]
     return chosen, []
 
 
 def keeps_rising(data: Measurements, channel: Channel) -> bool:
-    """Say whether it grows through its last two thirds, and shows no sign of a plateau or a
-    peak."""
-    early, late, end = np.linspace(channel.start, channel.span.stop - 1, 4).astype(int)[1:]
-    before, after = np.diff(np.abs(data.mean[[early, late, end]]))
-    return _exceeds(data, late, early) and _exceeds(data, end, late) and after > before / 2
+    """Say whether a correlator grows through its last two thirds, without a plateau or a peak."""
+    series = _Series(data, channel)
+    _, early, late, end = np.linspace(0, len(channel.times) - 1, 4, dtype=int)
+    before, after = np.diff(series.size[[early, late, end]])
+    return series.exceeds(late, early) and series.exceeds(end, late) and after > before / 2
 
 
 def rising_refusal(channel: Channel) -> ODEError:

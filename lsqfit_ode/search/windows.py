@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..data.measurements import Channel, Measurements, describe, nest
+from ..data.measurements import Measurements, describe, nest
 from ..data.points import FIXED_DEPTH, Points, Symmetry, fold_points, group_channels
 from ..data.weighting import Setup
 from ..ode.axis import NORMAL
@@ -45,17 +45,18 @@ def window_sizes(points: Points, order: int | None, most: int | None = None) -> 
     """Return the windows, widest first: every tmin near the source, and fewer further out."""
     depths = np.unique(points.depth[points.depth < FIXED_DEPTH / 2])
     # The slice at the source holds contact terms, and goes if more than a plateau remains.
-    depths = depths[1:] if len(depths[1:]) > RULES.plateau_slices and depths[0] == 0 else depths
+    if len(depths) - 1 > RULES.plateau_slices and depths[0] == 0:
+        depths = depths[1:]
     if not len(depths):
         return [len(points)]
     shortest = min(points.depth[m].max() for m in points.axis.members if len(m))
-    last = max(int((depths <= shortest).sum()) - max(FEWEST_SLICES, 2 * (order or 0) + 1), 0)
+    last = max(sum(depths <= shortest) - max(FEWEST_SLICES, 2 * (order or 0) + 1), 0)
     most = most or RULES.windows
     # The work in a window grows with the square of the number of channels.
     most = int(np.clip(MOST_WORK // (len(points) * points.axis.channels), min(most, 3), most))
     spread = 3 * (np.geomspace(1, 1 + last / 3, most) - 1)
-    picks = np.unique(np.minimum(np.maximum(np.rint(spread), np.arange(most)), last).astype(int))
-    return [int((points.depth >= depths[pick]).sum()) for pick in picks]
+    picks = np.unique(np.rint(spread).astype(int).clip(np.arange(most), last))
+    return (points.depth >= depths[picks, None]).sum(axis=1).tolist()
 
 
 def without_tail(points: Points, options: Options, noisy: bool = True) -> Points:
@@ -65,7 +66,7 @@ def without_tail(points: Points, options: Options, noisy: bool = True) -> Points
     """
     if points.axis.two_sided:
         return points
-    size = np.abs(points.mean)
+    size = abs(points.mean)
     signal = size > SMALLEST_VALUE
     if noisy:
         signal &= size > SIGNAL * points.sdev
@@ -77,9 +78,9 @@ def without_tail(points: Points, options: Options, noisy: bool = True) -> Points
             # The margin keeps the choice from favouring points that happen to lie high.
             margin = max(seen // 4, 3) if noisy and points.sdev[member[seen:]].any() else 0
             fewest = 2 * (options.order or 1) + FEWEST_SLICES
-            poles = (points.axis.multiplicity or {channel: 1})[channel]
+            poles = points.axis.multiplicity[channel] if points.axis.multiplicity else 1
             kept[member[max(seen + margin, fewest * poles) :]] = False
-    return points if kept.all() else points.take(kept)
+    return points.take(kept)
 
 
 def before_rectified_noise(
@@ -92,9 +93,10 @@ def before_rectified_noise(
         given = limits[channel.path] = options.for_member("tmax", channel.path)
         if channel.rectified is None or (given is not None and given < channel.rectified[1]):
             continue
-        if not _has_floor(data, channel, replace(symmetry, periods=(period,))):
+        onset = channel.rectified[0]
+        if not _has_floor(data.subset([channel]), replace(symmetry, periods=(period,)), onset):
             continue
-        onset = channel.rectified[0] - data.step
+        onset -= data.step
         effect = f"so lower tmax to {onset:g}"
         if given is None:
             limits[channel.path], effect = onset, f"so the window ends at t = {onset:g}"
@@ -108,22 +110,21 @@ def before_rectified_noise(
     return replace(options, tmax=nest(list(limits), list(limits.values()))), warnings[:1]
 
 
-def _has_floor(data: Measurements, channel: Channel, symmetry: Symmetry) -> bool:
-    """Whether a fit of all times needs a light term that takes over only in the noise.
+def _has_floor(alone: Measurements, symmetry: Symmetry, onset: float) -> bool:
+    """Say whether a fit of all times needs a light term that takes over only in the noise.
 
     The samples of a sum of squares, such as f_P, pile up at zero too. But their mean has no bias,
     so the ground state goes on to describe it.
     """
-    assert channel.rectified is not None
-    alone, options, onset = data.subset([channel]), Options(), channel.rectified[0]
-    points = without_tail(
-        fold_points(alone, group_channels(alone, None), symmetry, options), options
-    )
+    options = Options()
+    points = fold_points(alone, group_channels(alone, None), symmetry, options)
+    points = without_tail(points, options)
     best = best_of(search(Setup.of(alone, points, options, window_sizes(points, None))).candidates)
     if best is None or best.poor or NORMAL not in best.towers:
         return True
-    lightest, *heavier = best.towers[NORMAL]
-    if heavier and best.amplitudes[0, lightest] / best.amplitudes[0, heavier[0]] > ORDINARY_RATIO:
+    tower = best.towers[NORMAL]
+    lightest, *heavier = best.amplitudes[0, tower]
+    if heavier and lightest / heavier[0] > ORDINARY_RATIO:
         return False
-    signal = best.amplitudes[0, lightest] * np.exp(-best.masses[lightest] * onset)
-    return bool(signal / np.interp(onset, channel.times, alone.mean) < GROUND_SHARE)
+    signal = lightest * np.exp(-best.masses[tower[0]] * onset)
+    return signal / np.interp(onset, alone.channels[0].times, alone.mean) < GROUND_SHARE

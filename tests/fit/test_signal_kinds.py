@@ -131,6 +131,14 @@ def test_a_negative_excited_amplitude_in_rough_data_is_no_double_pole():
         assert ground.multiplicity == 1
 
 
+@pytest.mark.filterwarnings("ignore::lsqfit_ode.ODEWarning")
+def test_rounding_does_not_decide_about_a_root_that_stays_at_its_start():
+    mean = correlator(0, [Signal(0.92, (1,)), Signal(1.15, (-0.5,)), Signal(1.5, (0.4,))])
+    data = noisy(mean, noise=0.1, seed=4, size=np.exp(-0.82 * TIMES))
+    masses = [ode.initial_fit(data * unit, tp=None).states[0].mass for unit in range(1, 9)]
+    assert np.ptp(gv.mean(masses)) < 1e-5 * masses[0].sdev
+
+
 def test_a_light_state_is_no_constant():
     signals = [Signal(0.03, (1,)), Signal(0.5, (1,))]
     spectrum = ode.initial_fit(samples(correlator(1, signals), noise=0.001))
