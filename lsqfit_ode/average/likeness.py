@@ -9,15 +9,15 @@ so the two towers differ by δ of the prior's width in every direction. The data
 posterior means of z and z' differ by their statistical error and by at most δ.
 """
 
-from collections.abc import Mapping
 from typing import Any
 
 import gvar as gv
 import numpy as np
-from scipy.special import chdtrc
 
 from ..ode.basis import Term
+from ..ode.linalg import chance_of
 from ..search.candidates import POOR_FIT
+from .prior import Tower, TowerPrior
 
 DIFFERENCE = 0.2
 """δ amounts to 14% of each gap, and to 30% of each amplitude relative to the ground state's."""
@@ -32,23 +32,36 @@ CONTRADICTED = (
 )
 
 
-def common_states(names: list[tuple[Term, int]], other: Mapping[str, Any]) -> tuple[list[int], ...]:
-    """Return the places of the common states among `names`, and in the other's problem."""
-    theirs = [(Term(*fields), place) for fields, place in other["names"]]
-    both = [name for name in names if name in theirs]
-    return [names.index(name) for name in both], [theirs.index(name) for name in both]
+def with_towers_of(like: Any, towers: list[Tower]) -> list[Tower]:
+    """Put the gaps and relative amplitudes of the average `like` on the heads of these towers."""
+    others = {}
+    for stored in like._problem["towers"]:
+        arrays = (np.array(stored[name]) for name in ("masses", "amplitudes", "errors"))
+        term = Term(*stored["term"])
+        if term.is_level:
+            others[term] = Tower(term, *arrays, stored["gap"])
+    return [others[one.term].moved_to(one) if one.term in others else one for one in towers]
 
 
-def shared(own: np.ndarray, theirs: np.ndarray) -> np.ndarray:
-    """Return z' from the GVars η and z."""
-    correlation = 1 - DIFFERENCE**2 / 2
-    return correlation * theirs + np.sqrt(1 - correlation**2) * own
+def shared_modes(
+    prior: TowerPrior, own: np.ndarray, estimates: np.ndarray, parameters: int
+) -> np.ndarray | None:
+    """Return z' from our `own` GVars η, or None if the data contradicts the likeness.
 
-
-def contradicts(ours: np.ndarray, theirs: np.ndarray, parameters: int) -> bool:
-    """Test whether the posterior means of the modes, as GVars, differ by more than is assumed. The
-    data determines so many `parameters`, and the other directions stay near zero in both."""
-    difference = (ours - theirs).ravel()
+    It does so if the `estimates` of the modes, which are their posterior means, differ by more than
+    is assumed. The data determines so many `parameters`, and the other directions stay near zero in
+    both averages. All arrays are row × state.
+    """
+    other = prior.assumptions.like._problem
+    names = [(Term(*fields), place) for fields, place in other["names"]]
+    ours = [name in names for name in prior.names]
+    theirs = [names.index(name) for name in prior.names if name in names]
+    difference = np.ravel(estimates[:, ours] - np.array(other["estimates"])[:, theirs])
     cov = gv.evalcov(difference) + DIFFERENCE**2 * np.eye(len(difference))
     chi2 = gv.mean(difference) @ np.linalg.solve(cov, gv.mean(difference))
-    return bool(chdtrc(parameters, chi2) < POOR_FIT)
+    if chance_of(chi2, parameters) < POOR_FIT:
+        return None
+    modes, correlation = own.copy(), 1 - DIFFERENCE**2 / 2
+    modes[:, ours] *= np.sqrt(1 - correlation**2)
+    modes[:, ours] += correlation * np.array(other["modes"])[:, theirs]
+    return modes

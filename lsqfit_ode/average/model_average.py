@@ -2,12 +2,13 @@
 
 from dataclasses import replace
 from functools import cache, partial
-from typing import Any, Unpack, cast
+from typing import Any, Unpack
 
 import gvar as gv
 import numpy as np
 
 from ..adapters.parametrisation import evaluate
+from ..data.estimate import Estimate
 from ..data.inputs import linear_gvars
 from ..data.source import Source
 from ..exceptions import ODEError, code_of
@@ -28,7 +29,7 @@ from .curve import Curve
 from .models import likely_models
 from .of_matrix import average_of_block
 from .plain_fit import exported, fit_points
-from .prior import RULES, Tower, amplitude_rows
+from .prior import RULES, amplitude_rows
 from .result import Averaging, ModelAverage, average_result
 from .scan_result import Scan, scan_of
 from .towers import (
@@ -131,8 +132,8 @@ def model_average(
 
 
 def average_of(problem: Problem, method: str, known: Assumptions) -> ModelAverage:
-    paths = [channel.path for channel in problem.source.measurements.channels]
-    require_keys("positive", known.positive, list(dict.fromkeys(path[0] for path in paths if path)))
+    keys = [channel.path[0] for channel in problem.source.measurements.channels if channel.path]
+    require_keys("positive", known.positive, list(dict.fromkeys(keys)))
     if block := problem.block_for(average=True):
         average = average_of_block(block, known, partial(_average_of_one, method=method))
         average = average._warned(*_unused_option_warnings(block.options, block.levels[0].solution))
@@ -144,62 +145,48 @@ def average_of(problem: Problem, method: str, known: Assumptions) -> ModelAverag
 
 def _average_of_one(problem: Problem | Level, known: Assumptions, method: str) -> ModelAverage:
     """Average one correlator, or several that are fitted jointly."""
-    fitter = problem.fitter
+    fitter, order = problem.fitter, problem.options.order
     with fitter.explained():
-        if method == "towers" and not problem.options.order:
+        if method == "towers" and not order:
             fitter = for_towers(fitter)
         fit = fitter.alternatives[0][1]
         fit = fit.warned(*_unused_option_warnings(problem.options, fit))
-        if _hardly_decays(fit) and known.positive is not True and known.like is None:
+        if _hardly_decays(fit) and not (known.positive is True or known.like):
             fit = fit.warned(_HARDLY_DECAYS)
         if method == "windows":
             return _over_windows(problem, fit)
-        reason = obstacle(fit, problem.options.order)
-        if fitter.assumed_noise is not None:
-            reason = "the data has no errors"
-        if reason is not None:
-            if known.given:
-                names = " and ".join(known.given)
+        if reason := "the data has no errors" if fitter.assumed_noise else obstacle(fit, order):
+            if names := " and ".join(known.given):
                 fit = fit.warned(f"the average has no use for {names}, since {reason}")
             return _over_windows(problem, fit, f"averaged over windows, since {reason}")
         if known.hidden_states and not known.extra_states:
             fit = fit.warned("the average has no use for hidden_states, since extra_states is 0")
-        if known.like is not None:
-            if result := _like_another(problem, fitter, fit, known):
-                return result
+        if known.like:
+            if average := _over_towers(problem, fit, _towers_alike(fitter, known)):
+                return average
             fit, known = fit.warned(likeness.CONTRADICTED), replace(known, like=None)
-        towers = fit_towers(fitter, known)
-        if towers is None or not towers.fits:
-            return _over_windows(problem, fit.warned(_NO_TOWER_FITS))
-        return cast(ModelAverage, _over_towers(problem, fit, towers))
+        average = _over_towers(problem, fit, fit_towers(fitter, known))
+        return average or _over_windows(problem, fit.warned(_NO_TOWER_FITS))
 
 
-def _like_another(
-    problem: Problem | Level, fitter: Fitter, fit: Solution, known: Assumptions
-) -> ModelAverage | None:
-    """Average with the prior and window of `known.like`, unless the data contradicts them."""
-    other = known.like._problem
-    model = [Tower(**tower) for tower in other["towers"]]
-    if len(model[0].amplitudes) != len(amplitude_rows(fit.axis)):
+def _towers_alike(fitter: Fitter, known: Assumptions) -> Towers | None:
+    """Fit the towers with the prior and the window of `known.like`."""
+    like, axis = known.like, fitter.setup.axis
+    if len(like._problem["towers"][0]["amplitudes"]) != len(amplitude_rows(axis)):
         raise ODEError(
             "like= is the average of another number of correlators, or of slopes: give one of "
             "data that is arranged alike"
         )
-    points = fitter.setup.points
-    size = int((points.depth >= min(known.like._description.tmin) / points.axis.step).sum())
-    known = known.completed_by(known.like._averaging.used)
-    towers = (
-        in_window(fitter, size, known, model=model) if size > points.axis.channels + 2 else None
-    )
-    return _over_towers(problem, fit, towers, other) if towers and towers.fits else None
+    size = int(sum(fitter.setup.points.depth >= min(like._description.tmin) / axis.step))
+    if size <= axis.channels + 2:
+        return None
+    return in_window(fitter, size, known.completed_by(like._averaging.used))
 
 
 def _hardly_decays(fit: Solution) -> bool:
     """Test whether a noisy ground state falls by less than e² up to the last point."""
-    axis, ground = fit.axis, fit.ground
-    if fit.noise_free or not fit.terms[ground].is_level:
-        return False
-    return bool(abs(fit.values[ground]) * axis.time.max() < 2)
+    is_level = fit.terms[fit.ground].is_level
+    return is_level and not fit.noise_free and abs(fit.values[fit.ground]) * fit.axis.time.max() < 2
 
 
 def _unused_option_warnings(options: Options, fit: Solution) -> list[str]:
@@ -213,34 +200,30 @@ def _unused_option_warnings(options: Options, fit: Solution) -> list[str]:
 
 
 def _over_towers(
-    problem: Problem | Level, fit: Solution, towers: Towers, other: dict[str, Any] | None = None
+    problem: Problem | Level, fit: Solution, towers: Towers | None
 ) -> ModelAverage | None:
-    """`other` is the problem of an average that shares its modes. None if the data denies that."""
-    source, options, prior = problem.source, _options_used(problem.options, fit), towers.prior
-    grid = _whole_lattice(fit.axis, source)
-    whole, mixture = averaged(towers, grid)
-    count = towers.posterior.scatter.shape[2]
-    states, table, estimates = map(
-        whole.part, np.split(np.arange(len(whole.values)), [-count - len(grid), -count])
-    )
-    inputs = noise_inputs(states, source)
+    """Return None if the towers do not fit, or if the data contradicts `like`."""
+    if not (towers and towers.fits):
+        return None
+    source, options = problem.source, _options_used(problem.options, fit)
+    prior, points, times = towers.prior, towers.setup.points, _whole_lattice(fit.axis, source)
+    states, table, of_modes, mixture = averaged(towers, times)
+    inputs, count = noise_inputs(states, source), len(of_modes.values)
+    modes = own = inputs.gvars[:count].reshape(-1, len(prior.terms))
 
-    def as_gvars(part: Solution) -> np.ndarray:
-        tied = part.gvars(part.points, source, inputs)
-        if other is None:
-            return tied
-        return tied + linear_gvars(0 * part.values, part.noise[:, :count], (modes - own).ravel())
+    def estimates() -> np.ndarray:
+        return of_modes.gvars(points, source).reshape(own.shape)
 
-    own = inputs.gvars[:count].reshape(-1, len(prior.terms))
-    modes, remarks = own.copy(), _stated(towers)
-    if other is not None:
-        ours, theirs = likeness.common_states(prior.names, other)
-        modes[:, ours] = likeness.shared(own[:, ours], np.array(other["modes"])[:, theirs])
-        measured = as_gvars(estimates).reshape(own.shape)[:, ours]
-        parameters = len(whole.points) - whole.dof
-        if likeness.contradicts(measured, np.array(other["estimates"])[:, theirs], parameters):
+    if prior.assumptions.like:
+        modes = likeness.shared_modes(prior, own, estimates(), len(points) - states.dof)
+        if modes is None:
             return None
-        remarks.append(likeness.STATEMENT)
+
+    def as_gvars(part: Estimate) -> np.ndarray:
+        tied = part.gvars(points, source, inputs)
+        if modes is own:
+            return tied
+        return tied + linear_gvars(0 * part.values, part.noise[:, :count], np.ravel(modes - own))
 
     @cache
     def plain_problem() -> dict[str, Any]:
@@ -250,7 +233,7 @@ def _over_towers(
             "towers": [vars(t) | {"term": list(t.term), "gap": list(t.gap)} for t in prior.towers],
             "names": [[list(term), place] for term, place in prior.names],
             "modes": modes,
-            "estimates": as_gvars(estimates).reshape(own.shape),
+            "estimates": estimates(),
         }
 
     def models() -> Scan:
@@ -258,26 +241,25 @@ def _over_towers(
             return scan_of(likely_models(problem.fitter, fit), source, options)
 
     def curve() -> Curve:
-        return Curve(grid.time[grid.members[0]], as_gvars(table).reshape(grid.channels, -1))
+        return Curve(times, as_gvars(table).reshape(-1, len(times)))
 
     states = replace(states, warnings=_tower_warnings(fit, towers))
-    description = Description.of(
-        states.warned(*average_warnings(states)), source.measurements, options
+    states = states.warned(*average_warnings(states))
+    description = Description.of(states, source.measurements, options)
+    data = partial(fit_points, points, towers.chi2_term, towers.posterior.model_cov, source)
+    spectrum = Spectrum(description, as_gvars(states), data, source, removal=source.restore)
+    averaging = Averaging(
+        "towers", _stated(towers), models, curve, mixture, prior.assumptions, plain_problem
     )
-    points = partial(fit_points, whole.points, towers.chi2_term, towers.posterior.model_cov, source)
-    spectrum = Spectrum(description, as_gvars(states), points, source, None, source.restore)
-    averaging = Averaging("towers", tuple(remarks), mixture, prior.assumptions, plain_problem)
-    return average_result(description, spectrum._results, models, source, options, averaging, curve)
+    return average_result(description, spectrum._results, source, options, averaging)
 
 
-def _whole_lattice(axis: Axis, source: Source) -> Axis:
+def _whole_lattice(axis: Axis, source: Source) -> np.ndarray:
     """Return every time of the data's grid from the source to the period, or else to its end."""
-    first = min(axis.time.min() % axis.step, axis.time.min())
-    end = max(
-        *np.abs(axis.period), *(channel.times[-1] for channel in source.measurements.channels)
-    )
-    times = first + axis.step * np.arange(int((end - first) / axis.step + TIME_TOLERANCE) + 1)
-    return axis.at(times, range(axis.channels))
+    start, step = axis.time.min(), axis.step
+    first = min(start % step, start)
+    end = max(*abs(axis.period), *(channel.times[-1] for channel in source.measurements.channels))
+    return first + step * np.arange(int((end - first) / step + TIME_TOLERANCE) + 1)
 
 
 def _tower_warnings(fit: Solution, towers: Towers) -> tuple[str, ...]:
@@ -291,7 +273,7 @@ def _tower_warnings(fit: Solution, towers: Towers) -> tuple[str, ...]:
 
 
 def _stated(towers: Towers) -> list[str]:
-    known = towers.prior.assumptions
+    known = towers.assumptions
     spacing = known.spacing[0] if known.spacing else RULES.spacing * towers.prior.ground.gap[0]
     lines = [
         "the errors allow for states that the data does not resolve, assuming gaps of about "
@@ -300,6 +282,8 @@ def _stated(towers: Towers) -> list[str]:
     ]
     if may_hide_partners(towers.setup.axis):
         lines.append("E1 may be an oscillating state, unless you give oscillating=False")
+    if known.like:
+        lines.append(likeness.STATEMENT)
     return lines
 
 
@@ -310,8 +294,7 @@ def _over_windows(problem: Problem | Level, fit: Solution, *remarks: str) -> Mod
     inputs = noise_inputs(solution, source)
 
     def curve() -> Curve:
-        grid = _whole_lattice(solution.axis, source)
-        times = grid.time[grid.members[0]]
+        times = _whole_lattice(solution.axis, source)
         spectra = [spectrum_from(one, source, problem.options) for one in fits.linear]
         each = np.array([evaluate(s._description, s._fitted, times) for s in spectra])
         mean = np.tensordot(fits.weights, each, 1)
@@ -320,10 +303,8 @@ def _over_windows(problem: Problem | Level, fit: Solution, *remarks: str) -> Mod
         return Curve(times, mean + np.tensordot(of_models, spread, 1))
 
     spectrum = spectrum_from(solution, source, options, inputs)
-    models, averaging = partial(scan_of, fits, source, options), Averaging("windows", remarks)
-    return average_result(
-        spectrum._description, spectrum._results, models, source, options, averaging, curve
-    )
+    averaging = Averaging("windows", remarks, partial(scan_of, fits, source, options), curve)
+    return average_result(spectrum._description, spectrum._results, source, options, averaging)
 
 
 def _options_used(options: Options, fit: Solution) -> Options:

@@ -92,23 +92,25 @@ def average_of_block(
         return fit
 
     description, results, assembly = assembled(block, average_of)
-    places = assembly.places(StateTable(description.terms, results))
-    averaging, mixtures = (
-        assembly.fits[0]._averaging,
-        [fit._averaging.mixture for fit in assembly.fits],
-    )
-    if all(mixture is not None for mixture in mixtures):
-        rows = [mixtures[fit][:, term] for _, fit, term in places]
+    fits = assembly.fits
+    mixture, remarks = None, list(fits[0].assumptions)
+    if all(fit.method == "towers" for fit in fits):
+        places = assembly.places(StateTable(description.terms, results))
+        rows = [fits[fit]._averaging.mixture[:, term] for _, fit, term in places]
         rows = rows[:1] * (len(description.terms) - len(rows)) + rows
         width = max(row.shape[1] for row in rows)
-        padded = [np.pad(row, ((0, 0), (0, width - row.shape[1]))) for row in rows]
-        averaging = replace(averaging, mixture=np.stack(padded, axis=1))
-    elif averaging.mixture is not None:
-        remarks = (*averaging.assumptions, "some levels were averaged over windows")
-        averaging = replace(averaging, mixture=None, assumptions=remarks)
-    source, options = block.whole.modes.source, block.options
+        mixture = np.stack([np.pad(row, ((0, 0), (0, width - row.shape[1]))) for row in rows], 1)
+    elif fits[0].method == "towers":
+        remarks.append("some levels were averaged over windows")
+    averaging = replace(
+        fits[0]._averaging,
+        assumptions=remarks,
+        models=lambda: _models(average),
+        curve=lambda: None,
+        mixture=mixture,
+    )
     average = average_result(
-        description, results, lambda: _models(average), source, options, averaging, lambda: None
+        description, results, block.whole.modes.source, block.options, averaging
     )
     average = recast(average, MatrixAverage, _assembly=assembly)
     return average
@@ -127,15 +129,15 @@ def _models(average: ModelAverage) -> Scan:
 
 
 def _gap_among_two_hadrons(block: Block, level: Level) -> float | None:
-    """The likely gap from a level of two moving hadrons to the states that contaminate it.
+    """Return the likely gap from a level of two moving hadrons to the states that contaminate it.
 
-    None unless the matrix has kept a thermal term, which is the sign of such hadrons. Their levels
-    lie close together, and the fit of one optimised correlator misses them. The eigenvector removes
-    the next level only in part, and the first level above the basis not at all. So we take the
-    geometric mean of the gaps to those two. The second lies one mean spacing above the basis.
+    It is None unless the matrix has kept a thermal term, which is the sign of such hadrons. Their
+    levels lie close together, and the fit of one optimised correlator misses them. The eigenvector
+    removes the next level only in part, and the first level above the basis not at all. So we take
+    the geometric mean of the gaps to those two. The second lies one mean spacing above the basis.
     """
     masses = np.array([one.mean for one in block.levels])
     if block.shift or not block.has_thermal_term or level.kind != Term() or len(masses) < 2:
         return None
-    above = np.append(masses[masses > level.mean], masses[-1] + np.diff(masses).mean())
-    return float(np.sqrt((above[0] - level.mean) * (above[-1] - level.mean)))
+    gaps = np.append(masses[masses > level.mean], masses[-1] + np.diff(masses).mean()) - level.mean
+    return np.sqrt(gaps[0] * gaps[-1])

@@ -95,7 +95,7 @@ class TowerModel(Storable):
         terms, masses, amplitudes = self.states(p)
         order = np.lexsort((gv.mean(masses), [term.family for term in terms]))
         terms, flat = tuple(terms[i] for i in order), np.append(masses[order], amplitudes[:, order])
-        results = in_model_order(flat, terms, amplitude_rows(origin._description.axis))
+        results = in_model_order(terms, origin._description.axis, flat)
         description = replace(
             origin._description, terms=terms, order=len(terms), warnings=(), **quality
         )
@@ -161,7 +161,7 @@ def exported(towers: Towers, spectrum: Spectrum, modes: np.ndarray) -> dict[str,
         kind = ".constant" if term.constant else ".thermal" * term.thermal
         suffix = FAMILY_SUFFIXES[term.family] + kind
         suffix += "2" * (suffix in fcn.towers)
-        known = np.sign(tower.amplitudes[:, :1]) * ~free[table]
+        known = tower.head_signs * ~free[table]
         fcn.towers[suffix] = [plain(list(term)), known.tolist()]
         table = table[[power < term.multiplicity for _, power in prior.rows]]
         for name, (logarithms, factors) in columns.items():

@@ -17,17 +17,18 @@ derivatives of θ and of f by (u, x). Over all components,
 The likelihood is exp(-|y - f|²/2), so ∂⟨θ⟩/∂y = cov(θ, f).
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..data.points import Points
 from ..ode.axis import Axis
-from ..ode.linalg import finite, gram_of
+from ..ode.linalg import finite, gram_of, lengths
 from ..ode.minimise import Damping, descend
 from .prior import TowerPrior
 
@@ -88,16 +89,11 @@ class Solved(NamedTuple):
     def chi2(self) -> np.ndarray:
         return self.gram[:, 0, 0]
 
-    @property
-    def cost(self) -> np.ndarray:
-        """The cost is -2 log of the weight."""
-        return self.chi2 + self.log_det + np.linalg.slogdet(self.gram[:, 1:, 1:])[1]
-
     def weighty(self, negligible: float = NEGLIGIBLE) -> tuple[np.ndarray, np.ndarray]:
         """Return the components above this share of the largest weight, and their weights relative
         to it. There are none if no χ² is finite."""
-        cost = self.cost
-        cost = np.where(np.isfinite(cost), cost, np.inf)
+        cost = self.chi2 + self.log_det + np.linalg.slogdet(self.gram[:, 1:, 1:])[1]
+        cost[~np.isfinite(cost)] = np.inf
         weights = np.exp((cost.min() - cost) / 2)
         rows = np.flatnonzero(weights > negligible)
         return rows, weights[rows]
@@ -124,7 +120,7 @@ def minima(
     components = in_batches(np.arange(len(start)), start)
 
     def moved(rows: np.ndarray, step: np.ndarray) -> Solved:
-        step = step / np.maximum(np.linalg.norm(step, axis=1, keepdims=True) / LONGEST_STEP, 1)
+        step = step / np.maximum(lengths(step) / LONGEST_STEP, 1)
         return in_batches(rows, components.u[rows] + step)
 
     def worthwhile(rows: np.ndarray, chi2: np.ndarray, promise: np.ndarray) -> np.ndarray:
@@ -171,8 +167,8 @@ class Posterior:
     chi2: float
     prior_chi2: float
     """These are the terms of the data and of the prior, each averaged over the components."""
-    residuals: np.ndarray
-    """They are the whitened data less the posterior mean of the model."""
+    chi2_of_mean: float
+    """This is the data's term for the posterior mean of the model."""
 
     @property
     def effective_count(self) -> float:
@@ -191,20 +187,17 @@ class Posterior:
         """Return the whole errors of any quantities of these components."""
         return np.linalg.norm(mixture_factor(self.weights, *gaussians), axis=1)
 
-    def model_at(
-        self, prior: TowerPrior, axis: Axis, summed: np.ndarray | bool = True
-    ) -> Gaussians:
-        """Return the sum of the states that are `summed`, at the points of `axis`."""
-        states = len(prior.terms)
-        masses, amplitudes = np.split(self.results, [states], axis=1)
-        kept = np.tile(np.broadcast_to(summed, states), len(prior.rows))[:, None]
+    def model_at(self, prior: TowerPrior, axis: Axis, summed: ArrayLike = 1) -> Gaussians:
+        """Return the model at the points of `axis`. It has the states for which `summed` is 1."""
+        masses, amplitudes = np.hsplit(self.results, [len(prior.terms)])
+        kept = np.resize(summed, (amplitudes.shape[1], 1))
         columns, slopes = kept * _signals(prior, axis, np.eye(len(axis)))(masses)
-        tangent = np.hstack([_by_mass(slopes, amplitudes, states), columns])
-        return (amplitudes[:, None] @ columns)[:, 0], tangent.mT @ self.scatter
+        tangent = np.hstack([prior.owners @ (slopes * amplitudes[..., None]), columns])
+        return np.einsum("ca,cap->cp", amplitudes, columns), tangent.mT @ self.scatter
 
 
 def fitted_components(prior: TowerPrior, data: Points, whitener: np.ndarray) -> Posterior | None:
-    """Fit each component of the prior. None if no component has a finite χ²."""
+    """Fit each component of the prior. Return None if no component has a finite χ²."""
     target, signals = whitener @ data.mean, _signals(prior, data.axis, whitener)
     states, points = len(prior.terms), len(data)
 
@@ -212,14 +205,14 @@ def fitted_components(prior: TowerPrior, data: Points, whitener: np.ndarray) -> 
         """Return the steps, the amplitudes' centres and widths, and the signals with their
         slopes."""
         logarithms = prior.origin[rows] + (prior.share[rows] * u) @ prior.factor.T
-        positive = np.exp(np.minimum(logarithms, _LARGEST_EXPONENT))
-        steps, sizes = positive[:, :states], positive[:, states:]
+        steps, sizes = np.hsplit(np.exp(np.minimum(logarithms, _LARGEST_EXPONENT)), [states])
         centres, widths = sizes * prior.signs[rows], sizes * prior.widths[rows]
         return steps, centres, widths, *signals(steps @ prior.ladder.T)
 
     def by_u(
         rows: np.ndarray, steps: np.ndarray, by_mass: np.ndarray, by_log_size: np.ndarray
     ) -> np.ndarray:
+        """Apply the chain rule to derivatives by the masses and by the sizes' logarithms."""
         by_logarithm = np.hstack([steps[..., None] * (prior.ladder.T @ by_mass), by_log_size])
         return prior.share[rows, :, None] * (prior.factor.T @ by_logarithm)
 
@@ -227,49 +220,45 @@ def fitted_components(prior: TowerPrior, data: Points, whitener: np.ndarray) -> 
         steps, centres, widths, columns, slopes = at(rows, u)
         along, triangle = np.linalg.qr(on_unit_matrix(columns * widths[..., None]))
         residual = finite(target - centres[:, None] @ columns)
-        # The lower part of Q is R⁻¹.
-        x = (along[:, points:] @ (residual @ along[:, :points]).mT)[..., 0]
-        amplitudes = centres + widths * x
-        by_mass = _by_mass(slopes, amplitudes, states)
-        rest = np.zeros((len(rows), 1 + u.shape[1], along.shape[1]))
-        rest[:, :1, :points] = residual
-        rest[:, 1:, :points] = by_u(rows, steps, by_mass, columns * amplitudes[..., None])
-        rest -= (rest @ along) @ along.mT
+        # The upper part of Q belongs to the data, and its lower part is R⁻¹.
+        upper = along[:, :points]
+        x = (along[:, points:] @ (residual @ upper).mT)[..., 0]
+        amplitudes = (centres + widths * x)[..., None]
+        jacobian = by_u(rows, steps, prior.owners @ (slopes * amplitudes), columns * amplitudes)
+        both = np.hstack([residual, jacobian])
+        # With x projected out, they also have rows of the prior on x.
+        rest = both @ upper @ along.mT
+        rest[..., :points] -= both
         return Solved.of(u, x, rest, triangle)
 
     components = minima(solved, prior.start, hopeless=HOPELESS)
     rows, weights = components.weighty()
     if not len(rows):
         return None
-    u, x, weights = components.u[rows], components.x[rows], weights / weights.sum()
+    u, x, share = components.u[rows], components.x[rows], prior.share[rows]
+    weights /= weights.sum()
     steps, centres, widths, columns, slopes = at(rows, u)
     amplitudes = centres + widths * x
+    # The `tangent` is Θ, the derivative of the masses and amplitudes by (u, x).
     of_masses, of_amplitudes = np.split(np.eye(u.shape[1]), [states])
     of_u = by_u(rows, steps, of_masses, of_amplitudes * amplitudes[..., None])
     tangent = np.hstack([of_u, of_amplitudes * widths[..., None]])
-    jacobian = tangent @ np.hstack([_by_mass(slopes, amplitudes, states), columns])
-    curve_scatter, scatter = np.split(np.linalg.qr(on_unit_matrix(jacobian))[0], [points], axis=1)
-    curves = (amplitudes[:, None] @ columns)[:, 0]
-    normals = np.hstack([prior.centre[rows] + prior.share[rows] * u, x])
-    shares = np.hstack([prior.share[rows], np.ones_like(x)])
+    jacobian = tangent @ np.hstack([prior.owners @ (slopes * amplitudes[..., None]), columns])
+    curve_scatter, scatter = np.hsplit(np.linalg.qr(on_unit_matrix(jacobian)).Q, [points])
+    curves = np.einsum("ca,cap->cp", amplitudes, columns)
+    normals = np.hstack([prior.centre[rows] + share * u, x])
     return Posterior(
-        rows,
-        weights,
-        np.hstack([steps @ prior.ladder.T, amplitudes]),
-        tangent.mT @ scatter,
-        curves,
-        curve_scatter,
-        (normals, shares[..., None] * scatter),
-        weights @ ((target - curves) ** 2).sum(axis=1),
-        weights @ (np.hstack([u, x]) ** 2).sum(axis=1),
-        target - weights @ curves,
+        components=rows,
+        weights=weights,
+        results=np.hstack([steps @ prior.ladder.T, amplitudes]),
+        scatter=tangent.mT @ scatter,
+        curves=curves,
+        curve_scatter=curve_scatter,
+        modes=(normals, np.hstack([share, np.ones_like(x)])[..., None] * scatter),
+        chi2=weights @ ((target - curves) ** 2).sum(axis=1),
+        prior_chi2=weights @ (np.hstack([u, x]) ** 2).sum(axis=1),
+        chi2_of_mean=math.dist(target, weights @ curves) ** 2,
     )
-
-
-def _by_mass(slopes: np.ndarray, amplitudes: np.ndarray, states: int) -> np.ndarray:
-    """The derivative of the model by each mass is component × state × point."""
-    by_amplitude = slopes * amplitudes[..., None]
-    return by_amplitude.reshape(len(slopes), -1, states, slopes.shape[2]).sum(axis=1)
 
 
 def _signals(
@@ -283,22 +272,20 @@ def _signals(
         e_k(t) = Σ_images s d^k exp(-M d),    ∂e_k/∂M = -e_(k+1),
 
     with the distances d and the signs s of `Axis.images`. All but exp(-M d) is the same for every
-    mass, and so is the whitening. One matrix therefore takes the exponentials at the distinct
-    distances to all signals and their derivatives.
+    mass, and so is the whitening. One matrix therefore takes a state's exponentials at the
+    distinct distances to all its signals and their derivatives.
     """
-    families, (channel, power) = [], np.transpose(prior.rows)[..., None, None]
-    for family, states in groupby(range(len(prior.terms)), lambda i: prior.terms[i].family):
-        distance, sign = (table[:, family, None] for table in axis.images)
-        distances = np.unique(distance)
-        signs = (sign * (distance == distances[:, None])).sum(axis=0)
-        matrix = (signs * (axis.channel == channel) * distances[:, None] ** power) @ whitener.T
-        families.append((list(states), distances, np.stack([matrix, -distances[:, None] * matrix])))
+    channel, power = np.transpose(prior.rows)[..., None, None, None]
+    families = [term.family for term in prior.terms]
+    distance, sign = (table[:, families, None] for table in axis.images)
+    distances = np.unique(distance)[:, None]
+    # These are row × state × distance × point.
+    signs = (sign * (distance == distances)).sum(axis=0) * (axis.channel == channel)
+    matrix = (signs * distances**power) @ whitener.T
+    matrices = np.stack([matrix, -distances * matrix])
 
     def signals(masses: np.ndarray) -> np.ndarray:
-        parts = []
-        for states, distances, matrix in families:
-            mapped = np.exp(masses[:, states].reshape(-1, 1) * -distances) @ matrix
-            parts.append(mapped.reshape(2, len(prior.rows), len(masses), -1, len(axis)))
-        return np.concatenate(parts, axis=3).swapaxes(1, 2).reshape(2, len(masses), -1, len(axis))
+        by_state = np.exp(masses.T[..., None] * -distances.T) @ matrices
+        return by_state.reshape(2, -1, len(masses), len(axis)).swapaxes(1, 2)
 
     return signals

@@ -75,7 +75,7 @@ def amplitude_rows(axis: Axis) -> Rows:
 
 @dataclass
 class Tower:
-    """The ODE's states of one kind, which set the scales of their prior."""
+    """The ODE's states of one kind set the scales of their prior."""
 
     term: Term
     masses: np.ndarray
@@ -86,12 +86,6 @@ class Tower:
     found: bool = True
     """A thermal term that is only assumed has not been found."""
 
-    def __post_init__(self) -> None:
-        self.term = Term(*self.term)
-        self.masses, self.amplitudes, self.errors = map(
-            np.asarray, (self.masses, self.amplitudes, self.errors)
-        )
-
     @property
     def sizes(self) -> np.ndarray:
         """An amplitude within its error may be as large as that, up to the largest one seen."""
@@ -99,10 +93,15 @@ class Tower:
         seen = np.where(np.abs(self.amplitudes) > self.errors, sizes, sizes[:, :1])
         return np.minimum(sizes, seen.max(axis=1, keepdims=True))
 
-    def agreement(self, positive: list[bool | None]) -> np.ndarray:
-        """For each row this is 1 if the amplitudes have one sign, and less as they deny that."""
-        pulls = self.amplitudes * np.sign(self.amplitudes[:, :1]) / (self.errors + TINY)
-        measured = np.minimum(2 * ndtr(pulls), 1).prod(axis=1) * erf(pulls[:, 0])
+    @property
+    def head_signs(self) -> np.ndarray:
+        return np.sign(self.amplitudes[:, :1])
+
+    def agreement(self, positive: list[bool | None], trust: float = 1) -> np.ndarray:
+        """For each row this is `trust` if the amplitudes have one sign, and less as they deny that.
+        What the user says of a row takes its place."""
+        pulls = self.amplitudes * self.head_signs / (self.errors + TINY)
+        measured = trust * np.minimum(2 * ndtr(pulls), 1).prod(axis=1) * erf(pulls[:, 0])
         return np.array(
             [share if flag is None else flag for flag, share in zip(positive, measured)]
         )
@@ -134,11 +133,9 @@ class Tower:
     def moved_to(self, other: "Tower") -> "Tower":
         """This tower's gaps and relative amplitudes are put on the head of the `other`."""
         factor = other.sizes[:, :1] / self.sizes[:, :1]
-        signs = np.sign(other.amplitudes[:, :1]) * np.sign(self.amplitudes[:, :1])
+        amplitudes = other.head_signs * self.head_signs * factor * self.amplitudes
         masses = self.masses - self.masses[0] + other.masses[0]
-        return Tower(
-            self.term, masses, signs * factor * self.amplitudes, factor * self.errors, self.gap
-        )
+        return Tower(self.term, masses, amplitudes, factor * self.errors, self.gap)
 
 
 def towers_of(fit: Solution, optimised: bool) -> list[Tower]:
@@ -151,24 +148,25 @@ def towers_of(fit: Solution, optimised: bool) -> list[Tower]:
     for states in members.values():
         term = fit.terms[states[0]]
         masses = np.ones(1) if term.constant else fit.start[states]
-        amplitudes, errors = (_by_row(fit, results, states) for results in (fit.start, fit.sdev))
         # A state that is moved down to the widest gap keeps its signal on the first slice.
         excess = np.cumsum(np.maximum(np.diff(masses, prepend=masses[0]) - widest, 0))
-        kept, (gap, error) = np.exp(-excess * axis.time.min()), _first_gap(fit, states[0])
-        towers.append(
-            Tower(term, masses, kept * amplitudes, kept * errors, (min(gap, widest), error))
+        kept = np.exp(-excess * axis.time.min())
+        amplitudes, errors = (
+            kept * _by_row(one, axis, states) for one in (fit.central, fit.errors)
         )
+        gap, error = _first_gap(fit, states[0])
+        towers.append(Tower(term, masses, amplitudes, errors, (min(gap, widest), error)))
     if thermal := [tower for tower in towers if tower.term.thermal]:
         towers.append(_further_thermal_term(thermal[-1], fit))
     return towers
 
 
-def _by_row(fit: Solution, results: np.ndarray, states: list[int]) -> np.ndarray:
-    """Return the coefficients of some terms of one kind, as row × term; zero where they have
-    none."""
-    coefficients = np.dstack(list(map(StateTable(fit.terms, results).of, states)))
-    channel, power = np.transpose(amplitude_rows(fit.axis))
-    return np.pad(coefficients, ((0, 0), (0, 1), (0, 0)))[channel, power]
+def _by_row(table: StateTable, axis: Axis, states: list[int]) -> list[list[float]]:
+    """Return the amplitudes of some states as row × state. A simple pole has the slope zero."""
+    return [
+        [np.append(table.of(state)[channel], 0)[power] for state in states]
+        for channel, power in amplitude_rows(axis)
+    ]
 
 
 def _first_gap(fit: Solution, head: int) -> Estimate:
@@ -182,25 +180,22 @@ def _first_gap(fit: Solution, head: int) -> Estimate:
     for family in (fit.terms[head].family, NORMAL):
         levels = [i for i, term in enumerate(fit.terms) if term.is_level and term.family == family]
         if len(levels) > 1:
-            gap = float(fit.start[levels[1]] - fit.start[levels[0]])
-            error = float(fit.sdev[levels[1]])
+            gap, error = fit.start[levels[1]] - fit.start[levels[0]], fit.sdev[levels[1]]
             if error < gap:
                 return gap / (1 + error / gap), FAINT * error
-    axis = fit.axis
-    gap = max(float(fit.start[head]), FAINT / (abs(axis.time.min()) + FAINT * axis.step))
+    gap = max(fit.start[head], FAINT / (abs(fit.axis.time.min()) + FAINT * fit.axis.step))
     return gap, gap
 
 
 def _further_thermal_term(seen: Tower, fit: Solution) -> Tower:
     """Each level of two hadrons has a thermal term, and the ODE's stands for them all. So there
     may be one more, of about the same size at the point farthest from the source."""
-    mass = RULES.thermal_mass * fit.start[fit.ground]
-    masses = np.array([[0.0 if seen.term.constant else seen.masses[0], mass]])
-    signals = np.abs(Exponentials.on(fit.axis, [seen.term.family] * 2).signals(masses)[0])
-    farthest = np.where(signals[1] > 0, signals[1], np.inf).argmin()
-    amplitudes = seen.amplitudes * np.divide(*signals[:, farthest])
-    term = Term(seen.term.family, thermal=True)
-    return Tower(term, np.array([mass]), amplitudes, 0 * amplitudes, seen.gap, found=False)
+    mass, family = RULES.thermal_mass * fit.start[fit.ground], seen.term.family
+    masses = np.array([[0 if seen.term.constant else seen.masses[0]], [mass]])
+    (old,), (new,) = np.abs(Exponentials.on(fit.axis, [family]).signals(masses))
+    amplitudes = seen.amplitudes * (old / new)[np.where(new > 0, new, np.inf).argmin()]
+    term = Term(family, thermal=True)
+    return Tower(term, masses[1], amplitudes, 0 * amplitudes, seen.gap, found=False)
 
 
 class TowerPrior:
@@ -223,113 +218,100 @@ class TowerPrior:
         self.towers, self.rows, self._positive = towers, rows, positive
         self.ground = next(tower for tower in towers if tower.term.is_level)
         self._has_thermal_term = any(tower.term.thermal for tower in towers)
-        self.assumptions = self._completed(known)
-        """These have the `hidden_states` that is used."""
+        self.assumptions = replace(known, hidden_states=self._hidden_states(known))
 
         lengths = [len(one.masses) + known.extra_states * one.term.is_level for one in towers]
-        self.terms = tuple(one.term for one, n in zip(towers, lengths) for _ in range(n))
-        self.rank = np.concatenate([np.arange(n) for n in lengths])
+        self.terms = terms = [one.term for one, n in zip(towers, lengths) for _ in range(n)]
+        self.rank = rank = np.concatenate([np.arange(n) for n in lengths])
         """The rank of a state counts from the head of its tower."""
-        self.names = [(term, self.terms[:i].count(term)) for i, term in enumerate(self.terms)]
-        """The kind of each state, and its place among those of that kind."""
-        self.resolved = self.rank < np.repeat([len(t.masses) * t.found for t in towers], lengths)
-        self.ladder = block_diag(*map(np.tri, lengths)) * [not t.constant for t in self.terms]
+        self.names = [(term, terms[:i].count(term)) for i, term in enumerate(terms)]
+        """A state is named by its kind, and by its place among those of that kind."""
+        self.resolved = rank < np.repeat([len(t.masses) * t.found for t in towers], lengths)
+        self.ladder = block_diag(*map(np.tri, lengths)) * [not term.constant for term in terms]
         """Its row for a state marks the steps that add up to that mass."""
+        states = len(terms)
+        self.owners = np.tile(np.eye(states), len(rows))
+        """Its row for a state marks the amplitudes of that state."""
 
-        draws, normals = _draws(count, self.rank)
-        parts = [self._of_tower(tower, n, draws) for tower, n in zip(towers, lengths)]
-        *tables, gap_factors, size_factors = zip(*parts)
-        mean, signs, widths, start = (np.concatenate(table, axis=2) for table in tables)
-        self.factor = block_diag(*gap_factors, *size_factors * len(rows))
-        self.mean, self.signs, self.widths = (x.reshape(count, -1) for x in (mean, signs, widths))
+        # Three dimensions of the sequence pick among the alternatives. It is most even in its first
+        # dimensions, so the lightest excited states get the next ones. All rows have the same draws,
+        # so that their order changes nothing.
+        choices, uniform = np.split(sobol(count, 3 + 2 * states).T, [3])
+        places = np.tile(np.where(rank, rank, states), 2).argsort(kind="stable").argsort()
+        for_steps, for_sizes = np.split(ndtri(uniform[places]), 2)
+        normals = np.vstack([for_steps, *[for_sizes] * len(rows)]).T
+
+        parts = [self._of_tower(tower, n, choices) for tower, n in zip(towers, lengths)]
+        *tables, step_covs, size_covs = zip(*parts)
+        self.mean, self.signs, self.widths, start = (
+            np.dstack(t).reshape(count, -1) for t in tables
+        )
+        self.factor = np.linalg.cholesky(block_diag(*step_covs, *size_covs * len(rows)))
 
         # The data pins a head, and the model is nearly linear in a size, so neither is split. A
         # size without a sign only sets a width, which χ² cannot weigh, so it stays at its centre.
-        states = len(self.terms)
-        of_steps = np.broadcast_to(np.where(self.rank, SHARE, 1.0), (count, states))
+        of_steps = np.tile(np.where(rank, SHARE, 1), (count, 1))
         self.share = np.hstack([of_steps, self.signs != 0])
-        # All rows have the same draws, so that their order changes nothing.
-        normals = normals[:, [0] + [1] * len(rows)].reshape(count, -1)
         self.centre = normals * np.sqrt(1 - self.share**2)
         self.origin = self.mean + self.centre @ self.factor.T
         """These are the logarithms at u = 0."""
-        offset = np.nan_to_num(start[:, 0] - self.origin[:, :states])
-        step_factor = self.factor[:states, :states]
-        self.start = np.zeros_like(self.centre)
-        self.start[:, :states] = np.linalg.solve(step_factor, offset.T).T / of_steps
+        offset = np.nan_to_num(start - self.origin[:, :states])
+        start = np.linalg.solve(self.factor[:states, :states], offset.T).T / of_steps
+        self.start = np.hstack([start, 0 * self.signs])
 
-        steps = np.exp(mean[:, 0] + normals[:, :states] @ step_factor.T)
-        above_head = self.ladder * ((self.rank > 0) | (self.rank == 0)[:, None])
-        self.mass_errors = (steps @ above_head.T).std(axis=0)
+        gaps = np.exp(self.mean + normals @ self.factor.T)[:, :states] * (rank > 0)
+        self.mass_errors = (gaps @ self.ladder.T).std(axis=0)
         """The assumptions alone leave each mass this error, above the head of its tower."""
 
-    def _completed(self, known: Assumptions) -> Assumptions:
+    def _hidden_states(self, known: Assumptions) -> float:
         """Hidden states are twice as likely among amplitudes of both signs. The odds are at least
         even among levels of two hadrons, which a thermal term betrays, and at a given gap, which is
         often that to such a state."""
         if not known.extra_states:
-            return replace(known, hidden_states=0.0)
+            return 0.0
         if known.hidden_states is not None:
-            return known
+            return known.hidden_states
         expected = self._has_thermal_term or known.gap or known.from_matrix
         chance = RULES.hidden * (2 - self.ground.agreement(self._positive).max())
-        return replace(known, hidden_states=round(max(float(chance), 0.5 * bool(expected)), 2))
+        return round(max(float(chance), 0.5 * bool(expected)), 2)
 
-    def _of_tower(self, tower: Tower, length: int, draws: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _of_tower(self, tower: Tower, length: int, choices: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return, as component × row × state, the means, c, w, and the steps where a fit starts
-        (NaN at the centre). Then come the factors of the covariances of the steps and of the
-        sizes."""
+        (NaN at the centre). Then come the covariances of the steps and of the sizes."""
         known, rank = self.assumptions, np.arange(length)
         if tower is not self.ground:
             known = replace(known, gap=None, spacing=None, from_matrix=None)
-        (steps, step_cov), (sizes, size_cov) = (
-            logarithms(length, known) for logarithms in (tower.log_gaps, tower.log_sizes)
-        )
-        of_signs, of_hidden, of_thermal = draws
-        agreement = tower.agreement(self._positive)
-        one_sign = (
-            np.where([flag is None for flag in self._positive], RULES.one_sign, 1) * agreement
-        )
-        signed = (of_signs > 1 - one_sign[:, None]) | (rank == 0)
-        cancels, ends = of_signs < 1 - one_sign.max(), of_signs > 1 - RULES.ending
+        steps, step_cov = tower.log_gaps(length, known)
+        sizes, size_cov = tower.log_sizes(length, known)
+        of_signs, of_hidden, of_thermal = choices[..., None, None]
+        either_sign = 1 - tower.agreement(self._positive, RULES.one_sign)
+        signed = (of_signs > either_sign[:, None]) | (rank == 0)
+        cancels, ends = of_signs < either_sign.min(), of_signs > 1 - RULES.ending
         # A normal about zero reaches down to any size, but not up.
         sizes = np.where(signed, sizes, sizes[:, 1:].max(axis=1, keepdims=True, initial=-np.inf))
 
         # Two hidden states lie between those that would be there anyway.
         hidden = (of_hidden < known.hidden_states) & ~ends
-        size = np.where(cancels | self._has_thermal_term, RULES.strong, RULES.faint)
-        size = np.maximum(size * tower.sizes[:, :1], FAINT * tower.errors[:, :1])
+        head, unseen = tower.sizes[:, :1], FAINT * tower.errors[:, :1]
+        strength = np.where(cancels | self._has_thermal_term, RULES.strong, RULES.faint)
         is_hidden = hidden & np.isin(rank, (1, 2)[: known.extra_states])
-        sizes = np.where(is_hidden, np.minimum(sizes, np.log(size)), sizes)
-        split = (is_hidden | np.roll(is_hidden, 1, axis=2)) & (
-            rank > bool(known.gap or known.from_matrix)
-        )
-        steps = steps - split * np.log(np.where(cancels, 5, 2))
+        ceiling = np.log(np.maximum(strength * head, unseen))
+        sizes = np.where(is_hidden, np.minimum(sizes, ceiling), sizes)
+        is_open = rank > bool(known.gap or known.from_matrix)
+        is_split = (is_hidden | np.roll(is_hidden, 1, axis=2)) & is_open
+        steps = steps - is_split * np.log(np.where(cancels, 5, 2))
 
-        absent = ends & (rank >= len(tower.masses)) if tower.found else of_thermal > 0.5
-        absent = absent | [[power >= tower.term.multiplicity] for _, power in self.rows]
-        # A narrower prior about the ODE's amplitude would count the data twice.
-        of_head = np.maximum(FAINT * tower.errors[:, :1] / tower.sizes[:, :1], 1)
-        signs = np.sign(tower.amplitudes[:, :1]) * (signed & ~absent)
-        widths = np.where(rank, np.where(signed, SLACK, 1), of_head) * ~absent
+        present = ~ends | (rank < len(tower.masses)) if tower.found else of_thermal < 0.5
+        present = present & [[power < tower.term.multiplicity] for _, power in self.rows]
+        signs = tower.head_signs * signed * present
+        # A narrower prior about the head's amplitude in the ODE would count the data twice.
+        widths = np.where(rank, np.where(signed, SLACK, 1), np.maximum(unseen / head, 1)) * present
 
         # Half of the components start where their masses are the ODE's.
         fitted = np.log(np.diff(tower.masses, prepend=0) + TINY)[: 1 if known.gap else None]
-        fitted = np.append(fitted, [np.nan] * (length - len(fitted)))
-        start = np.where(ends | (~hidden & (of_thermal < 0.5)), fitted, np.nan)
-        mean = np.concatenate([steps, sizes], axis=1)
-        return mean, signs, widths, start, *map(np.linalg.cholesky, (step_cov, size_cov))
-
-
-def _draws(count: int, rank: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return three uniform numbers for each component, and normals as component × (step, size) ×
-    state.
-
-    The sequence is most even in its first dimensions, so the lightest excited states get those.
-    """
-    uniform = sobol(count, 3 + 2 * len(rank))
-    places = np.tile(np.where(rank, rank, len(rank)), 2).argsort(kind="stable").argsort()
-    return uniform[:, :3].T[..., None, None], ndtri(uniform[:, 3 + places]).reshape(count, 2, -1)
+        at_fit = (ends | (~hidden & (of_thermal < 0.5))) & (rank < len(fitted))
+        start = np.where(at_fit, np.resize(fitted, length), np.nan)
+        return np.hstack([steps, sizes]), signs, widths, start, step_cov, size_cov
 
 
 @lru_cache(maxsize=16)

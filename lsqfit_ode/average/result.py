@@ -1,6 +1,6 @@
 """The result of a model average."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -9,7 +9,7 @@ import gvar as gv
 import numpy as np
 
 from ..adapters.parametrisation import evaluate
-from ..data.inputs import dependence_of, from_slopes, slopes_by
+from ..data.inputs import dependence_of, from_slopes, primary_gvars, slopes_by
 from ..data.source import Source, storable
 from ..exceptions import ODEError, warn_of
 from ..fit.spectrum import Spectrum
@@ -37,8 +37,11 @@ class Averaging:
     """This records how an average was made."""
 
     method: str
-    assumptions: tuple[str, ...]
+    assumptions: Sequence[str]
     """These lines are printed."""
+    models: Callable[[], Scan]
+    curve: Callable[[], Curve | None]
+    """Few callers want these two, so they are made when asked for."""
     mixture: np.ndarray | None = None
     """The distribution of the masses is (weight, mass, error) × state × component."""
     used: Assumptions | None = None
@@ -87,33 +90,23 @@ class ModelAverage(ResultWithStates):
         description: Description,
         results: np.ndarray,
         model_part: np.ndarray,
-        models: Callable[[], Scan],
-        data: Any,
+        events: np.ndarray | None,
         averaging: Averaging,
-        curve: Callable[[], Curve | None],
-        events: np.ndarray | None = None,
     ) -> None:
-        """`model_part` is `results` with only the fluctuations that stand for the model error.
-
-        Few callers want the `curve`, or the `models` of towers, so those are made when asked for.
-        """
+        """`model_part` is `results` with only the fluctuations that stand for the model error."""
         super().__init__(description, results)
-        self._model_part = States(description, model_part)
-        self.statistical_errors = Errors(States(description, results), without=self._model_part)
-        self.model_errors = Errors(self._model_part)
-        self._models = models
-        self._source = data if isinstance(data, Source) else None
-        self._data = data if self._source is None else None
-        self.method, self.assumptions = averaging.method, list(averaging.assumptions)
-        self._averaging, self._make_curve = averaging, curve
+        self.model_errors = Errors(States(description, model_part))
+        self.statistical_errors = Errors(States(description, results), self.model_errors.whole)
         self.events = None if events is None else States(description, events)
+        self.method, self.assumptions = averaging.method, list(averaging.assumptions)
+        self._averaging = averaging
 
     def _choices(self) -> dict[str, Any]:
-        """The window of the best fit would leave no windows to average over."""
-        varied = ("tmin", "tmax") if self.method == "windows" else ()
-        choices = {name: value for name, value in super()._choices().items() if name not in varied}
-        used = self._averaging.used.settings if self._averaging.used else {}
-        return choices | {"method": self.method} | used
+        choices, used = super()._choices() | {"method": self.method}, self._averaging.used
+        if self.method == "windows":
+            # The window of the best fit would leave no windows to average over.
+            del choices["tmin"], choices["tmax"]
+        return choices | used.settings if used else choices
 
     @property
     def _problem(self) -> dict[str, Any]:
@@ -141,7 +134,7 @@ class ModelAverage(ResultWithStates):
         return self._problem["spectrum"].fit_data
 
     def refine(self, **lsqfit_options: Any) -> AverageFit:
-        """The fit of `fit_data` by `fcn` with `prior`, which comes close to this average.
+        """Fit `fit_data` by `fcn` with `prior`, which comes close to this average.
 
         Parameters
         ----------
@@ -158,7 +151,7 @@ class ModelAverage(ResultWithStates):
         return fit
 
     def sensitivity(self) -> Sensitivity:
-        """This average again with other windows, assumptions and bins.
+        """Repeat this average with other windows, assumptions and bins.
 
         Returns
         -------
@@ -192,7 +185,7 @@ class ModelAverage(ResultWithStates):
 
     @cached_property
     def models(self) -> Scan:
-        return self._models()._with(_remark=_CROSS_CHECK * (self.method == "towers"))
+        return self._averaging.models()._with(_remark=_CROSS_CHECK * (self.method == "towers"))
 
     @cached_property
     def weights(self) -> np.ndarray:
@@ -200,7 +193,7 @@ class ModelAverage(ResultWithStates):
 
     @cached_property
     def _curve(self) -> Curve | None:
-        return self._make_curve()
+        return self._averaging.curve()
 
     def _evaluated(self, times: np.ndarray) -> np.ndarray:
         if self._curve is None:
@@ -210,11 +203,10 @@ class ModelAverage(ResultWithStates):
     def _to_plain(self) -> dict[str, Any]:
         description, averaging = self._description, self._averaging
         stored = states_to_plain(description, self._results, storable(self._source, self._data))
-        attach(stored, description, "model_part", self._model_part._results)
+        attach(stored, description, "model_part", self.model_errors.whole._results)
         if self.events is not None:
             attach(stored, description, "events", self.events._results)
-        problem = averaging.problem() if averaging.problem else None
-        if problem is not None:
+        if problem := averaging.problem and averaging.problem():
             problem = problem | {name: problem[name]._stored_form() for name in ("spectrum", "fcn")}
         return stored | plain(
             {
@@ -240,18 +232,18 @@ class ModelAverage(ResultWithStates):
         if problem:
             spectrum, fcn = Spectrum._read(problem["spectrum"]), TowerModel._read(problem["fcn"])
             problem = {**problem, "spectrum": spectrum, "fcn": fcn}
+        curve = table and Curve(np.array(table["times"]), np.array(table["values"], object))
         averaging = Averaging(
             stored.get("method", "windows"),
-            tuple(stored.get("assumptions", ())),
+            stored.get("assumptions", ()),
+            lambda: models,
+            lambda: curve,
             mixture and np.array(mixture),
             assumed and Assumptions.checked(**assumed),
-            problem.copy if problem else None,
+            problem and problem.copy,
         )
-        curve = table and Curve(np.array(table["times"]), np.array(table["values"], object))
         events = attached(stored, "events", float)
-        return cls(
-            description, results, model_part, lambda: models, data, averaging, lambda: curve, events
-        )
+        return cls(description, results, model_part, events, averaging)._with(_data=data)
 
     def _table(self) -> Table:
         parts = {"stat.": self.statistical_errors, "model": self.model_errors}
@@ -262,40 +254,31 @@ class ModelAverage(ResultWithStates):
             title += " of 1 fit" if count == 1 else f" of {count} fits"
         above = heading(title, self._description, self.settings)
         table = spectrum_table(self._description, self._results, above, beside)
-        return replace(table, below=[*self._remarks(), *table.below])
-
-    def _remarks(self) -> list[str]:
-        """These lines stand between the table and the warnings."""
         remarks = list(self.assumptions)
         if self._description.srcs is None and len(self.levels) > 1:
             remarks.append(
                 "an excited state of a single correlator may stand for several close ones"
             )
-        return remarks
+        return replace(table, below=[*remarks, *table.below])
 
 
 def average_result(
     description: Description,
     results: np.ndarray,
-    models: Callable[[], Scan],
     source: Source,
     options: Options,
     averaging: Averaging,
-    curve: Callable[[], Curve | None],
 ) -> ModelAverage:
-    description = replace(description, errors=options.error_method)
-    model_part, events = source.model_part(results), source.events(results, options)
-    like, loaded = averaging.used and averaging.used.like, np.zeros(0, int)
+    """Make the average of live data, from whose `source` its model errors and events follow."""
+    model_part, like = source.model_part(results), averaging.used and averaging.used.like
     if like:
         # The source does not know the modes of a loaded average for model inputs.
         loaded = dependence_of(np.ravel(like._problem["modes"]))[1]
-        model_part += from_slopes(
-            0 * gv.mean(results), slopes_by(results, loaded), loaded, source.cov
-        )
-    result = ModelAverage(
-        description, results, model_part, models, source, averaging, curve, events
-    )
-    if len(loaded):
-        shared = from_slopes(np.zeros(len(loaded)), np.eye(len(loaded)), loaded, source.cov)
-        result.model_inputs = np.append(result.model_inputs, shared)
-    return result
+        slopes = slopes_by(results, loaded)
+        model_part += from_slopes(0 * gv.mean(results), slopes, loaded, source.cov)
+    events = source.events(results, options)
+    average = ModelAverage(description, results, model_part, events, averaging)
+    average._source = source
+    if like and len(loaded):
+        average.model_inputs = np.append(average.model_inputs, primary_gvars(loaded, source.cov))
+    return average

@@ -1,14 +1,16 @@
 """The average over whole towers of states: its window, and the states that it reports."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
+from ..data.estimate import Estimate
 from ..data.held_out import Chi2Term, cross_fitted_posterior
 from ..data.points import FIXED_DEPTH
 from ..data.weighting import Setup
@@ -17,15 +19,15 @@ from ..fit.fitter import Fitter
 from ..ode.axis import Axis
 from ..ode.basis import Term
 from ..ode.linalg import chance_of, finite, gram_of, square_root, triangular_factor
-from ..ode.tolerances import TINY
 from ..options import member_at
 from ..search.candidates import FAINT, POOR_FIT, best_of
 from ..search.score import RULES as SEARCH
 from ..search.solution import Solution
 from ..search.windows import FEWEST_SLICES
 from .assumptions import Assumptions
+from .likeness import with_towers_of
 from .posterior import Gaussians, Posterior, fitted_components, mixture_factor
-from .prior import Rows, Tower, TowerPrior, amplitude_rows, towers_of
+from .prior import TowerPrior, amplitude_rows, towers_of
 
 RULES = SimpleNamespace(
     # The prior has so many. With more, the closure families have the same coverage and widths.
@@ -54,7 +56,7 @@ Name = tuple[Term, int]
 
 @dataclass(frozen=True)
 class Towers:
-    """The towers as fitted in one window, which is all that `setup` holds."""
+    """The towers are fitted in one window, which is all that `setup` holds."""
 
     setup: Setup
     fit: Solution
@@ -146,7 +148,7 @@ def _narrowed(fitter: Fitter, size: int) -> Fitter:
     """The ODE may leave out the first slice, which would often draw a root of its own."""
     points = fitter.setup.points.take(slice(size))
     later = points.depth > points.depth.min()
-    slices = np.bincount(points.axis.channel[later], minlength=points.axis.channels).min()
+    slices = (points.axis.in_channel & later).sum(axis=1).min()
     sizes = [size, int(later.sum())] if slices > FEWEST_SLICES else [size]
     if sizes == fitter.setup.sizes:
         return fitter
@@ -157,14 +159,14 @@ def fit_towers(fitter: Fitter, known: Assumptions, components: int | None = None
     """The window starts one step nearer to the source than that of the ODE's best fit, if the
     towers fit there. Nearer still, lattice artefacts that no tower holds would bend the result
     unnoticed. Where one component alone fits, the first slices hold something else, and up to two
-    narrower windows are tried. None if no χ² is finite."""
+    narrower windows are tried. Return None if no χ² is finite."""
     fitter = for_towers(fitter)
     is_given = fitter.setup.points.depth.min() > FIXED_DEPTH / 2
     sizes, best = fitter.setup.sizes[: 1 if is_given else None], fitter.alternatives[0][1]
     fitted = None
     for size in [size for size in sizes if size >= len(best.points)][-2:]:
         fitted = in_window(fitter, size, known, components) or fitted
-        if fitted is not None and fitted.fits and not fitted.strains_prior:
+        if fitted and fitted.fits and not fitted.strains_prior:
             break
     if fitted is None or fitted.converged or not fitted.fits:
         return fitted
@@ -174,16 +176,11 @@ def fit_towers(fitter: Fitter, known: Assumptions, components: int | None = None
 
 
 def in_window(
-    fitter: Fitter,
-    size: int,
-    known: Assumptions,
-    components: int | None = None,
-    model: Sequence[Tower] = (),
+    fitter: Fitter, size: int, known: Assumptions, components: int | None = None
 ) -> Towers | None:
     """The ODE is solved anew in the window, so that a user who gives it gets the same result.
 
-    None if that finds other kinds of state than in the best of all windows. The towers of a `model`
-    take the place of the ODE's.
+    Return None if that finds other kinds of state than in the best of all windows.
     """
     narrow, alternatives = _narrowed(fitter, size), fitter.alternatives
     best = alternatives[0][1]
@@ -194,90 +191,103 @@ def in_window(
     (_, fit), *rivals = alternatives
     if fit is best and narrow is not fitter and len(best.points) != size:
         return None
-    towers = _fitted(narrow.setup, [fit, best], known, components or RULES.components, model)
-    if towers is not None and towers.posterior.effective_count < RULES.enough:
-        towers = _fitted(narrow.setup, [fit, best], known, 4 * len(towers.prior.mean), model)
-    return towers and replace(towers, rivals=[one for one in rivals if not obstacle(one[1])])
-
-
-def _fitted(
-    setup: Setup, fits: list[Solution], known: Assumptions, count: int, model: Sequence[Tower] = ()
-) -> Towers | None:
-    """The first of the ODE's `fits` sets the scales. All set the standard: the towers must add no
-    more χ² than they add points."""
-    points, rows = setup.points, amplitude_rows(setup.axis)
-    others = {tower.term: tower for tower in model if tower.term.is_level}
-    own = towers_of(fits[0], known.optimised)
-    towers = [others[t.term].moved_to(t) if t.term in others else t for t in own]
-    paths = [points.grouping.paths[points.grouping.channel_of.index(row[0])] for row in rows]
-    given = [member_at(known.positive, path) for path in paths]
-    # The signs of its first few states say nothing of those of a derivative.
-    positive = [bool(flag) if (c, 1) in rows else flag for (c, _), flag in zip(rows, given)]
-    prior = TowerPrior(towers, rows, positive, known, count)
-    fitted = fitted_components(prior, points, setup.whitener * setup.chi2_factor**0.5)
-    if fitted is None:
-        return None
-    chi2 = fitted.chi2 / setup.chi2_factor
-    described = all(
-        chance_of(setup.chi2_scale * max(chi2 - fit.chi2, 0), len(points) - fit.dof) > POOR_FIT
-        for fit in fits
-        if len(fit.points) <= len(points)
-    )
-    return Towers(setup, fits[0], prior, fitted, described)
+    for factor in (1, 4):
+        count = factor * (components or RULES.components)
+        towers = _fitted(narrow.setup, [fit, best], known, count)
+        if towers is None:
+            return None
+        if towers.posterior.effective_count >= RULES.enough:
+            break
+    return replace(towers, rivals=rivals)
 
 
 def _kinds(fit: Solution) -> set[tuple[Any, ...]]:
     return {(term.family, term.is_level, term.width) for term in fit.terms}
 
 
+def _fitted(setup: Setup, fits: list[Solution], known: Assumptions, count: int) -> Towers | None:
+    """The first of the ODE's `fits` sets the scales. All set the standard: the towers must add no
+    more χ² than they add points."""
+    points, grouping, rows = setup.points, setup.points.grouping, amplitude_rows(setup.axis)
+    towers = towers_of(fits[0], known.optimised)
+    if known.like:
+        towers = with_towers_of(known.like, towers)
+    positive = []
+    for channel, _ in rows:
+        flag = member_at(known.positive, grouping.paths[grouping.channel_of.index(channel)])
+        # The signs of its first few states say nothing of those of a derivative.
+        positive.append(bool(flag) if (channel, 1) in rows else flag)
+    prior = TowerPrior(towers, rows, positive, known, count)
+    posterior = fitted_components(prior, points, setup.whitener * setup.chi2_factor**0.5)
+    if posterior is None:
+        return None
+    chi2 = posterior.chi2 / setup.chi2_factor
+    described = all(
+        chance_of(setup.chi2_scale * max(chi2 - fit.chi2, 0), len(points) - fit.dof) > POOR_FIT
+        for fit in fits
+        if len(fit.points) <= len(points)
+    )
+    return Towers(setup, fits[0], prior, posterior, described)
+
+
 def may_hide_partners(axis: Axis) -> bool:
     """On even times alone, or odd ones, an oscillating state looks like a normal one."""
-    return bool(axis.may_oscillate and axis.step % 2 == 0 and (axis.time % 1 == 0).all())
+    return axis.may_oscillate and axis.step % 2 == 0 and not any(axis.time % 1)
 
 
-def averaged(towers: Towers, grid: Axis) -> tuple[Solution, np.ndarray]:
-    """Return the reported states, followed by the model on the `grid` and by the modes of the
-    prior. The leading columns of the noise are those modes too.
+def averaged(towers: Towers, times: np.ndarray) -> tuple[Solution, Estimate, Estimate, np.ndarray]:
+    """Return the reported states, the model at these `times` in each channel, the posterior means
+    of the prior's modes, and the distribution of each mass.
 
-    With it comes the distribution of each mass, as (weight, mass, error) × state × component.
+    The leading columns of the noise belong to the modes. The distribution is (weight, mass, error)
+    × state × component.
     """
-    prior, fit, shown = towers.prior, towers.fit, list(_reported(towers))
-    terms = tuple(prior.terms[i] for i in shown)
-    weights, centres, scatter = _with_rivals(towers, [prior.names[i] for i in shown], grid)
-    size = -len(towers.setup.points)
+    setup, fit, posterior, shown = towers.setup, towers.fit, towers.posterior, _reported(towers)
+    terms, axis = tuple(term for term, _ in shown), setup.axis
+    weights, centres, scatter = _with_rivals(towers, shown, axis.at(times, range(axis.channels)))
+    size, reported = -len(axis), len(shown) * (1 + len(towers.prior.rows))
     mean, whole = weights @ centres[:, :size], gram_of(mixture_factor(weights, centres, scatter))
-    cov, with_model, model_cov = whole[:size, :size], whole[:size, size:], whole[size:, size:]
-    means = cross_fitted_posterior(mean, with_model, model_cov, [towers.chi2_term])
-    reported, modes = len(shown) * (1 + len(prior.rows)), towers.posterior.scatter.shape[2]
-    ground = [term.is_level for term in terms].index(True)
-    order = np.r_[ground, :ground, ground + 1 : len(with_model) - modes]
+    cov, with_model = np.hsplit(whole[:size], [size])
+    means = cross_fitted_posterior(mean, with_model, whole[size:, size:], [towers.chi2_term])
+
+    modes, ground = posterior.scatter.shape[2], [term.is_level for term in terms].index(True)
+    order = np.r_[ground, :ground, ground + 1 : len(cov) - modes]
     noise = _model_noise(
-        (cov - gram_of(with_model))[np.ix_(order, order)],
+        (cov - gram_of(with_model))[order][:, order],
         cov[order[:reported], -modes:],
         means.noise[order],
-        CURVE_INPUTS * grid.channels,
+        CURVE_INPUTS * axis.channels,
     )
     # The mass of a constant keeps the error that the fit gave it.
-    noise = np.pad(noise[order.argsort()], ((0, modes), (0, 1)))
-    for index in np.flatnonzero([term.constant for term in terms]):
-        noise[index, -1] = fit.sdev[fit.terms.index(terms[index])]
-    results = replace(means, noise=noise).mapped(lambda x: in_model_order(x, terms, prior.rows))
-    chi2, dof, Q = _quality(towers)
+    of_constants = np.zeros(len(order))
+    for index, term in enumerate(terms):
+        if term.constant:
+            of_constants[index] = fit.sdev[fit.terms.index(term)]
+    results = replace(means[:-modes], noise=noise[order.argsort()]).with_noise(of_constants)
+    states = results[:reported].mapped(partial(in_model_order, terms, axis))
+
+    # The covariance H of the whitened model is also its derivative by the whitened data. Data that
+    # follows the assumptions has the covariance (1 - H)⁻¹ and the residuals (1 - H) × data, so χ²
+    # has the mean N - tr H. The trace counts the parameters that the data determines.
+    variances, directions = np.linalg.eigh(finite(posterior.model_cov))
+    parameters = max(round(np.minimum(variances, 1).sum()), 1)
+    chi2 = posterior.chi2_of_mean / setup.chi2_factor
+    dof = max(len(axis) - parameters - setup.weights.dropped, 0)
     solution = replace(
         fit,
-        **vars(results),
-        points=towers.setup.points,
+        **vars(states),
+        points=setup.points,
         terms=terms,
-        start=results.values,
+        start=states.values,
         chi2=chi2,
         dof=dof,
-        Q=Q,
-        precise=None,
+        Q=setup.goodness(chi2, dof, directions[:, -parameters:].T),
         digits=None,
     )
-    masses = (centres[:, :size] + (means.values - mean))[:, : len(shown)]
-    errors = np.linalg.norm(scatter[:, : len(shown)], axis=2)
-    return solution, np.stack(np.broadcast_arrays(weights, masses.T, errors.T))
+    masses = (centres[:, :size] + (means.values - mean)).T[: len(shown)]
+    errors = np.linalg.norm(scatter[:, : len(shown)], axis=2).T
+    mixture = np.stack(np.broadcast_arrays(weights, masses, errors))
+    return solution, results[reported:], means[-modes:], mixture
 
 
 def _with_rivals(towers: Towers, shown: list[Name], grid: Axis) -> tuple[np.ndarray, ...]:
@@ -286,10 +296,12 @@ def _with_rivals(towers: Towers, shown: list[Name], grid: Axis) -> tuple[np.ndar
     Their quantities are the masses and amplitudes of the states that are `shown`, the model on the
     `grid`, the modes, and the whitened model. One that a reading lacks keeps its mean and error.
     """
+    known = replace(towers.assumptions, like=None)
     readings = [
         (probability, rival, shown)
         for probability, fit in towers.rivals
-        if (rival := _fitted(towers.setup, [fit], towers.assumptions, RULES.components))
+        if not obstacle(fit)
+        and (rival := _fitted(towers.setup, [fit], known, RULES.components))
         and rival.fits
     ]
     if may_hide_partners(grid):
@@ -303,9 +315,9 @@ def _with_rivals(towers: Towers, shown: list[Name], grid: Axis) -> tuple[np.ndar
     for probability, reading, states in readings:
         prior, posterior = reading.prior, reading.posterior
         quantities = zip(
-            _picked((posterior.results, posterior.scatter), prior, states),
+            _picked(prior, states, posterior.results, posterior.scatter),
             posterior.model_at(prior, grid),
-            _picked(posterior.modes, prior, towers.prior.names),
+            _picked(prior, towers.prior.names, *posterior.modes),
             (posterior.curves, posterior.curve_scatter),
         )
         centres, scatter = map(np.hstack, quantities)
@@ -319,12 +331,14 @@ def _with_rivals(towers: Towers, shown: list[Name], grid: Axis) -> tuple[np.ndar
     return tuple(map(np.concatenate, zip(*parts)))
 
 
-def _picked(gaussians: Gaussians, prior: TowerPrior, states: list[Name]) -> Gaussians:
+def _picked(
+    prior: TowerPrior, states: list[Name], centres: np.ndarray, scatter: np.ndarray
+) -> Gaussians:
     """Take these `states` from quantities that are row × state. One that is lacking becomes NaN."""
-    centres, scatter = gaussians
-    places = np.array([prior.names.index(s) if s in prior.names else -1 for s in states])
-    slots = np.arange(centres.shape[1]).reshape(-1, len(prior.terms))[:, places].ravel()
-    return np.where(np.resize(places < 0, len(slots)), np.nan, centres[:, slots]), scatter[:, slots]
+    names = prior.names
+    rows = range(0, centres.shape[1], len(names))
+    slots = np.array([row + names.index(s) if s in names else -1 for row in rows for s in states])
+    return np.where(slots < 0, np.nan, centres[:, slots]), scatter[:, slots]
 
 
 def _model_noise(
@@ -339,49 +353,35 @@ def _model_noise(
     model error. What is left of the curves is given by `of_curves` principal components, relative
     to the error at each time, so that no rounding error changes the number of columns.
     """
-    reported, triangle = len(with_modes), triangular_factor(square_root(cov))
+    reported = len(with_modes)
+    leading, rest = np.hsplit(triangular_factor(square_root(cov)), [reported])
     directions, lengths = np.linalg.qr(finite(with_modes.T))
-    on_modes = triangle[:, :reported] @ (directions * np.where(np.diag(lengths) < 0, -1, 1)).T
-    rest = np.column_stack([triangle[:, reported:], added])
-    relative = rest / (np.linalg.norm(np.hstack([triangle, added]), axis=1, keepdims=True) + TINY)
+    on_modes = leading @ (directions * np.copysign(1, np.diag(lengths))).T
     count = of_curves + reported * bool(added.size)
-    left, _, right = np.linalg.svd(finite(relative), full_matrices=False)
-    # The sign of a singular vector is arbitrary.
-    signs = np.sign(left[np.abs(left).argmax(axis=0), np.arange(left.shape[1])])
-    return np.column_stack([on_modes, (rest @ right.T * signs)[:, :count]])
+    principal = square_root(gram_of(rest) + gram_of(added))[:, -count:]
+    # The sign of an eigenvector is arbitrary.
+    return np.hstack([on_modes, principal * np.copysign(1, principal[-1])])
 
 
-def in_model_order(results: np.ndarray, terms: tuple[Term, ...], rows: Rows) -> np.ndarray:
-    """Rearrange the first axis from the posterior's order of results to that of `Model`.
+def in_model_order(terms: tuple[Term, ...], axis: Axis, results: np.ndarray) -> np.ndarray:
+    """Rearrange the first axis from the posterior's order of results to that of a `StateTable`.
 
-    Frequencies are zero, and so are the slopes of simple poles. What follows the amplitudes stays.
+    Frequencies are zero, and so are the slopes in a channel of simple poles.
     """
-    masses, amplitudes, rest = np.split(results, [len(terms), len(terms) * (1 + len(rows))])
-    channel, power = np.transpose(rows)
-    coefficients = np.zeros((channel.max() + 1, len(terms), 2, *results.shape[1:]), results.dtype)
-    coefficients[channel, :, power] = np.split(amplitudes, len(rows))
-    held = [(True, term.multiplicity > 1) for term in terms]
-    return np.concatenate([masses, 0 * masses, *coefficients[:, held], rest])
+    rows = amplitude_rows(axis)
+    masses, *amplitudes = np.split(results, 1 + len(rows))
+    by_row, zeros = dict(zip(rows, amplitudes)), 0 * masses
+    coefficients = [
+        by_row.get((channel, power), zeros)[state]
+        for channel in range(axis.channels)
+        for state, term in enumerate(terms)
+        for power in range(term.width)
+    ]
+    return np.concatenate([masses, zeros, coefficients])
 
 
-def _quality(towers: Towers) -> tuple[float, int, float]:
-    """Return χ² against the posterior mean of the model, its degrees of freedom, and Q.
-
-    The covariance H of the whitened model is also its derivative by the whitened data. Data that
-    follows the assumptions has the covariance (1 - H)⁻¹ and the residuals (1 - H) × data, so χ² has
-    the mean N - tr H. The trace counts the parameters that the data determines.
-    """
-    setup, posterior = towers.setup, towers.posterior
-    variances, directions = np.linalg.eigh(finite(posterior.model_cov))
-    parameters = max(round(float(np.minimum(variances, 1).sum())), 1)
-    chi2 = float(posterior.residuals @ posterior.residuals) / setup.chi2_factor
-    dof = max(len(setup.points) - parameters - setup.weights.dropped, 0)
-    tangent = directions[:, -parameters:].T
-    return chi2, dof, setup.goodness(chi2, dof, tangent)
-
-
-def _reported(towers: Towers) -> Iterator[int]:
-    """Yield the head of each tower that the ODE has found, and the lowest states above it that the
+def _reported(towers: Towers) -> list[Name]:
+    """Return the head of each tower that the ODE has found, and the lowest states above it that the
     data determines and shows.
 
     The amplitude of one state says little, since its neighbours can take its place. So it counts as
@@ -389,17 +389,16 @@ def _reported(towers: Towers) -> Iterator[int]:
     """
     prior, posterior, axis = towers.prior, towers.posterior, towers.setup.axis
     errors = posterior.sdev((posterior.results, posterior.scatter))
-    determined = errors[: len(prior.terms)] <= RULES.determined * prior.mass_errors
     # The points are ordered by falling distance from the source.
-    earliest, last = axis.take(slice(-4 * axis.channels, None)), None
-    for state in np.flatnonzero(prior.resolved).tolist():
-        term, rank = prior.terms[state], prior.rank[state]
-        if rank:
-            if not determined[state] or last != state - 1:
+    earliest = axis.take(slice(-4 * axis.channels, None))
+    shown: list[Name] = []
+    for state in np.flatnonzero(prior.resolved):
+        if prior.rank[state]:
+            is_determined = errors[state] <= RULES.determined * prior.mass_errors[state]
+            if not is_determined or prior.names[state - 1] not in shown:
                 continue
-            summed = np.array([other == term for other in prior.terms]) & (prior.rank >= rank)
-            excess = posterior.model_at(prior, earliest, summed)
-            if not (np.abs(posterior.weights @ excess[0]) > FAINT * posterior.sdev(excess)).any():
+            excess = posterior.model_at(prior, earliest, prior.ladder[:, state])
+            if not any(abs(posterior.weights @ excess[0]) > FAINT * posterior.sdev(excess)):
                 continue
-        last = state
-        yield state
+        shown.append(prior.names[state])
+    return shown
