@@ -30,7 +30,7 @@ from ..ode.axis import Axis
 from ..ode.basis import Term
 from ..ode.linalg import gram_of, invert_lower
 from ..options import plain
-from ..results.description import FAMILY_SUFFIXES
+from ..results.description import FAMILY_SUFFIXES, Description
 from ..threads import numerics
 from .prior import amplitude_rows
 from .towers import Towers, in_model_order
@@ -59,47 +59,48 @@ class TowerModel(Storable):
     towers: dict[str, list[Any]]
     """The suffix of a tower's keys gives its term, and its signs as row × state (0 if free)."""
 
-    def states(self, p: Mapping[str, Any]) -> tuple[tuple[Term, ...], np.ndarray, np.ndarray]:
+    def states(self, p: Mapping[str, Any]) -> tuple[list[Term], np.ndarray, np.ndarray]:
         """Return the terms, their masses, and their amplitudes as row × state."""
         terms, masses, amplitudes = [], [], []
         for suffix, (fields, known) in self.towers.items():
             term, sizes = Term(*fields), np.atleast_2d(_value(p, "a" + suffix))
+            rows, count = sizes.shape
             # States that the user has added take the signs of the last.
-            signs = np.take(known, range(sizes.shape[1]), axis=1, mode="clip").astype(object)
+            signs = np.take(known[:rows], range(count), axis=1, mode="clip").astype(object)
             if (free := signs == 0).any():
                 signs[free] = _value(p, "s" + suffix)[: free.sum()]
-            terms += [term] * sizes.shape[1]
-            masses += (
-                [0 * sizes[0, 0]] if term.constant else list(np.cumsum(_value(p, "dE" + suffix)))
-            )
-            amplitudes.append(np.pad(signs * sizes, ((0, len(known) - len(sizes)), (0, 0))))
-        return tuple(terms), np.array(masses), np.hstack(amplitudes)
+            terms += [term] * count
+            masses.append(0 * sizes[0] if term.constant else np.cumsum(_value(p, "dE" + suffix)))
+            # A simple pole lacks the rows of slopes.
+            amplitudes.append(np.pad(signs * sizes, ((0, len(known) - rows), (0, 0))))
+        return terms, np.hstack(masses), np.hstack(amplitudes)
 
     def __call__(self, x: Any, p: Mapping[str, Any]) -> Any:
         """Return the model at the times `x`, which are arranged like the data."""
         terms, masses, amplitudes = self.states(p)
-        curves, lattice = {}, dict(self.lattice)
-        lattice["period"] = np.array(lattice["period"])
+        lattice = self.lattice | {"period": np.array(self.lattice["period"])}
         keys = [path[0] if len(path) == 1 else tuple(path) for path in self.paths]
-        for key, times in x.items() if keys != [()] else [((), x)]:
-            channel, times = keys.index(key), np.atleast_1d(times).astype(float)
+
+        def curve(channel: int, times: Any) -> np.ndarray:
+            times = np.array(times, float, ndmin=1)
             axis = Axis(np.full(len(times), channel), times, **lattice)
             distance, sign = (table[:, [term.family for term in terms]] for table in axis.images)
             rows = zip(amplitude_rows(axis), amplitudes[..., None])
             factor = sum(row * distance**power for (c, power), row in rows if c == channel)
-            curves[key] = (sign * factor * np.exp(-masses[:, None] * distance)).sum(axis=(0, 1))
-        return curves.get((), curves)
+            return (sign * factor * np.exp(-masses[:, None] * distance)).sum(axis=(0, 1))
+
+        if keys == [()]:
+            return curve(0, x)
+        return {key: curve(keys.index(key), x[key]) for key in x}
 
     def spectrum(self, p: Mapping[str, Any], origin: Spectrum, quality: dict[str, Any]) -> Spectrum:
         """It has all the states of `p`, and the data of the `origin`."""
-        terms, masses, amplitudes = self.states(p)
-        order = np.lexsort((gv.mean(masses), [term.family for term in terms]))
-        terms, flat = tuple(terms[i] for i in order), np.append(masses[order], amplitudes[:, order])
-        results = in_model_order(terms, origin._description.axis, flat)
-        description = replace(
-            origin._description, terms=terms, order=len(terms), warnings=(), **quality
-        )
-        return origin._with_states(description, results + 0 * masses[0])
+        kinds, masses, amplitudes = self.states(p)
+        order = np.lexsort((gv.mean(masses), [term.family for term in kinds]))
+        terms, old = tuple(kinds[i] for i in order), origin._description
+        results = in_model_order(terms, old.axis, np.append(masses[order], amplitudes[:, order]))
+        description = replace(old, terms=terms, order=len(terms), warnings=(), **quality)
+        return origin._with_states(description, results)
 
 
 def _value(p: Mapping[str, Any], name: str) -> np.ndarray:
@@ -108,19 +109,20 @@ def _value(p: Mapping[str, Any], name: str) -> np.ndarray:
 
 def fit_points(points: Points, term: Chi2Term, model_cov: np.ndarray, source: Source) -> np.ndarray:
     """Return the `data_for_lsqfit` of a model with priors, whose whitened covariance is given."""
-    weights, (variances, directions) = term.weights, np.linalg.eigh(model_cov)
-    followed = (variances > FOLLOWED) | (weights.count is None)
-    along, across = (invert_lower(term.whitener) @ directions[:, x] for x in (followed, ~followed))
-    basis = directions[:, followed]
-    moves = along @ cross_fitted_posterior(np.zeros(len(basis.T)), basis.T, gram_of(basis), [term])
+    variances, directions = np.linalg.eigh(model_cov)
+    followed = (variances > FOLLOWED) | (term.weights.count is None)
+    basis, of_points = directions[:, followed], invert_lower(term.whitener) @ directions
+    moves = cross_fitted_posterior(0 * variances[followed], basis.T, gram_of(basis), [term])
+    moves = of_points[:, followed] @ moves
     seen = replace(moves, values=points.mean + moves.values)
-    return data_for_lsqfit(seen, np.hstack([across, seen.noise]), points, source)
+    return data_for_lsqfit(seen, np.hstack([of_points[:, ~followed], seen.noise]), points, source)
 
 
 @numerics()
-def exported(towers: Towers, spectrum: Spectrum, modes: np.ndarray) -> dict[str, Any]:
-    """Return `fcn`, `prior` and `p0`. The `modes` are GVars, and `spectrum` is the average's."""
-    prior, posterior = towers.prior, towers.posterior
+def exported(towers: Towers, description: Description, modes: np.ndarray) -> dict[str, Any]:
+    """Return `fcn`, `prior` and `p0`. The `modes` are GVars, and the average has the
+    `description`."""
+    prior, posterior, axis = towers.prior, towers.posterior, description.axis
     weights, states = posterior.weights, len(prior.terms)
     means, signs, widths = (
         table[posterior.components] for table in (prior.mean, prior.signs, prior.widths)
@@ -128,50 +130,48 @@ def exported(towers: Towers, spectrum: Spectrum, modes: np.ndarray) -> dict[str,
     present = weights @ (widths > 0)
     free = (2 * np.abs(weights @ signs) < present) | (widths.min(axis=0) > 1)
     free |= (present > KEPT) & (present < 1 - KEPT)
-    mean = weights @ means
+    mean, size = weights @ means, len(prior.factor)
     factor = np.linalg.cholesky(gram_of((means - mean).T * weights**0.5) + gram_of(prior.factor))
     # A size without a sign only sets a width. It is held at the one that the data favours.
-    held = np.append(np.zeros(states, bool), free)
-    mean += held * (prior.factor @ (weights @ posterior.modes[0])[: len(mean)])
-    factor[held] = HELD * np.eye(len(mean))[held]
-    of_logarithms, of_factors = np.split(modes, [len(mean)])
+    held = states + np.flatnonzero(free)
+    mean[held] += prior.factor[held] @ (weights @ posterior.modes[0])[:size]
+    factor[held] = HELD * np.eye(size)[held]
 
+    # Both have the logarithms of all steps and sizes, and then a factor for each size.
+    gvars = np.append(linear_gvars(mean, factor, modes[:size]), widths.max(axis=0) * modes[size:])
     masses, amplitudes = np.split(posterior.results[weights.argmax()], [states])
     sizes = np.where(free | (amplitudes == 0), np.exp(mean[states:]), np.abs(amplitudes))
     steps = np.where(prior.rank, np.diff(masses, prepend=0), masses)
-    columns = {
-        "prior": (linear_gvars(mean, factor, of_logarithms), widths.max(axis=0) * of_factors),
-        "p0": (np.log(np.append(steps, sizes)), amplitudes / sizes),
-    }
+    start = np.append(np.log([*steps, *sizes]), amplitudes / sizes)
 
-    axis = spectrum._description.axis
-    lattice = {
-        "period": axis.period.tolist(),
-        "step": float(axis.step),
-        "two_sided": axis.two_sided,
-    }
-    lattice["multiplicity"] = list(axis.multiplicity or ())
-    fcn = TowerModel(list(map(list, spectrum._description.channel_paths)), lattice, {})
-    problem: dict[str, Any] = {"fcn": fcn, "prior": {}, "p0": {}}
-    places, owner = np.arange(len(free)).reshape(-1, states), np.cumsum(prior.rank == 0) - 1
-    for index, tower in enumerate(prior.towers):
-        term, table = tower.term, places[:, (owner == index) & (present[:states] > KEPT)]
-        if not table.size:
+    signs_by_suffix: dict[str, list[Any]] = {}
+    slots = {}
+    by_tower = np.hsplit(
+        np.arange(len(free)).reshape(-1, states), np.flatnonzero(prior.rank == 0)[1:]
+    )
+    for tower, places in zip(prior.towers, by_tower):
+        term, places = tower.term, places[:, present[places[0]] > KEPT]
+        if not places.size:
             continue
-        kind = ".constant" if term.constant else ".thermal" * term.thermal
-        suffix = FAMILY_SUFFIXES[term.family] + kind
-        suffix += "2" * (suffix in fcn.towers)
-        known = tower.head_signs * ~free[table]
-        fcn.towers[suffix] = [plain(list(term)), known.tolist()]
-        table = table[[power < term.multiplicity for _, power in prior.rows]]
-        for name, (logarithms, factors) in columns.items():
-            if not term.constant:
-                problem[name][f"log(dE{suffix})"] = logarithms[table[0]]
-            of_sizes = table if len(table) > 1 else table[0]
-            problem[name][f"log(a{suffix})"] = logarithms[states + of_sizes]
-            if free[table].any():
-                problem[name]["s" + suffix] = factors[table[free[table]]]
-    return problem
+        suffix = FAMILY_SUFFIXES[term.family]
+        suffix += ".constant" if term.constant else ".thermal" * term.thermal
+        suffix += "2" * (suffix in signs_by_suffix)
+        signs_by_suffix[suffix] = [list(term), tower.head_signs * ~free[places]]
+        # A simple pole has no rows of slopes.
+        places = places[: term.multiplicity * axis.channels]
+        if not term.constant:
+            slots[f"log(dE{suffix})"] = places[0]
+        slots[f"log(a{suffix})"] = states + (places if len(places) > 1 else places[0])
+        if free[places].any():
+            slots["s" + suffix] = size + places[free[places]]
+    lattice = {name: getattr(axis, name) for name in ("period", "step", "two_sided")}
+    lattice["multiplicity"] = list(axis.multiplicity or ())
+    paths = list(map(list, description.channel_paths))
+    return {
+        "fcn": TowerModel(paths, plain(lattice), plain(signs_by_suffix)),
+        "prior": {key: gvars[slots[key]] for key in slots},
+        "p0": {key: start[slots[key]] for key in slots},
+    }
 
 
 class AverageFit(WrappedFit):

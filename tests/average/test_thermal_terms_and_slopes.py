@@ -80,3 +80,16 @@ def test_a_correlator_of_double_poles_is_averaged_alone(shifted):
     average = quietly(ode.model_average, shifted["dC"], multiplicity=2)
     assert average.method == "towers"
     assert pull(average.levels[0], 0.3) < 3 and pull(average.slopes[0], -0.02) < 3
+
+
+def test_an_average_with_slopes_and_a_constant_is_refined():
+    """The constant is a simple pole, so it has fewer amplitudes than the levels."""
+    up, plain, down = (
+        exponentials(TIMES, np.array([0.4, 0.8]) + 0.02 * step, [1, 1], 48)
+        for step in (1e-3, 0, -1e-3)
+    )
+    derivative = noisy((up - down) / 2e-3 + 1e-5, 0.001, seed=1, size=plain + 2e-4)
+    data = {"C": noisy(plain + 2e-4, 0.005), "dC": derivative}
+    average = quietly(ode.model_average, data, multiplicity={"dC": 2}, thermal=True)
+    refined = quietly(average.refine).spectrum
+    assert pull(refined.levels[0], 0.4) < 3 and pull(refined.constant["dC"], 1e-5) < 3
