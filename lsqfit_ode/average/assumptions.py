@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import gvar as gv
@@ -51,12 +50,10 @@ class Assumptions:
         """The `options` are `NAMES` or `like`, as the user gave them. None is the default."""
         if not isinstance(method, str) or method not in METHODS:
             raise ODEError(f"method={method!r} is not valid: choose from {METHODS}")
-        values = {name: _CHECKS[name](name, v) for name, v in options.items() if v is not None}
-        assumptions = cls(**values)
-        if method == "windows" and assumptions.given:
-            names = " and ".join(assumptions.given)
+        known = cls(**{name: _checked(name, v) for name, v in options.items() if v is not None})
+        if method == "windows" and (names := " and ".join(known.given)):
             raise ODEError(f"the average over windows assumes nothing: leave {names} out")
-        return assumptions
+        return known
 
     @property
     def given(self) -> list[str]:
@@ -70,23 +67,43 @@ class Assumptions:
         """These plain values give the same assumptions again."""
         settings = {name: getattr(self, name) for name in NAMES}
         for name in ("gap", "spacing"):
-            if settings[name] is not None:
+            if settings[name]:
                 settings[name] = "{!r} +- {!r}".format(*settings[name])
         return settings
 
     def completed_by(self, other: "Assumptions") -> "Assumptions":
         """What was not given here is taken from the `other`, except for what is given by key."""
-        left = set(NAMES) - set(self.given)
-        taken = {name: getattr(other, name) for name in left}
-        return replace(self, **{n: v for n, v in taken.items() if not isinstance(v, Mapping)})
+        left = {name: getattr(other, name) for name in NAMES if name not in self.given}
+        return replace(self, **{n: v for n, v in left.items() if not isinstance(v, Mapping)})
 
     def __str__(self) -> str:
         """Each is shown as `name = value`, which can be passed back."""
         shown = self.settings
         for name in ("gap", "spacing"):
-            if shown.pop(name) is not None:
+            if shown.pop(name):
                 shown[name] = str(gv.gvar(*getattr(self, name)))
         return ", ".join(f"{name} = {value!r}" for name, value in shown.items())
+
+
+def _checked(name: str, given: Any) -> Any:
+    """Return the value of one option as `Assumptions` holds it, or refuse it."""
+    if name in ("gap", "spacing"):
+        return _estimate(name, given)
+    if name == "positive":
+        return mapped(_flag, given)
+    if name == "like":
+        if not (hasattr(given, "_averaging") and given._averaging.problem):
+            raise ODEError(
+                "like= needs an average over towers from this release: "
+                "give what model_average returned for the other hadron"
+            )
+        return given
+    low, high = LIMITS[name]
+    whole = name == "extra_states"
+    if not ((is_integer if whole else is_finite_number)(given) and low <= given <= high):
+        kind = "an integer" if whole else "a number"
+        raise ODEError(f"{name}={given!r} is not valid: give {kind} from {low} to {high}")
+    return int(given) if whole else float(given)
 
 
 def _estimate(name: str, given: Any) -> Estimate:
@@ -103,35 +120,10 @@ def _estimate(name: str, given: Any) -> Estimate:
     return mean, sdev or GIVEN_WIDTH * mean
 
 
-def _number(name: str, given: Any) -> Any:
-    (low, high), whole = LIMITS[name], name == "extra_states"
-    if not ((is_integer if whole else is_finite_number)(given) and low <= given <= high):
-        kind = "an integer" if whole else "a number"
-        raise ODEError(f"{name}={given!r} is not valid: give {kind} from {low} to {high}")
-    return int(given) if whole else float(given)
-
-
-def _flag(name: str, given: Any) -> bool | None:
+def _flag(given: Any) -> bool | None:
     if not isinstance(given, bool | np.bool_ | None):
         raise ODEError(
-            f"{name}={given!r} is not valid: give True, False or None, or a mapping of these by key"
+            f"positive={given!r} is not valid: give True, False or None, or a mapping of these by "
+            "key"
         )
     return plain(given)
-
-
-def _average(name: str, given: Any) -> Any:
-    if getattr(getattr(given, "_averaging", None), "problem", None) is None:
-        raise ODEError(
-            f"{name}= needs an average over towers from this release: "
-            "give what model_average returned for the other hadron"
-        )
-    return given
-
-
-_CHECKS = {
-    "gap": _estimate,
-    "spacing": _estimate,
-    "positive": lambda name, given: mapped(partial(_flag, name), given),
-    "like": _average,
-}
-_CHECKS |= dict.fromkeys(LIMITS, _number)

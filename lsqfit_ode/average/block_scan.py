@@ -13,12 +13,12 @@ from ..ode.tolerances import TIME_TOLERANCE
 from .scan_result import Scan
 
 SCANNED_TIMES = 4
-"""Values of t0 in a scan of a matrix."""
+"""A scan of a matrix tries so many values of t0."""
 
 
 def _cell(block: Block) -> tuple[int, float]:
-    vectors = block.vectors
-    return vectors.matrices.order, float(vectors.matrices.times[vectors.t0])
+    matrices = block.vectors.matrices
+    return matrices.order, matrices.times[block.vectors.t0]
 
 
 def scanned_blocks(chosen: Block, tmins: Sequence[float] | None) -> Scan:

@@ -40,23 +40,23 @@ class Curve:
         self, times: np.ndarray, description: Description, results: np.ndarray
     ) -> np.ndarray:
         """Return channel × time. `results` are the reported states."""
-        axis = description.axis
-        last = max(np.abs(axis.period).max() or np.inf, self.times[-1])
-        if not ((times >= min(self.times[0], 0)) & (times <= last) & np.isfinite(times)).all():
+        axis, grid = description.axis, self.times
+        last = max(np.abs(axis.period).max() or np.inf, grid[-1])
+        if not all((times >= min(grid[0], 0)) & (times <= last) & np.isfinite(times)):
             raise ODEError(f"an average is known from t = 0 to {last:g}: give times in that range")
-        distances = np.abs(times[:, None] - self.times)
+        distances = np.abs(times[:, None] - grid)
         values = self.values[:, distances.argmin(axis=1)]
         off_grid = distances.min(axis=1) > TIME_TOLERANCE * axis.step
-        if off_grid.any():
-            remainders = self.values - evaluate(description, results, self.times)
-            values[:, off_grid] = evaluate(description, results, times[off_grid])
-            masses = StateTable(description.terms, gv.mean(results)).masses.min() + GAPS / axis.step
-            for channel, remainder in enumerate(remainders):
-                points = axis.at(np.append(self.times, times[off_grid]), [channel])
-                weights = _weights(axis.families, points, masses, gv.mean(self.values[channel]))
-                values[channel, off_grid] += linear_gvars(
-                    weights @ gv.mean(remainder), weights, remainder
-                )
+        if not off_grid.any():
+            return values
+        both = np.append(grid, times[off_grid])
+        on_grid, between = np.hsplit(evaluate(description, results, both), [len(grid)])
+        masses = StateTable(description.terms, gv.mean(results)).masses.min() + GAPS / axis.step
+        for channel, table in enumerate(self.values):
+            weights = _weights(axis.families, axis.at(both, [channel]), masses, gv.mean(table))
+            remainder = table - on_grid[channel]
+            interpolated = linear_gvars(weights @ gv.mean(remainder), weights, remainder)
+            values[channel, off_grid] = between[channel] + interpolated
         return values
 
 
@@ -67,9 +67,8 @@ def _weights(
     Oscillating states make that less precise, so they are allowed for only if the table needs
     them."""
     count, smooth = len(table), [family for family in families if not family & OSCILLATING]
-    for kinds in (smooth, list(families)):
-        exponentials = Exponentials.on(points, np.repeat(kinds, len(masses)).tolist())
-        signals = exponentials.signals(np.tile(masses, len(kinds))[None])[0]
+    for kinds in (smooth, families):
+        signals = np.concatenate(Exponentials.on(points, kinds).signals(masses[:, None]))
         scale = np.abs(signals).max(axis=0) + TINY
         known, wanted = np.split(signals / scale, [count], axis=1)
         inverse, relative = np.linalg.pinv(known, RESOLUTION), table / scale[:count]

@@ -227,7 +227,7 @@ def _over_towers(
 
     @cache
     def plain_problem() -> dict[str, Any]:
-        return exported(towers, spectrum, modes.ravel()) | {
+        return exported(towers, description, modes.ravel()) | {
             "spectrum": spectrum,
             "dropped": towers.setup.weights.dropped,
             "towers": [vars(t) | {"term": list(t.term), "gap": list(t.gap)} for t in prior.towers],
@@ -262,9 +262,14 @@ def _whole_lattice(axis: Axis, source: Source) -> np.ndarray:
     return first + step * np.arange(int((end - first) / step + TIME_TOLERANCE) + 1)
 
 
+def lasting_warnings(fit: Solution) -> list[str]:
+    """Whatever allows for more states judges anew whether the ODE's `fit` has too few slices or too
+    loose a state. Its other warnings last."""
+    return [text for text in fit.warnings if code_of(text) not in (FEW_SLICES, BARELY_RESOLVED)]
+
+
 def _tower_warnings(fit: Solution, towers: Towers) -> tuple[str, ...]:
-    """The towers judge anew whether the ODE's `fit` has too few slices or too loose a state."""
-    warnings = [text for text in fit.warnings if code_of(text) not in (FEW_SLICES, BARELY_RESOLVED)]
+    warnings = lasting_warnings(fit)
     if not towers.converged:
         warnings.append(_NOT_CONVERGED)
     if FEW_SLICES in map(code_of, fit.warnings) and fit.terms.count(fit.terms[fit.ground]) == 1:

@@ -140,15 +140,14 @@ def minima(
 def on_unit_matrix(jacobian: np.ndarray) -> np.ndarray:
     """Stack Jᵀ on the unit matrix, so that its R has RᵀR = JJᵀ + 1."""
     batch, count, _ = jacobian.shape
-    unit = np.eye(count)[None].repeat(batch, axis=0)
-    return finite(np.concatenate([jacobian, unit], axis=2)).mT
+    return finite(np.dstack([jacobian, np.tile(np.eye(count), (batch, 1, 1))])).mT
 
 
 def mixture_factor(weights: np.ndarray, centres: np.ndarray, scatter: np.ndarray) -> np.ndarray:
     """Return F, such that the covariance of a sum of Gaussians is F Fᵀ. Each component gives it
     columns for its own scatter, and one for its distance from the mean."""
     columns = np.dstack([scatter, centres - weights @ centres])
-    return np.hstack(list(columns * np.sqrt(weights)[:, None, None]))
+    return np.concatenate(columns * np.sqrt(weights)[:, None, None], axis=1)
 
 
 @dataclass(frozen=True)

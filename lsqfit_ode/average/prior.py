@@ -234,8 +234,8 @@ class TowerPrior:
         """Its row for a state marks the amplitudes of that state."""
 
         # Three dimensions of the sequence pick among the alternatives. It is most even in its first
-        # dimensions, so the lightest excited states get the next ones. All rows have the same draws,
-        # so that their order changes nothing.
+        # dimensions, so the lightest excited states get the next ones. All rows have the same
+        # draws, so that their order changes nothing.
         choices, uniform = np.split(sobol(count, 3 + 2 * states).T, [3])
         places = np.tile(np.where(rank, rank, states), 2).argsort(kind="stable").argsort()
         for_steps, for_sizes = np.split(ndtri(uniform[places]), 2)

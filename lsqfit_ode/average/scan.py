@@ -38,20 +38,16 @@ def scan(
     settings = Options.from_keywords(options)
     windows, counts = _values_of("tmin", tmins, settings), _values_of("order", orders, settings)
     problem = Problem(data, settings)
-    result = _scan_of(problem, windows, counts)
+    wanted = [settings.order] if settings.order else counts
+    if not wanted and (block := problem.block_for(average=False)):
+        result = scanned_blocks(block, windows)
+    else:
+        result = scan_of(scanned_models(problem, windows, wanted), problem.source, problem.options)
     return finished(result, problem.options, tmins=windows, orders=counts)
 
 
-def _scan_of(problem: Problem, windows: list[float] | None, counts: list[int] | None) -> Scan:
-    settings, source = problem.options, problem.source
-    counts = [settings.order] if settings.order else counts
-    if not counts and (block := problem.block_for(average=False)):
-        return scanned_blocks(block, windows)
-    models = scanned_models(source.measurements, problem.layout, settings, windows, counts)
-    return scan_of(models, source, settings)
-
-
 def _values_of(name: str, given: Any, settings: Options) -> list[Any] | None:
+    """Check each of the values that are given for an option, and sort them."""
     if given is None:
         return None
     values = list(given) if isinstance(given, Iterable) else []

@@ -38,7 +38,7 @@ class Fit(Storable):
 
 
 class Scan(Result):
-    """Solutions over orders and windows. Iterating gives the spectra.
+    """A scan holds solutions over orders and windows. Iterating gives the spectra.
 
     Attributes
     ----------
@@ -93,15 +93,15 @@ class Scan(Result):
         """The states of all spectra are matched with those of the one with the most weight."""
         rows = [
             {
-                "tmin": float(spectrum._description.axis.time.min()),
+                "tmin": spectrum._description.axis.time.min(),
                 "tmax": max(spectrum._description.tmax),
-                **{name: plain(getattr(spectrum, name)) for name in ("order", "chi2", "dof", "Q")},
+                **{name: getattr(spectrum, name) for name in ("order", "chi2", "dof", "Q")},
                 "weight": weight,
-                **_matched(spectra[int(weights.argmax())], spectrum),
+                **_matched(spectra[weights.argmax()], spectrum),
             }
-            for spectrum, weight in zip(spectra, weights.tolist())
+            for spectrum, weight in zip(spectra, weights)
         ]
-        return cls(rows, spectra, rejected, warnings)
+        return cls(plain(rows), spectra, rejected, warnings)
 
     @property
     def _checked(self) -> Spectrum:
@@ -179,15 +179,14 @@ def scan_of(models: Models, source: Source, options: Options) -> Scan:
 
 def _matched(best: Spectrum, spectrum: Spectrum) -> dict[str, dict[str, Any]]:
     """States of one kind are assigned by the least change of mass."""
-    tables = best._states, spectrum._states
+    old, new = best._states, spectrum._states
     floor = MASS_FLOOR / best._description.axis.extent
-    old, new = (np.abs(gv.mean(table.masses)) + floor for table in tables)
-    old_kinds, new_kinds = (np.array([(t.family, t.pair) for t in table.terms]) for table in tables)
-    distance = np.minimum(np.abs(np.log(old[:, None] / new)), FURTHEST_MATCH)
-    distance[(old_kinds[:, None] != new_kinds).any(axis=-1)] = FURTHEST_MATCH
-    names, its_names = (state_names(table.terms) for table in tables)
-    masses, left = dict.fromkeys(names), dict(zip(its_names, spectrum._states.masses))
-    for i, j in zip(*linear_sum_assignment(distance**2)):
+    logarithms = (np.log(np.abs(gv.mean(one.masses)) + floor) for one in (old, new))
+    alike = [[a.family == b.family and a.pair == b.pair for b in new.terms] for a in old.terms]
+    distance = np.where(alike, np.abs(np.subtract.outer(*logarithms)), np.inf)
+    names, its_names = state_names(old.terms), state_names(new.terms)
+    masses, left = dict.fromkeys(names), dict(zip(its_names, new.masses))
+    for i, j in zip(*linear_sum_assignment(np.minimum(distance, FURTHEST_MATCH) ** 2)):
         if distance[i, j] < FURTHEST_MATCH:
             masses[names[i]] = left.pop(its_names[j])
     return {"masses": masses, "unmatched": left}

@@ -1,16 +1,16 @@
 """The weighted average of the states that the models agree on (arXiv:2008.01069)."""
 
-from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
 from itertools import compress
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
 from ..fit.diagnostics import average_warnings
 from ..ode.basis import Term
-from ..ode.linalg import square_root, triangular_factor
+from ..ode.linalg import lengths, square_root, triangular_factor
 from ..ode.model import StateTable
 from ..ode.tolerances import TINY
 from ..search.solution import Solution
@@ -36,8 +36,7 @@ def average_of_models(fits: Models) -> Solution:
     terms, holders = zip(*_agreed_states(fits))
     size = sum(2 + widest.axis.channels * term.width for term in terms)
     places = np.full((len(solutions), size), -1)
-    slots = StateTable(terms, places).slots()
-    for target, models in zip(slots, holders):
+    for target, models in zip(StateTable(terms, places).slots(), holders):
         for model, index in models.items():
             places[model, target] = solutions[model].states.slots()[index]
     shares = fits.weights[:, None] * (places >= 0)
@@ -48,95 +47,77 @@ def average_of_models(fits: Models) -> Solution:
         return np.einsum("mr,mr...->r...", shares, list(arrays))
 
     values = [part.values for part in parts]
-    mean, fluctuations = mean_of(values), solutions[0].fluctuations
-    jacobian = mean_of(
-        np.pad(part.jacobian, ((0, 0), (0, len(widest) - len(part.points)))) for part in parts
-    )
-    if fluctuations is not None:
-        fluctuations = mean_of(part.fluctuations for part in parts)
-    averaged = replace(
-        solutions[fits.weights.argmax()],
-        points=widest,
-        terms=terms,
-        values=mean,
-        start=mean,
-        jacobian=jacobian,
-        fluctuations=fluctuations,
-        warnings=fits.warnings,
-    )
+    mean, best = mean_of(values), parts[fits.weights.argmax()]
+    jacobians = (np.pad(p.jacobian, ((0, 0), (0, len(widest) - len(p.points)))) for p in parts)
+    average = replace(best, points=widest, terms=terms, jacobian=mean_of(jacobians))
+    if best.fluctuations is not None:
+        average = replace(average, fluctuations=mean_of(part.fluctuations for part in parts))
     # The statistical error is the typical one of the models (Jay and Neil). Their mean response to
     # the data has less variance, because the weights are held fixed in it, so it is stretched.
     typical = mean_of(part.statistical_variance for part in parts)
-    reached = averaged.statistical_variance
-    stretch = np.sqrt(np.divide(typical, reached, out=np.ones_like(mean), where=reached > 0))[
-        :, None
-    ]
-    averaged = replace(
-        averaged,
-        jacobian=stretch * jacobian,
-        fluctuations=None if fluctuations is None else stretch * fluctuations,
-    )
-    added = mean_of((part.noise**2).sum(axis=1) for part in parts)
-    not_from_data = _with_correlations_of(averaged, np.sqrt(added))
+    reached = average.statistical_variance
+    stretch = np.sqrt(np.where(reached > 0, typical / reached, 1))
+    average = average.mapped(lambda array: (stretch * array.T).T)
+    added = np.sqrt(mean_of((part.noise**2).sum(axis=1) for part in parts))
     spread = np.sqrt(shares) * (values - mean)
-    averaged = replace(averaged, noise=np.column_stack([not_from_data, spread.T]))
-    return averaged if averaged.noise_free else averaged.warned(*average_warnings(averaged))
+    noise = np.hstack([*_with_correlations_of(average, added), spread.T])
+    average = replace(average, values=mean, start=mean, noise=noise, warnings=fits.warnings)
+    return average if average.noise_free else average.warned(*average_warnings(average))
 
 
-def _with_correlations_of(solution: Solution, errors: np.ndarray) -> np.ndarray:
-    """Return a factor of the covariance with these errors and the correlations from the data."""
+def _with_correlations_of(solution: Solution, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a factor of the covariance with these errors and the correlations from the data, and
+    a column for each error of a number that does not depend on the data."""
     factor = solution.fluctuations
     if factor is None:
         factor = square_root(solution.jacobian @ solution.points.cov @ solution.jacobian.T)
-    norms = np.linalg.norm(factor, axis=1)
-    scaled = triangular_factor(factor * (errors / np.where(norms > 0, norms, np.inf))[:, None])
-    return np.column_stack([scaled, np.diag(errors)[:, (norms == 0) & (errors > 0)]])
+    is_alone = (errors > 0) & ~factor.any(axis=1)
+    return triangular_factor(factor / lengths(factor) * errors[:, None]), np.diag(errors)[
+        :, is_alone
+    ]
 
 
 def _agreed_states(fits: Models) -> list[tuple[Term, Holders]]:
     """States are matched by their rank in a tower, and returned in the standard order."""
-    holders: dict[tuple[Any, int], dict[Term, Holders]] = defaultdict(dict)
+    holders: dict[tuple[Any, int], dict[Term, Holders]] = {}
     for model, solution in enumerate(fits.linear):
         # Sorted, the ground state's tower comes first.
         towers = [(t.pair, t.constant or t.thermal, t.family) for t in solution.terms]
         for index, (term, tower) in enumerate(zip(solution.terms, towers)):
-            holders[tower, towers[:index].count(tower)].setdefault(term, {})[model] = index
+            kinds = holders.setdefault((tower, towers[:index].count(tower)), {})
+            kinds.setdefault(term, {})[model] = index
 
     def weight(models: Holders) -> float:
         return fits.weights[list(models)].sum()
 
-    states: list[tuple[Term, Holders]] = []
+    states: list[tuple[int, float, Term, Holders]] = []
     closed = set()
     for (tower, _), kinds in sorted(holders.items()):
         term, models = max(kinds.items(), key=lambda kind: weight(kind[1]))
+        informed, mass, variance = _informed(fits, models)
+        is_agreed = weight(models) >= QUORUM and variance <= (LOOSEST * mass) ** 2
         if states and (term.constant or term.thermal):
             # One fit's constant is another's thermal term, and neither needs a precise mass.
             if sum(map(weight, kinds.values())) >= QUORUM:
-                states.append((term, models))
-            continue
-        informed = _informative(fits, models)
-        mass, variance = _mass(fits, informed)
-        is_agreed = weight(models) >= QUORUM and variance <= (LOOSEST * mass) ** 2
-        if not states or (is_agreed and tower not in closed):
-            states.append((term, informed))
+                states.append((term.family, mass, term, models))
+        elif not states or (is_agreed and tower not in closed):
+            states.append((term.family, mass, term, informed))
         else:
             closed.add(tower)
-    return sorted(states, key=lambda state: (state[0].family, _mass(fits, state[1])[0]))
+    return [state[2:] for state in sorted(states, key=itemgetter(0, 1))]
 
 
-def _informative(fits: Models, models: Holders) -> Holders:
-    """Leave out the models that know nothing of the state: it has died out before their window
-    begins, or they have split it in two."""
-    errors = np.array([fits.linear[m].sdev[i] for m, i in models.items()]) + TINY
-    typical = 1 / np.average(1 / errors, weights=fits.weights[list(models)])
-    return dict(compress(models.items(), errors <= IDLE * typical))
+def _informed(fits: Models, models: Holders) -> tuple[Holders, float, float]:
+    """Return the models that know something of a state, and the mean and variance of its mass.
 
-
-def _mass(fits: Models, models: Holders) -> tuple[float, float]:
-    """Return the mean of a state's mass over these models, and its whole variance."""
+    In the others the state has died out before the window begins, or is split in two.
+    """
+    weights, solutions = fits.weights[list(models)], fits.linear
     masses, errors = np.transpose(
-        [(fits.linear[m].values[i], fits.linear[m].sdev[i]) for m, i in models.items()]
+        [(solutions[m].values[i], solutions[m].sdev[i] + TINY) for m, i in models.items()]
     )
-    weights = fits.weights[list(models)]
-    mean = np.average(masses, weights=weights)
-    return mean, np.average(errors**2 + (masses - mean) ** 2, weights=weights)
+    knows = errors * np.average(1 / errors, weights=weights) <= IDLE
+    weights *= knows / (weights @ knows)
+    mean = weights @ masses
+    variance = weights @ (errors**2 + (masses - mean) ** 2)
+    return dict(compress(models.items(), knows)), mean, variance

@@ -10,12 +10,12 @@ import gvar as gv
 import numpy as np
 
 from ..average.assumptions import Assumptions
-from ..average.model_average import average_of
+from ..average.model_average import average_of, lasting_warnings
 from ..exceptions import ODEError
 from ..matrix.problem import Problem
-from ..options import Keywords, Options, is_finite_number, is_integer
+from ..options import Keywords, Options, is_finite_number, is_integer, plain
 from ..results.final import analysis, finished
-from .level import ERRORS, Found, Level
+from .level import ERRORS, MORE_LEVELS, Found, Level
 from .profile import OPEN
 from .result import Bounds
 
@@ -26,20 +26,18 @@ PLOTTED = 25
 """The plot of χ² has so many energies, and a third as many thresholds."""
 
 _OF_ONE_FIT = (
-    *("order", "weights", "errors", "nboot", "seed", "digits", "delta_r", "delta_i"),
-    *("amplitude_derivatives", "condition"),
+    "order",
+    "weights",
+    "errors",
+    "nboot",
+    "seed",
+    "digits",
+    "delta_r",
+    "delta_i",
+    "amplitude_derivatives",
+    "condition",
 )
 
-_RULED_OUT = {
-    "positivity": (
-        "the data rules out positive amplitudes on the first slices, so the interval may miss the "
-        "truth: use the same operator at both ends, or give a tmin beyond the reach of the action"
-    ),
-    "threshold": (
-        "more levels lie below the threshold than count, so the interval may miss the truth: lower "
-        "the threshold, or raise count for a matrix"
-    ),
-}
 _OPEN = (
     "the data does not bound {}: the threshold may lie below that level, or the data does not tell "
     "it from its neighbours; raise the threshold, lower count, or add samples"
@@ -50,10 +48,10 @@ _OPEN = (
 def bounds(
     data: Any, threshold: Any, count: int = 1, sigmas: float = 2, **options: Unpack[Keywords]
 ) -> Bounds:
-    """Confidence intervals without priors, for correlators with the same operator at both ends.
+    """Bound the levels without priors, in correlators with the same operator at both ends.
 
-    They assume that the amplitudes within each tower have one sign, and that only `count` levels
-    lie below the `threshold`.
+    The confidence intervals assume that the amplitudes within each tower have one sign, and that
+    only `count` levels lie below the `threshold`.
 
     Parameters
     ----------
@@ -78,17 +76,18 @@ def bounds_of(problem: Problem, threshold: Any, count: Any = 1, sigmas: Any = 2)
     _require_positive_form(problem)
     levels, beyond = _levels_of(problem, count, sigmas)
     found = _bounded(levels, threshold, len(problem.source.measurements.channels) == 1)
-    ruled_out = [one.ruled_out for one in found if one.ruled_out]
-    if beyond < threshold:
-        ruled_out.append("threshold")
-    of_matrix = problem.whole.warnings if _is_square(problem) else ()
-    warnings = [*of_matrix, *levels[0].warnings, *(_RULED_OUT[name] for name in ruled_out[:1])]
     rows = [
         {"state": f"E{index}", "lower": one.energies[0], "upper": one.energies[1], **one.row}
         for index, one in enumerate(found)
     ]
-    if unbounded := [row["state"] for row in rows if math.isinf(row["upper"] - row["lower"])]:
-        warnings += [] if ruled_out else [_OPEN.format(" and ".join(unbounded))]
+    warnings = list(problem.whole.warnings if _is_square(problem) else ())
+    warnings += map(str, lasting_warnings(levels[0].fit))
+    if ruled_out := [one.ruled_out for one in found if one.ruled_out]:
+        warnings.append(ruled_out[0])
+    elif beyond < threshold:
+        warnings.append(MORE_LEVELS)
+    elif unbounded := [row["state"] for row in rows if math.isinf(row["upper"] - row["lower"])]:
+        warnings.append(_OPEN.format(" and ".join(unbounded)))
 
     def average() -> list[Any]:
         try:
@@ -97,10 +96,9 @@ def bounds_of(problem: Problem, threshold: Any, count: Any = 1, sigmas: Any = 2)
             return []
 
     curves = partial(_curves, levels, found, threshold)
-
-    result = Bounds(rows, threshold, sigmas, warnings, average, curves)
-    own = {"threshold": threshold, "count": count, "sigmas": sigmas}
-    return finished(result._with(_source=problem.source), problem.options, **own)
+    result = Bounds(plain(rows), threshold, sigmas, warnings, average, curves)
+    result._source = problem.source
+    return finished(result, problem.options, threshold=threshold, count=count, sigmas=sigmas)
 
 
 def _checked_threshold(threshold: Any, count: Any, sigmas: Any) -> float:
@@ -140,7 +138,7 @@ def _is_square(problem: Problem) -> bool:
 
 
 def _levels_of(problem: Problem, count: int, sigmas: float) -> tuple[list[Level], float]:
-    """Also return an energy that the next level of a matrix does not exceed."""
+    """Return the levels to bound, and an energy that the next one of a matrix does not exceed."""
     if not _is_square(problem):
         if count > 1:
             raise ODEError(f"count={count} needs a square matrix with an operator for each level")
@@ -176,8 +174,7 @@ def _bounded(
         ]
         lower, upper = np.transpose([one.energies for one in found])
         # The levels are in order, so each is also bounded by its neighbours.
-        lower, upper = np.maximum.accumulate(lower), np.minimum.accumulate(upper[::-1])[::-1]
-        intervals = list(zip(lower.tolist(), upper.tolist()))
+        intervals = [(max(lower[: i + 1]), min(upper[i:])) for i in range(len(levels))]
     return [one._replace(energies=interval) for one, interval in zip(found, intervals)]
 
 
@@ -185,17 +182,16 @@ def _curves(levels: Sequence[Level], found: list[Found], threshold: float) -> di
     """Return the rise of χ² round each interval, and the intervals for other thresholds."""
     rises = []
     for one in found:
-        lower, upper = (
-            (0, threshold) if one.energies == OPEN else np.clip(one.energies, 0, threshold)
-        )
-        energies = np.linspace(1.5 * lower - 0.5 * upper, 1.5 * upper - 0.5 * lower, PLOTTED)
+        lower, upper = np.clip(one.energies, 0, threshold)
+        energies = lower + (upper - lower) * np.linspace(-0.5, 1.5, PLOTTED)
         energies = energies[(energies >= 0) & (energies <= threshold)]
-        chi2 = np.array([one.profile.chi2(energy) for energy in energies])
-        rises.append([energies.tolist(), (chi2 - chi2.min()).tolist()])
-    highest = min(levels[-1].mass, threshold / 2 + levels[-1].mass / 2)
-    thresholds = highest + np.linspace(0, 2, PLOTTED // 3 + 1)[1:] * abs(threshold - highest)
-    intervals = []
-    for other in thresholds:
-        each = _bounded(levels, other)
-        intervals.append([list(OPEN if one.ruled_out else one.energies) for one in each])
-    return {"chi2": rises, "thresholds": thresholds.tolist(), "intervals": intervals}
+        chi2 = np.array(list(map(one.profile.chi2, energies)))
+        rises.append([energies, chi2 - chi2.min()])
+    mass = levels[-1].mass
+    lowest = min(mass, (threshold + mass) / 2)
+    thresholds = lowest + np.linspace(0, 2, PLOTTED // 3 + 1)[1:] * abs(threshold - lowest)
+    intervals = [
+        [OPEN if one.ruled_out else list(one.energies) for one in _bounded(levels, other)]
+        for other in thresholds
+    ]
+    return plain({"chi2": rises, "thresholds": thresholds, "intervals": intervals})

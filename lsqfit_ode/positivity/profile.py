@@ -10,17 +10,17 @@ linear, so non-negative least squares (Lawson and Hanson, Solving Least Squares 
 within a given rise of its minimum.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import brentq, minimize_scalar, nnls
 
 from ..ode.axis import NORMAL, Axis
 from ..ode.basis import Basis, Term
-from ..ode.linalg import finite
-from ..ode.tolerances import TINY
+from ..ode.linalg import finite, lengths
 
 GRID = 120
 """So many energies lie on one side of an edge. Their distances from it grow geometrically."""
@@ -34,9 +34,10 @@ BAND = 15
 PRECISION = 0.003
 """The ends of an interval are found to this share of the first step of their search."""
 
-OPEN = (-np.inf, np.inf)
+Interval = Sequence[float]
+"""An interval has its lower end and its upper end."""
 
-Interval = tuple[float, float]
+OPEN: Interval = [-np.inf, np.inf]
 
 
 def grid_above(edge: float, step: float) -> np.ndarray:
@@ -67,41 +68,36 @@ class Profile:
         return Basis([Term()], self.axis)
 
     def columns(
-        self, energies: np.ndarray, family: int = NORMAL, signs: np.ndarray | None = None
+        self, energies: ArrayLike, family: int = NORMAL, signs: np.ndarray | None = None
     ) -> np.ndarray:
-        """There is one for each energy and correlator. Each signal is ±1 at its first point."""
-        basis = self._normal if family == NORMAL else Basis([Term(family)], self.axis)
-        signals = basis.evaluate(energies[:, None])[0]
-        return self._by_correlator(signals, self.signs if signs is None else signs)
+        """Return a column for each energy and correlator, and then their derivatives by the energy.
 
-    def _by_correlator(self, signals: np.ndarray, signs: np.ndarray) -> np.ndarray:
-        signed = signals * self.axis.in_channel * signs[:, None]
-        return signed.reshape(-1, len(self.axis)) @ self.whitener.T
+        Each signal is ±1 at its first point.
+        """
+        basis = self._normal if family == NORMAL else Basis([Term(family)], self.axis)
+        by_correlator = self.axis.in_channel * (self.signs if signs is None else signs)[:, None]
+        signals = by_correlator * basis.evaluate(np.reshape(energies, (-1, 1)))
+        return signals.reshape(2, -1, len(self.axis)) @ self.whitener.T
 
     def allowing(
         self, energies: np.ndarray, family: int = NORMAL, signs: np.ndarray | None = None
     ) -> "Profile":
         """Return the profile with states at these energies too."""
-        return replace(self, others=np.vstack([self.others, self.columns(energies, family, signs)]))
+        added = self.columns(energies, family, signs)[0]
+        return replace(self, others=np.vstack([self.others, added]))
 
     def chi2(self, energy: float) -> float:
-        level = self.columns(np.array([energy]))
-        return _least_chi2(np.vstack([level, self.others]), self.target)[0]
+        return _least_chi2(np.vstack([self.columns(energy)[0], self.others]), self.target)[0]
 
     def leading(self, size: int) -> "Profile":
         """Return it in a narrower window, for which the whitener's leading block serves."""
         kept = slice(size)
-        window = self.axis.take(kept), self.whitener[kept, kept], self.target[kept]
-        return Profile(*window, self.signs, self.others[:, kept])
-
-    def shifted(self, change: np.ndarray) -> "Profile":
-        """Return the profile of data with this change at each point."""
-        return replace(self, target=self.target + self.whitener @ change)
+        axis, whitener = self.axis.take(kept), self.whitener[kept, kept]
+        return Profile(axis, whitener, self.target[kept], self.signs, self.others[:, kept])
 
     def linearised(self, energy: float) -> tuple[float, np.ndarray]:
         """Return the least χ² if the level may also move a little, and the columns in use."""
-        signal, slope = self._normal.evaluate(np.array([[energy]]))
-        level, motion = (self._by_correlator(one, self.signs) for one in (signal, slope))
+        level, motion = self.columns(energy)
         columns = np.vstack([level, motion, -motion, self.others])
         chi2, weights = _least_chi2(columns, self.target)
         return chi2, columns[weights > 0]
@@ -109,13 +105,13 @@ class Profile:
     def energies(
         self, guess: float, step: float, limits: Interval, rise: float
     ) -> tuple[Interval, float, float]:
-        """Return the interval within the `limits`, the best energy, and its χ²."""
+        """Return the interval within the `limits`, the best energy, and χ² at the ends."""
         ends = [_walk(self.chi2, guess, step, limit, rise) for limit in limits]
         best = minimize_scalar(
             self.chi2, bounds=ends, method="bounded", options={"xatol": 10 * PRECISION * step}
         )
-        interval = _crossings(self.chi2, best.x, ends, best.fun + rise, step)
-        return interval, best.x, best.fun
+        highest = best.fun + rise
+        return _crossings(self.chi2, best.x, ends, highest, step), best.x, highest
 
     def amplitudes(
         self, energies: Interval, step: float, highest_chi2: float
@@ -125,11 +121,10 @@ class Profile:
         The level may spread over that range, which keeps the problem linear and can only widen the
         interval. One more row, of great weight, holds the sum of its amplitudes fixed.
         """
-        band = np.linspace(*energies, BAND)
-        columns = np.vstack([self.columns(band), self.others])
-        anchor = self._normal.anchors[0, 0]
-        at_source = np.append(np.exp(band * anchor), np.zeros(len(self.others)))
-        best = float(at_source @ _least_chi2(columns, self.target)[1])
+        band = np.linspace(min(energies), max(energies), BAND)
+        columns = np.vstack([self.columns(band)[0], self.others])
+        at_source = np.pad(np.exp(band * self._normal.anchors[0]), (0, len(self.others)))
+        best = at_source @ _least_chi2(columns, self.target)[1]
         weight = np.linalg.norm(columns[0]) / at_source[0] / PRECISION
         constrained = np.column_stack([columns, weight * at_source])
 
@@ -142,8 +137,8 @@ class Profile:
 
 
 def _least_chi2(columns: np.ndarray, target: np.ndarray) -> tuple[float, np.ndarray]:
-    """Also return the weights of the columns."""
-    norms = np.sqrt(np.einsum("cp,cp->c", columns, columns)) + TINY
+    """Return the least χ² that weights of one sign reach, and those weights of the columns."""
+    norms = lengths(columns).ravel()
     weights, distance = nnls(finite(columns.T / norms), target, maxiter=10 * len(columns))
     return distance**2, weights / norms
 
@@ -152,11 +147,10 @@ def _walk(
     chi2: Callable[[float], float], start: float, step: float, limit: float, rise: float
 ) -> float:
     """Go towards the `limit` in doubling steps, until χ² lies `rise` above the least so far."""
-    least, distance = chi2(start), 2 * step
-    while distance < abs(limit - start):
-        place = start + np.sign(limit - start) * distance
-        if (value := chi2(place)) > least + rise:
-            return place
+    least, distance = chi2(start), np.copysign(2 * step, limit - start)
+    while abs(distance) < abs(limit - start):
+        if (value := chi2(start + distance)) > least + rise:
+            return start + distance
         least, distance = min(least, value), 2 * distance
     return limit
 
@@ -169,8 +163,7 @@ def _crossings(
     def excess(x: float) -> float:
         return chi2(x) - highest
 
-    lower, upper = (
+    return [
         brentq(excess, best, end, xtol=PRECISION * step) if excess(end) > 0 else infinity
         for end, infinity in zip(ends, OPEN)
-    )
-    return lower, upper
+    ]

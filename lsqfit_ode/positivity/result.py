@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from functools import cached_property
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -47,8 +48,9 @@ class Bounds(Result):
         curves: Callable[[], dict[str, Any]],
     ) -> None:
         """The levels of the `average` and the `curves` of the plot are made when asked for."""
-        self._by_level, self.threshold, self._sigmas = rows, threshold, sigmas
-        self.warnings, self._make_average, self._make_curves = warnings, average, curves
+        self._by_level, self.warnings = rows, warnings
+        self.threshold, self._sigmas = threshold, sigmas
+        self._make_average, self._make_curves = average, curves
         self.levels = np.array([[row["lower"], row["upper"]] for row in rows])
         ends = [rows[0].get(f"amplitude_{end}") for end in ("lower", "upper")]
         self.amplitudes = None if ends[0] is None else np.array([ends])
@@ -69,7 +71,7 @@ class Bounds(Result):
         return self._by_level
 
     def _rows(self) -> list[dict[str, Any]]:
-        rows = [{"state": row["state"], **row} for row in self._by_level]
+        rows = list(map(dict, self._by_level))
         for row, level in zip(rows, self._average):
             row["average"] = level
         return rows
@@ -90,15 +92,13 @@ class Bounds(Result):
             cells.append(["A0", *printed_ends(*self.amplitudes[0])])
         header = ["state", "lower", "upper", "average", "window", "chi2/dof", "Q"]
         title = f"Bounds: threshold = {self.threshold}, sigmas = {self._sigmas:g}"
-        return Table(header, cells, [title], [self._sentence(), *self._warning_lines()])
-
-    def _sentence(self) -> str:
         count = len(self.levels)
         below = "only the ground state lies" if count == 1 else f"only {count} levels lie"
-        return (
+        assumed = (
             f"These {math.erf(self._sigmas / math.sqrt(2)):.1%} confidence intervals assume that "
             f"the spectral weights are positive, and that {below} below E = {self.threshold:.4g}."
         )
+        return Table(header, cells, [title], [assumed, *self._warning_lines()])
 
     def plot(self, ax: Any = None) -> Any:
         """Draw χ² against the energy and the intervals against the threshold, on two axes."""
@@ -118,7 +118,7 @@ class Bounds(Result):
 
     @classmethod
     def _from_plain(cls, stored: Mapping[str, Any]) -> "Bounds":
-        found = stored["levels"], stored["threshold"], stored["sigmas"], stored["warnings"]
+        found = itemgetter("levels", "threshold", "sigmas", "warnings")(stored)
         result = cls(*found, lambda: stored["average"], lambda: stored["curves"])
         return result._with(_data=stored["data"])
 
