@@ -36,32 +36,30 @@ def with_towers_of(like: Any, towers: list[Tower]) -> list[Tower]:
     """Put the gaps and relative amplitudes of the average `like` on the heads of these towers."""
     others = {}
     for stored in like._problem["towers"]:
-        arrays = (np.array(stored[name]) for name in ("masses", "amplitudes", "errors"))
+        arrays: Any = {name: np.array(stored[name]) for name in ("masses", "amplitudes", "errors")}
         term = Term(*stored["term"])
         if term.is_level:
-            others[term] = Tower(term, *arrays, stored["gap"])
+            others[term] = Tower(term, gap=stored["gap"], **arrays)
     return [others[one.term].moved_to(one) if one.term in others else one for one in towers]
 
 
-def shared_modes(
-    prior: TowerPrior, own: np.ndarray, estimates: np.ndarray, parameters: int
-) -> np.ndarray | None:
-    """Return z' from our `own` GVars η, or None if the data contradicts the likeness.
+def share_modes(
+    prior: TowerPrior, modes: np.ndarray, estimates: np.ndarray, parameters: int
+) -> bool:
+    """Turn the GVars η in `modes` into z', and say whether the data allows that.
 
-    It does so if the `estimates` of the modes, which are their posterior means, differ by more than
-    is assumed. The data determines so many `parameters`, and the other directions stay near zero in
-    both averages. All arrays are row × state.
+    It does not if the `estimates` of the modes, which are their posterior means, differ by more
+    than is assumed. The data determines so many `parameters`, and the other directions stay near
+    zero in both averages. The arrays are row × state.
     """
     other = prior.assumptions.like._problem
     names = [(Term(*fields), place) for fields, place in other["names"]]
     ours = [name in names for name in prior.names]
     theirs = [names.index(name) for name in prior.names if name in names]
-    difference = np.ravel(estimates[:, ours] - np.array(other["estimates"])[:, theirs])
+    correlation = 1 - DIFFERENCE**2 / 2
+    z = np.take(other["modes"], theirs, axis=1)
+    modes[:, ours] = correlation * z + np.sqrt(1 - correlation**2) * modes[:, ours]
+    difference = np.ravel(estimates[:, ours] - np.take(other["estimates"], theirs, axis=1))
     cov = gv.evalcov(difference) + DIFFERENCE**2 * np.eye(len(difference))
     chi2 = gv.mean(difference) @ np.linalg.solve(cov, gv.mean(difference))
-    if chance_of(chi2, parameters) < POOR_FIT:
-        return None
-    modes, correlation = own.copy(), 1 - DIFFERENCE**2 / 2
-    modes[:, ours] *= np.sqrt(1 - correlation**2)
-    modes[:, ours] += correlation * np.array(other["modes"])[:, theirs]
-    return modes
+    return chance_of(chi2, parameters) >= POOR_FIT

@@ -80,7 +80,7 @@ def model_average(
     method: str = "towers",
     **options: Unpack[Keywords],
 ) -> ModelAverage:
-    """Masses and amplitudes whose errors allow for the unresolved states: the numbers to quote.
+    """Return the numbers to quote, whose errors allow for the unresolved states.
 
     Parameters
     ----------
@@ -155,7 +155,8 @@ def _average_of_one(problem: Problem | Level, known: Assumptions, method: str) -
             fit = fit.warned(_HARDLY_DECAYS)
         if method == "windows":
             return _over_windows(problem, fit)
-        if reason := "the data has no errors" if fitter.assumed_noise else obstacle(fit, order):
+        reason = "the data has no errors" if fitter.assumed_noise else obstacle(fit, order)
+        if reason:
             if names := " and ".join(known.given):
                 fit = fit.warned(f"the average has no use for {names}, since {reason}")
             return _over_windows(problem, fit, f"averaged over windows, since {reason}")
@@ -206,24 +207,24 @@ def _over_towers(
     if not (towers and towers.fits):
         return None
     source, options = problem.source, _options_used(problem.options, fit)
-    prior, points, times = towers.prior, towers.setup.points, _whole_lattice(fit.axis, source)
+    prior, points, like = towers.prior, towers.setup.points, towers.assumptions.like
+    times = _whole_lattice(fit.axis, source)
     states, table, of_modes, mixture = averaged(towers, times)
-    inputs, count = noise_inputs(states, source), len(of_modes.values)
-    modes = own = inputs.gvars[:count].reshape(-1, len(prior.terms))
-
-    def estimates() -> np.ndarray:
-        return of_modes.gvars(points, source).reshape(own.shape)
-
-    if prior.assumptions.like:
-        modes = likeness.shared_modes(prior, own, estimates(), len(points) - states.dof)
-        if modes is None:
-            return None
+    inputs = noise_inputs(states, source)
+    normals = inputs.gvars.copy()
+    # The modes are a view of the leading normals, so sharing them changes those too.
+    modes = normals[: len(of_modes.values)].reshape(-1, len(prior.terms))
 
     def as_gvars(part: Estimate) -> np.ndarray:
-        tied = part.gvars(points, source, inputs)
-        if modes is own:
-            return tied
-        return tied + linear_gvars(0 * part.values, part.noise[:, :count], np.ravel(modes - own))
+        if not like:
+            return part.gvars(points, source, inputs)
+        return part.gvars(points, source) + linear_gvars(0 * part.values, part.noise, normals)
+
+    def estimates() -> np.ndarray:
+        return of_modes.gvars(points, source).reshape(modes.shape)
+
+    if like and not likeness.share_modes(prior, modes, estimates(), len(points) - states.dof):
+        return None
 
     @cache
     def plain_problem() -> dict[str, Any]:
@@ -249,7 +250,7 @@ def _over_towers(
     data = partial(fit_points, points, towers.chi2_term, towers.posterior.model_cov, source)
     spectrum = Spectrum(description, as_gvars(states), data, source, removal=source.restore)
     averaging = Averaging(
-        "towers", _stated(towers), models, curve, mixture, prior.assumptions, plain_problem
+        "towers", _stated(towers), models, curve, mixture, towers.assumptions, plain_problem
     )
     return average_result(description, spectrum._results, source, options, averaging)
 
@@ -263,8 +264,8 @@ def _whole_lattice(axis: Axis, source: Source) -> np.ndarray:
 
 
 def lasting_warnings(fit: Solution) -> list[str]:
-    """Whatever allows for more states judges anew whether the ODE's `fit` has too few slices or too
-    loose a state. Its other warnings last."""
+    """Towers and bounds judge anew whether the ODE's `fit` has too few slices or too loose a state.
+    Return its other warnings."""
     return [text for text in fit.warnings if code_of(text) not in (FEW_SLICES, BARELY_RESOLVED)]
 
 

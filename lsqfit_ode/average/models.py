@@ -51,9 +51,7 @@ def likely_models(fitter: Fitter, chosen: Solution) -> Models:
     return _solved(fitter, [c for c in sound if c.score < worst], chosen.warnings)
 
 
-def scanned_models(
-    problem: Problem, tmins: Sequence[float] | None, orders: Sequence[int] | None
-) -> Models:
+def scanned_models(problem: Problem, tmins: list[Any] | None, orders: Any) -> Models:
     """A scan lists good and bad fits alike, by order and then by tmin."""
     options = problem.options
     fitter_with = partial(Fitter, problem.source.measurements, problem.layout)

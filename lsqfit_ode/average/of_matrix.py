@@ -109,7 +109,7 @@ def average_of_block(
         curve=lambda: None,
         mixture=mixture,
     )
-    average = average_result(
+    average: ModelAverage = average_result(
         description, results, block.whole.modes.source, block.options, averaging
     )
     average = recast(average, MatrixAverage, _assembly=assembly)

@@ -48,7 +48,7 @@ HELD = 0.01
 
 @dataclass
 class TowerModel(Storable):
-    """The fit function: C(t) = Σ A (±1)^t exp(-M t) with its images, as for a `Spectrum`."""
+    """The fit function is C(t) = Σ A (±1)^t exp(-M t) with its images, as for a `Spectrum`."""
 
     _kind = "model of towers"
 
@@ -78,7 +78,7 @@ class TowerModel(Storable):
     def __call__(self, x: Any, p: Mapping[str, Any]) -> Any:
         """Return the model at the times `x`, which are arranged like the data."""
         terms, masses, amplitudes = self.states(p)
-        lattice = self.lattice | {"period": np.array(self.lattice["period"])}
+        lattice: Any = self.lattice | {"period": np.array(self.lattice["period"])}
         keys = [path[0] if len(path) == 1 else tuple(path) for path in self.paths]
 
         def curve(channel: int, times: Any) -> np.ndarray:
@@ -146,11 +146,9 @@ def exported(towers: Towers, description: Description, modes: np.ndarray) -> dic
 
     signs_by_suffix: dict[str, list[Any]] = {}
     slots = {}
-    by_tower = np.hsplit(
-        np.arange(len(free)).reshape(-1, states), np.flatnonzero(prior.rank == 0)[1:]
-    )
-    for tower, places in zip(prior.towers, by_tower):
-        term, places = tower.term, places[:, present[places[0]] > KEPT]
+    table, owner = np.arange(len(free)).reshape(-1, states), np.cumsum(prior.rank == 0)
+    for number, tower in enumerate(prior.towers, 1):
+        term, places = tower.term, table[:, (owner == number) & (present[:states] > KEPT)]
         if not places.size:
             continue
         suffix = FAMILY_SUFFIXES[term.family]
@@ -175,7 +173,7 @@ def exported(towers: Towers, description: Description, modes: np.ndarray) -> dic
 
 
 class AverageFit(WrappedFit):
-    """An `lsqfit.nonlinear_fit` with a `spectrum`, which its bootstrap copies have too."""
+    """This `lsqfit.nonlinear_fit` has a `spectrum`, which its bootstrap copies have too."""
 
     _kind = "fit of towers"
 

@@ -21,7 +21,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -82,8 +82,9 @@ class Solved(NamedTuple):
         gram[:, 0, 0] += (u**2).sum(axis=1)
         gram[:, 1:, 0] -= u
         gram[:, 1:, 1:] += np.eye(u.shape[1])
-        gram[~np.isfinite(gram).all(axis=(1, 2))] = np.diag([np.inf] + [1.0] * u.shape[1])
-        return cls(u, x, gram, 2 * np.log(np.abs(np.einsum("bkk->bk", triangle))).sum(axis=1))
+        if not np.isfinite(gram.sum()):
+            gram[~np.isfinite(gram).all(axis=(1, 2))] = np.diag([np.inf] + [1.0] * u.shape[1])
+        return cls(u, x, gram, 2 * np.log(np.abs(np.linalg.diagonal(triangle))).sum(axis=1))
 
     @property
     def chi2(self) -> np.ndarray:
@@ -140,7 +141,8 @@ def minima(
 def on_unit_matrix(jacobian: np.ndarray) -> np.ndarray:
     """Stack Jᵀ on the unit matrix, so that its R has RᵀR = JJᵀ + 1."""
     batch, count, _ = jacobian.shape
-    return finite(np.dstack([jacobian, np.tile(np.eye(count), (batch, 1, 1))])).mT
+    unit = np.eye(count)[None].repeat(batch, axis=0)
+    return finite(np.concatenate([jacobian, unit], axis=2)).mT
 
 
 def mixture_factor(weights: np.ndarray, centres: np.ndarray, scatter: np.ndarray) -> np.ndarray:
@@ -188,11 +190,11 @@ class Posterior:
 
     def model_at(self, prior: TowerPrior, axis: Axis, summed: ArrayLike = 1) -> Gaussians:
         """Return the model at the points of `axis`. It has the states for which `summed` is 1."""
-        masses, amplitudes = np.hsplit(self.results, [len(prior.terms)])
-        kept = np.resize(summed, (amplitudes.shape[1], 1))
+        masses, amplitudes = np.hsplit(self.results[..., None], [len(prior.terms)])
+        kept = np.resize(summed, amplitudes.shape[1:])
         columns, slopes = kept * _signals(prior, axis, np.eye(len(axis)))(masses)
-        tangent = np.hstack([prior.owners @ (slopes * amplitudes[..., None]), columns])
-        return np.einsum("ca,cap->cp", amplitudes, columns), tangent.mT @ self.scatter
+        tangent = np.hstack([prior.owners @ (slopes * amplitudes), columns])
+        return (amplitudes * columns).sum(axis=1), tangent.mT @ self.scatter
 
 
 def fitted_components(prior: TowerPrior, data: Points, whitener: np.ndarray) -> Posterior | None:
@@ -200,60 +202,54 @@ def fitted_components(prior: TowerPrior, data: Points, whitener: np.ndarray) -> 
     target, signals = whitener @ data.mean, _signals(prior, data.axis, whitener)
     states, points = len(prior.terms), len(data)
 
-    def at(rows: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return the steps, the amplitudes' centres and widths, and the signals with their
-        slopes."""
-        logarithms = prior.origin[rows] + (prior.share[rows] * u) @ prior.factor.T
-        steps, sizes = np.hsplit(np.exp(np.minimum(logarithms, _LARGEST_EXPONENT)), [states])
-        centres, widths = sizes * prior.signs[rows], sizes * prior.widths[rows]
-        return steps, centres, widths, *signals(steps @ prior.ladder.T)
-
-    def by_u(
-        rows: np.ndarray, steps: np.ndarray, by_mass: np.ndarray, by_log_size: np.ndarray
-    ) -> np.ndarray:
-        """Apply the chain rule to derivatives by the masses and by the sizes' logarithms."""
-        by_logarithm = np.hstack([steps[..., None] * (prior.ladder.T @ by_mass), by_log_size])
-        return prior.share[rows, :, None] * (prior.factor.T @ by_logarithm)
-
-    def solved(rows: np.ndarray, u: np.ndarray) -> Solved:
-        steps, centres, widths, columns, slopes = at(rows, u)
-        along, triangle = np.linalg.qr(on_unit_matrix(columns * widths[..., None]))
-        residual = finite(target - centres[:, None] @ columns)
+    def linearised(rows: np.ndarray, u: np.ndarray) -> tuple[Any, ...]:
+        """Return these components with their best x. Then come their steps, amplitudes and widths
+        as columns, the states' signals, and the model's derivatives by u and by x."""
+        share = prior.share[rows]
+        logarithms = prior.origin[rows] + (share * u) @ prior.factor.T
+        positive = np.exp(np.minimum(logarithms, _LARGEST_EXPONENT))[..., None]
+        steps, sizes = positive[:, :states], positive[:, states:]
+        centres, widths = sizes * prior.signs[rows, :, None], sizes * prior.widths[rows, :, None]
+        columns, slopes = signals(prior.ladder @ steps)
+        by_x = columns * widths
         # The upper part of Q belongs to the data, and its lower part is R⁻¹.
-        upper = along[:, :points]
-        x = (along[:, points:] @ (residual @ upper).mT)[..., 0]
-        amplitudes = (centres + widths * x)[..., None]
-        jacobian = by_u(rows, steps, prior.owners @ (slopes * amplitudes), columns * amplitudes)
-        both = np.hstack([residual, jacobian])
-        # With x projected out, they also have rows of the prior on x.
+        along, triangle = np.linalg.qr(on_unit_matrix(by_x))
+        upper, residual = along[:, :points], finite(target - centres.mT @ columns)
+        x = along[:, points:] @ (residual @ upper).mT
+        amplitudes = centres + widths * x
+        by_steps = steps * (prior.ladder.T @ prior.owners @ (slopes * amplitudes))
+        by_logarithms = np.concatenate([by_steps, columns * amplitudes], axis=1)
+        by_u = share[..., None] * (prior.factor.T @ by_logarithms)
+        # Projecting x out gives the residual and the Jacobian rows for the prior on x too.
+        both = np.concatenate([residual, by_u], axis=1)
         rest = both @ upper @ along.mT
         rest[..., :points] -= both
-        return Solved.of(u, x, rest, triangle)
+        solved = Solved.of(u, x[..., 0], rest, triangle)
+        return solved, steps, amplitudes, widths, columns, by_u, by_x
 
-    components = minima(solved, prior.start, hopeless=HOPELESS)
+    components = minima(lambda rows, u: linearised(rows, u)[0], prior.start, hopeless=HOPELESS)
     rows, weights = components.weighty()
     if not len(rows):
         return None
     u, x, share = components.u[rows], components.x[rows], prior.share[rows]
+    _, steps, amplitudes, widths, columns, *jacobian = linearised(rows, u)
+    # The Q of the whole Jacobian has the scatter of the model, of u and of x.
+    along = np.linalg.qr(on_unit_matrix(np.hstack(jacobian))).Q
+    of_model, of_u, of_x = np.hsplit(along, [points, -x.shape[1]])
+    of_z = share[..., None] * of_u
+    of_steps, of_sizes = np.hsplit(prior.factor @ of_z, [states])
+    curves = (amplitudes * columns).sum(axis=1)
     weights /= weights.sum()
-    steps, centres, widths, columns, slopes = at(rows, u)
-    amplitudes = centres + widths * x
-    # The `tangent` is Θ, the derivative of the masses and amplitudes by (u, x).
-    of_masses, of_amplitudes = np.split(np.eye(u.shape[1]), [states])
-    of_u = by_u(rows, steps, of_masses, of_amplitudes * amplitudes[..., None])
-    tangent = np.hstack([of_u, of_amplitudes * widths[..., None]])
-    jacobian = tangent @ np.hstack([prior.owners @ (slopes * amplitudes[..., None]), columns])
-    curve_scatter, scatter = np.hsplit(np.linalg.qr(on_unit_matrix(jacobian)).Q, [points])
-    curves = np.einsum("ca,cap->cp", amplitudes, columns)
-    normals = np.hstack([prior.centre[rows] + share * u, x])
     return Posterior(
         components=rows,
         weights=weights,
-        results=np.hstack([steps @ prior.ladder.T, amplitudes]),
-        scatter=tangent.mT @ scatter,
+        results=np.hstack([prior.ladder @ steps, amplitudes])[..., 0],
+        scatter=np.hstack(
+            [prior.ladder @ (steps * of_steps), amplitudes * of_sizes + widths * of_x]
+        ),
         curves=curves,
-        curve_scatter=curve_scatter,
-        modes=(normals, np.hstack([share, np.ones_like(x)])[..., None] * scatter),
+        curve_scatter=of_model,
+        modes=(np.hstack([prior.centre[rows] + share * u, x]), np.hstack([of_z, of_x])),
         chi2=weights @ ((target - curves) ** 2).sum(axis=1),
         prior_chi2=weights @ (np.hstack([u, x]) ** 2).sum(axis=1),
         chi2_of_mean=math.dist(target, weights @ curves) ** 2,
@@ -263,8 +259,8 @@ def fitted_components(prior: TowerPrior, data: Points, whitener: np.ndarray) -> 
 def _signals(
     prior: TowerPrior, axis: Axis, whitener: np.ndarray
 ) -> Callable[[np.ndarray], np.ndarray]:
-    """The function takes masses to (signal, its derivative by the mass) × component × (row, state)
-    × point.
+    """The function takes a column of masses for each component to (signal, its derivative by the
+    mass) × component × (row, state) × point.
 
     A state of mass M adds A e_0(t) to a correlator, and as a double pole also B e_1(t), where
 
@@ -276,15 +272,15 @@ def _signals(
     """
     channel, power = np.transpose(prior.rows)[..., None, None, None]
     families = [term.family for term in prior.terms]
-    distance, sign = (table[:, families, None] for table in axis.images)
+    distance, sign = (table[:, : max(families) + 1, None] for table in axis.images)
     distances = np.unique(distance)[:, None]
-    # These are row × state × distance × point.
+    # These are row × family × distance × point.
     signs = (sign * (distance == distances)).sum(axis=0) * (axis.channel == channel)
     matrix = (signs * distances**power) @ whitener.T
-    matrices = np.stack([matrix, -distances * matrix])
+    matrices = np.stack([matrix, -distances * matrix])[:, :, families]
 
     def signals(masses: np.ndarray) -> np.ndarray:
-        by_state = np.exp(masses.T[..., None] * -distances.T) @ matrices
+        by_state = np.exp(masses.swapaxes(0, 1) * -distances.T) @ matrices
         return by_state.reshape(2, -1, len(masses), len(axis)).swapaxes(1, 2)
 
     return signals

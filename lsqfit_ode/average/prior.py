@@ -221,7 +221,7 @@ class TowerPrior:
         self.assumptions = replace(known, hidden_states=self._hidden_states(known))
 
         lengths = [len(one.masses) + known.extra_states * one.term.is_level for one in towers]
-        self.terms = terms = [one.term for one, n in zip(towers, lengths) for _ in range(n)]
+        self.terms = terms = tuple(one.term for one, n in zip(towers, lengths) for _ in range(n))
         self.rank = rank = np.concatenate([np.arange(n) for n in lengths])
         """The rank of a state counts from the head of its tower."""
         self.names = [(term, terms[:i].count(term)) for i, term in enumerate(terms)]

@@ -51,10 +51,10 @@ class Averaging:
 
 
 class ModelAverage(ResultWithStates):
-    """The states that the data determines, with what it leaves open in their errors.
+    """An average has the states that the data determines, with what it leaves open in their errors.
 
-    Made by `model_average` and by `from_dict`, not by calling the class. `average(t)` is the model
-    at the times `t`, with the states that are not reported.
+    It is made by `model_average` and by `from_dict`, not by calling the class. `average(t)` is the
+    model at the times `t`, with the states that are not reported.
 
     Attributes
     ----------
@@ -240,7 +240,7 @@ class ModelAverage(ResultWithStates):
             lambda: curve,
             mixture and np.array(mixture),
             assumed and Assumptions.checked(**assumed),
-            problem and problem.copy,
+            problem.copy if problem else None,
         )
         events = attached(stored, "events", float)
         return cls(description, results, model_part, events, averaging)._with(_data=data)

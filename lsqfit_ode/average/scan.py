@@ -21,7 +21,7 @@ def scan(
     orders: Iterable[int] | None = None,
     **options: Unpack[Keywords],
 ) -> Scan:
-    """The solutions over orders and windows, with their states matched.
+    """Solve the ODE over orders and windows, and match the states of the solutions.
 
     Parameters
     ----------

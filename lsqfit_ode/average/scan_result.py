@@ -97,7 +97,7 @@ class Scan(Result):
                 "tmax": max(spectrum._description.tmax),
                 **{name: getattr(spectrum, name) for name in ("order", "chi2", "dof", "Q")},
                 "weight": weight,
-                **_matched(spectra[weights.argmax()], spectrum),
+                **_matched(spectra[int(weights.argmax())], spectrum),
             }
             for spectrum, weight in zip(spectra, weights)
         ]

@@ -191,14 +191,12 @@ def in_window(
     (_, fit), *rivals = alternatives
     if fit is best and narrow is not fitter and len(best.points) != size:
         return None
-    for factor in (1, 4):
-        count = factor * (components or RULES.components)
-        towers = _fitted(narrow.setup, [fit, best], known, count)
-        if towers is None:
-            return None
-        if towers.posterior.effective_count >= RULES.enough:
-            break
-    return replace(towers, rivals=rivals)
+    fitted_with = partial(_fitted, narrow.setup, [fit, best], known)
+    count = components or RULES.components
+    towers = fitted_with(count)
+    if towers and towers.posterior.effective_count < RULES.enough:
+        towers = fitted_with(4 * count)
+    return towers and replace(towers, rivals=rivals)
 
 
 def _kinds(fit: Solution) -> set[tuple[Any, ...]]:
@@ -242,18 +240,22 @@ def averaged(towers: Towers, times: np.ndarray) -> tuple[Solution, Estimate, Est
     The leading columns of the noise belong to the modes. The distribution is (weight, mass, error)
     × state × component.
     """
-    setup, fit, posterior, shown = towers.setup, towers.fit, towers.posterior, _reported(towers)
-    terms, axis = tuple(term for term, _ in shown), setup.axis
+    setup, fit, axis = towers.setup, towers.fit, towers.setup.axis
+    shown = _reported(towers)
+    terms = tuple(term for term, _ in shown)
     weights, centres, scatter = _with_rivals(towers, shown, axis.at(times, range(axis.channels)))
-    size, reported = -len(axis), len(shown) * (1 + len(towers.prior.rows))
+    # The quantities before `size` are the results, and the others are the whitened model.
+    size = -len(axis)
     mean, whole = weights @ centres[:, :size], gram_of(mixture_factor(weights, centres, scatter))
     cov, with_model = np.hsplit(whole[:size], [size])
     means = cross_fitted_posterior(mean, with_model, whole[size:, size:], [towers.chi2_term])
 
-    modes, ground = posterior.scatter.shape[2], [term.is_level for term in terms].index(True)
+    reported, modes = len(shown) * (1 + len(towers.prior.rows)), towers.posterior.scatter.shape[2]
+    # The ground state comes first, so that it follows the modes most closely.
+    ground = [term.is_level for term in terms].index(True)
     order = np.r_[ground, :ground, ground + 1 : len(cov) - modes]
     noise = _model_noise(
-        (cov - gram_of(with_model))[order][:, order],
+        (cov - gram_of(with_model))[np.ix_(order, order)],
         cov[order[:reported], -modes:],
         means.noise[order],
         CURVE_INPUTS * axis.channels,
@@ -269,9 +271,9 @@ def averaged(towers: Towers, times: np.ndarray) -> tuple[Solution, Estimate, Est
     # The covariance H of the whitened model is also its derivative by the whitened data. Data that
     # follows the assumptions has the covariance (1 - H)⁻¹ and the residuals (1 - H) × data, so χ²
     # has the mean N - tr H. The trace counts the parameters that the data determines.
-    variances, directions = np.linalg.eigh(finite(posterior.model_cov))
+    variances, directions = np.linalg.eigh(finite(towers.posterior.model_cov))
     parameters = max(round(np.minimum(variances, 1).sum()), 1)
-    chi2 = posterior.chi2_of_mean / setup.chi2_factor
+    chi2 = towers.posterior.chi2_of_mean / setup.chi2_factor
     dof = max(len(axis) - parameters - setup.weights.dropped, 0)
     solution = replace(
         fit,
@@ -323,10 +325,12 @@ def _with_rivals(towers: Towers, shown: list[Name], grid: Axis) -> tuple[np.ndar
         centres, scatter = map(np.hstack, quantities)
         scatter = np.pad(scatter, ((0, 0), (0, 0), (0, width - scatter.shape[2])))
         if not parts:
-            mean, sdev = posterior.weights @ centres, posterior.sdev((centres, scatter))
-        lacking = np.isnan(centres[0])
-        centres[:, lacking], scatter[:, lacking] = mean[lacking], 0
-        scatter[:, lacking, -1] = sdev[lacking]
+            ours = centres, scatter
+        else:
+            lacking = np.isnan(centres[0])
+            centres[:, lacking] = (towers.posterior.weights @ ours[0])[lacking]
+            scatter[:, lacking] = 0
+            scatter[:, lacking, -1] = towers.posterior.sdev(ours)[lacking]
         parts.append((probability * posterior.weights, centres, scatter))
     return tuple(map(np.concatenate, zip(*parts)))
 
@@ -344,8 +348,7 @@ def _picked(
 def _model_noise(
     cov: np.ndarray, with_modes: np.ndarray, added: np.ndarray, of_curves: int
 ) -> np.ndarray:
-    """Return a factor of `cov` + `added` `added`ᵀ, whose leading columns belong to the prior's
-    modes.
+    """Return a factor of `cov` + `added` `added`ᵀ, whose leading columns are the prior's modes.
 
     If the model were linear, a result would follow the modes by its covariance `with_modes` alone.
     The rows of those covariances are made orthonormal in turn, and carry the triangular factor of

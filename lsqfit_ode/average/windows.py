@@ -47,7 +47,8 @@ def average_of_models(fits: Models) -> Solution:
         return np.einsum("mr,mr...->r...", shares, list(arrays))
 
     values = [part.values for part in parts]
-    mean, best = mean_of(values), parts[fits.weights.argmax()]
+    mean = mean_of(values)
+    best = parts[fits.weights.argmax()]
     jacobians = (np.pad(p.jacobian, ((0, 0), (0, len(widest) - len(p.points)))) for p in parts)
     average = replace(best, points=widest, terms=terms, jacobian=mean_of(jacobians))
     if best.fluctuations is not None:
@@ -72,9 +73,8 @@ def _with_correlations_of(solution: Solution, errors: np.ndarray) -> tuple[np.nd
     if factor is None:
         factor = square_root(solution.jacobian @ solution.points.cov @ solution.jacobian.T)
     is_alone = (errors > 0) & ~factor.any(axis=1)
-    return triangular_factor(factor / lengths(factor) * errors[:, None]), np.diag(errors)[
-        :, is_alone
-    ]
+    scaled = factor / lengths(factor) * errors[:, None]
+    return triangular_factor(scaled), np.diag(errors)[:, is_alone]
 
 
 def _agreed_states(fits: Models) -> list[tuple[Term, Holders]]:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -16,9 +15,9 @@ from ..threads import numerics
 
 
 class Bounds(Result):
-    """Confidence intervals that assume positive amplitudes and a threshold, and no prior.
+    """These confidence intervals assume positive amplitudes and a threshold, and no prior.
 
-    Made by `bounds`, not by calling the class.
+    They are made by `bounds`, not by calling the class.
 
     Attributes
     ----------
@@ -118,7 +117,7 @@ class Bounds(Result):
 
     @classmethod
     def _from_plain(cls, stored: Mapping[str, Any]) -> "Bounds":
-        found = itemgetter("levels", "threshold", "sigmas", "warnings")(stored)
+        found = stored["levels"], stored["threshold"], stored["sigmas"], stored["warnings"]
         result = cls(*found, lambda: stored["average"], lambda: stored["curves"])
         return result._with(_data=stored["data"])
 
