@@ -81,7 +81,7 @@ class Tower:
     masses: np.ndarray
     amplitudes: np.ndarray
     errors: np.ndarray
-    """Both are row × state."""
+    """The amplitudes and their errors are row × state."""
     gap: Estimate
     found: bool = True
     """A thermal term that is only assumed has not been found."""

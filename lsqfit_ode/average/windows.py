@@ -30,7 +30,7 @@ Holders = dict[int, int]
 
 
 def average_of_models(fits: Models) -> Solution:
-    """Its noise ends with a column for each model: that model's distance from the average."""
+    """The average's noise ends with a column for each model: its distance from the average."""
     solutions = fits.linear
     widest = max((solution.points for solution in solutions), key=len)
     terms, holders = zip(*_agreed_states(fits))
