@@ -9,15 +9,15 @@ so the two towers differ by δ of the prior's width in every direction. The data
 posterior means of z and z' differ by their statistical error and by at most δ.
 """
 
-from collections.abc import Mapping
 from typing import Any
 
 import gvar as gv
 import numpy as np
-from scipy.special import chdtrc
 
 from ..ode.basis import Term
+from ..ode.linalg import chance_of
 from ..search.candidates import POOR_FIT
+from .prior import Tower, TowerPrior
 
 DIFFERENCE = 0.2
 """δ amounts to 14% of each gap, and to 30% of each amplitude relative to the ground state's."""
@@ -32,23 +32,34 @@ CONTRADICTED = (
 )
 
 
-def common_states(names: list[tuple[Term, int]], other: Mapping[str, Any]) -> tuple[list[int], ...]:
-    """Return the places of the common states among `names`, and in the other's problem."""
-    theirs = [(Term(*fields), place) for fields, place in other["names"]]
-    both = [name for name in names if name in theirs]
-    return [names.index(name) for name in both], [theirs.index(name) for name in both]
+def with_towers_of(like: Any, towers: list[Tower]) -> list[Tower]:
+    """Put the gaps and relative amplitudes of the average `like` on the heads of these towers."""
+    others = {}
+    for stored in like._problem["towers"]:
+        arrays: Any = {name: np.array(stored[name]) for name in ("masses", "amplitudes", "errors")}
+        term = Term(*stored["term"])
+        if term.is_level:
+            others[term] = Tower(term, gap=stored["gap"], **arrays)
+    return [others[one.term].moved_to(one) if one.term in others else one for one in towers]
 
 
-def shared(own: np.ndarray, theirs: np.ndarray) -> np.ndarray:
-    """Return z' from the GVars η and z."""
+def share_modes(
+    prior: TowerPrior, modes: np.ndarray, estimates: np.ndarray, parameters: int
+) -> bool:
+    """Turn the GVars η in `modes` into z', and say whether the data allows that.
+
+    It does not if the `estimates` of the modes, which are their posterior means, differ by more
+    than is assumed. The data determines so many `parameters`, and the other directions stay near
+    zero in both averages. The arrays are row × state.
+    """
+    other = prior.assumptions.like._problem
+    names = [(Term(*fields), place) for fields, place in other["names"]]
+    ours = [name in names for name in prior.names]
+    theirs = [names.index(name) for name in prior.names if name in names]
     correlation = 1 - DIFFERENCE**2 / 2
-    return correlation * theirs + np.sqrt(1 - correlation**2) * own
-
-
-def contradicts(ours: np.ndarray, theirs: np.ndarray, parameters: int) -> bool:
-    """Test whether the posterior means of the modes, as GVars, differ by more than is assumed. The
-    data determines so many `parameters`, and the other directions stay near zero in both."""
-    difference = (ours - theirs).ravel()
+    z = np.take(other["modes"], theirs, axis=1)
+    modes[:, ours] = correlation * z + np.sqrt(1 - correlation**2) * modes[:, ours]
+    difference = np.ravel(estimates[:, ours] - np.take(other["estimates"], theirs, axis=1))
     cov = gv.evalcov(difference) + DIFFERENCE**2 * np.eye(len(difference))
     chi2 = gv.mean(difference) @ np.linalg.solve(cov, gv.mean(difference))
-    return bool(chdtrc(parameters, chi2) < POOR_FIT)
+    return chance_of(chi2, parameters) >= POOR_FIT
