@@ -55,7 +55,7 @@ def filter_states(
     axes: str | None = None,
     snks: Sequence[Any] | None = None,
 ) -> Any:
-    """The correlator without the given states, whatever their amplitudes.
+    """Return the correlator without the given states, whatever their amplitudes.
 
     Each mass M replaces C(t) by C(t + 1) + C(t - 1) - 2 cosh(M) C(t), which removes its forward
     and its backward signal, and costs one time slice at each end.
@@ -84,14 +84,15 @@ def filter_states(
     options = Options(**settings)
     states = [*_known_states(masses, False), *_known_states(oscillating, True)]
     source, layout = load_with_layout(data, options)
-    options, measured = source.completed(options), source.measurements
+    options = source.completed(options)
+    measured = source.measurements
     _check(states, measured)
     symmetry, warning_texts = settle_symmetry(measured, layout, options)
     states, unlinked = _linked(states, source)
     digits = int(-math.log10(measured.rounding)) + 20
     removal = Filter(tuple(states), measured.step, digits)
     filtered = _filtered(source, removal)
-    earlier = source.restore.states if isinstance(source.restore, Filter) else ()
+    earlier = source.restore.states if source.restore else ()
     filtered.restore = replace(removal, states=(*earlier, *states))
     filtered.implied |= _implied(filtered.measurements, symmetry, options)
     warn_of([*warning_texts, *unlinked])
@@ -117,9 +118,10 @@ def _known_states(given: Any, oscillating: bool) -> list[KnownState]:
 
 def _checked_mass(mass: Any) -> Any:
     try:
-        value, error = float(centre(mass)), mass.sdev if isinstance(mass, gv.GVar) else 0.0
+        value = float(centre(mass))
     except (TypeError, ValueError):
-        value = error = math.nan
+        value = math.nan
+    error = mass.sdev if isinstance(mass, gv.GVar) else 0.0
     # A fitted zero mass may come out slightly negative.
     if not (math.isfinite(value + error) and value >= -3 * error - 1e-9):
         raise ODEError(f"{mass!r:.40} is no mass: give a number or a GVar, zero or above")
@@ -144,22 +146,22 @@ def _check(states: list[KnownState], measured: Measurements) -> None:
 
 def _linked(states: list[KnownState], source: Source) -> tuple[list[KnownState], list[str]]:
     """Masses that were fitted to another conversion of these samples get tied to this one."""
-    numbers = np.array([[state.mass, state.frequency] for state in states], dtype=object)
-    uncertain = np.vectorize(lambda x: isinstance(x, gv.GVar))(numbers)
-    measured, fitted = source.measurements, numbers[uncertain]
+    table = np.array(states, dtype=object)
+    uncertain = np.vectorize(isinstance)(table, gv.GVar)
+    fitted = table[uncertain]
+    measured = source.measurements
     if not len(fitted) or measured.exact:
         return states, []
     # The most precise entries stand for the data: all of them would make a large covariance.
     precision = abs(measured.mean) / np.where(measured.sdev > 0, measured.sdev, np.inf)
-    best = np.argsort(-precision)[:8]
-    data = source.gvars[best]
+    data = source.gvars[np.argsort(-precision)[:8]]
     if not independent(fitted, data):
         return states, []
     values = relinked(fitted, source)
     if values is None:
         return states, [_UNLINKED] if may_share_samples(fitted, data) else []
-    numbers[uncertain] = values
-    return [KnownState(m, s.oscillating, omega) for s, (m, omega) in zip(states, numbers)], []
+    table[uncertain] = values
+    return [KnownState(*row) for row in table], []
 
 
 def _filtered(source: Source, removal: Filter) -> Source:
@@ -168,23 +170,23 @@ def _filtered(source: Source, removal: Filter) -> Source:
     A fit that could move the filter could trade any state for a removed one, and would get lost.
     """
     measured = source.measurements
-    stencil, uncertain = removal.stencil(), removal.uncertain_stencil()
+    uncertain = removal.stencil()
+    stencil = gv.mean(uncertain)
 
     def through(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
         parts = [applied(weights, values[..., channel.span]) for channel in measured.channels]
         return np.concatenate(parts, axis=-1)
 
-    mean, precise = through(stencil, measured.mean), None
+    mean = through(stencil, measured.mean)
+    precise = None
     rows = through(stencil, measured.rows) if measured.rows is not None else None
     if measured.precise is not None:
         with arithmetic_with(removal.digits) as arithmetic:
-            exact = through(
-                removal.precise_stencil(arithmetic), arithmetic.convert(measured.precise)
-            )
-            mean, precise = (exact.sum(axis=0) / len(exact)).astype(float), arithmetic.export(exact)
+            exact = through(removal.stencil(arithmetic), arithmetic.convert(measured.precise))
+            mean = (exact.sum(axis=0) / len(exact)).astype(float)
+            precise = arithmetic.export(exact)
             rows = exact.astype(float) if measured.resampled else rows
     gvars = through(uncertain, source.gvars)
-    gvars = gvars - gv.mean(gvars) + mean
     cov = through(stencil, through(stencil, measured.cov).T)
     reach = len(stencil) // 2
     channels = [
@@ -202,15 +204,16 @@ def _filtered(source: Source, removal: Filter) -> Source:
         cov=(cov + cov.T) / 2,
         rows=rows,
         precise=precise,
-        partial_cov=measured.partial_cov or bool(np.any(gv.sdev(uncertain))),
+        partial_cov=measured.partial_cov or any(gv.sdev(uncertain)),
     )
     rounding = measured.rounding
     if precise is None or any(isinstance(state.mass, float | gv.GVar) for state in removal.states):
         rounding = max(rounding, DOUBLE_ROUNDING)
     noise = rounding * through(abs(stencil), abs(measured.mean))
     measurements, implied = _above_rounding(measurements, noise)
-    filtered = Source(measurements, source.inputs, gvars)
-    filtered.srcs, filtered.implied = source.srcs, implied
+    filtered = Source(measurements, source.inputs, gvars - gv.mean(gvars) + mean)
+    filtered.srcs = source.srcs
+    filtered.implied = implied
     return filtered
 
 
@@ -223,15 +226,17 @@ def _above_rounding(
     """
     if not (abs(measured.mean) > 100 * noise).any():
         raise ODEError("nothing is left of the data without these states: remove fewer")
-    worst, limits = measured.rounding, []
+    if not measured.exact and measured.precise is None:
+        return measured, {}
+    worst = measured.rounding
+    limits = []
     for channel in measured.channels:
         size = abs(measured.mean[channel.span])
         relative = noise[channel.span] / (np.maximum(size, np.append(size[1:], 0)) + TINY)
-        sound = np.logical_and.accumulate(relative < max(_WORST_ROUNDING, 1e3 * relative.min()))
-        worst = max(worst, np.median(relative[sound]) if sound.any() else 0)
-        limits.append(None if sound.all() or not sound.any() else channel.times[sound][-1].item())
-    if not measured.exact and measured.precise is None:
-        return measured, {}
+        # So many slices come before the first that rounding has spoilt.
+        sound = np.cumprod(relative < max(_WORST_ROUNDING, 1e3 * relative.min())).sum()
+        worst = max(worst, np.median(relative[:sound]) if sound else 0)
+        limits.append(channel.times[sound - 1].item() if 0 < sound < len(size) else None)
     implied = {"tmax": nest([c.path for c in measured.channels], limits)} if any(limits) else {}
     return replace(measured, rounding=float(worst)), implied
 

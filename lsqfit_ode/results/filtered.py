@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from types import SimpleNamespace
 from typing import Any
 
 import gvar as gv
@@ -14,7 +13,6 @@ from ..ode.arithmetic import Arithmetic, arithmetic_with
 from ..ode.basis import Term
 from ..ode.model import StateTable
 
-_ARB = SimpleNamespace(exp=lambda x: x.exp(), cos=lambda x: x.cos(), sin=lambda x: x.sin())
 _SAME_MASS = 1e-8
 
 
@@ -27,56 +25,43 @@ class Filter:
     digits: int
     """Data and results that hold more than doubles are filtered with so many digits."""
 
-    def __call__(self, terms: tuple[Term, ...], results: np.ndarray) -> np.ndarray:
+    def __call__(self, terms: tuple[Term, ...], results: np.ndarray) -> Any:
         """Return the `flat` of a `StateTable` with the coefficients of the original data."""
         if results.dtype != object:
-            return self._restored(terms, results, self.stencil(), np).astype(float)
+            return self._restored(terms, results, gv.mean(self.stencil()))
         if isinstance(results.flat[0], gv.GVar):
             self._require_distinct(StateTable(terms, gv.mean(results)))
-            return self._restored(terms, results, self.uncertain_stencil(), gv)
+            return self._restored(terms, results, self.stencil())
         with arithmetic_with(self.digits) as arithmetic:
-            stencil = self.precise_stencil(arithmetic)
-            restored = self._restored(terms, arithmetic.convert(results), stencil, _ARB)
-            return np.asarray(arithmetic.export(restored))
+            restored = self._restored(terms, arithmetic.convert(results), self.stencil(arithmetic))
+            return arithmetic.export(restored)
 
-    def stencil(self) -> np.ndarray:
-        return np.asarray(gv.mean(self.uncertain_stencil()), dtype=float)
+    def stencil(self, arithmetic: Arithmetic | None = None) -> np.ndarray:
+        """The weights have the digits of the `arithmetic`, or else the errors of the states."""
 
-    def uncertain_stencil(self) -> np.ndarray:
-        return self._stencil(lambda x: x if isinstance(x, gv.GVar) else float(x), gv)
+        def convert(number: Any) -> Any:
+            if arithmetic:
+                return arithmetic.convert(np.array([centre(number)], object))[0]
+            return number if isinstance(number, gv.GVar) else float(number)
 
-    def precise_stencil(self, arithmetic: Arithmetic) -> np.ndarray:
-        def precise(x: Any) -> Any:
-            return arithmetic.convert(np.array([centre(x)], dtype=object))[0]
-
-        return self._stencil(precise, _ARB)
-
-    def _stencil(self, convert: Any, functions: Any) -> np.ndarray:
-        states = [
-            KnownState(convert(mass), oscillating, None if omega is None else convert(omega))
-            for mass, oscillating, omega in self.states
-        ]
-        return stencil_of(states, self.step, functions)
+        return stencil_of(self.states, self.step, convert)
 
     def _restored(
-        self, terms: tuple[Term, ...], results: np.ndarray, stencil: np.ndarray, functions: Any
+        self, terms: tuple[Term, ...], results: np.ndarray, stencil: np.ndarray
     ) -> np.ndarray:
-        restored = results.astype(object).reshape(-1, results.shape[-1])
-        for event in restored:
-            table = StateTable(terms, event)
-            for i, state in enumerate(zip(terms, table.masses, table.frequencies)):
-                table.of(i)[:] = original_coefficients(
-                    stencil, self.step, *state, table.of(i), functions
-                )
-        return restored.reshape(results.shape)
+        table = StateTable(terms, results.copy())
+        for i, term in enumerate(terms):
+            state = np.s_[..., i, None, None]
+            table.of(i)[:] = original_coefficients(
+                stencil, self.step, term, table.masses[state], table.frequencies[state], table.of(i)
+            )
+        return table.flat
 
     def _require_distinct(self, table: StateTable) -> None:
         for term, mass, omega in zip(table.terms, table.masses, table.frequencies):
             for state in self.states:
-                known = (
-                    float(centre(0.0 if x is None else x)) for x in (state.mass, state.frequency)
-                )
-                distance = math.dist((mass, omega if term.pair else 0.0), tuple(known)) * self.step
+                known = [float(centre(x)) for x in (state.mass, state.frequency or 0)]
+                distance = math.dist((mass, omega), known) * self.step
                 if term.oscillating == state.oscillating and distance < _SAME_MASS:
                     raise ODEError(
                         f"a state is left at the filtered mass {mass:.6g}, and its amplitude "
