@@ -1,6 +1,7 @@
 """Two sets of masses side by side."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from itertools import permutations, product
 from numbers import Real
 from typing import Any
@@ -9,10 +10,12 @@ import gvar as gv
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from .data.inputs import as_gvars, current_cov
 from .data.relinking import independent, may_share_samples, relinked, relinked_by_data, same_means
 from .exceptions import ODEError
+from .ode.linalg import lengths
 from .ode.tolerances import TINY
-from .options import Options, plain, values_of
+from .options import Options, mapped, plain, values_of
 from .results.final import analysis, finished
 from .results.result import Result
 from .results.tables import Table, number
@@ -27,9 +30,9 @@ _UNLINKED = (
 )
 
 _TITLES = {"spectrum": "ODE", "model average": "average", "GEVP": "GEVP"}
-_STORED = ("a", "b", "names", "pairs", "differences", "correlated", "warnings")
 
 
+@dataclass(eq=False, repr=False)
 class Comparison(Result):
     """States side by side, paired by their overlaps where both sides have them, or by nearness.
 
@@ -50,23 +53,24 @@ class Comparison(Result):
 
     _kind = "comparison"
 
-    def __init__(
-        self,
-        a: Any,
-        b: Any,
-        names: Sequence[str],
-        pairs: Sequence[Any],
-        differences: Any,
-        correlated: bool,
-        warnings: Sequence[str],
-    ) -> None:
-        self.a, self.b, self.differences = np.array(a), np.array(b), np.array(differences)
-        self.names, self.pairs = tuple(names), list(map(tuple, pairs))
-        self.correlated, self.warnings = correlated, list(warnings)
+    a: np.ndarray
+    b: np.ndarray
+    names: tuple[str, ...]
+    pairs: list[tuple[int, ...]]
+    differences: np.ndarray
+    correlated: bool
+    warnings: list[str]
+
+    def __post_init__(self) -> None:
+        """The stored form has lists in place of arrays and tuples."""
+        self.a, self.b, self.differences = map(np.array, (self.a, self.b, self.differences))
+        self.names = tuple(self.names)
+        self.pairs = list(map(tuple, self.pairs))
+        self.warnings = list(self.warnings)
         # Below this, a difference and its error are both rounding.
-        rounding = [1e-9 * max(abs(a[i].mean), abs(b[j].mean)) + TINY for i, j in pairs]
-        variance = np.maximum(gv.var(self.differences), 0)
-        self.pulls = gv.mean(self.differences) / np.maximum(np.sqrt(variance), rounding)
+        rounding = [1e-9 * max(abs(self.a[i].mean), abs(self.b[j].mean)) for i, j in self.pairs]
+        variance = np.maximum(gv.var(self.differences), np.square(rounding) + TINY)
+        self.pulls = gv.mean(self.differences) / np.sqrt(variance)
 
     @property
     def data(self) -> dict[str, np.ndarray]:
@@ -77,11 +81,7 @@ class Comparison(Result):
         return self.differences
 
     def _to_plain(self) -> dict[str, Any]:
-        return plain({name: getattr(self, name) for name in (*_STORED, "pulls")})
-
-    @classmethod
-    def _from_plain(cls, stored: Mapping[str, Any]) -> "Comparison":
-        return cls(*(stored[name] for name in _STORED))
+        return plain(super()._to_plain() | {"pulls": self.pulls})
 
     def _choices(self) -> dict[str, Any]:
         return {"names": self.names}
@@ -117,7 +117,7 @@ class Comparison(Result):
 
 @analysis
 def compare(a: Any, b: Any, *, names: Sequence[str] | None = None) -> Comparison:
-    """The masses of two analyses, with their correlated differences and pulls.
+    """Return the masses of two analyses, with their correlated differences and pulls.
 
     Analyses of one `Ensemble`, or of the same samples, are correlated. So are those of samples
     that have a correlator in common, such as a matrix and one of its elements.
@@ -150,18 +150,20 @@ def compare(a: Any, b: Any, *, names: Sequence[str] | None = None) -> Comparison
         raise ODEError(f"names={names!r} is not valid: give one name for each of the two sides")
     sides = [getattr(side, "spectrum", side) for side in (a, b)]
     pairs = paired_levels(*masses, *map(level_overlaps, sides))
-    first, second = _linked(sides, [one[list(places)] for one, places in zip(masses, zip(*pairs))])
-    correlated, warnings = not independent(first, second), []
+    first, second = _linked(sides, list(map(np.take, masses, zip(*pairs))))
+    correlated = not independent(first, second)
+    warnings = []
     if gv.sdev(first).any() and gv.sdev(second).any() and not correlated:
         alike = same_means(*(gv.mean(_entries(side)) for side in sides))
         warnings = [_UNLINKED] if alike or may_share_samples(first, second) else []
-    result = Comparison(*masses, list(map(str, names)), pairs, first - second, correlated, warnings)
+    result = Comparison(
+        *masses, tuple(map(str, names)), pairs, first - second, correlated, warnings
+    )
     return finished(result, Options())
 
 
 def _towers(side: Any, name: str) -> dict[str, np.ndarray]:
-    """Return the masses of a side as GVars under its heading. corrfitter may have several
-    towers."""
+    """Return the masses of a side as GVars under its heading, or each tower of corrfitter's."""
     # lsqfit keeps the models of a fit only in its function.
     models = getattr(getattr(side, "fcn", None), "flatmodels", ())
     keys = [model.dE[0] for model in models if hasattr(model, "dE") and model.dE[0] is not None]
@@ -174,7 +176,7 @@ def _towers(side: Any, name: str) -> dict[str, np.ndarray]:
             f"{name} is {type(side).__name__} and holds no list of masses: give a result of "
             "initial_fit, refine, model_average or gevp, a corrfitter fit, or an array of GVars"
         )
-    values = np.array([m if isinstance(m, gv.GVar) else gv.gvar(float(m), 0.0) for m in masses])
+    values = as_gvars(masses, current_cov())
     if not len(values) or not np.isfinite(gv.mean(values) + gv.sdev(values)).all():
         raise ODEError(f"{name} has no masses, or one that is not finite: give at least one state")
     title = _TITLES.get(getattr(side, "_kind", ""), "given") if result is side else "refined"
@@ -206,40 +208,36 @@ def _linked(sides: list[Any], masses: list[np.ndarray]) -> list[np.ndarray]:
 
 def level_overlaps(result: Any) -> dict[Any, np.ndarray]:
     """Return the complex mean overlap of each level by operator, if the result has overlaps."""
-    count, means = len(getattr(result, "levels", ())), {}
-    for src, values in getattr(result, "overlaps", {}).items():
-        real, imag = (
-            (values["real"], values["imag"])
-            if isinstance(values, Mapping)
-            else (values, 0 * values)
-        )
-        means[src] = (gv.mean(real) + 1j * gv.mean(imag))[len(real) - count :].astype(complex)
-    return means
+    count = len(getattr(result, "levels", ()))
+    overlaps = {}
+    for src, means in mapped(gv.mean, getattr(result, "overlaps", {})).items():
+        if isinstance(means, Mapping):
+            means = means["real"] + 1j * means["imag"]
+        overlaps[src] = means[len(means) - count :] + 0j
+    return overlaps
 
 
 def paired_levels(
     a: np.ndarray, b: np.ndarray, of_a: dict[Any, np.ndarray], of_b: dict[Any, np.ndarray]
-) -> list[tuple[int, int]]:
+) -> list[tuple[int, ...]]:
     """Levels whose overlaps are parallel are one. The others go by nearness in mass, so that a
     level that one side has missed does not shift the rest."""
-    first, second = gv.mean(a)[:, None], gv.mean(b)
-    cost = np.sqrt(np.abs(first - second) / (np.abs(first) + np.abs(second) + TINY))
+    first = gv.mean(a)[:, None]
+    second = gv.mean(b)
+    cost = np.sqrt(abs(first - second) / (abs(first) + abs(second) + TINY))
     shared = [src for src in of_a if src in of_b]
-    pairs: list[tuple[int, int]] = []
+    partners = {}
     if len(shared) > 1:
-        x, y = (np.array([values[src] for src in shared]) for values in (of_a, of_b))
-        common = min(len(a), len(b))
-        unit = np.linalg.norm(np.hstack([x[:, :common], y[:, :common]]), axis=1, keepdims=True)
-        x, y = (
-            z / (np.linalg.norm(z, axis=0) + TINY) for z in (x / (unit + TINY), y / (unit + TINY))
-        )
-        alike = np.abs(x.conj().T @ y) ** 2
+        x, y = (np.array([overlaps[src] for src in shared]) for overlaps in (of_a, of_b))
+        common = min(cost.shape)
+        unit = lengths(np.hstack([x[:, :common], y[:, :common]]))
+        x, y = (z.T / lengths(z.T) for z in (x / unit, y / unit))
+        alike = abs(x.conj() @ y.T) ** 2
         chosen = zip(*linear_sum_assignment(cost - alike))
-        pairs = [(int(i), int(j)) for i, j in chosen if alike[i, j] > SAME_LEVEL]
-    left = [
-        np.setdiff1d(range(len(values)), [pair[side] for pair in pairs])
-        for side, values in enumerate((a, b))
-    ]
-    rows, columns = linear_sum_assignment(cost[np.ix_(*left)])
+        partners = {i: j for i, j in chosen if alike[i, j] > SAME_LEVEL}
+    left_of_a = np.delete(range(len(a)), list(partners))
+    left_of_b = np.delete(range(len(b)), list(partners.values()))
+    rows, columns = linear_sum_assignment(cost[left_of_a][:, left_of_b])
     # Which levels have a partner follows from nearness; among those, the order does.
-    return sorted(pairs + list(zip(left[0][rows].tolist(), np.sort(left[1][columns]).tolist())))
+    partners.update(zip(left_of_a[rows], sorted(left_of_b[columns])))
+    return sorted((int(i), int(j)) for i, j in partners.items())

@@ -39,7 +39,7 @@ def effective_mass(
     tp: Period = "auto",
     axes: str | None = None,
 ) -> tuple[Any, Any]:
-    """The mass that a single state would need, time by time.
+    """Return the mass that a single state would need, time by time.
 
     Parameters
     ----------
@@ -62,7 +62,8 @@ def effective_mass(
     """
     settings = {k: v for k, v in locals().items() if k not in ("data", "kind", "dt")}
     check_kind(kind)
-    source = load(data, options := Options(**settings))
+    options = Options(**settings)
+    source = load(data, options)
     measurements = source.measurements
     doubts: list[str] = []
     periods = (0.0,) * len(measurements.channels)
@@ -74,18 +75,18 @@ def effective_mass(
                 "kind='periodic' needs a cosh or a sinh, and the data shows no mirror image: give "
                 "tp if it has one, or else kind='log'"
             )
+    stride = stride_of(dt, measurements.step)
+    paths = [channel.path for channel in measurements.channels]
     times, masses = [], []
     for channel, period in zip(measurements.channels, periods):
-        stride = stride_of(dt, measurements.step)
         index, values = local_masses(
             source.gvars[channel.span], channel.times, kind, stride, period
         )
         times.append(channel.times[index])
         masses.append(values)
     if not any(map(len, times)):
-        raise no_mass(describe(measurements.channels[0].path), kind)
+        raise no_mass(describe(paths[0]), kind)
     warn_of([*measurements.warnings, *doubts])
-    paths = [channel.path for channel in measurements.channels]
     return nest(paths, times), nest(paths, masses)
 
 
@@ -143,29 +144,28 @@ def local_masses(
 def ratio_masses(
     ratios: np.ndarray, times: np.ndarray, spacing: float, period: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the masses M that have f(t) / f(t + spacing) = `ratios`, and their slopes by
-    log(ratios).
+    """Return the masses M with f(t) / f(t + spacing) = `ratios`, and their slopes by log(ratios).
 
     f is cosh(M (T/2 - t)) for a period T, sinh for a period -T, and exp(-M t) for the period 0.
     Where no mass has the ratio, it is NaN. The ratio of f is monotonic in M, so bisection finds it.
     """
     if not period:
         return np.log(ratios) / spacing, np.full_like(ratios, 1 / spacing)
-    parity, to_middle = np.sign(period), abs(period) / 2 - np.array([times, times + spacing])
+    parity = np.sign(period)
+    to_middle = abs(period) / 2 - np.array([times, times + spacing])
     here, ahead = abs(to_middle)
+    approach = here - ahead
     # Beyond the middle the ratio falls with the mass, and across the middle a sinh changes sign.
-    direction = np.sign(here - ahead)
-    target = direction * np.log(ratios * np.where(to_middle.prod(axis=0) < 0, parity, 1))
+    target = np.log(ratios * np.where(to_middle.prod(axis=0) < 0, parity, 1)) / approach
 
-    def logarithm(mass: Any) -> np.ndarray:
-        near, far = (1 + parity + parity * np.expm1(-2 * mass * x) for x in (here, ahead))
-        return direction * (mass * (here - ahead) + np.log(near / far))
+    def is_too_light(mass: Any) -> np.ndarray:
+        now, then = (1 + parity + parity * np.expm1(-2 * mass * x) for x in (here, ahead))
+        return mass + np.log(now / then) / approach < target
 
-    low = np.full_like(target, _LIGHTEST / abs(period))
-    high = np.where(target > logarithm(low), (target + 1) / abs(here - ahead), np.nan)
+    mass: Any = _LIGHTEST / abs(period)
+    width = np.where(is_too_light(mass), target + 1 / abs(approach), np.nan)
     for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        is_above = logarithm(middle) > target
-        low, high = np.where(is_above, low, middle), np.where(is_above, middle, high)
-    near, far = (x * np.tanh(high * x) ** parity for x in (here, ahead))
-    return high, 1 / (near - far)
+        width /= 2
+        mass += width * is_too_light(mass + width)
+    now, then = (x * np.tanh(mass * x) ** parity for x in (here, ahead))
+    return mass, 1 / (now - then)

@@ -89,14 +89,22 @@ class Chain:
         return self.count // self.window
 
     @property
+    def to_configuration(self) -> int:
+        """A jackknife event deviates by -1/(N - 1) of what its configuration does.
+
+        This factor undoes that.
+        """
+        return 1 - self.count if self.resampled == "jackknife" else 1
+
+    @property
     def _scale(self) -> float:
-        count, window = self.count, self.window
+        count = self.count
         if self.resampled == "jackknife":
             # An event that leaves out a high sample lies low.
             return -math.sqrt((count - 1) / count)
         if self.resampled == "bootstrap":
             return 1 / math.sqrt(count - 1)
-        return math.sqrt(self.widening / (window * count * (count - window)))
+        return math.sqrt(self.widening / (self.window * count * (count - self.window)))
 
     def fluctuations(self, deviations: np.ndarray) -> np.ndarray:
         """Return the a_j from the δ_i, along the last axis."""
@@ -105,29 +113,28 @@ class Chain:
             padded = np.zeros((*deviations.shape[:-1], whole.count))
             padded[..., places] = deviations * padding_weight(self.count, whole.count)
             return whole.fluctuations(padded)
-        if self.window == 1:
-            return deviations * self._scale
-        return fft.irfft(fft.rfft(deviations) * self._transfer(), self.count)
+        return self._summed(deviations, 1)
 
     def deviations(self, fluctuations: np.ndarray) -> np.ndarray:
         """Return the δ_i from the a_j, along the last axis."""
         if self.within:
             whole, places = self.within
-            return whole.deviations(fluctuations)[..., places] / padding_weight(
-                self.count, whole.count
-            )
-        if self.window == 1:
-            return fluctuations / self._scale
-        return fft.irfft(fft.rfft(fluctuations) / self._transfer(), self.count)
+            padded = whole.deviations(fluctuations)
+            return padded[..., places] / padding_weight(self.count, whole.count)
+        return self._summed(fluctuations, -1)
 
-    def _transfer(self) -> np.ndarray:
-        """Return the Fourier modes of the sum over a bin.
+    def _summed(self, values: np.ndarray, power: int) -> np.ndarray:
+        """Sum over each bin and scale the sums. The power -1 undoes that.
 
-        Some vanish if W and N have a common divisor. They get the size 1/N, which is below that of
-        all others and adds nothing to a variance, so that the sum can be undone.
+        Some Fourier modes of the sum vanish if W and N have a common divisor. They get the size
+        1/N, which is below that of all others and adds nothing to a variance, so that the sum can
+        be undone.
         """
-        modes, least = fft.rfft(np.ones(self.window), self.count).conj(), 1 / self.count
-        return np.where(np.abs(modes) < least, least, modes) * self._scale
+        if self.window > 1:
+            modes = fft.rfft(np.ones(self.window), self.count).conj()
+            modes[abs(modes) < 1 / self.count] = 1 / self.count
+            values = fft.irfft(fft.rfft(values) * modes**power, self.count)
+        return values * self._scale**power
 
     @property
     def edges(self) -> np.ndarray:
@@ -141,7 +148,8 @@ class Chain:
         """
         if self.stride == 1:
             return rows
-        mean, edges = rows.mean(axis=0), self.edges
+        mean = rows.mean(axis=0)
+        edges = self.edges
         sums = np.add.reduceat(rows[: edges[-1]] - mean, edges[:-1])
         return mean + (sums - sums.mean(axis=0)) / self._bin_weight
 
@@ -158,14 +166,10 @@ class Chain:
 
         The configurations of a plain bin share its deviation equally.
         """
-        deviations = np.pad(self.deviations(fluctuations), ((0, 0), (0, 1)))
-        if self.resampled == "jackknife":
-            deviations *= 1 - self.count
+        deviations = np.pad(self.deviations(fluctuations), ((0, 0), (0, 1))) * self.to_configuration
         bins = np.searchsorted(self.edges, places, "right") - 1
-        shares = (
-            self._bin_weight / padding_weight(len(places), self.length) / np.bincount(bins)[bins]
-        )
-        return deviations[:, bins] * shares
+        weight = self._bin_weight / padding_weight(len(places), self.length)
+        return weight * deviations[:, bins] / np.bincount(bins)[bins]
 
     def restricted(self, places: np.ndarray) -> "Chain":
         """Return the chain of a member that has only these samples. The inputs stay the same."""
@@ -248,11 +252,14 @@ def chain_of(
     _require_enough(fewest, "samples: give more, or pass (t, G) as a tuple if a row is the time")
     slowest = _slowest_autocorrelation(correlators)
     if binsize:
-        count, stride, window = length // binsize, float(binsize), 1
+        count = length // binsize
+        stride = float(binsize)
+        window = 1
         _require_enough(count, f"bins of {binsize}: lower binsize")
     else:
         count = BINS_OF_LONG_CHAIN if length > LONG_CHAIN else length
-        stride, windows = length / count, range(1, count // FEWEST_BINS)
+        stride = length / count
+        windows = range(1, count // FEWEST_BINS)
         window = 1 + bisect_left(
             windows, True, key=lambda size: slowest.shortfall(size * stride) < TOLERATED_SHORTFALL
         )
@@ -267,7 +274,7 @@ def chain_of(
     )
     warning = f"autocorrelation: τ_int is about {slowest.tau:.1f}, and {effect}"
     # Rounded, so that the same samples in other units give the very same chain.
-    widening = 1.0 if binsize else round(float(shortfall), 3)
+    widening = 1.0 if binsize else round(shortfall, 3)
     return Chain(
         count,
         window,
@@ -313,7 +320,8 @@ def _of_correlator(rows: np.ndarray, luck: float, spacing: float) -> list[Autoco
     pooled = standard[:: len(standard) // (POOLED_SLICES + 1) + 1]
     found = [_measured(pooled, math.hypot(SIGNIFICANT, luck), spacing, pooled=True)]
     if clear.sum() > FEWEST_SAMPLES:
-        signal, depth = mean / spread, np.log(np.abs(mean))
+        signal = mean / spread
+        depth = np.log(abs(mean))
         for used in (signal, signal * (depth <= np.median(depth))):
             lever = depth - depth @ used**2 / (used @ used)
             found.append(of_series((used * lever) @ standard, luck, spacing))
@@ -329,10 +337,10 @@ def _standardised(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     """Return the varying columns as rows of unit variance, with their means and scatter."""
     with np.errstate(all="ignore"):
         mean = rows.mean(axis=0)
-        deviations = rows.T - mean[:, None]
-        spread = np.sqrt(np.einsum("cs,cs->c", deviations, deviations) / len(rows))
-    varying = (spread > SAME_IN_EVERY_SAMPLE * np.abs(mean)) & np.isfinite(spread)
-    return deviations[varying] / spread[varying, None], mean[varying], spread[varying]
+        spread = rows.std(axis=0)
+        standard = (rows - mean) / spread
+    varying = (spread > SAME_IN_EVERY_SAMPLE * abs(mean)) & np.isfinite(spread)
+    return standard.T[varying], mean[varying], spread[varying]
 
 
 def _measured(
@@ -347,9 +355,8 @@ def _measured(
     # In a short chain the estimates at further lags are far from normal.
     lags = np.arange(1, 1 + (EARLY_LAGS if count >= EARLY_LAGS**2 else 1))
     # These few lags spare most series the Fourier transform, which would double the time to load.
-    by_sample = np.ascontiguousarray(standard.T)
-    early = np.array([np.vdot(by_sample[lag:], by_sample[:-lag]) for lag in lags]) / standard.size
-    if (early.cumsum() / np.sqrt(lags)).max() < bar * noise:
+    early = [np.vecdot(standard[:, lag:], standard[:, :-lag]).mean() / count for lag in lags]
+    if max(np.cumsum(early) / np.sqrt(lags)) < bar * noise:
         return _NONE
     length = fft.next_fast_len(2 * count)
     power = np.abs(fft.rfft(standard, length)) ** 2
@@ -384,12 +391,13 @@ def bootstrap_events(mean: np.ndarray, fluctuations: np.ndarray, n: int, seed: i
 
     An event picks N bins at random, bin j of them n_j times, and is mean + Σ_j (n_j - 1) a_j.
     """
-    count, generator = fluctuations.shape[-1], np.random.default_rng(seed)
-    # In batches that stay in the cache.
-    batch, shifts = max(400_000 // count, 1), []
+    count = fluctuations.shape[-1]
+    generator = np.random.default_rng(seed)
+    # A batch of events stays in the cache.
+    batch = max(400_000 // count, 1)
+    shifts = []
     for first in range(0, n, batch):
         picks = generator.integers(count, size=(min(batch, n - first), count))
-        picks += count * np.arange(len(picks))[:, None]
-        times_picked = np.bincount(picks.ravel(), minlength=picks.size).reshape(picks.shape)
+        times_picked = np.array([np.bincount(event, minlength=count) for event in picks])
         shifts.append((times_picked - 1) @ fluctuations.T)
     return mean + np.concatenate(shifts)

@@ -23,11 +23,11 @@ class Estimate:
 
     values: np.ndarray
     jacobian: np.ndarray
-    """Number × point."""
+    """It is laid out as number × point."""
     noise: np.ndarray
-    """Number × mode: errors that do not come from the data, such as an SVD cut or a prior."""
+    """These errors (number × mode) are not the data's, but those of an SVD cut or a prior."""
     fluctuations: np.ndarray | None = None
-    """Number × sample: the derivatives by the inputs of the chain, in place of those that the
+    """These derivatives by the inputs of the chain (number × sample) replace those that the
     Jacobian gives. Cross-fitting and resampling find them sample by sample."""
 
     __array_ufunc__ = None  # So numpy leaves `matrix @ estimate` to this class.
@@ -58,12 +58,9 @@ class Estimate:
 
         The leading `inputs` are the unit normals of the noise. Without them it is left out.
         """
-        entries = np.unique(points.index)
-        by_entry = np.zeros((len(self.values), len(entries)))
-        for index, weight in zip(np.searchsorted(entries, points.index.T), points.weight.T):
-            used = weight != 0
-            by_entry[:, index[used]] += self.jacobian[:, used] * weight[used]
-        gvars = replace(self, jacobian=by_entry).tied(source, entries)
+        point, slot = np.nonzero(points.weight)
+        by_entry = self.jacobian[:, point] * points.weight[point, slot]
+        gvars = replace(self, jacobian=by_entry).tied(source, points.index[point, slot])
         if inputs is None:
             return gvars
         unused = inputs.origin.count - self.noise.shape[1]
@@ -71,7 +68,9 @@ class Estimate:
 
     def tied(self, source: Source, entries: np.ndarray) -> np.ndarray:
         """Return GVars without the noise, where the points are these entries of the data itself."""
-        data, chain, by_sample = source.measurements, source.inputs, self.fluctuations
+        data = source.measurements
+        chain = source.inputs
+        by_sample = self.fluctuations
         if chain is not None and not data.partial_cov:
             if by_sample is None:
                 by_sample = self.jacobian @ data.fluctuations[entries]

@@ -43,14 +43,16 @@ def modes_of(gvars: np.ndarray, chain: Inputs) -> Iterator[tuple[Origin, np.ndar
     ours, foreign = dependence_of(gvars)
     for inputs in ours or [chain]:
         yield inputs.origin, inputs.slopes(gvars)
-    waiting = set(foreign.tolist())
+    waiting = set(foreign)
     while waiting:
-        group, new = set(), {min(waiting)}
+        group: set[int] = set()
+        new = {min(waiting)}
         while new:
             group |= new
-            new = {int(i) for index in new for i in correlated_primaries(index, chain.cov)} - group
+            new = {i for index in new for i in correlated_primaries(index, chain.cov)} - group
         waiting -= group
-        indices, first = np.array(sorted(group), np.intp), min(group)
-        constant = f"gvar_{factory_name(chain.cov)}_{first}", np.eye(len(group))
+        indices = np.array(sorted(group))
+        constant = f"gvar_{factory_name(chain.cov)}_{indices[0]}", np.eye(len(group))
+        origin = Origin(str(indices[0]), len(group), constant=constant)
         factor = square_root(gv.evalcov(primary_gvars(indices, chain.cov)))
-        yield Origin(str(first), len(group), constant=constant), slopes_by(gvars, indices) @ factor
+        yield origin, slopes_by(gvars, indices) @ factor

@@ -22,8 +22,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ..ode.linalg import finite, gram_of, invert_lower, pseudo_inverse, square_root
-from ..ode.tolerances import TINY
+from ..ode.linalg import finite, gram_of, invert_lower, pseudo_inverse
 from .estimate import Estimate
 from .points import Points
 from .weighting import Setup, Weights
@@ -81,12 +80,12 @@ def cross_fitted_posterior(
 ) -> Estimate:
     """The covariance of posterior means with the whitened model is their derivative by the whitened
     data. `model_cov` is the covariance of that model, and the last term covers all the points."""
-    whitener, added = whitener_of(terms), terms[-1].weights.added_noise
+    whitener = whitener_of(terms)
+    added = terms[-1].weights.added_noise
     if not all(term.others for term in terms):
         score = _expected_score(solve_triangular(whitener, with_model.T, lower=True).T, terms)
         return Estimate(means, score, score @ added)
-    variances, modes = np.linalg.eigh(finite(model_cov))
-    modes, widths = modes[:, variances > UNMOVED], np.sqrt(variances[variances > UNMOVED])
+    modes, widths = _principal_axes(model_cov)
     jacobian = with_model @ whitener
     plain = Estimate(means, jacobian, jacobian @ added)
     return _cross_fitted(plain, modes * widths, (with_model @ modes / widths).T, terms)
@@ -97,7 +96,8 @@ def _cross_fitted(
 ) -> Estimate:
     """The whitened model moves by `modes` × x, and the numbers by x × `slopes`. Without slopes,
     the numbers are the points and move as the model does."""
-    whitener, chain = whitener_of(terms), terms[0].others.chain
+    whitener = whitener_of(terms)
+    chain = terms[0].others.chain
     directions = solve_triangular(whitener, modes, lower=True).T
     deviations = terms[-1].others.deviations[:, : len(whitener)]
     if chain.resampled == "bootstrap":
@@ -109,17 +109,17 @@ def _cross_fitted(
     moves -= deviations @ (whitener.T @ modes)
     deviations = deviations @ plain.jacobian.T + moves @ (directions if slopes is None else slopes)
     mean = deviations.mean(axis=0)
-    # A jackknife event deviates by -1/(N - 1) of what its configuration does.
-    shift = mean * (1 - chain.count) if chain.resampled == "jackknife" else mean
     fluctuations = chain.fluctuations((deviations - mean).T)
-    return replace(plain, values=plain.values + shift, fluctuations=fluctuations)
+    return replace(
+        plain, values=plain.values + mean * chain.to_configuration, fluctuations=fluctuations
+    )
 
 
 def _held_out_moves(
     directions: np.ndarray, deviations: np.ndarray, prior: np.ndarray, terms: Sequence[Chi2Term]
 ) -> np.ndarray:
     """Return the x_i as sample × direction. The `directions` are T, and `prior` is 1 - T P Tᵀ."""
-    moves, count = [], len(directions)
+    moves = []
     for index, part in enumerate(terms[0].others.parts):
         both = np.concatenate([directions, deviations[part]])
         whitened = np.hstack(
@@ -129,7 +129,7 @@ def _held_out_moves(
                 for term in terms
             ]
         )
-        tangent, residuals = whitened[:count], whitened[count:]
+        tangent, residuals = np.split(whitened, [len(directions)])
         hessian = finite(prior + gram_of(tangent))
         moves.append(np.linalg.solve(hessian, finite(tangent @ residuals.T)))
     return np.hstack(moves).T
@@ -139,7 +139,8 @@ def _expected_score(directions: np.ndarray, terms: Sequence[Chi2Term]) -> np.nda
     """Return the mean of T P_k for Gaussian samples, as direction × point."""
     score = np.zeros(directions.shape)
     for weights, points, factor, first_row in terms:
-        own, of_term = directions[:, points], score[:, points]
+        own = directions[:, points]
+        of_term = score[:, points]
         of_term += factor * weights.held_out_score(own)
         if first_row:
             of_term[:, :first_row] -= factor * weights.held_out_score(own[:, :first_row])
@@ -154,29 +155,30 @@ def followed_by_fit(
     The fit is of the `held_out` points of the setup. Its `response` (parameter × point) may allow
     for the curvature of the model, of which lsqfit's errors know nothing.
     """
-    weights, whitener = setup.weights, setup.whitener
-    solver = pseudo_inverse(tangent @ whitener.T)[0]
+    weights = setup.weights
+    whitener = setup.whitener
+    whitened = finite(tangent @ whitener.T)
+    solver = pseudo_inverse(whitened)[0]
     linear = solver @ whitener
     parameters = (linear if response is None else response) @ held_out
     if weights.count is None and not setup.data.partial_cov:
         return parameters, held_out, np.zeros(0)
+    factor = invert_lower(whitener)
     if held_out.fluctuations is None:
-        scale = gram_of(solver)
-        wide = scale @ weights.held_out_score(tangent)
-        parameters = parameters.with_noise(_excess(wide, linear, setup.points.cov, scale))
-    seen, factor = replace(tangent.T @ parameters, values=held_out.values), invert_lower(whitener)
+        # GVars without samples get an error of its own for the noise in their weights. It is the
+        # variance that a left-out sample gives the x beyond the plain one, where that is positive.
+        along = np.linalg.qr(whitened.T)[0]
+        wide = weights.held_out_score(along.T @ factor.T)
+        plain = along.T @ whitener
+        cov = setup.points.cov
+        modes, widths = _principal_axes(wide @ cov @ wide.T - plain @ cov @ plain.T)
+        parameters = parameters.with_noise(solver @ along @ modes * widths)
+    seen = replace(tangent.T @ parameters, values=held_out.values)
     return parameters, seen, factor - tangent.T @ (linear @ factor)
 
 
-def _excess(wide: np.ndarray, narrow: np.ndarray, cov: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """Return a factor of the parameters' variance that one response has beyond the other.
-
-    GVars without samples get this as an error of its own, for the noise in their weights.
-    `scale` is their usual covariance, in whose units the positive part is taken.
-    """
-    unit = square_root(scale)
-    sdev = np.sqrt(np.diag(scale)) + TINY
-    inverse = pseudo_inverse(unit.T / sdev)[0] / sdev
-    wide, narrow = inverse @ wide, inverse @ narrow
-    values, vectors = np.linalg.eigh(finite(wide @ cov @ wide.T - narrow @ cov @ narrow.T))
-    return unit @ vectors[:, values > UNMOVED] * np.sqrt(values[values > UNMOVED])
+def _principal_axes(cov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the modes (as columns) that a whitened covariance moves, and their widths."""
+    variances, modes = np.linalg.eigh(finite(cov))
+    moved = variances > UNMOVED
+    return modes[:, moved], np.sqrt(variances[moved])

@@ -26,7 +26,7 @@ from .chain import Chain
 
 @dataclass(frozen=True)
 class Origin:
-    """What a set of inputs stands for. It can cross process borders."""
+    """An origin says what a set of inputs stands for. It can cross process borders."""
 
     name: str
     count: int
@@ -40,7 +40,7 @@ class Origin:
 
 @dataclass(frozen=True)
 class Inputs:
-    """Independent unit normals, which follow each other in gvar's covariance matrix `cov`."""
+    """These independent unit normals follow each other in gvar's covariance matrix `cov`."""
 
     origin: Origin
     cov: Any
@@ -73,10 +73,11 @@ class Inputs:
 
 
 class _Register:
-    """The inputs of one gvar factory, each set as its origin and the index of its first primary."""
+    """It lists each set of inputs in a gvar factory by its origin and its first primary."""
 
     def __init__(self, cov: Any) -> None:
-        self.cov, self.name = cov, uuid.uuid4().hex
+        self.cov = cov
+        self.name = uuid.uuid4().hex
         self.in_order: list[tuple[Origin, int]] = []
         self.by_name: dict[str, tuple[Origin, int]] = {}
         self.of_ensembles: dict[Origin, Origin] = {}
@@ -176,14 +177,15 @@ def primary_gvars(indices: np.ndarray, cov: Any) -> np.ndarray:
 def slopes_by(gvars: np.ndarray, primaries: np.ndarray) -> np.ndarray:
     """Return the derivatives as GVar × primary, for any rising indices of primaries."""
     slopes = np.zeros((len(gvars), len(primaries)))
-    for row, gvar in zip(slopes, gvars if len(primaries) else ()):
+    for row, gvar in zip(slopes, gvars):
         indices, values = derivatives_of(gvar)
         if np.array_equal(indices, primaries):
             row[:] = values
-            continue
-        places = np.minimum(np.searchsorted(primaries, indices), len(primaries) - 1)
-        wanted = primaries[places] == indices
-        row[places[wanted]] = values[wanted]
+        else:
+            _, columns, own = np.intersect1d(
+                primaries, indices, assume_unique=True, return_indices=True
+            )
+            row[columns] = values[own]
     return slopes
 
 
@@ -198,9 +200,9 @@ def from_slopes(
 def linear_gvars(values: np.ndarray, jacobian: np.ndarray, causes: np.ndarray) -> np.ndarray:
     """Return GVars with these means that fluctuate as `jacobian` × `causes`."""
     used = np.flatnonzero(jacobian.any(axis=0))
-    primaries, cov = primaries_of(causes[used]), _cov_of(causes)
+    primaries = primaries_of(causes[used])
     slopes = jacobian[:, used] @ slopes_by(causes[used], primaries)
-    return from_slopes(values, slopes, primaries, cov)
+    return from_slopes(values, slopes, primaries, _cov_of(causes))
 
 
 def as_gvars(entries: Iterable[Any], cov: Any) -> np.ndarray:

@@ -11,7 +11,7 @@ import gvar as gv
 import numpy as np
 
 from ..exceptions import ODEError
-from ..ode.tolerances import TINY
+from ..ode.linalg import lengths
 from ..options import Options
 from .chain import chain_of
 from .inputs import (
@@ -47,7 +47,7 @@ def relinked(values: np.ndarray, target: Source) -> np.ndarray | None:
         no_coarser = chain.stride in (1, other.stride)
         if inputs != target.inputs and same_samples and same_chain and no_coarser:
             return _moved(values, inputs, target.inputs)
-    return _from_averaged_data(values, dependence_of(values)[1], target)
+    return _from_averaged_data(values, target)
 
 
 def rebinned(data: Any, binsize: int, uneven: Collection[Any] = ()) -> Any:
@@ -55,37 +55,40 @@ def rebinned(data: Any, binsize: int, uneven: Collection[Any] = ()) -> Any:
     source = load(data, Options(), large=True, uneven=uneven)
     if source.inputs is None or source.inputs.chain.resampled:
         raise ODEError("binsize needs configurations, which this data does not have: leave it out")
-    origin, chain = source.inputs.origin, source.inputs.chain
-    chain = chain_of([(np.zeros((chain.length, 1)), 1)], chain.length, binsize=binsize)
+    length = source.inputs.chain.length
+    chain = chain_of([(np.zeros((length, 1)), 1)], length, binsize=binsize)
+    origin = source.inputs.origin
     origin = Origin(digest(origin.name, binsize), chain.count, chain, origin.correlators)
     gvars = _moved(source.gvars, source.inputs, inputs_for(origin, source.cov))
     binned = from_gvars(source.measurements.channels, gvars, Options())
-    binned.implied, binned.restore = source.implied, source.restore
+    binned.implied = source.implied
+    binned.restore = source.restore
     return binned.data
 
 
 def _moved(values: np.ndarray, inputs: Inputs, target: Inputs) -> np.ndarray:
     """Return the values with their fluctuations on another binning of the same configurations."""
-    chain, slopes, zero = inputs.chain, inputs.slopes(values), np.zeros(len(values))
+    chain = inputs.chain
+    slopes = inputs.slopes(values)
     if chain.stride == target.chain.stride:
         deviations = chain.deviations(slopes)
     else:
-        deviations = target.chain.binned(
-            chain.by_configuration(slopes, np.arange(chain.length)).T
-        ).T
+        unbinned = chain.by_configuration(slopes, np.arange(chain.length))
+        deviations = target.chain.binned(unbinned.T).T
+    zero = np.zeros(len(values))
     moved = target.combined(zero, target.chain.fluctuations(deviations))
     return values - inputs.combined(zero, slopes) + moved
 
 
-def _from_averaged_data(
-    values: np.ndarray, foreign: np.ndarray, target: Source
-) -> np.ndarray | None:
+def _from_averaged_data(values: np.ndarray, target: Source) -> np.ndarray | None:
     """GVars forget the means of their primaries, but a sampled variance is as telling."""
     rows = target.measurements.rows
-    if rows is None or len(foreign) < FEWEST_MATCHES:
+    if rows is None:
         return None
+    foreign = dependence_of(values)[1]
     primaries = primary_gvars(foreign, target.cov)
-    variances, wanted = rows.var(axis=0) / len(rows), gv.var(primaries)
+    variances = rows.var(axis=0) / len(rows)
+    wanted = gv.var(primaries)
     twins = _nearest(wanted, variances)
     matched = np.abs(variances[twins] - wanted) < 1e-10 * wanted
     if matched.sum() < FEWEST_MATCHES:
@@ -100,18 +103,19 @@ def relinked_by_data(values: np.ndarray, data: np.ndarray, target: np.ndarray) -
 
     Their derivative by the data is Cov(values, data) Cov(data)⁻¹.
     """
-    data, target = (gvars[gv.sdev(gvars) > 0] for gvars in (data, target))
+    data, target = map(_uncertain, (data, target))
     if len(data) < FEWEST_MATCHES or len(target) < len(data) or data[0].cov is not target[0].cov:
         return None
-    mean, sdev, twins = gv.mean(data), gv.sdev(data), target
+    mean = gv.mean(data)
+    sdev = gv.sdev(data)
+    twins = target
     if len(target) > len(data) or not np.allclose(mean, gv.mean(target), SAME_NUMBER, 0):
         twins = target[_nearest(mean, gv.mean(target))]
     if (np.abs(mean - gv.mean(twins)) > 1e-6 * sdev).any():
         return None
     cov = gv.evalcov(np.append(values, data / sdev))[:, len(values) :]
-    slopes = (
-        cov[: len(values)] @ np.linalg.pinv(cov[len(values) :], SAME_NUMBER, hermitian=True) / sdev
-    )
+    with_values, correlation = np.split(cov, [len(values)])
+    slopes = with_values @ np.linalg.pinv(correlation, SAME_NUMBER, hermitian=True) / sdev
     return values + linear_gvars(np.zeros(len(values)), slopes, twins - data)
 
 
@@ -128,12 +132,13 @@ def independent(first: np.ndarray, second: np.ndarray) -> bool:
 
 def may_share_samples(first: np.ndarray, second: np.ndarray) -> bool:
     """Return whether GVars that are independent as they stand show signs of common samples."""
-    (chains, foreign), (other_chains, other_foreign) = map(_samples_behind, (first, second))
-    if chains and other_chains:
-        return any(_fluctuate_together(first, a, second, b) for a in chains for b in other_chains)
+    of_first, of_second = (chains_behind(_uncertain(values)) for values in (first, second))
+    if of_first and of_second:
+        return any(_fluctuate_together(first, a, second, b) for a in of_first for b in of_second)
     # A quoted number has one or two primaries. A fit has many, of samples that we do not see.
-    values, primaries = (second, other_foreign) if chains else (first, foreign)
-    return bool(chains or other_chains) and len(primaries) >= len(values) + FEWEST_MATCHES
+    other = second if of_first else first
+    foreign = dependence_of(_uncertain(other))[1]
+    return bool(of_first or of_second) and len(foreign) >= len(other) + FEWEST_MATCHES
 
 
 def same_means(first: np.ndarray, second: np.ndarray) -> bool:
@@ -141,9 +146,8 @@ def same_means(first: np.ndarray, second: np.ndarray) -> bool:
     return len(np.intersect1d(first[first != 0], second)) >= FEWEST_MATCHES
 
 
-def _samples_behind(values: np.ndarray) -> tuple[list[Inputs], np.ndarray]:
-    ours, foreign = dependence_of(values[gv.sdev(values) > 0])
-    return [inputs for inputs in ours if inputs.origin.chain], foreign
+def _uncertain(gvars: np.ndarray) -> np.ndarray:
+    return gvars[gv.sdev(gvars) > 0]
 
 
 def _fluctuate_together(first: np.ndarray, a: Inputs, second: np.ndarray, b: Inputs) -> bool:
@@ -158,6 +162,6 @@ def _fluctuate_together(first: np.ndarray, a: Inputs, second: np.ndarray, b: Inp
     for values, inputs in ((first, a), (second, b)):
         deviations = inputs.chain.by_configuration(inputs.slopes(values), np.arange(count * size))
         binned = deviations.reshape(len(values), count, size).sum(axis=2)
-        bins.append(binned / (np.linalg.norm(binned, axis=1, keepdims=True) + TINY))
+        bins.append(binned / lengths(binned))
     correlation = np.abs(bins[0] @ bins[1].T).max()
-    return bool(correlation > np.tanh(SHARED_SAMPLES / np.sqrt(count - 3)))
+    return correlation > np.tanh(SHARED_SAMPLES / np.sqrt(count - 3))

@@ -14,7 +14,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ..ode.tolerances import TIME_TOLERANCE, TINY
 
 DISAGREEING_TRANSPOSES = 25.0
-"""Their mean squared pull. Generous, because neighbouring times fluctuate together."""
+"""Transposes disagree beyond this mean squared pull. It is generous, because neighbouring times
+fluctuate together."""
 
 FAR_APART = 0.03
 """Transposes that differ by more than this share of their summed sizes are not averaged."""
@@ -30,23 +31,23 @@ LEAST_TOLERANCE = 1e-5
 
 
 class Transposes(NamedTuple):
-    """Elements a and their conjugate transposes b. Each array is time × any further axes."""
+    """Elements a are compared with their conjugate transposes b, as time × any further axes."""
 
     difference: np.ndarray
     size: np.ndarray
-    """Of the numbers whose rounding enters the difference."""
+    """The numbers whose rounding enters the difference are this large."""
     first_variance: np.ndarray
     second_variance: np.ndarray
     covariance: np.ndarray
-    """The real part of V_ab."""
+    """This is the real part of V_ab."""
 
     @property
     def variance(self) -> np.ndarray:
-        """Of the difference."""
+        """This is V, the variance of the difference."""
         return np.maximum(self.first_variance + self.second_variance - 2 * self.covariance, 0)
 
     def disagree(self, rounding: float) -> np.ndarray:
-        """Whether a and b differ beyond their noise and their relative `rounding`."""
+        """Return whether a and b differ beyond their noise and their relative `rounding`."""
         tolerance = max(LEAST_TOLERANCE, rounding) * self.size
         pulls = np.abs(self.difference) ** 2 / (self.variance + tolerance**2 + TINY)
         runs = sliding_window_view(pulls, min(SLICES_IN_A_RUN, len(pulls)), axis=0)
@@ -74,7 +75,7 @@ def asymmetry_warning(name: str) -> str:
 def compared_slices(
     times: np.ndarray, step: float, tmin: float | None = None, tmax: float | None = None
 ) -> np.ndarray:
-    """The indices of the times at which transposes must agree: those in the window.
+    """Return the indices of the times at which transposes must agree: those in the window.
 
     Contact terms need not be Hermitian, so without `tmin` the slice at the source is left out.
     The data may be periodic, so `tmin` keeps the same distance from its far end.

@@ -13,13 +13,23 @@ weights being right: they come from the data's own covariance.
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy.special import chdtri, fdtrc, gammaincinv
 
 from ..exceptions import ODEError
 from ..ode.axis import Axis
-from ..ode.linalg import chance_of, finite, gram_of, groups, inverse_cholesky, lengths, solve_gram
+from ..ode.linalg import (
+    chance_of,
+    finite,
+    gram_of,
+    groups,
+    inverse_cholesky,
+    lengths,
+    solve_gram,
+    solve_square,
+)
 from ..ode.tolerances import TIME_TOLERANCE, TINY
 from ..options import Options
 from .chain import Chain
@@ -33,20 +43,20 @@ MOST_NEIGHBOURS = 24
 """So many predecessors may predict a point. This bounds the work; few points need as many."""
 
 DROPPED_MODE = 1e3
-"""The variance of a mode that a negative SVD cut drops, over the largest. Its weight is then
+"""A mode that a negative SVD cut drops gets so many times the largest variance. Its weight is then
 negligible, and lsqfit's own cut of 1e-12 still leaves the others alone."""
 
 FEWEST_DISTANT_PAIRS = 40
 """So many pairs of points give the number of samples to about 40%."""
 
 SMALLEST_SVDCUT = 1e-12
-"""lsqfit's default: below it, eigenvalues of a correlation matrix are rounding errors."""
+"""This is lsqfit's default. Below it, eigenvalues of a correlation matrix are rounding errors."""
 
 PARTS = 20
 """The weights then lose only 5% of the samples, and hardly depend on where the chain is cut."""
 
 TOO_GOOD = 1e-12
-"""The probability of a χ² so small that the data is taken to scatter less than its errors say."""
+"""If so small a χ² is less likely than this, the data scatters less than its errors say."""
 
 FEW_SAMPLES_PER_POINT = 4
 """Below this, the number of samples that a covariance of GVars betrays is allowed for."""
@@ -55,7 +65,7 @@ CERTAIN_POINT = 7.0
 """One point so many errors from zero is a signal, however many others are noise."""
 
 PURE_NOISE = 1e-6
-"""The probability of χ² for a model of zero, above which the data holds no signal."""
+"""If a model of zero has a larger Q than this, the data holds no signal."""
 
 
 @dataclass(frozen=True)
@@ -63,15 +73,16 @@ class Weights:
     whitener: np.ndarray
     """It is lower triangular: its leading block whitens any leading part of the points."""
     added_noise: np.ndarray
-    """A factor (point × mode) of the covariance that an SVD cut or a floor has added."""
+    """An SVD cut or a floor has added a covariance with this factor (point × mode)."""
     svdcut: float
     count: float | None = None
-    """The number of samples, if the weights allow for it."""
+    """The weights allow for resting on so many samples, unless it is None."""
     neighbours: np.ndarray | None = None
-    """Point × slot: the predecessors used (-1 for none) and last the point itself, if not all."""
-    neighbour_whiteners: np.ndarray | None = None
+    """Unless all are used, each point lists its predecessors (-1 for none), and last itself."""
+    neighbour_whiteners: Any = 0.0
+    """They whiten the predecessors of each point, as point × slot × slot, and are 0 for none."""
     dropped: int = 0
-    """The number of modes that a negative SVD cut has taken out of χ²."""
+    """A negative SVD cut has taken so many modes out of χ²."""
     others: "OtherWeights | None" = None
     """They exist if the samples are at hand."""
 
@@ -92,15 +103,14 @@ class Weights:
         whitened = jacobian @ whitener.T
         if self.count is None:
             return whitened @ whitener
-        if self.neighbours is None or self.neighbour_whiteners is None:
-            return (whitened * (1 + (size + 1) / self.count)) @ whitener
-        index, local = self.neighbours[:size, :-1], self.neighbour_whiteners[:size]
-        used = index >= 0
-        enlarged = (self.count - 1) / np.maximum(self.count - used.sum(axis=1) - 3, 1)
-        turns = local.swapaxes(1, 2) @ (local @ (jacobian.T[index] * used[..., None]))
-        turned = np.zeros((size, len(jacobian)))
-        np.add.at(turned, index[used], turns[used])
-        return (whitened * enlarged) @ whitener + turned.T / (self.count - 1)
+        if self.neighbours is None:
+            return ((1 + (size + 1) / self.count) * whitened) @ whitener
+        index = self.neighbours[:size, :-1]
+        local = self.neighbour_whiteners[:size]
+        enlarged = (self.count - 1) / np.maximum(self.count - (index >= 0).sum(axis=1) - 3, 1)
+        left_over = np.zeros(jacobian.shape)
+        np.add.at(left_over.T, index, local.mT @ (local @ jacobian.T[index]))
+        return (enlarged * whitened) @ whitener + left_over / (self.count - 1)
 
 
 class OtherWeights:
@@ -108,8 +118,10 @@ class OtherWeights:
 
     def __init__(self, weights: Weights, deviations: np.ndarray, chain: Chain) -> None:
         """`deviations` are sample × point."""
-        self.deviations, self.chain = deviations, chain
-        self._diagonal, self._index = np.diag(weights.whitener), weights.neighbours
+        self.deviations = deviations
+        self.chain = chain
+        self._diagonal = np.diag(weights.whitener)
+        self._index = weights.neighbours
         count = min(PARTS, chain.count // chain.window)
         edges = np.linspace(0, chain.count, count + 1).round().astype(int)
         self.parts = [slice(first, end) for first, end in pairwise(edges)]
@@ -121,31 +133,34 @@ class OtherWeights:
         spread = np.linalg.norm(self.deviations, axis=0)
         unit = np.where(spread > 0, spread, 1.0)
         standard = self.deviations / unit
-        scatter, ridge = gram_of(standard.T), np.diag((spread == 0) + SMALLEST_SVDCUT * size)
+        scatter = gram_of(standard.T)
+        ridge = np.diag((spread == 0) + SMALLEST_SVDCUT * size)
         of_all = self._whitener_of(scatter + ridge)
         whiteners = []
         for part in self.parts:
-            left_out, total = standard[part], standard[part].sum(axis=0)
+            left_out = standard[part]
+            total = left_out.sum(axis=0)
             others = count - len(left_out)
             of_others = scatter - gram_of(left_out.T) - np.outer(total, total) / others
             whitener = self._whitener_of(of_others * (count - 1) / (others - 1) + ridge)
             whiteners.append(of_all if whitener is None else whitener)
-        assert of_all is not None
+        if self._index is None:
+            diagonal, units = np.diag(of_all), unit
+        else:
+            diagonal, units = of_all[:, -1], unit[self._index]
         # Each row keeps the scale that it has in the weights of all samples.
-        diagonal = np.diag(of_all) if self._index is None else of_all[:, -1]
         scale = self._diagonal * unit / diagonal
-        units = unit if self._index is None else unit[self._index]
-        return np.array(whiteners) * scale[:, None] / units
+        return scale[:, None] * whiteners / units
 
-    def _whitener_of(self, cov: np.ndarray) -> np.ndarray | None:
-        """A row is the last of the inverse covariance of a point and its predecessors."""
+    def _whitener_of(self, cov: np.ndarray) -> Any:
+        """A row is the last of the inverse covariance of a point and its predecessors.
+
+        With all predecessors, a covariance that is not positive gives None.
+        """
         if self._index is None:
             return inverse_cholesky(cov)
-        local, last = _local(cov, self._index), np.eye(self._index.shape[1])[None, :, -1:]
-        try:
-            rows = np.linalg.solve(finite(local), last)[..., 0]
-        except np.linalg.LinAlgError:
-            return None
+        last = np.eye(self._index.shape[1])[-1]
+        rows = solve_square(finite(_local(cov, self._index)), last)
         return rows / np.sqrt(np.abs(rows[:, -1:]))
 
     def whiten(self, part: int, rows: np.ndarray) -> np.ndarray:
@@ -153,34 +168,34 @@ class OtherWeights:
         size = rows.shape[-1]
         if self._index is None:
             return rows @ self._whiteners[part, :size, :size].T
-        neighbours = rows[:, np.maximum(self._index[:size], 0)]
-        return np.einsum("kps,ps->kp", neighbours, self._whiteners[part, :size])
+        return np.einsum("kps,ps->kp", rows[:, self._index[:size]], self._whiteners[part, :size])
 
 
 def plain_weights(cov: np.ndarray, floor: np.ndarray, svdcut: float) -> Weights:
     """Invert the covariance with lsqfit's SVD cut. `floor` is the error of points without one."""
     sdev, correlation, noise = _correlation(cov, floor)
-    whitener, cut = inverse_cholesky(correlation), max(abs(svdcut), DOUBLE_ROUNDING)
+    whitener = inverse_cholesky(correlation)
+    cut = max(abs(svdcut), DOUBLE_ROUNDING)
     # The trace of the inverse bounds the smallest eigenvalue from below.
     if whitener is not None and (whitener**2).sum() * len(sdev) * cut < 1:
         return Weights(whitener / sdev, noise, svdcut)
-    added = np.zeros((len(sdev), 0))
+    added = np.zeros_like(correlation)
     # As in gvar, each block of points that are correlated with no others has a cut of its own.
     for block in groups(correlation != 0):
-        values, vectors = np.linalg.eigh(correlation[np.ix_(block, block)])
+        square = np.ix_(block, block)
+        values, vectors = np.linalg.eigh(correlation[square])
         if svdcut == 0 and values[0] < len(values) * DOUBLE_ROUNDING * values[-1]:
             raise ODEError(
                 "the covariance matrix is singular: set an svdcut, or leave the option out"
             )
         small = values < abs(svdcut) * values[-1]
         raised = values[-1] * (svdcut if svdcut > 0 else DROPPED_MODE)
-        modes = np.zeros((len(sdev), small.sum()))
-        modes[block] = vectors[:, small] * np.sqrt(raised - values[small])
-        added = np.hstack([added, modes])
+        added[square] = vectors * np.sqrt((raised - values) * small)
+    added = added[:, added.any(axis=0)]
     whitener = inverse_cholesky(correlation + added @ added.T)
     if whitener is None:
         raise ODEError("the covariance matrix is singular even after the cut: raise svdcut")
-    noise = np.concatenate([noise, sdev[:, None] * added], axis=1)
+    noise = np.hstack([noise, sdev[:, None] * added])
     return Weights(whitener / sdev, noise, svdcut, dropped=added.shape[1] if svdcut < 0 else 0)
 
 
@@ -192,30 +207,33 @@ def sampled_weights(
         return plain_weights(cov, floor, SMALLEST_SVDCUT)
     sdev, correlation, noise = _correlation(cov, floor)
     size = len(sdev)
-    correlation[np.diag_indices(size)] += SMALLEST_SVDCUT * size
+    np.fill_diagonal(correlation, 1 + SMALLEST_SVDCUT * size)
     whitener = inverse_cholesky(correlation) if count > AMPLE_SAMPLES_PER_POINT * size else None
     if whitener is not None:
-        whitener *= _hotelling_factor(count, np.arange(size))[:, None]
+        whitener *= _hotelling_factor(count, np.arange(size))
         return Weights(whitener / sdev, noise, SMALLEST_SVDCUT, count)
-    index = np.column_stack([_choose_neighbours(correlation, count, kinds), np.arange(size)])
-    used, local = index >= 0, _local(correlation, index)
+    index = _choose_neighbours(correlation, count, kinds)
+    used = index >= 0
     try:
-        inverse = np.linalg.inv(np.linalg.cholesky(local)) / sdev[index][:, None, :]
+        local = np.linalg.inv(np.linalg.cholesky(_local(correlation, index)))
     except np.linalg.LinAlgError:
         raise ODEError(
             "the covariance of the data is not positive: check for values that underflow, or set "
             "svdcut"
         ) from None
-    whitener = np.zeros((size, size))
-    factor = _hotelling_factor(count, used.sum(axis=1) - 1)[:, None]
-    whitener[np.nonzero(used)[0], index[used]] = (inverse[:, -1] * factor)[used]
-    return Weights(whitener, noise, SMALLEST_SVDCUT, count, index, inverse[:, :-1, :-1])
+    local *= (used / sdev[index])[:, None]
+    whitener = np.zeros_like(correlation)
+    # An empty slot writes its zero to the last column, before the last point fills that in.
+    np.put_along_axis(whitener, index, local[:, -1], axis=1)
+    whitener *= _hotelling_factor(count, used.sum(axis=1) - 1)
+    return Weights(whitener, noise, SMALLEST_SVDCUT, count, index, local[:, :-1, :-1])
 
 
 def _local(cov: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
     """Return the covariance of each point's neighbours. An empty slot has a unit variance."""
-    used, local = neighbours >= 0, cov[neighbours[:, :, None], neighbours[:, None, :]]
-    return np.where(used[:, :, None] & used[:, None, :], local, np.eye(neighbours.shape[1]))
+    rows = neighbours[..., None]
+    used = np.minimum(rows, rows.mT) >= 0
+    return np.where(used, cov[rows, rows.mT], np.eye(neighbours.shape[1]))
 
 
 def estimate_count(cov: np.ndarray, lag: int) -> float | None:
@@ -238,9 +256,7 @@ def estimate_count(cov: np.ndarray, lag: int) -> float | None:
             values[-rank - 1], DOUBLE_ROUNDING * size
         )
         return rank + 1.0 if abrupt else None
-    precision = whitener.T @ whitener
-    scale = np.sqrt(np.diag(precision))
-    distant = (precision / np.outer(scale, scale))[np.triu_indices(size, lag)]
+    distant = gram_of(whitener.T / lengths(whitener.T))[np.triu_indices(size, lag)]
     if len(distant) < FEWEST_DISTANT_PAIRS:
         return None
     # Sampling noise has either sign, and its square is a χ² with one degree of freedom.
@@ -249,29 +265,31 @@ def estimate_count(cov: np.ndarray, lag: int) -> float | None:
 
 
 def _correlation(cov: np.ndarray, floor: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the errors, the correlation matrix, and a factor of the variance that was added.
+
+    A point without an error gets the `floor`.
+    """
     sdev = np.sqrt(np.maximum(np.diag(cov), 0))
-    bare = np.flatnonzero(sdev == 0)
+    bare = sdev == 0
     sdev[bare] = floor[bare]
     correlation = finite(cov / sdev / sdev[:, None])
     correlation[bare] = correlation[:, bare] = 0
-    correlation[np.diag_indices(len(sdev))] = 1
-    noise = np.zeros((len(sdev), len(bare)))
-    noise[bare, np.arange(len(bare))] = floor[bare]
-    return sdev, correlation, noise
+    np.fill_diagonal(correlation, 1)
+    return sdev, correlation, np.diag(floor)[:, bare]
 
 
 def _hotelling_factor(count: float, predecessors: np.ndarray) -> np.ndarray:
-    """This makes each point add 1 to χ² on average, although its prediction was fitted.
+    """With this factor on its row, a point adds 1 to the mean χ², though its prediction was fitted.
 
     With N samples and m predecessors it would add (N - 1)(N - 2) / ((N - m - 2)(N - m - 3)): the
     difference of the means of Hotelling's T² for m + 1 and for m points.
     """
-    spare = np.maximum(count - predecessors - 3, 0.5)
+    spare = np.maximum(count - predecessors[:, None] - 3, 0.5)
     return np.sqrt(spare * (spare + 1) / ((count - 1) * max(count - 2, 1.5)))
 
 
 def _choose_neighbours(correlation: np.ndarray, count: float, kinds: np.ndarray) -> np.ndarray:
-    """Return the predecessors that predict each point, as point × slot, with -1 for none.
+    """Return the predecessors that predict each point, as `Weights.neighbours` has them.
 
     This is forward selection in a linear regression. Given those chosen so far, a candidate with
     the partial correlation ρ lowers -2 log likelihood by -(N - m - 2) log(1 - ρ²), where m is their
@@ -279,40 +297,39 @@ def _choose_neighbours(correlation: np.ndarray, count: float, kinds: np.ndarray)
     the same offset. The partial correlations are updated as in a Cholesky decomposition.
     """
     size = len(correlation)
-    kinds = np.unique(kinds, return_inverse=True)[1]
-    membership = (kinds == np.arange(kinds.max() + 1)[:, None]).astype(float)
-    reach = min(size - 1, max(16, 4 * len(membership)), 256)
+    of_kind = np.unique(kinds)[:, None] == kinds
+    reach = min(size - 1, max(16, 4 * len(of_kind)), 256)
     points = np.arange(size)
     candidates = points[:, None] - np.arange(reach + 1)
-    valid = candidates >= 0
-    candidates[~valid] = 0
     # Column 0 is the point itself. All is conditioned on the predecessors chosen so far.
-    shared = correlation[points[:, None], candidates] * valid
-    variance = correlation[candidates, candidates] * valid
-    most = int(min(reach, MOST_NEIGHBOURS, (count - 3) // 3))
-    factors = np.zeros((size, max(most, 0), reach + 1))
+    shared = correlation[points[:, None], candidates]
+    variance = correlation[candidates, candidates] * (candidates >= 0)
+    factors: list[np.ndarray] = []
     chosen = []
-    for slot in range(most):
-        open_ = variance > SMALLEST_SVDCUT
-        open_[:, 0] = False
-        explained = np.where(open_, shared**2 / np.where(open_, variance * variance[:, :1], 1), 0)
-        gain = -(count - slot - 2) * np.log1p(-np.clip(explained, 0, 1 - DOUBLE_ROUNDING))
-        score = membership @ (gain - 2.0 * open_)
+    for slot in range(min(MOST_NEIGHBOURS, int(count / 3) - 1)):
+        is_open = variance > SMALLEST_SVDCUT
+        is_open[:, 0] = False
+        # A candidate that is taken, or that does not exist, explains nothing.
+        precision = 1 / np.where(is_open, variance, np.inf)
+        explained = np.clip(shared**2 * precision / variance[:, :1], 0, 1 - DOUBLE_ROUNDING)
+        gain = -(count - slot - 2) * np.log1p(-explained)
+        score = of_kind.T @ (of_kind @ (gain - 2 * is_open))
         # The best of many useless candidates gains this much by chance.
         worthwhile = score.max(axis=1) > np.log(reach + 1)
         if not worthwhile.any():
             break
-        pick = score.argmax(axis=1)[kinds]
-        taken = worthwhile[kinds] & open_[points, pick]
-        column = correlation[candidates[points, pick, None], candidates] * valid
-        column -= (factors[points, :slot, pick][:, None, :] @ factors[:, :slot])[:, 0]
-        column *= (taken / np.sqrt(np.where(taken, variance[points, pick], 1)))[:, None]
-        factors[:, slot] = column
+        offset = score.argmax(axis=1)
+        best = points - offset
+        column = correlation[best[:, None], candidates]
+        for factor in factors:
+            column -= factor * factor[points, offset, None]
+        scale = worthwhile * np.sqrt(precision[points, offset])
+        column *= scale[:, None]
+        factors.append(column)
         shared -= column * column[:, :1]
         variance -= column**2
-        variance[points[taken], pick[taken]] = 0
-        chosen.append(np.where(taken, candidates[points, pick], -1))
-    return np.array(chosen, int).reshape(-1, size).T
+        chosen.append(np.where(scale > 0, best, -1))
+    return np.column_stack([*chosen, points])
 
 
 def sample_count(data: Measurements, points: Points) -> float | None:
@@ -369,9 +386,12 @@ def _autocorrelated_weights(
         count = max(2 * chain.count / (slowness + 1 / slowness), chain.count // chain.window)
         weights = sampled_weights(unbinned, points.error_floor, count, kinds)
         slowness = _typical_slowness(weights.whitener[points.sdev > 0], points, unbinned, chain)
-    root, local = np.sqrt(slowness), weights.neighbour_whiteners
-    local = None if local is None else local / root
-    return replace(weights, whitener=weights.whitener / root, neighbour_whiteners=local)
+    root = np.sqrt(slowness)
+    return replace(
+        weights,
+        whitener=weights.whitener / root,
+        neighbour_whiteners=weights.neighbour_whiteners / root,
+    )
 
 
 def _typical_slowness(
@@ -395,7 +415,7 @@ def scatter_share(chi2: float, dof: int) -> float:
 
 @dataclass(frozen=True)
 class Setup:
-    """The points of a fit with their weights, and the windows that may be tried within them."""
+    """It holds the points of a fit, their weights, and the windows that may be tried in them."""
 
     data: Measurements
     options: Options
@@ -430,7 +450,8 @@ class Setup:
         """Return a window with the weights that it would get on its own."""
         if size == len(self.points):
             return self
-        window, known = self.leading(size), self._weights_by_size
+        window = self.leading(size)
+        known = self._weights_by_size
         if size not in known:
             known[size] = choose_weights(window.points, self.data, self.count, self.options)
         return replace(window, weights=known[size])
@@ -442,7 +463,8 @@ class Setup:
         It is (N - p - 2)/(N - 1) for N samples and p points (Hartlap et al.,
         arXiv:astro-ph/0608064).
         """
-        weights, count = self.weights, self.count
+        weights = self.weights
+        count = self.count
         if weights.count is not None or count is None or weights.added_noise.size:
             return 1.0
         return max(count - len(weights.whitener) - 2, 1) / (count - 1)
@@ -457,7 +479,8 @@ class Setup:
         """
         if self.weights.count is None:
             return 1.0
-        signals, whitener = self.points.mean * self.axis.in_channel, self.whitener
+        whitener = self.whitener
+        signals = self.points.mean * self.axis.in_channel
         signals /= lengths(signals @ whitener.T)
         whitened = signals @ whitener.T
 
@@ -476,7 +499,8 @@ class Setup:
 
     def goodness(self, chi2: float, dof: int, tangent: np.ndarray) -> float:
         """Q is the probability of a χ² at least as large. `tangent` is the whitened Jacobian."""
-        weights, count, whitener = self.weights, self.count, self.whitener
+        weights = self.weights
+        count = self.count
         if dof < 1 or count is None or (weights.count is None and count < dof + 3):
             return chance_of(chi2, dof)
         if weights.count is None:
@@ -484,7 +508,7 @@ class Setup:
             return float(fdtrc(dof, count - dof, chi2 * (count - dof) / (dof * (count - 1))))
         # The whitened residuals are still a little correlated: match the variance of χ².
         along = np.linalg.qr(tangent.T)[0]
-        across = whitener - along @ (along.T @ whitener)
+        across = self.whitener - along @ (along.T @ self.whitener)
         left = across @ self.points.cov @ across.T
         sampling, noisy = (0.0, dof) if weights.neighbours is None else (0.5 / count, 4)
         effective = 1 / max((left**2).sum() / (np.trace(left) ** 2 + TINY) - sampling, 1 / dof)
