@@ -34,7 +34,7 @@ _TITLES = {"spectrum": "ODE", "model average": "average", "GEVP": "GEVP"}
 
 @dataclass(eq=False, repr=False)
 class Comparison(Result):
-    """States side by side, paired by their overlaps where both sides have them, or by nearness.
+    """It pairs the states of two sides by their overlaps where both have them, or by nearness.
 
     Attributes
     ----------

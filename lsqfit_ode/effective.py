@@ -123,7 +123,8 @@ def local_masses(
     index = np.arange(stride if kind == "cosh" else 0, len(values) - stride)
     if not len(index):
         return index, np.empty(0, object)
-    here, ahead = values[index], values[index + stride]
+    here = values[index]
+    ahead = values[index + stride]
     above, below = ((ahead + values[index - stride]) / 2, here) if kind == "cosh" else (here, ahead)
     spacing = times[stride] - times[0]
     with np.errstate(all="ignore"):

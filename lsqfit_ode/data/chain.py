@@ -209,7 +209,7 @@ class Autocorrelation:
     @property
     def tau(self) -> float:
         """τ_int is in configurations, and 1/2 for independent samples."""
-        return 0.5 + self.spacing * float(self.function.sum())
+        return 0.5 + self.spacing * self.function.sum()
 
     def exceeds(self, tau: float, errors: float) -> bool:
         """Return whether τ_int exceeds `tau` by so many errors, over the lags that `tau` needs.

@@ -206,7 +206,8 @@ def _without_redundant_members(data: Measurements, separate: Grouping) -> Groupi
     unit = np.exp(np.log(data.sdev[entries]).mean(axis=0))
     gram = (data.cov[entries[:, None], entries] / unit**2).sum(axis=-1)
     mean = data.mean[entries] / unit
-    fitted, redundant = [0], []
+    fitted = [0]
+    redundant = []
     factors = np.eye(len(channels))
     for i in range(1, len(channels)):
         x = solve_gram(gram[np.ix_(fitted, fitted)], gram[fitted, i, None])[:, 0]
@@ -260,7 +261,8 @@ def fold_points(
             slots[place].append((entry, sign * grouping.shares[i]))
             labels.setdefault(place, (fitted, time, depth))
     places = sorted(slots)
-    index, weight = np.transpose(list(zip_longest(*map(slots.get, places), fillvalue=(0, 0))))
+    by_slot = list(zip_longest(*(slots[place] for place in places), fillvalue=(0, 0)))
+    index, weight = np.transpose(by_slot)
     index = index.astype(int)
     weight /= abs(weight).sum(axis=1, keepdims=True)
     channels, times, depths = map(np.array, zip(*map(labels.get, places)))

@@ -41,7 +41,8 @@ def relinked(values: np.ndarray, target: Source) -> np.ndarray | None:
     if target.inputs is None or values[0].cov is not target.cov:
         return None
     for inputs in chains_behind(values):
-        chain, other = inputs.chain, target.inputs.chain
+        chain = inputs.chain
+        other = target.inputs.chain
         same_samples = inputs.origin.correlators & target.inputs.origin.correlators
         same_chain = (chain.length, chain.resampled) == (other.length, other.resampled)
         no_coarser = chain.stride in (1, other.stride)

@@ -60,8 +60,8 @@ class Transposes(NamedTuple):
 
     def share_of_first(self) -> np.ndarray:
         """The median over time is taken: noise in weights by slice would spoil correlations."""
-        first, second = self.first_variance + TINY, self.second_variance + TINY
-        median = np.median(second / (first + second), axis=0)
+        total = self.first_variance + self.second_variance + 2 * TINY
+        median = np.median((self.second_variance + TINY) / total, axis=0)
         return np.clip(np.round(median * SHARE_STEPS), 1, SHARE_STEPS - 1) / SHARE_STEPS
 
 

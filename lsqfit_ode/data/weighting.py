@@ -145,9 +145,11 @@ class OtherWeights:
             whitener = self._whitener_of(of_others * (count - 1) / (others - 1) + ridge)
             whiteners.append(of_all if whitener is None else whitener)
         if self._index is None:
-            diagonal, units = np.diag(of_all), unit
+            diagonal = np.diag(of_all)
+            units = unit
         else:
-            diagonal, units = of_all[:, -1], unit[self._index]
+            diagonal = of_all[:, -1]
+            units = unit[self._index]
         # Each row keeps the scale that it has in the weights of all samples.
         scale = self._diagonal * unit / diagonal
         return scale[:, None] * whiteners / units
@@ -245,12 +247,12 @@ def estimate_count(cov: np.ndarray, lag: int) -> float | None:
     varying = np.diag(cov) > 0
     if not varying.any():
         return None
-    _, correlation, _ = _correlation(cov[np.ix_(varying, varying)], np.ones(varying.sum()))
+    correlation = _correlation(cov, np.ones(len(cov)))[1][varying][:, varying]
     size = len(correlation)
     whitener = inverse_cholesky(correlation)
     if whitener is None or np.diag(whitener).max() ** -2 < SMALLEST_SVDCUT:
         values = np.linalg.eigvalsh(correlation)
-        rank = int((values > 1e-13 * values[-1]).sum())
+        rank = np.count_nonzero(values > 1e-13 * values[-1])
         # A smooth model covariance fades into rounding errors; sampling ends abruptly.
         abrupt = 8 <= rank < size and values[-rank] > 1e3 * max(
             values[-rank - 1], DOUBLE_ROUNDING * size
@@ -309,7 +311,7 @@ def _choose_neighbours(correlation: np.ndarray, count: float, kinds: np.ndarray)
     for slot in range(min(MOST_NEIGHBOURS, int(count / 3) - 1)):
         is_open = variance > SMALLEST_SVDCUT
         is_open[:, 0] = False
-        # A candidate that is taken, or that does not exist, explains nothing.
+        # A candidate that is taken, or that does not exist, has no variance left to explain with.
         precision = 1 / np.where(is_open, variance, np.inf)
         explained = np.clip(shared**2 * precision / variance[:, :1], 0, 1 - DOUBLE_ROUNDING)
         gain = -(count - slot - 2) * np.log1p(-explained)
