@@ -10,32 +10,44 @@ from ..data.layout import MatrixLayout
 from ..data.measurements import Channel, Measurements
 from ..data.source import Source
 from ..matrix.block_ode import Eigenvectors
-from ..matrix.elements import whole_matrix
+from ..matrix.elements import WholeMatrix
 from ..matrix.matrices import BlockMatrices
 from ..matrix.result import GEVP
 from ..options import Options, plain
 from ..undocumented import primaries_of
 
+_KEPT = (
+    "masses",
+    "windows",
+    "shift",
+    "warnings",
+    "principal",
+    "effective_masses",
+    "vectors",
+    "overlaps",
+)
+"""Where a dump has these members, they are taken as they are."""
 
-def gevp_form(old: Any) -> dict[str, Any]:
+
+def gevp_form(record: Any) -> dict[str, Any]:
     """The eigenvectors are solved again, from the data and the settings."""
-    old = {"shift": False, "_notes": ()} | vars(old)
+    old = vars(record)
     if "_solved" in old:
-        old |= _settings_of(old["_solved"], old["srcs"])
-    layout, tp = MatrixLayout(old["srcs"], old["_layout"].positions), old["tp"]
-    options = Options(tp=tp, symmetric=None if tp is None else True)
-    source = _source_of(old["_source"])
+        old.update(_settings_of(record._solved, record.srcs))
+    layout = MatrixLayout(record.srcs, record._layout.positions)
+    source = _source_of(record._source)
+    options = Options(tp=record.tp, symmetric=None if record.tp is None else True)
     with np.errstate(all="ignore"):
-        whole = whole_matrix(source, layout, options)
-        side = whole.matrices.shifted() if old["shift"] else whole.matrices
-        t0, ts = (int(np.abs(side.times - old[name]).argmin()) for name in ("t0", "ts"))
-        vectors = Eigenvectors.of(BlockMatrices(side), (old["_rows"], old["_rows"]), t0, ts)
+        whole = WholeMatrix(source, layout, options)
+        side = whole.matrices.shifted() if old.get("shift") else whole.matrices
+        matrices = BlockMatrices(side.part(slice(len(record.times))))
+        t0, ts = (abs(side.times - time).argmin() for time in (record.t0, record.ts))
+        vectors = Eigenvectors.of(matrices, [(row, row) for row in record._rows], t0, ts)
     by_eigenvalue = np.argsort(-vectors.optimised[:, ts, 0])
-    kept = ("masses", "windows", "times", "shift", "warnings", "_goodness", "_notes")
-    gevp = GEVP._of(whole, vectors.in_order(by_eigenvalue[old["_order"]]))
-    stored = gevp._with(**{name: old[name] for name in kept})._to_plain()
-    computed = old.keys() & {"principal", "effective_masses", "vectors", "overlaps"}
-    return stored | plain({name: old[name] for name in computed} | {"data": source.data})
+    gevp = GEVP._of(whole, vectors.in_order(by_eigenvalue[record._order]))
+    kept = {name: old[name] for name in _KEPT if name in old}
+    gevp = gevp._with(_Q=record._goodness, _notes=list(old.get("_notes", ())), **kept)
+    return gevp._to_plain() | {"data": plain(source.data)}
 
 
 def _source_of(record: Any) -> Source:
@@ -64,6 +76,6 @@ def _settings_of(solved: Any, srcs: tuple[Any, ...]) -> dict[str, Any]:
     return {
         "_layout": MatrixLayout(srcs, positions),
         "_rows": solved.sources,
-        "_order": np.argsort(np.argsort(-at_ts)).tolist(),
+        "_order": np.argsort(np.argsort(-at_ts)),
         "_goodness": [level.Q for level in solved.levels],
     }

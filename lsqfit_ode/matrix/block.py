@@ -16,7 +16,7 @@ from .block_ode import Eigenvectors, best_block
 from .elements import WholeMatrix, diagonal_phases
 from .levels import Level, tower
 from .matrices import Matrices
-from .thermal_terms import holds_constant, remnant_error, with_lightest_marked
+from .thermal_terms import holds_constant, mark_lightest, remnant_error
 
 MASS_MARGIN = 0.8
 """The mass from an eigenvalue lies too high. The true one is taken to be this share of it."""
@@ -34,84 +34,71 @@ class Block:
     ) -> None:
         """Given the `unshifted` ground state, this solves C(t) - C(t + 1).
 
-        `vectors` replace the best of the forward side.
+        `vectors` replace the best of the forward side. As soon as a level shows a constant, the
+        block `needs_shift`, and has nothing but the `levels` up to that one.
         """
         self.whole, self.options, self.unshifted = whole, options, unshifted
-        self.shift = unshifted is not None
-        self.sides = sides_of(whole, self.shift)
-        self.forward = until(self.sides[0], options.tmax, self.shift)
-        vectors = vectors or best_block(self.forward)
+        self.shift = shift = unshifted is not None
+        forward, *self._behind = sides_of(whole, shift)
+        self.forward = forward = until(forward, options.tmax, shift)
+        self.may_oscillate = forward.step % 2 == 1 and forward.times[0] % 1 == 0
         # With more levels than operators, the highest would each stand for many.
-        self._most = min(self.forward.values.shape[1:3])
-        levels, self.needs_shift = list[Level](), False
-        found = iter(()) if vectors is None else tower(whole.modes, vectors, NORMAL, options)
+        self._most = min(forward.shape)
+        found = tower(vectors or best_block(forward), NORMAL, options)
+        self.levels: list[Level] = []
         for level in islice(found, self._most):
-            levels.append(level)
-            if not self.shift and options.thermal is not False and holds_constant(levels):
-                self.normal, self.needs_shift = levels, True
+            self.levels.append(level)
+            self.needs_shift = (
+                not shift and options.thermal is not False and holds_constant(self.levels)
+            )
+            if self.needs_shift:
                 return
-        levels = [one for one in levels if not one.solution.terms[one.term].constant]
+        levels = [one for one in self.levels if not one.is_constant]
         if not levels:
             raise ODEError(
                 "the matrix is not positive definite beyond its errors for any operator: check the "
                 "signs of the diagonal, or gather more samples"
             )
-        levels, self.warnings = with_lightest_marked(levels, options.thermal)
-        self.normal = levels + list(islice(found, int(levels[0].kind.thermal)))
-        """The forward tower, in which a thermal term may have an eigenvector."""
-        self.levels = sorted((one for one in self.normal if one.kind.is_level), key=_by_mass)
         self.vectors = levels[0].vectors
-
-    @classmethod
-    def of(cls, whole: WholeMatrix, options: Options) -> "Block":
-        """A constant takes up a direction of the matrix and mixes into the others. So where the
-        fit of a level shows one, the matrix is solved again without it."""
-        block = cls(whole, options)
-        # The constant is the term that thermal=True has asked for.
-        return (
-            cls(whole, replace(options, thermal=None), block.normal[0])
-            if block.needs_shift
-            else block
+        self.warnings = mark_lightest(levels, options.thermal)
+        self._thermal = []
+        """A thermal term with an eigenvector of its own leaves its place to one more level."""
+        if levels[0].kind.thermal:
+            self._thermal.append(levels.pop(0))
+            levels += islice(found, 1)
+        self.levels = sorted(levels, key=_by_mass)
+        ground = self.levels[0]
+        self.has_thermal_term = bool(self._thermal) or any(
+            term.thermal or term.constant for term in ground.solution.terms
         )
+        """It is one that no shift has removed."""
+        self.remnant_error = remnant_error(unshifted, ground) if unshifted else 0.0
 
     @cached_property
     def towers(self) -> list[list[Level]]:
         """The forward levels come first, and a thermal term with an eigenvector comes last."""
-        sides, families, towers = [self.vectors], [NORMAL], [self.levels]
-        for side in self.sides[1:]:
-            if (
-                self.options.tmax is None
-                or (side.times >= self.tmin_of(BACKWARD)).sum() >= FEWEST_SLICES
-            ):
-                sides += filter(None, [best_block(side)])
-        if self.options.oscillating is not False and self.may_oscillate:
+        options = self.options
+        behind = [
+            best_block(side)
+            for side in self._behind
+            if options.tmax is None or sum(side.times >= self.tmin_of(BACKWARD)) >= FEWEST_SLICES
+        ]
+        families = [NORMAL]
+        if options.oscillating is not False and self.may_oscillate:
             families.append(OSCILLATING)
-        for vectors, family in list(product(sides, families))[1:]:
-            levels = islice(tower(self.whole.modes, vectors, family, self.options), self._most)
-            towers.append(sorted(levels, key=_by_mass))
-        return [*filter(None, towers), *([one] for one in self.normal if one.kind.thermal)]
+        _, *others = product([self.vectors, *behind], families)
+        towers = [
+            sorted(islice(tower(vectors, family, options), self._most), key=_by_mass)
+            for vectors, family in others
+        ]
+        return list(filter(None, [self.levels, *towers, self._thermal]))
 
-    @property
-    def may_oscillate(self) -> bool:
-        return bool(self.forward.step % 2 == 1 and self.forward.times[0] % 1 == 0)
-
-    def tmin_of(self, family: int) -> float:
+    def tmin_of(self, family: int) -> Any:
         """No fit of this family's levels may start earlier, counted from their own source."""
-        tmin: Any = self.options.tmin
-        tmax: Any = self.options.tmax
-        if family & BACKWARD and tmax is not None:
-            return self.whole.two_sided - tmax
-        return -np.inf if tmin is None else tmin
-
-    @property
-    def has_thermal_term(self) -> bool:
-        """It is one that no shift has removed."""
-        kinds = [*self.levels[0].solution.terms, *(level.kind for level in self.normal)]
-        return any(kind.thermal or kind.constant for kind in kinds)
-
-    @property
-    def remnant_error(self) -> float:
-        return 0.0 if self.unshifted is None else remnant_error(self.unshifted, self.levels[0])
+        options: Any = self.options
+        if family & BACKWARD and options.tmax is not None:
+            return self.whole.period - options.tmax
+        return -np.inf if options.tmin is None else options.tmin
 
 
 def _by_mass(level: Level) -> float:
@@ -119,10 +106,10 @@ def _by_mass(level: Level) -> float:
 
 
 def until(side: Matrices, tmax: Any, shift: bool) -> Matrices:
-    """The part of a side that is made of no slice after `tmax`."""
+    """Return the part of a side that is made of no slice after `tmax`."""
     if tmax is None:
         return side
-    count = int((side.times + (shift - TIME_TOLERANCE) * side.step <= tmax).sum())
+    count = sum(side.times + (shift - TIME_TOLERANCE) * side.step <= tmax)
     if count < 2:
         raise ODEError(f"the window up to tmax={tmax} holds too few slices: raise tmax")
     return side.part(slice(count))
@@ -130,24 +117,23 @@ def until(side: Matrices, tmax: Any, shift: bool) -> Matrices:
 
 def sides_of(whole: WholeMatrix, shift: bool) -> list[Matrices]:
     """On each side the signal from one source dominates. Mirrored or open data has only one."""
-    sides = [whole.matrices]
+    matrices = whole.matrices
+    sides = [matrices]
     if whole.two_sided:
-        sides = [whole.matrices.part(slice(max(whole.valley + 1, FEWEST_SLICES)))]
-        behind = whole.matrices.part(slice(None, whole.valley - 1, -1))
+        sides = [matrices.part(slice(max(whole.valley + 1, FEWEST_SLICES)))]
+        behind = matrices.part(slice(None, whole.valley - 1, -1))
         if len(behind.times) >= FEWEST_SLICES:
             # Antiperiodic fermions give the backward signal the opposite sign.
             sign = -1 if behind.hermitian and diagonal_phases(behind.values).real.sum() < 0 else 1
-            times, values = whole.two_sided - behind.times, sign * behind.values
+            times, values = whole.period - behind.times, sign * behind.values
             sides.append(replace(behind, times=times, values=values, family=BACKWARD, sign=sign))
     if shift:
         sides = [side.shifted() for side in sides]
     if len(sides) == 1:
         return sides
     return [
-        replace(side, opposing_mass=_lightest_mass(other)) for side, other in (sides, sides[::-1])
+        replace(
+            side, opposing_mass=MASS_MARGIN * other.decay()[0][0] / side.step if other else None
+        )
+        for side, other in zip(sides, map(best_block, reversed(sides)))
     ]
-
-
-def _lightest_mass(side: Matrices) -> float | None:
-    vectors = best_block(side)
-    return None if vectors is None else MASS_MARGIN * vectors.decay()[0][0] / side.step

@@ -1,36 +1,34 @@
 """`gevp` takes masses from the plateaus of the principal correlators."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from numbers import Real
 from typing import Any
 
+import gvar as gv
 import numpy as np
 
-from ..data.measurements import tidy
 from ..exceptions import ODEError
-from ..fit.diagnostics import DISAGREEMENT, few_samples
+from ..fit.diagnostics import few_samples
 from ..ode.axis import NORMAL
 from ..ode.tolerances import TIME_TOLERANCE
 from ..options import Options
 from ..results.final import analysis, finished
 from ..search.candidates import FAINT
 from .block import Block, sides_of, until
-from .block_ode import Eigenvectors, clear_times, later_time, reference_time
+from .block_ode import Eigenvectors, clear_times, later_time, leading_count, reference_index
 from .elements import NotHermitian, WholeMatrix
 from .leakage import mixing_errors, order_errors, stands_apart
 from .levels import fitted_level
 from .matrices import (
-    LEAST_INDEPENDENCE,
     LEAST_SIGNAL,
     LINEAR_SIGNAL,
     RULES,
     BlockMatrices,
-    errors_of,
+    significance,
     state_signal,
 )
-from .plateaus import SHORTEST_PLATEAU, Plateau, fit_plateau, sample_count
+from .plateaus import SHORTEST_PLATEAU, Plateau, fit_plateau
 from .problem import Problem
 from .result import GEVP, effective_masses, principal_correlators
 
@@ -105,7 +103,7 @@ def gevp(
 
 
 def gevp_of(problem: Problem, t0: Any, ts: Any, shift: Any, tmin: Any) -> GEVP:
-    options, data = problem.options, problem.source.measurements
+    options, source = problem.options, problem.source
     if isinstance(tmin, Mapping) or isinstance(options.tmax, Mapping):
         raise ODEError("the GEVP has one window for all elements: give tmin and tmax as numbers")
     Options(tmin=tmin)
@@ -113,11 +111,12 @@ def gevp_of(problem: Problem, t0: Any, ts: Any, shift: Any, tmin: Any) -> GEVP:
         raise ODEError(f"shift={shift!r} is not valid: give True, False or None")
     if options.double_poles:
         raise ODEError("the GEVP has no double poles: leave multiplicity out, or use initial_fit")
-    whole, block = _square_matrix(problem), problem.sound_block
+    whole = _square_matrix(problem)
+    block = problem.sound_block
     shifted = bool(block and block.shift if shift is None else shift)
     # A shift that was asked for along with a thermal term is meant to remove that term.
-    thermal = bool(block and block.has_thermal_term and not (shift and options.thermal))
-    gaps = np.diff([level.mean for level in block.levels] if block else [])
+    thermal = block and block.has_thermal_term and not (shift and options.thermal)
+    gaps: Any = np.diff([level.mean for level in block.levels]) if block else []
     # Where the chosen t0 leaves no plateau, an infinite gap asks for the earliest.
     for gap in (min(gaps, default=0.0), np.inf):
         vectors = _reference(whole, shifted, options.tmax, t0, ts, gap)
@@ -131,17 +130,17 @@ def gevp_of(problem: Problem, t0: Any, ts: Any, shift: Any, tmin: Any) -> GEVP:
     # At early times, a light state with much contamination can look heavier than the next.
     order = np.argsort([plateau.mean for plateau in plateaus])
     plateaus = [plateaus[state] for state in order]
-    vectors = vectors.in_order([*order, *range(len(order), len(vectors.vectors))])
-
-    means = np.array([plateau.mean for plateau in plateaus])
+    masses = whole.modes.gvars(np.array([plateau.values for plateau in plateaus]))
+    means = gv.mean(masses)
     # Solving anew at every time keeps distant levels apart.
-    errors = mixing_errors(vectors, list(range(len(means))), means, RULES.close_levels)
-    errors[0] = np.hypot(errors[0], block.remnant_error if block and shifted else 0)
-    normals = problem.source.model_inputs("GEVP", means, 2 * len(means)).gvars.reshape(2, -1)
-    masses = whole.modes.gvars(np.column_stack([means, [one.fluctuations for one in plateaus]]))
+    errors = mixing_errors(vectors, order, means, RULES.close_levels)
+    if block and shifted:
+        errors[0] = np.hypot(errors[0], block.remnant_error)
+    normals = source.model_inputs("GEVP", means, 2 * len(means)).gvars.reshape(2, -1)
     masses += normals[0] * np.hypot(errors, [plateau.model_error for plateau in plateaus])
     masses += normals[1] * order_errors(masses)
 
+    vectors = vectors.in_order([*order, *range(len(order), len(vectors.vectors))])
     notes = {
         "a constant was removed by the shift C(t) - C(t + 1)": shifted,
         "the plateaus allow for a thermal term, which bends the effective masses": thermal,
@@ -150,19 +149,19 @@ def gevp_of(problem: Problem, t0: Any, ts: Any, shift: Any, tmin: Any) -> GEVP:
     result = GEVP._of(whole, vectors)._with(
         masses=masses,
         shift=shifted,
-        windows=[tuple(map(tidy, plateau.window)) for plateau in plateaus],
-        _goodness=[plateau.Q for plateau in plateaus],
-        _notes=(*data.notes, *whole.notes, *filter(notes.get, notes)),
+        windows=[plateau.window for plateau in plateaus],
+        _Q=[plateau.Q for plateau in plateaus],
+        _notes=[*whole.notes, *filter(notes.get, notes)],
         warnings=[],
     )
     kept = *result._operators, *whole.matrices.excluded
-    lost = [src for i, src in enumerate(result.srcs) if i not in kept]
+    lost = [src for i, src in enumerate(whole.srcs) if i not in kept]
     result = result._warned(
-        *data.warnings,
+        *source.measurements.warnings,
         *whole.warnings,
         *([_PRUNED.format(result.t0, lost)] if lost else ()),
         *(_block_warnings(result, block) if block else ()),
-        *few_samples(data, sample_count(whole.modes)),
+        *few_samples(source.measurements, whole.modes.count),
     )
     return finished(result, options, t0=t0, ts=ts, shift=shift, tmin=tmin)
 
@@ -184,34 +183,36 @@ def _square_matrix(problem: Problem) -> WholeMatrix:
 def _reference(
     whole: WholeMatrix, shift: bool, tmax: Any, t0: Any, ts: Any, gap: float
 ) -> Eigenvectors:
-    """They are solved at the user's times, or else at chosen ones.
+    """Solve for the eigenvectors at the user's times, or else at chosen ones.
 
     Once t0 times the least `gap` between two levels exceeds one, a later t0 only adds noise.
     """
     side = sides_of(whole, shift)[0]
-    matrices, times = BlockMatrices(side), side.times
+    matrices = BlockMatrices(side)
+    times = side.times
 
     def index_of(name: str, time: Any, allowed: np.ndarray) -> int:
-        distances = np.abs(allowed - (time if isinstance(time, Real) else np.nan))
+        distances = abs(allowed - (time if isinstance(time, Real) else np.nan))
         if not distances.min() < TIME_TOLERANCE * side.step:
             raise ODEError(
                 f"{name}={time!r} is not a time at which the GEVP can be set up: choose one of "
                 f"t = {allowed[0]:g}…{allowed[-1]:g}"
             )
-        return int(distances.argmin())
+        return distances.argmin()
 
     if t0 is None:
         clear = clear_times(BlockMatrices(until(side, tmax, shift)))
-        first = int(clear[times[clear] * gap >= 1].min(initial=reference_time(clear, 1)))
+        first = clear[times[clear] * gap >= 1].min(initial=reference_index(clear, 1))
         later = later_time(matrices, first, clear)
     else:
         first = index_of("t0", t0, times[:-1])
         later = first + 1
-    later = later if ts is None else index_of("ts", ts, times)
+    if ts is not None:
+        later = index_of("ts", ts, times)
     if later <= first:
         raise ODEError(f"ts={ts} is not later than t0={times[first]:g}: raise it")
     pivots = matrices.usable(first, LEAST_SIGNAL)
-    if not pivots[0]:
+    if not pivots:
         raise ODEError(
             f"C(t0) is not positive definite beyond its errors at t0={times[first]:g}, for any "
             "source: lower t0, and check the diagonal's signs"
@@ -219,35 +220,36 @@ def _reference(
     return Eigenvectors.of(matrices, pivots, first, later)
 
 
-def _plateaus(problem: Problem, vectors: Eigenvectors, tmin: Any, thermal: bool) -> list[Plateau]:
+def _plateaus(problem: Problem, vectors: Eigenvectors, tmin: Any, thermal: Any) -> list[Plateau]:
     """Each state has one, up to the first whose effective masses are too few or too rough."""
-    side, modes = vectors.side, problem.whole.modes
-    values, times = principal_correlators(vectors), side.times
+    side, times = vectors.side, vectors.side.times
+    values = principal_correlators(vectors)
     # The last digit of the data gives λ an error too, which grows with the largest eigenvalue.
-    norms = np.sqrt(np.abs(vectors.matrices.mean[vectors.t0].diagonal()))
-    rounding = max(side.rounding, LEAST_INDEPENDENCE) * np.abs(values[..., 0]).max(axis=0)
-    at_t0 = effective_masses(values[..., :1], times, side.period)[:, vectors.t0, 0]
+    norms = abs(vectors.vectors) @ np.sqrt(abs(vectors.matrices.mean[vectors.t0].diagonal()))
+    rounding = np.diag(side.rounding * abs(values[..., 0]).max(axis=0))
+    at_t0 = effective_masses(values[..., :1], side)[:, vectors.t0, 0]
     # A late t0 keeps close levels apart, and the plateaus need not wait for it.
-    first, slack = times[vectors.t0] / 2 if tmin is None else tmin, TIME_TOLERANCE * side.step
+    first = vectors.reference_time / 2 if tmin is None else tmin
+    slack = TIME_TOLERANCE * side.step
+    tmax = problem.options.tmax
     found: list[Plateau] = []
     for state, principal in enumerate(values):
-        last: Any = problem.options.tmax
-        last = times[vectors.clean_times(state) - 1] if last is None else last
-        terms = _thermal_term(problem, vectors, state) if thermal else np.zeros((2, len(times)))
-        principal = np.hstack(
-            [principal, np.diag(rounding * (np.abs(vectors.vectors[state]) @ norms) ** 2)]
-        )
-        principal[:, 0] -= terms[0]
-        masses = effective_masses(np.hstack([principal, terms.T]), times, side.period)
-        clear = principal[:, 0] > LINEAR_SIGNAL * errors_of(principal)
+        last: Any = vectors.clean_times(state)[-1] if tmax is None else tmax
+        terms = np.zeros((len(times), 2))
+        if thermal:
+            terms += _thermal_term(problem, vectors, state)
+        principal = np.hstack([principal, rounding * norms[state] ** 2])
+        principal[:, 0] -= terms[:, 0]
+        masses = effective_masses(np.hstack([principal, terms]), side)
+        clear = significance(principal) > LINEAR_SIGNAL
         kept = np.flatnonzero((times[:-1] >= first - slack) & (times[1:] <= last + slack))
-        kept = kept[
-            np.logical_and.accumulate(clear[kept] & clear[kept + 1] & (masses[kept, 0] > 0))
-        ]
-        if len(kept) < (SHORTEST_PLATEAU if tmin is None else 1):
+        count = leading_count(clear[kept] & clear[kept + 1] & (masses[kept, 0] > 0))
+        if count < (SHORTEST_PLATEAU if tmin is None else 1):
             break
+        kept = kept[count - 1 :: -1]
         gap = _gap_above_basis(at_t0, state, abs(first) + side.step) if tmin is None else None
-        plateau = fit_plateau(times[kept], masses[kept, :-2], masses[kept, -2:], modes, gap)
+        masses, nuisances = np.hsplit(masses[kept], [-2])
+        plateau = fit_plateau(times[kept], masses, nuisances, side.modes, gap)
         if plateau.mean <= 0 or not stands_apart(plateau, found):
             break
         found.append(plateau)
@@ -261,27 +263,33 @@ def _gap_above_basis(masses: np.ndarray, state: int, first: float) -> float:
     """
     known = masses[np.isfinite(masses)]
     spacing = np.ptp(known) / (len(known) - 1) if len(known) > 1 else masses[state]
-    return float(np.fmax(known.max(initial=0) - masses[state] + spacing, 2 / first))
+    return np.fmax(known.max(initial=0) - masses[state] + spacing, 2 / first)
 
 
-def _thermal_term(problem: Problem, vectors: Eigenvectors, state: int) -> np.ndarray:
-    """Return that term in λ(t), and how it changes if its mass is higher by twice its error.
+def _thermal_term(problem: Problem, vectors: Eigenvectors, state: int) -> Any:
+    """Return that term in λ(t), and its change if its mass is higher by twice its error.
 
-    Both come from the fit of the state's optimised correlator, which has the normalisation of λ.
+    They are time × 2, or zero without such a term. Both come from the fit of the state's optimised
+    correlator, which has the normalisation of λ.
     """
-    side, options = vectors.side, replace(problem.options, thermal=state == 0 or None)
-    with suppress(ODEError):
-        level = fitted_level(problem.whole.modes, vectors, state, NORMAL, options)
-        solution = level.solution
-        mass, error, kind = solution.values[0], solution.sdev[0], solution.terms[0]
-        # What is left of lower levels in that correlator is absent from λ.
-        below = problem.block.levels[0].mean - (FAINT * error if state else 0)
-        if level.term > 0 and mass < below and not (kind.is_level or kind.pair):
-            masses = np.array([[mass], [min(mass + 2 * error, (mass + level.mean) / 2)]])
-            fitted, heavier = state_signal(masses, side.times, side.period)
-            change = heavier * fitted[-1] / heavier[-1] - fitted
-            return solution.states.amplitudes[0, 0] * np.array([fitted, change])
-    return np.zeros((2, len(side.times)))
+    side = vectors.side
+    options = replace(problem.options, thermal=state == 0 or None)
+    try:
+        level = fitted_level(vectors, state, NORMAL, options)
+    except ODEError:
+        return 0
+    solution = level.solution
+    mass = solution.values[0]
+    error = solution.sdev[0]
+    kind = solution.terms[0]
+    # What is left of lower levels in that correlator is absent from λ.
+    below = problem.block.levels[0].mean - (FAINT * error if state else 0)
+    if level.term == 0 or not mass < below or kind.is_level or kind.pair:
+        return 0
+    higher = min(mass + 2 * error, (mass + level.mean) / 2)
+    fitted, heavier = (state_signal(one, side.times, side.period) for one in (mass, higher))
+    change = heavier * fitted[-1] / heavier[-1] - fitted
+    return solution.states.amplitudes[0, 0] * np.transpose([fitted, change])
 
 
 def _block_warnings(result: GEVP, block: Block) -> list[str]:
@@ -297,5 +305,5 @@ def _block_warnings(result: GEVP, block: Block) -> list[str]:
         f"the GEVP may have missed a state or added one: the block ODE puts E{rank} at "
         f"{level.mean:.4g}; quote model_average(data), or add operators"
         for rank, (mass, level) in enumerate(zip(result.masses, block.levels))
-        if abs(mass.mean - level.mean) > DISAGREEMENT * np.hypot(mass.sdev, level.sdev)
+        if level.contradicts(mass.mean, mass.sdev)
     ][:1]

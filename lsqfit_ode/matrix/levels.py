@@ -5,7 +5,9 @@ T - t. So in its own correlator every level is a normal state, and all are fitte
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -23,63 +25,45 @@ from ..search.windows import FEWEST_SLICES
 from .block_ode import Eigenvectors
 from .leakage import stands_apart
 from .matrices import LEAST_SIGNAL, LINEAR_SIGNAL, RULES, state_signal
-from .modes import Modes
 
 RETREATS = 0.75 ** np.arange(1, 6)
 """Where a lighter level shows in an optimised correlator, its window is cut to these shares."""
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Level:
+    """Making a level fits its optimised correlator, the `source`, with these `options`."""
+
     vectors: Eigenvectors
     state: int
-    """Its place among the eigenvectors."""
+    """This is its place among the eigenvectors."""
     kind: Term
-    """What it is in the matrix."""
+    """It is this kind of state in the matrix."""
     sign: float
-    """The sign of its amplitudes on the diagonal."""
+    """Its amplitudes on the diagonal have this sign."""
     source: Source
-    """Its optimised correlator."""
-    fitter: Fitter
-    solution: Solution
-    term: int
-    """Its place among the states of the solution."""
+    options: Options
 
-    @property
-    def options(self) -> Options:
-        return self.fitter.options
-
-    @property
-    def mean(self) -> float:
-        return float(self.solution.values[self.term])
-
-    @property
-    def sdev(self) -> float:
-        return float(self.solution.sdev[self.term])
-
-    @property
-    def last_time(self) -> float:
-        return float(self.solution.axis.time.max())
-
-    @property
-    def is_sound(self) -> bool:
+    def __post_init__(self) -> None:
+        self.fitter = Fitter(self.source.measurements, None, self.options)
+        self.solution = fit = self.fitter.solution()
+        self.first_time, self.last_time = min(fit.axis.time), max(fit.axis.time)
+        near_t0 = np.clip(self.vectors.reference_time, self.first_time, self.last_time)
+        self.term = term = _dominant(fit, near_t0)
+        """This is its place among the states of the solution."""
+        self.mean, self.sdev = fit.values[term], fit.sdev[term]
+        self.amplitude = fit.states.amplitudes[0, term]
+        self.is_constant = fit.terms[term].constant
+        is_simple = all(one.width == 1 for one in fit.terms)
+        self.is_sound = fit.noise_free or (is_simple and fit.ground == term and fit.Q > POOR_FIT)
         """The fit is good, has simple poles only, and no level below this one."""
-        solution = self.solution
-        simple = all(term.width == 1 for term in solution.terms)
-        return solution.noise_free or (
-            simple and solution.ground == self.term and solution.Q > POOR_FIT
-        )
-
-    @property
-    def amplitude(self) -> float:
-        return self.solution.states.amplitudes[0, self.term]
 
     def refitted(self, **window: Any) -> "Level":
-        fitter = Fitter(self.source.measurements, None, replace(self.options, **window))
-        solution = fitter.solution()
-        return replace(
-            self, fitter=fitter, solution=solution, term=_dominant(solution, self.vectors)
-        )
+        return replace(self, options=replace(self.options, **window))
+
+    def contradicts(self, mean: float, sdev: float) -> bool:
+        """Another analysis has found a mass for this level that disagrees with its own."""
+        return abs(mean - self.mean) > DISAGREEMENT * np.hypot(sdev, self.sdev)
 
 
 def is_determined(mass: Any, lower: list[Any]) -> bool:
@@ -87,30 +71,31 @@ def is_determined(mass: Any, lower: list[Any]) -> bool:
     return mass.sdev <= RULES.widest_level * mass.mean and stands_apart(mass, lower)
 
 
-def tower(modes: Modes, vectors: Eigenvectors, family: int, options: Options) -> Iterator[Level]:
+def tower(vectors: Eigenvectors | None, family: int, options: Options) -> Iterator[Level]:
     """Yield normal or oscillating levels for as long as they are determined.
 
     The ground state of the matrix is never held back, and a refusal of its fit is raised.
     """
+    if vectors is None:
+        return
     alternates = vectors.alternating(LEAST_SIGNAL if options.oscillating else LINEAR_SIGNAL)
-    (rates, signs), lower = vectors.decay(), list[Level]()
-    negative, step = signs < 0, vectors.side.step
-    members = negative & alternates if family == OSCILLATING else ~negative & ~alternates
-    for state in np.flatnonzero(members).tolist():
-        is_ground = not lower and family | vectors.side.family == NORMAL
+    rates, is_negative = vectors.decay()
+    oscillates = family == OSCILLATING
+    side = vectors.side
+    lower: list[Level] = []
+    for state in np.flatnonzero((alternates == oscillates) & (is_negative == oscillates)):
+        is_ground = not lower and family == side.family == NORMAL
         # Only the ground state's correlator can be told what lies below it.
         of_level = options if is_ground else replace(options, thermal=None)
         try:
-            level = fitted_level(modes, vectors, state, family, of_level)
+            level = fitted_level(vectors, state, family, of_level)
         except ODEError:
             if is_ground:
                 raise
             return
         # A state that is heavier than its eigenvalue allows is noise mixed with other levels.
-        if (
-            lower
-            and (level.mean - DISAGREEMENT * level.sdev) * step > rates[state] + 1 / LINEAR_SIGNAL
-        ):
+        heaviest = (rates[state] + 1 / LINEAR_SIGNAL) / side.step
+        if lower and level.mean - DISAGREEMENT * level.sdev > heaviest:
             continue
         if not (is_ground or (level.is_sound and is_determined(level, lower))):
             return
@@ -118,65 +103,57 @@ def tower(modes: Modes, vectors: Eigenvectors, family: int, options: Options) ->
         yield level
 
 
-def optimised_correlator(modes: Modes, vectors: Eigenvectors, state: int, family: int) -> Source:
-    """v† H(t) v is data like any other. It ends before the signal from another source shows."""
-    count, period = vectors.clean_times(state), vectors.side.period
-    times, values = vectors.matrices.times[:count], vectors.optimised[state, :count]
-    if family == OSCILLATING:
-        values = values * (-1.0) ** np.rint(times - times[vectors.t0])[:, None]
-        period *= (-1) ** round(abs(period))
-    return modes.correlator(times, values, period)
+def fitted_level(vectors: Eigenvectors, state: Any, family: int, options: Options) -> Level:
+    """Fit v† H(t) v like any other data, up to where the signal from another source shows.
 
-
-def fitted_level(
-    modes: Modes, vectors: Eigenvectors, state: int, family: int, options: Options
-) -> Level:
-    """What is left of lighter levels grows with time, so the window is cut until the fit is sound.
-
+    What is left of lighter levels grows with time, so the window is cut until the fit is sound.
     Of `options`, only those apply that say how to fit one correlator and are no window.
     """
-    source, side = optimised_correlator(modes, vectors, state, family), vectors.side
-    times, tp = vectors.matrices.times, source.implied["tp"]
+    side = vectors.side
+    times = vectors.clean_times(state)
+    values = vectors.optimised[state, : len(times)]
+    sign = side.sign
+    period = side.period
+    if family == OSCILLATING:
+        values = values * (-1.0) ** np.rint(times - vectors.reference_time)[:, None]
+        sign *= (-1) ** round(vectors.reference_time)
+        period *= (-1) ** round(period)
     options = Options(
-        tp=tp,
-        symmetric=True if tp else None,
+        tp=period or None,
+        symmetric=True if period else None,
         svdcut=options.svdcut,
         thermal=options.thermal,
         # The eigenvector has removed the other tower as far as it can, so none is asked for.
         oscillating=False if options.oscillating is False else None,
     )
-    sign = side.sign * ((-1.0) ** round(times[vectors.t0]) if family == OSCILLATING else 1)
-    fitter = Fitter(source.measurements, None, options)
-    solution, kind = fitter.solution(), Term(family | side.family)
-    attempts = [
-        Level(vectors, state, kind, sign, source, fitter, solution, _dominant(solution, vectors))
-    ]
+    source = side.modes.correlator(times, values, period)
+    level = Level(vectors, state, Term(family | side.family), sign, source, options)
+    attempts = [level]
     late = RULES.late_start * (times[vectors.ts] + side.step)
-    for slices in (RETREATS * np.searchsorted(times, attempts[0].last_time)).astype(int):
-        level = attempts[-1]
-        is_good = level.is_sound and level.solution.axis.time.min() <= late
-        # A shorter window would only hide that a constant does not decay.
-        if is_good or level.solution.terms[level.term].constant or slices <= FEWEST_SLICES:
-            break
-        try:
-            attempts.append(level.refitted(tmax=times[slices]))
-        except ODEError:
-            break
-    sound = [level for level in attempts if level.is_sound] or attempts[:1]
-    return min(sound, key=lambda level: level.sdev)
+    with suppress(ODEError):
+        for slices in map(int, RETREATS * np.searchsorted(times, level.last_time)):
+            is_good = level.is_sound and level.first_time <= late
+            # A shorter window would only hide that a constant does not decay.
+            if is_good or level.is_constant or slices <= FEWEST_SLICES:
+                break
+            level = level.refitted(tmax=times[slices])
+            attempts.append(level)
+    sound = [one for one in attempts if one.is_sound]
+    return min(sound, key=attrgetter("sdev"), default=attempts[0])
 
 
-def _dominant(solution: Solution, vectors: Eigenvectors) -> int:
-    """This normal level gives most of the signal at t0, or at the window's start."""
-    axis, terms = solution.axis, solution.terms
-    time = np.clip(vectors.matrices.times[vectors.t0], axis.time.min(), axis.time.max())
+def _dominant(solution: Solution, time: float) -> int:
+    """Return the lightest normal level with a fair share of the signal at this time."""
+    states, terms = solution.central, solution.terms
     normal = [i for i, term in enumerate(terms) if term.width == 1 and term.family == NORMAL]
     if not normal:
         raise ODEError("the leading optimised correlator holds no decaying state: check tp")
-    states = solution.central
-    parts = state_signal(states.masses, time, axis.period[0])
-    signals = {i: abs(states.of(i).item() * parts[i]) for i in normal}
-    largest = max(signals.values())
+    signals = abs(states.amplitudes[0] * state_signal(states.masses, time, solution.axis.period[0]))
     # An eigenvector amplifies heavy states at the source, beside which any level can seem faint.
-    levels = [i for i in normal if terms[i].is_level or signals[i] == largest]
-    return next(i for i in levels if signals[i] >= RULES.dominant_share * largest)
+    # A term that is no level must have the largest signal.
+    largest = max(signals[normal])
+    return next(
+        i
+        for i in normal
+        if signals[i] >= largest * (RULES.dominant_share if terms[i].is_level else 1)
+    )

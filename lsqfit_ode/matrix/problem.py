@@ -1,20 +1,20 @@
 """One data set with its options, and the choice between a joint fit and the block ODE."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
-
-import numpy as np
 
 from ..data.layout import load_with_layout
 from ..exceptions import ODEError
-from ..fit.diagnostics import DISAGREEMENT
 from ..fit.fitter import Fitter
 from ..limits import MAX_POINTS
 from ..options import Options
 from ..search.solution import Solution
 from .block import Block
-from .elements import NotHermitian, WholeMatrix, whole_matrix
+from .elements import NotHermitian, WholeMatrix
+from .levels import Level
 from .matrices import RULES
 
 JOINT_ELEMENTS = 10
@@ -41,11 +41,17 @@ class Problem:
     @cached_property
     def whole(self) -> WholeMatrix:
         assert self.layout is not None
-        return whole_matrix(self.source, self.layout, self.options)
+        return WholeMatrix(self.source, self.layout, self.options)
 
     @cached_property
     def block(self) -> Block:
-        return Block.of(self.whole, self.options)
+        """A constant takes up a direction of the matrix and mixes into the others. So where the
+        fit of a level shows one, the matrix is solved again without it."""
+        block = Block(self.whole, self.options)
+        if not block.needs_shift:
+            return block
+        # The constant is the term that thermal=True has asked for.
+        return Block(self.whole, replace(self.options, thermal=None), block.levels[0])
 
     @cached_property
     def sound_block(self) -> Block | None:
@@ -62,39 +68,45 @@ class Problem:
         and leaves no room for the unresolved states of an `average`.
         """
         data, layout, options = self.source.measurements, self.layout, self.options
-        if layout is None:
+        if layout is None or self._options_of_joint_fit(average) or self.source.restore is not None:
             return None
-        # An average has no use for the options that choose how one solution is found.
-        of_one_solution = () if average else ("weights", "digits", "condition")
-        asking = options.given_among(("order", "delta_r", "delta_i", *of_one_solution))
-        asking += [
-            f"{n} by key" for n in ("tmin", "tmax") if isinstance(getattr(options, n), Mapping)
-        ]
-        if asking and len(data.mean) > MAX_POINTS:
-            raise ODEError(
-                f"{' and '.join(asking)} would need a joint fit of all elements, whose "
-                f"{len(data.mean)} points are beyond the limit of {MAX_POINTS}: leave that out to "
-                "use the block ODE, or take fewer operators"
-            )
         is_complex = any(channel.is_imaginary for channel in data.channels)
         rows, columns = map(len, layout.sides)
         elements = rows * (rows + 1) // 2
         if layout.missing():
-            is_rectangle = len(set(layout.positions.values())) == rows * columns
-            elements = rows * columns if is_rectangle and not is_complex else 0
-        if asking or not elements or min(rows, columns) < 2 or self.source.restore is not None:
+            elements = rows * columns
+            if is_complex or len(set(layout.positions.values())) < elements:
+                return None
+        if min(rows, columns) < 2:
             return None
         beyond = ["multiplicity"] * options.double_poles
         beyond += ["amplitude_derivatives"] * (options.amplitude_derivatives and not average)
         if elements > JOINT_ELEMENTS or is_complex:
             return self._block_of_large_matrix(beyond)
         each_event = options.errors not in (None, "linear") and not average
-        if max(rows, columns) == 2 or data.precise is not None or each_event or beyond:
+        if rows == columns == 2 or data.precise is not None or each_event or beyond:
             return None
-        block = self.sound_block
-        return (
-            block if block and (average or not self._joint_fit_stands(min(rows, columns))) else None
-        )
+        if self.sound_block and (average or not self._joint_fit_stands(min(rows, columns))):
+            return self.block
+        return None
+
+    def _options_of_joint_fit(self, average: bool) -> list[str]:
+        """Return the given options that only a joint fit has. Too large a matrix refuses them."""
+        options = self.options
+        points = len(self.source.measurements.mean)
+        # An average has no use for the options that choose how one solution is found.
+        of_one_solution = () if average else ("weights", "digits", "condition")
+        asking = options.given_among(("order", "delta_r", "delta_i", *of_one_solution))
+        asking += [
+            f"{n} by key" for n in ("tmin", "tmax") if isinstance(getattr(options, n), Mapping)
+        ]
+        if asking and points > MAX_POINTS:
+            raise ODEError(
+                f"{' and '.join(asking)} would need a joint fit of all elements, whose "
+                f"{points} points are beyond the limit of {MAX_POINTS}: leave that out to "
+                "use the block ODE, or take fewer operators"
+            )
+        return asking
 
     def _block_of_large_matrix(self, options_beyond: list[str]) -> Block | None:
         try:
@@ -111,24 +123,22 @@ class Problem:
         return self.block
 
     def _joint_fit_stands(self, operators: int) -> bool:
-        """It must have the lowest two levels of each tower as the block ODE has them."""
-        masses = np.array([level.mean for level in self.block.levels])
+        """The joint fit must have the lowest two levels of each tower as the block ODE has them."""
         # The highest level of the basis may stand for several.
-        if (np.diff(masses) < RULES.close_levels * masses[1:])[: operators - 2].any():
-            return False
+        for lower, upper in pairwise(self.block.levels[: operators - 1]):
+            if upper.mean - lower.mean < RULES.close_levels * upper.mean:
+                return False
         try:
             joint = self.solution
         except ODEError:
             return False
         for levels in self.block.towers:
-            tower = [i for i, term in enumerate(joint.terms) if term == levels[0].kind]
-            if levels[0].kind.thermal:
+            lowest = levels[0]
+            if lowest.kind.thermal:
                 continue
-            if not tower or joint.sdev[tower[0]] > 2 * levels[0].sdev:
+            tower = [i for i, term in enumerate(joint.terms) if term == lowest.kind]
+            if not tower or joint.sdev[tower[0]] > 2 * lowest.sdev:
                 return False
-            for i, level in zip(tower[:2], levels):
-                if abs(joint.values[i] - level.mean) > DISAGREEMENT * np.hypot(
-                    joint.sdev[i], level.sdev
-                ):
-                    return False
+            if any(map(Level.contradicts, levels[:2], joint.values[tower], joint.sdev[tower])):
+                return False
         return joint.factorised or not self.whole.matrices.hermitian

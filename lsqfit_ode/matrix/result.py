@@ -1,6 +1,6 @@
 """The GEVP of a source × sink matrix: its principal correlators, and the result that has them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from operator import itemgetter
 from typing import Any, Self
@@ -17,16 +17,10 @@ from ..results.result import Result
 from ..results.tables import Table, number
 from .block_ode import Eigenvectors, eigensystem
 from .elements import WholeMatrix
-from .matrices import sandwich, state_signal
-from .modes import Modes
+from .matrices import Matrices, sandwich, state_signal
 
-_STORED = {name: name for name in ("t0", "ts", "tp", "shift", "warnings")} | {
-    "operators": "_operators",
-    "Q": "_goodness",
-    "notes": "_notes",
-    "symmetric": "_symmetric",
-}
-"""These entries of the stored form are plain attributes, which have these names."""
+_STORED = ("t0", "ts", "tp", "shift", "warnings", "_operators", "_Q", "_notes", "_symmetric")
+"""These attributes are stored as they are, under their names without the underscore."""
 
 _STORED_ARRAYS = ("times", "masses", "principal", "effective_masses", "vectors", "overlaps")
 
@@ -75,28 +69,28 @@ class GEVP(Result):
     tp: float | None
     shift = False
     _operators: list[int]
-    """These were not pruned."""
-    _goodness: list[float]
-    _notes: tuple[str, ...] = ()
+    """These operators were not pruned."""
+    _Q: list[float]
+    _notes: Sequence[str] = ()
     _symmetric = True
-    _modes: Modes
+    _side: Matrices
     _vectors: Eigenvectors
     """A loaded GEVP lacks these two, since all that needs them was computed for the dump."""
 
     @classmethod
     def _of(cls, whole: WholeMatrix, vectors: Eigenvectors) -> Self:
         """It still lacks what the plateaus give. The `vectors` are in the order of those."""
-        times = vectors.matrices.times
+        side = vectors.side
         return cls()._with(
-            _source=whole.modes.source,
-            _modes=whole.modes,
+            _source=side.modes.source,
+            _side=side,
             _vectors=vectors,
-            _operators=vectors.pivots[0],
-            srcs=whole.layout.srcs,
-            times=times,
-            t0=tidy(times[vectors.t0]),
-            ts=tidy(times[vectors.ts]),
-            tp=tidy(whole.matrices.period or whole.two_sided) or None,
+            _operators=[row for row, _ in vectors.pivots],
+            srcs=whole.srcs,
+            times=side.times,
+            t0=tidy(vectors.reference_time),
+            ts=tidy(side.times[vectors.ts]),
+            tp=tidy(whole.period or None),
             _symmetric=not whole.two_sided,
         )
 
@@ -106,29 +100,21 @@ class GEVP(Result):
 
     _quoted = levels
 
-    def _gvars(self, values: np.ndarray) -> Any:
-        """The last axis of `values` holds a mean and its fluctuations."""
-        if np.iscomplexobj(values):
-            return {"real": self._gvars(values.real), "imag": self._gvars(values.imag)}
-        return self._modes.gvars(values)
-
-    @cached_property
-    def _principal(self) -> np.ndarray:
-        return principal_correlators(self._vectors)[:, : len(self.times)]
-
     @cached_property
     def principal(self) -> np.ndarray:
-        return self._gvars(self._principal)
+        return self._side.modes.gvars(principal_correlators(self._vectors))
 
     @cached_property
     def effective_masses(self) -> np.ndarray:
-        return self._gvars(effective_masses(self._principal, self.times, self._vectors.side.period))
+        masses = effective_masses(principal_correlators(self._vectors), self._side)
+        return self._side.modes.gvars(masses)
 
     def _normalised(self, values: np.ndarray) -> Any:
         """Keeping v† C(t0) v at one adds -v v† δC(t0) v / 2 to δv. The `values` are linear in v."""
         of_norms = self._vectors.optimised[: len(values), None, self._vectors.t0, 1:]
         values[..., 1:] -= values[..., :1] * of_norms / 2
-        return self._gvars(values)
+        parts = {"real": values.real, "imag": values.imag} if np.iscomplexobj(values) else values
+        return mapped(self._side.modes.gvars, parts)
 
     @cached_property
     def vectors(self) -> Any:
@@ -136,12 +122,11 @@ class GEVP(Result):
 
     @cached_property
     def overlaps(self) -> dict[Any, Any]:
-        solved, side = self._vectors, self._vectors.side
-        signal = state_signal(self.masses, side.times[solved.t0], side.period)
-        roots = np.sqrt(signal * (1 - self.shift * np.exp(-self.masses * side.step)))
-        products = [solved.at_sources(state, solved.t0) for state in range(len(roots))]
-        found = self._normalised(np.array(products))
-        by_source = mapped(lambda part: part.T / roots, found)
+        solved, side, masses = self._vectors, self._side, self.masses
+        signal = state_signal(masses, self.t0, side.period)
+        roots = np.sqrt(signal * (1 - self.shift * np.exp(-masses * side.step)))
+        products = [solved.at_sources(state, solved.t0) for state in range(len(masses))]
+        by_source = mapped(lambda part: part.T / roots, self._normalised(np.array(products)))
         return {src: mapped(itemgetter(i), by_source) for i, src in enumerate(self.srcs)}
 
     @cached_property
@@ -150,19 +135,16 @@ class GEVP(Result):
 
     @cached_property
     def _optimised_sources(self) -> list[Source]:
-        correlators = self._vectors.optimised[:, : len(self.times)]
+        side = self._side
         return [
-            self._modes.correlator(self.times, one, self._vectors.side.period)
-            for one in correlators
+            side.modes.correlator(side.times, one, side.period) for one in self._vectors.optimised
         ]
 
     def _to_plain(self) -> dict[str, Any]:
         return {
-            **plain({entry: getattr(self, name) for entry, name in _STORED.items()}),
-            **plain({name: getattr(self, name) for name in _STORED_ARRAYS}),
+            **{name.lstrip("_"): plain(getattr(self, name)) for name in _STORED + _STORED_ARRAYS},
             "srcs": list(self.srcs),
             "windows": list(map(list, self.windows)),
-            "notes": list(self._notes),
             "data": plain(storable(self._source, self._data)),
             "optimised": [
                 {
@@ -177,7 +159,7 @@ class GEVP(Result):
     @classmethod
     def _from_plain(cls, stored: Mapping[str, Any]) -> "GEVP":
         gevp = cls()._with(
-            **{name: plain(stored[entry]) for entry, name in _STORED.items() if entry in stored},
+            **{name: plain(stored[key]) for name in _STORED if (key := name.lstrip("_")) in stored},
             **{name: mapped(np.array, stored[name]) for name in _STORED_ARRAYS},
             srcs=tuple(stored["srcs"]),
             windows=list(map(tuple, stored["windows"])),
@@ -197,9 +179,7 @@ class GEVP(Result):
     def _brief_rows(self) -> list[dict[str, Any]]:
         return [
             {"state": f"E{n}", "mass": mass, "tmin": tmin, "tmax": tmax, "Q": Q}
-            for n, (mass, (tmin, tmax), Q) in enumerate(
-                zip(self.masses, self.windows, self._goodness)
-            )
+            for n, (mass, (tmin, tmax), Q) in enumerate(zip(self.masses, self.windows, self._Q))
         ]
 
     def _table(self) -> Table:
@@ -226,27 +206,27 @@ def principal_correlators(reference: Eigenvectors) -> np.ndarray:
 
     To first order, δλ = v† (δC(t) - λ δC(t0)) v.
     """
-    matrices, t0, found = reference.matrices, reference.t0, []
+    matrices = reference.matrices
+    t0 = reference.t0
+    found = []
     duals = reference.vectors.conj() @ matrices.mean[t0]
     for time in range(len(matrices.times)):
-        vectors = eigensystem(matrices, reference.pivots, t0, time)[2]
-        vectors = vectors[linear_sum_assignment(-(np.abs(duals @ vectors.T) ** 2))[1]]
-        now, at_t0 = (sandwich(vectors.conj(), matrices.at(t), vectors).real for t in (time, t0))
+        _, vectors = eigensystem(matrices, reference.pivots, t0, time)
+        vectors = vectors[linear_sum_assignment(-(abs(duals @ vectors.T) ** 2))[1]]
+        now, at_t0 = (sandwich(vectors, matrices.at(t), vectors).real for t in (time, t0))
         now[:, 1:] -= now[:, :1] * at_t0[:, 1:]
         found.append(now)
     return np.stack(found, axis=1)
 
 
-def effective_masses(values: np.ndarray, times: np.ndarray, period: float) -> np.ndarray:
+@np.errstate(all="ignore")
+def effective_masses(values: np.ndarray, side: Matrices) -> np.ndarray:
     """Both they and the `values` are ... × time × (mean, fluctuations). The last is NaN."""
-    ahead = np.roll(values, -1, axis=-2)
-    ahead[..., -1, :] = np.nan
-    with np.errstate(all="ignore"):
-        masses, slopes = ratio_masses(
-            values[..., 0] / ahead[..., 0], times, times[1] - times[0], period
-        )
-        found = np.nan_to_num(
-            slopes[..., None] * (values / values[..., :1] - ahead / ahead[..., :1])
-        )
-    found[..., 0] = np.where((masses > 0) & (ahead[..., 0] > 0), masses, np.nan)
+    means = values[..., 0]
+    ahead = np.roll(means, -1, axis=-1)
+    ahead[..., -1] = np.nan
+    masses, slopes = ratio_masses(means / ahead, side.times, side.step, side.period)
+    of_ratios = -np.diff(values / values[..., :1], axis=-2, append=np.nan)
+    found = np.nan_to_num(slopes[..., None] * of_ratios)
+    found[..., 0] = np.where((masses > 0) & (ahead > 0), masses, np.nan)
     return found

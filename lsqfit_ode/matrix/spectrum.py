@@ -9,7 +9,7 @@ import gvar as gv
 import numpy as np
 
 from ..adapters.parametrisation import Joined, of_part
-from ..adapters.priors import NAMES, Place, spelt
+from ..adapters.priors import Place, spelt
 from ..data.source import storable
 from ..dumping import recast
 from ..exceptions import ODEError
@@ -25,7 +25,7 @@ class OfMatrix(ResultWithStates):
 
     _assembly: Assembly
     _of_parts: ClassVar[Any]
-    """The class of the optimised correlators' results."""
+    """The results of the optimised correlators have this class."""
 
     @classmethod
     def restored(cls, result: Any, stored: Mapping[str, Any]) -> Self:
@@ -74,8 +74,6 @@ class MatrixSpectrum(OfMatrix, Spectrum):
     def _starts(self, priors: dict[Place, Any]) -> list[Any]:
         for place in priors:
             name = place[0]
-            if name not in NAMES:
-                continue
             if name not in ("levels", "masses") or place[-1] >= len(getattr(self, name)):
                 raise ODEError(
                     f"the prior {spelt(place)} has no place in a fit of optimised correlators: "
@@ -105,7 +103,8 @@ class MatrixSpectrum(OfMatrix, Spectrum):
         return spectrum._with(_assembly=assembly)
 
     def _to_plain(self) -> dict[str, Any]:
-        blank, data = np.zeros(len(self._description.axis)), storable(self._source, self._data)
+        blank = np.zeros(len(self._description.axis))
+        data = storable(self._source, self._data)
         return self._plain_with(blank, data)
 
 

@@ -13,7 +13,7 @@ from benchmarks.closure.families import ensemble
 from lsqfit_ode.matrix.block_ode import solve_block
 from lsqfit_ode.matrix.matrices import BlockMatrices
 from lsqfit_ode.matrix.problem import Problem
-from lsqfit_ode.options import Options
+from lsqfit_ode.options import Options, values_of
 
 MASSES = np.array([0.4, 0.412, 0.55, 1.1, 1.5, 2.0])
 REAL = np.array(
@@ -77,6 +77,26 @@ def test_an_operator_that_is_odd_under_time_reversal_is_named():
     mean = exact(times=times) + exact(REAL * odd, 32 - times)
     with pytest.warns(ode.ODEWarning, match=r"operators \['z'\] are odd under time reversal"):
         assert ode.gevp(sampled(mean), srcs="xyz").tp == 32
+
+
+def test_an_odd_operator_keeps_its_sign_at_a_time_that_only_its_mirror_image_has():
+    times, odd = np.arange(32), np.array([[1], [1], [-1]])
+    mean = exact(times=times) + exact(REAL * odd, 32 - times)
+    whole = Problem(sampled(mean)[..., 2:], Options(tdata=times[2:], tp=32)).whole
+    assert whole.matrices.times[0] == 1
+    assert_allclose(whole.matrices.values[0, :, :, 0], mean[..., 1], atol=0.01)
+
+
+@pytest.mark.parametrize("overlaps", [REAL, COMPLEX])
+def test_the_events_of_an_average_have_overlaps(overlaps):
+    average = ode.model_average(sampled(exact(overlaps)), errors="jackknife")
+    of_events, quoted = (values_of(one.overlaps[1]) for one in (average.events, average))
+    assert np.shape(of_events) == (len(quoted), 200, len(average.masses))
+    assert_allclose(np.mean(of_events, axis=1), gv.mean(quoted), atol=1e-3)
+    statistical = np.sqrt(
+        gv.var(quoted) - [[z.partialvar(average.model_inputs) for z in part] for part in quoted]
+    )
+    assert_allclose(np.std(of_events, axis=1) * np.sqrt(199), statistical, rtol=0.05)
 
 
 @pytest.mark.parametrize("analysis", ANALYSES)
