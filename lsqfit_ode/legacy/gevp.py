@@ -66,7 +66,8 @@ def _source_of(record: Any) -> Source:
 
 def _settings_of(solved: Any, srcs: tuple[Any, ...]) -> dict[str, Any]:
     """The first release dumped its eigensystem, of which only the settings are needed."""
-    grouping, system = solved.points.grouping, solved.system
+    grouping = solved.points.grouping
+    system = solved.system
     pairs = [tuple(grouping.pairs[channel]) for channel in grouping.channel_of]
     positions = {
         path[0]: pair[::-1] if pair in pairs[:index] else pair

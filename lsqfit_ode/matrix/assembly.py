@@ -13,7 +13,7 @@ import gvar as gv
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ..data.inputs import linear_gvars
+from ..data.inputs import from_slopes, slopes_by
 from ..exceptions import ODEError, code_of
 from ..ode.axis import BACKWARD, NORMAL, OSCILLATING, Axis
 from ..ode.basis import Term
@@ -23,6 +23,7 @@ from ..options import mapped
 from ..results.description import Description, state_names
 from ..search.ranking import LIGHT_TERM
 from ..search.windows import FEWEST_SLICES
+from ..undocumented import primaries_of
 from .block import Block
 from .block_ode import Eigenvectors
 from .elements import WholeMatrix
@@ -64,7 +65,7 @@ class Assembly:
         amplitudes = np.hstack([states.coefficients, self.amplitudes])
         signals = _signals(axis.at(times), self.parities, families, masses)
         if errors:
-            return np.array([_summed(states.masses, *one) for one in zip(amplitudes, *signals)])
+            return np.array(list(_summed(states.masses, amplitudes, *signals)))
         return np.einsum("cs,cts->ct", gv.mean(amplitudes), signals[0])
 
     def points(self) -> np.ndarray:
@@ -125,7 +126,7 @@ def assembled(block: Block, analyse: Analyse) -> tuple[Description, np.ndarray, 
     states = []
     found = [one for tower in block.towers for one in _analysed(block, tower, analyse)]
     levels, fits, terms, _ = map(list, zip(*found))
-    means = np.array([level.mean for level in levels])
+    means: Any = [level.mean for level in levels]
     inputs = whole.modes.source.model_inputs("block", means, 3 * len(levels))
     step = whole.matrices.step * block.shift
     for (level, fit, term, error), (normal, *drifts) in zip(found, inputs.gvars.reshape(-1, 3)):
@@ -194,7 +195,7 @@ def _start(fit: Any) -> float:
 
 
 def _size(states: StateTable, term: int, kind: Term, step: float) -> Any:
-    """This is the amplitude in the optimised correlator, before any shift by `step`."""
+    """Return the amplitude in the optimised correlator, before any shift by `step`."""
     removed = (-1) ** kind.oscillating * gv.exp(-states.masses[term] * step) if step else 0
     return states.amplitudes[0, term] / (1 - removed)
 
@@ -214,6 +215,8 @@ def _shares(whole: WholeMatrix, level: Level, normals: Any) -> np.ndarray:
     sinks = sources if whole.form else overlaps(level.vectors.transposed, normals[1])
     (x, y), (u, v) = sources[:, whole.rows], sinks[:, whole.columns]
     phases = level.sign * whole.channel_phases
+    if np.isrealobj(phases):
+        return phases * x * u
     return phases.real * (x * u + y * v) + phases.imag * (x * v - y * u)
 
 
@@ -232,7 +235,6 @@ def _description(block: Block, levels: list[Level], fits: list[Any], term: int) 
     count = len(pairs)
     order = vectors.matrices.order
     t0, ts = vectors.matrices.times[[vectors.t0, vectors.ts]]
-    times = np.full(count, t0)
     periods = np.full(count, whole.period)
 
     windows = ", ".join(
@@ -256,7 +258,7 @@ def _description(block: Block, levels: list[Level], fits: list[Any], term: int) 
         )
     return replace(
         ground,
-        axis=Axis(np.arange(count), times, periods, data.step, whole.two_sided),
+        axis=Axis(np.arange(count), np.full(count, t0), periods, data.step, whole.two_sided),
         paths=tuple(channel.path for channel in data.channels),
         channel_of=tuple(range(count)),
         data_times=tuple(channel.padded_times for channel in data.channels),
@@ -288,6 +290,7 @@ def _fit_of_the_rest(
     whole, axis, ground = block.whole, description.axis, block.levels[0].mean
     is_level = np.array([term.is_level for term in states.terms])
     grid = [(term.family, mass.mean) for term, mass in zip(states.terms, states.masses)]
+    # The states are sorted, so each family keeps its highest mass.
     highest = dict(grid)
     count = len(grid)
     if block.may_oscillate and block.vectors.alternating(LINEAR_SIGNAL).any():
@@ -302,26 +305,29 @@ def _fit_of_the_rest(
     families, masses = map(np.array, zip(*grid))
 
     times = whole.matrices.times
-    amplitudes = []
+    solvers = []
+    measured = []
     inside = (times >= description.tmin[0]) & (times <= description.tmax[0])
     signals = _signals(axis.at(times[inside]), whole.parities, families, masses)
-    for row, column, phase, known, shape, slope in zip(
-        whole.rows, whole.columns, whole.channel_phases, states.coefficients, *signals
+    for row, column, phase, known, shape in zip(
+        whole.rows, whole.columns, whole.channel_phases, states.coefficients, signals[0]
     ):
         data = (phase * whole.matrices.values[inside, row, column]).real
-        size = abs(data[:, 0]) + errors_of(data)
-        errors = errors_of(data) + LEAST_INDEPENDENCE * size + TINY
+        errors = errors_of(data)
+        size = abs(data[:, 0]) + errors
+        errors += LEAST_INDEPENDENCE * size + TINY
         peaks = abs(shape).max(axis=0)
         widths = size.max() / np.where(peaks, peaks, np.inf)
         np.copyto(widths[:count], gv.sdev(known), where=is_level)
         design = np.vstack([widths * shape / errors[:, None], np.eye(len(grid))])
         basis, triangle = np.linalg.qr(design)
         solver = widths[:, None] * solve_triangular(triangle, basis[: len(data)].T) / errors
-        of_states = _summed(
-            states.masses, known, solver @ shape[:, :count], solver @ slope[:, :count]
-        )
-        amplitudes.append(whole.modes.gvars(solver @ data) - of_states)
-    table = np.array(amplitudes)
+        solvers.append(solver)
+        measured.append(solver @ data)
+    of_states = _summed(
+        states.masses, states.coefficients, *(solvers @ one[..., :count] for one in signals)
+    )
+    table = np.array([whole.modes.gvars(one) - known for one, known in zip(measured, of_states)])
     thermal = np.flatnonzero(~is_level)
     states.coefficients[:, thermal] += table[:, thermal]
     table[:, thermal] *= 0
@@ -340,11 +346,16 @@ def _signals(
 
 def _summed(
     masses: np.ndarray, amplitudes: np.ndarray, signals: np.ndarray, slopes: np.ndarray
-) -> np.ndarray:
-    """Return Σ A f(E, t) of one channel. Only the leading states have `masses` with errors.
+) -> Iterator[np.ndarray]:
+    """Yield Σ A f(E, t) for each channel. Only the leading states have `masses` with errors.
 
-    The Jacobian of a whole large matrix would fill the memory.
+    The Jacobian of all the channels of a large matrix would fill the memory.
     """
-    means = gv.mean(amplitudes)
-    jacobian = np.hstack([signals, (means * slopes)[:, : len(masses)]])
-    return linear_gvars(signals @ means, jacobian, np.append(amplitudes, masses))
+    primaries = primaries_of(np.append(amplitudes, masses))
+    of_masses = slopes_by(masses, primaries)
+    for row, signal, slope in zip(amplitudes, signals, slopes):
+        means = gv.mean(row)
+        jacobian = (
+            signal @ slopes_by(row, primaries) + (means * slope)[:, : len(masses)] @ of_masses
+        )
+        yield from_slopes(signal @ means, jacobian, primaries, masses[0].cov)

@@ -71,7 +71,7 @@ class Block:
         self.has_thermal_term = bool(self._thermal) or any(
             term.thermal or term.constant for term in ground.solution.terms
         )
-        """It is one that no shift has removed."""
+        """The matrix has a thermal term or a constant that no shift has removed."""
         self.remnant_error = remnant_error(unshifted, ground) if unshifted else 0.0
 
     @cached_property
@@ -125,7 +125,8 @@ def sides_of(whole: WholeMatrix, shift: bool) -> list[Matrices]:
         if len(behind.times) >= FEWEST_SLICES:
             # Antiperiodic fermions give the backward signal the opposite sign.
             sign = -1 if behind.hermitian and diagonal_phases(behind.values).real.sum() < 0 else 1
-            times, values = whole.period - behind.times, sign * behind.values
+            times = whole.period - behind.times
+            values = sign * behind.values
             sides.append(replace(behind, times=times, values=values, family=BACKWARD, sign=sign))
     if shift:
         sides = [side.shifted() for side in sides]

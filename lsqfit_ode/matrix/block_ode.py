@@ -109,7 +109,8 @@ class Eigenvectors:
         At the last time that signal is at most the correlator and its error, and it falls from
         there with at least the opposing mass.
         """
-        times, mass = self.matrices.times, self.side.opposing_mass
+        times = self.matrices.times
+        mass = self.side.opposing_mass
         if mass is None:
             return times
         sizes = abs(self.optimised[state, :, 0])
@@ -201,7 +202,8 @@ def solve_block(block: BlockMatrices, time: float, distance: int) -> Eigenvector
     if block.order > 1 and len(side.times) < SLICES_FOR_SECOND_ORDER:
         return None
     # The blocks of open data reach forward, so they start earlier for the same noise.
-    time -= 0 if side.period else (block.order - 1) * side.step
+    if not side.period:
+        time -= (block.order - 1) * side.step
     if side.times[0] == 0:
         time = max(time, side.step)
     first = np.searchsorted(block.times, time - TIME_TOLERANCE * side.step)

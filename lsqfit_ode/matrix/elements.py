@@ -92,9 +92,10 @@ class WholeMatrix:
         self.form = None
         self.channel_phases = parts.conj()
         if hermitian:
+            # The sinks may have signs or factors of i that the sources lack.
             phases = diagonal_phases(values)
             values *= phases.conj()[:, None]
-            self.channel_phases = parts.conj() * phases[self.columns]
+            self.channel_phases *= phases[self.columns]
             self.form = MatrixForm(
                 self.positions, tuple(map(complex, phases)), np.iscomplexobj(values)
             )
@@ -107,7 +108,8 @@ class WholeMatrix:
 
         The eigenvectors come from early times whatever the window, so those are compared.
         """
-        matrices, srcs = self.matrices, self.srcs
+        matrices = self.matrices
+        srcs = self.srcs
         early = matrices.values[compared_slices(matrices.times, matrices.step)[:SLICES_IN_A_RUN]]
         mean = early[..., 0]
         noise = early[..., WEIGHED]

@@ -103,7 +103,8 @@ def gevp(
 
 
 def gevp_of(problem: Problem, t0: Any, ts: Any, shift: Any, tmin: Any) -> GEVP:
-    options, source = problem.options, problem.source
+    options = problem.options
+    data = problem.source.measurements
     if isinstance(tmin, Mapping) or isinstance(options.tmax, Mapping):
         raise ODEError("the GEVP has one window for all elements: give tmin and tmax as numbers")
     Options(tmin=tmin)
@@ -136,7 +137,7 @@ def gevp_of(problem: Problem, t0: Any, ts: Any, shift: Any, tmin: Any) -> GEVP:
     errors = mixing_errors(vectors, order, means, RULES.close_levels)
     if block and shifted:
         errors[0] = np.hypot(errors[0], block.remnant_error)
-    normals = source.model_inputs("GEVP", means, 2 * len(means)).gvars.reshape(2, -1)
+    normals = problem.source.model_inputs("GEVP", means, 2 * len(means)).gvars.reshape(2, -1)
     masses += normals[0] * np.hypot(errors, [plateau.model_error for plateau in plateaus])
     masses += normals[1] * order_errors(masses)
 
@@ -157,11 +158,11 @@ def gevp_of(problem: Problem, t0: Any, ts: Any, shift: Any, tmin: Any) -> GEVP:
     kept = *result._operators, *whole.matrices.excluded
     lost = [src for i, src in enumerate(whole.srcs) if i not in kept]
     result = result._warned(
-        *source.measurements.warnings,
+        *data.warnings,
         *whole.warnings,
         *([_PRUNED.format(result.t0, lost)] if lost else ()),
         *(_block_warnings(result, block) if block else ()),
-        *few_samples(source.measurements, whole.modes.count),
+        *few_samples(data, whole.modes.count),
     )
     return finished(result, options, t0=t0, ts=ts, shift=shift, tmin=tmin)
 
@@ -222,7 +223,8 @@ def _reference(
 
 def _plateaus(problem: Problem, vectors: Eigenvectors, tmin: Any, thermal: Any) -> list[Plateau]:
     """Each state has one, up to the first whose effective masses are too few or too rough."""
-    side, times = vectors.side, vectors.side.times
+    side = vectors.side
+    times = vectors.side.times
     values = principal_correlators(vectors)
     # The last digit of the data gives λ an error too, which grows with the largest eigenvalue.
     norms = abs(vectors.vectors) @ np.sqrt(abs(vectors.matrices.mean[vectors.t0].diagonal()))

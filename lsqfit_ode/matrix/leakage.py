@@ -82,10 +82,9 @@ def order_errors(masses: Any) -> np.ndarray:
     variances = np.zeros(len(masses))
     for lower, upper in pairwise(np.argsort(gv.mean(masses))):
         gap = masses[upper] - masses[lower]
-        z = gap.mean / (gap.sdev + TINY)
-        variances[upper] = (gap.var + gap.mean**2) * ndtr(
-            -z
-        ) - gap.mean * gap.sdev * NormalDist().pdf(z)
+        g, sigma = gap.mean, gap.sdev
+        z = g / (sigma + TINY)
+        variances[upper] = (sigma**2 + g**2) * ndtr(-z) - g * sigma * NormalDist().pdf(z)
         if not _is_rough_beside(masses[upper], masses[lower]):
             variances[lower] += variances[upper]
     return np.sqrt(abs(variances))

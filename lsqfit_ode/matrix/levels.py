@@ -47,11 +47,13 @@ class Level:
     def __post_init__(self) -> None:
         self.fitter = Fitter(self.source.measurements, None, self.options)
         self.solution = fit = self.fitter.solution()
-        self.first_time, self.last_time = min(fit.axis.time), max(fit.axis.time)
+        self.first_time = min(fit.axis.time)
+        self.last_time = max(fit.axis.time)
         near_t0 = np.clip(self.vectors.reference_time, self.first_time, self.last_time)
         self.term = term = _dominant(fit, near_t0)
         """This is its place among the states of the solution."""
-        self.mean, self.sdev = fit.values[term], fit.sdev[term]
+        self.mean = fit.values[term]
+        self.sdev = fit.sdev[term]
         self.amplitude = fit.states.amplitudes[0, term]
         self.is_constant = fit.terms[term].constant
         is_simple = all(one.width == 1 for one in fit.terms)
@@ -72,7 +74,7 @@ def is_determined(mass: Any, lower: list[Any]) -> bool:
 
 
 def tower(vectors: Eigenvectors | None, family: int, options: Options) -> Iterator[Level]:
-    """Yield normal or oscillating levels for as long as they are determined.
+    """Yield normal or oscillating levels for as long as they are determined, if any are solved.
 
     The ground state of the matrix is never held back, and a refusal of its fit is raised.
     """
@@ -144,8 +146,8 @@ def fitted_level(vectors: Eigenvectors, state: Any, family: int, options: Option
 
 def _dominant(solution: Solution, time: float) -> int:
     """Return the lightest normal level with a fair share of the signal at this time."""
-    states, terms = solution.central, solution.terms
-    normal = [i for i, term in enumerate(terms) if term.width == 1 and term.family == NORMAL]
+    states = solution.central
+    normal = [i for i, term in enumerate(states.terms) if term.width == 1 and term.family == NORMAL]
     if not normal:
         raise ODEError("the leading optimised correlator holds no decaying state: check tp")
     signals = abs(states.amplitudes[0] * state_signal(states.masses, time, solution.axis.period[0]))
@@ -155,5 +157,5 @@ def _dominant(solution: Solution, time: float) -> int:
     return next(
         i
         for i in normal
-        if signals[i] >= largest * (RULES.dominant_share if terms[i].is_level else 1)
+        if signals[i] >= largest * (RULES.dominant_share if states.terms[i].is_level else 1)
     )

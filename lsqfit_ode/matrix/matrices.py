@@ -93,7 +93,8 @@ class BlockMatrices:
     """
 
     def __init__(self, side: Matrices, order: int = 1) -> None:
-        self.side, self.order = side, order
+        self.side = side
+        self.order = order
         length = len(side.times)
         reach = 2 * (order - 1)
         shift = np.eye(length, k=1)
@@ -101,7 +102,7 @@ class BlockMatrices:
         if side.period and reach:
             shift = (shift + shift.T) / 2
             # The slice at the source holds contact terms, which must not spread.
-            first = reach + 1 if side.times[0] == 0 else reach
+            first = reach + (side.times[0] == 0)
         kept = slice(first, length - reach)
         self.times = side.times[kept]
         self._powers = np.array([np.linalg.matrix_power(shift, k)[kept] for k in range(reach + 1)])
@@ -145,7 +146,8 @@ class BlockMatrices:
         values = self.at(time)
         mean = self.mean[time]
         if side.hermitian:
-            rows = columns = [i for i in range(len(mean)) if i % side.shape[0] not in side.excluded]
+            operators = np.arange(len(mean)) % side.shape[0]
+            rows = columns = np.flatnonzero(~np.isin(operators, side.excluded))
         else:
             rows, columns = np.indices(mean.shape).reshape(2, -1)
         left, right = map(np.eye, mean.shape)

@@ -48,7 +48,7 @@ class Modes:
             self._weighed = np.tril(triangle)[np.argsort(order), :rank] * unit[:, None]
         else:
             self._weighed = data.fluctuations
-            rank = data.fluctuations.shape[1]
+            rank = self._weighed.shape[1]
             if data.partial_cov:
                 self._find_factors(np.setdiff1d(primaries_of(source.gvars), source.inputs.indices))
         self.size = WEIGHED.start + rank

@@ -88,8 +88,7 @@ def _over_starts(
     length = len(times)
     mean = masses[:, 0]
     cov = gram_of(masses[:, WEIGHED])
-    floor = LEAST_INDEPENDENCE * mean
-    weights = sampled_weights(cov, floor, modes.count, np.zeros(length, int))
+    weights = sampled_weights(cov, LEAST_INDEPENDENCE * mean, modes.count, np.zeros(length, int))
     if modes.count and modes.chain:
         deviations = modes.deviations(masses[:, : modes.size])
         weights = replace(weights, others=OtherWeights(weights, deviations, modes.chain))

@@ -106,8 +106,8 @@ class GEVP(Result):
 
     @cached_property
     def effective_masses(self) -> np.ndarray:
-        masses = effective_masses(principal_correlators(self._vectors), self._side)
-        return self._side.modes.gvars(masses)
+        values = principal_correlators(self._vectors)
+        return self._side.modes.gvars(effective_masses(values, self._side))
 
     def _normalised(self, values: np.ndarray) -> Any:
         """Keeping v† C(t0) v at one adds -v v† δC(t0) v / 2 to δv. The `values` are linear in v."""

@@ -104,8 +104,7 @@ class MatrixSpectrum(OfMatrix, Spectrum):
 
     def _to_plain(self) -> dict[str, Any]:
         blank = np.zeros(len(self._description.axis))
-        data = storable(self._source, self._data)
-        return self._plain_with(blank, data)
+        return self._plain_with(blank, storable(self._source, self._data))
 
 
 Spectrum._of_matrix = MatrixSpectrum
@@ -119,7 +118,8 @@ def optimised_levels(result: Any) -> list[tuple[str, Any, Any]]:
     """
     if not isinstance(result, OfMatrix):
         return []
-    states, assembly = result._states, result._assembly
+    states = result._states
+    assembly = result._assembly
     return [
         (state_names(states.terms)[state], states.masses[state], assembly.fits[fit])
         for state, fit, _ in assembly.places(states)

@@ -81,7 +81,8 @@ def mark_lightest(levels: list[Level], asked: bool | None) -> list[str]:
 
 def _lightest(levels: list[Level]) -> tuple[LightTerm, Term]:
     """Compare the first with the others as in one fit of all elements, and return its kind too."""
-    vectors, axis = levels[0].vectors, levels[0].solution.axis
+    vectors = levels[0].vectors
+    axis = levels[0].solution.axis
     rows, columns = vectors.side.shape
     reference = vectors.matrices.mean[vectors.t0]
     sources = reference[:rows] @ vectors.vectors.T

@@ -22,7 +22,7 @@ class MatrixForm:
     is_complex: bool
 
     def overlaps(self, paths: Sequence[Path], amplitudes: np.ndarray) -> list[Any]:
-        """Return them by operator, from channel × state. Events, if any, lie between these axes.
+        """Return Z by operator, from channel × state. Events, if any, lie between these axes.
 
         Each state has them from the column p in which it is most prominent, as Z_a = C_ap / √C_pp.
         A common phase makes the first operator's real and positive.
@@ -38,8 +38,9 @@ class MatrixForm:
                 imag[a, b], imag[b, a] = -phase.imag * values, phase.imag * values
         centres = parts.mean(axis=3) if amplitudes.ndim > 2 else gv.mean(parts)
         diagonal = abs(centres[0].diagonal())
+        prominence = diagonal / (diagonal.sum(axis=0) + TINY)
         overlaps = np.zeros_like(parts[:, 0])
-        for state, p in enumerate((diagonal / (diagonal.sum(axis=0) + TINY)).argmax(axis=1)):
+        for state, p in enumerate(prominence.argmax(axis=1)):
             x, y = parts[..., state][:, :, p]
             first = np.sign(complex(*centres[:, 0, p, state]) or 1)
             norm = (x[p] * np.sign(gv.mean(x[p])) + TINY) ** -0.5
