@@ -67,13 +67,12 @@ def _source_of(record: Any) -> Source:
 def _settings_of(solved: Any, srcs: tuple[Any, ...]) -> dict[str, Any]:
     """The first release dumped its eigensystem, of which only the settings are needed."""
     grouping = solved.points.grouping
-    system = solved.system
     pairs = [tuple(grouping.pairs[channel]) for channel in grouping.channel_of]
     positions = {
         path[0]: pair[::-1] if pair in pairs[:index] else pair
         for index, (path, pair) in enumerate(zip(grouping.paths, pairs))
     }
-    at_ts = system.values[:, np.searchsorted(solved.times, solved.ts)]
+    at_ts = solved.system.values[:, np.searchsorted(solved.times, solved.ts)]
     return {
         "_layout": MatrixLayout(srcs, positions),
         "_rows": solved.sources,

@@ -235,7 +235,6 @@ def _description(block: Block, levels: list[Level], fits: list[Any], term: int) 
     count = len(pairs)
     order = vectors.matrices.order
     t0, ts = vectors.matrices.times[[vectors.t0, vectors.ts]]
-    periods = np.full(count, whole.period)
 
     windows = ", ".join(
         f"{name} {fit.tmin:g}…{fit.tmax:g}" for name, fit in zip(state_names(kinds), fits)
@@ -258,7 +257,13 @@ def _description(block: Block, levels: list[Level], fits: list[Any], term: int) 
         )
     return replace(
         ground,
-        axis=Axis(np.arange(count), np.full(count, t0), periods, data.step, whole.two_sided),
+        axis=Axis(
+            np.arange(count),
+            np.full(count, t0),
+            np.full(count, whole.period),
+            data.step,
+            whole.two_sided,
+        ),
         paths=tuple(channel.path for channel in data.channels),
         channel_of=tuple(range(count)),
         data_times=tuple(channel.padded_times for channel in data.channels),

@@ -125,9 +125,15 @@ def sides_of(whole: WholeMatrix, shift: bool) -> list[Matrices]:
         if len(behind.times) >= FEWEST_SLICES:
             # Antiperiodic fermions give the backward signal the opposite sign.
             sign = -1 if behind.hermitian and diagonal_phases(behind.values).real.sum() < 0 else 1
-            times = whole.period - behind.times
-            values = sign * behind.values
-            sides.append(replace(behind, times=times, values=values, family=BACKWARD, sign=sign))
+            sides.append(
+                replace(
+                    behind,
+                    times=whole.period - behind.times,
+                    values=sign * behind.values,
+                    family=BACKWARD,
+                    sign=sign,
+                )
+            )
     if shift:
         sides = [side.shifted() for side in sides]
     if len(sides) == 1:

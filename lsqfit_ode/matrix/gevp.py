@@ -189,8 +189,10 @@ def _reference(
     Once t0 times the least `gap` between two levels exceeds one, a later t0 only adds noise.
     """
     side = sides_of(whole, shift)[0]
-    matrices = BlockMatrices(side)
     times = side.times
+    if len(times) < 2:
+        raise ODEError("the GEVP is left with one time slice: give more, or leave shift out")
+    matrices = BlockMatrices(side)
 
     def index_of(name: str, time: Any, allowed: np.ndarray) -> int:
         distances = abs(allowed - (time if isinstance(time, Real) else np.nan))

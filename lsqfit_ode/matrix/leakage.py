@@ -68,7 +68,7 @@ def mixing_errors(
     errors = np.sqrt(errors_of(up) * errors_of(down)) / lever + TINY
     weights = np.nan_to_num(np.nanmin(errors, axis=1, keepdims=True) / errors) ** 2
     rate, noise = np.nansum(weights * [rates, errors], axis=-1) / weights.sum(axis=1)
-    shifts = np.sqrt(gaps**2 / 4 + np.maximum(rate**2 - noise**2, 0)) - gaps / 2
+    shifts = np.sqrt((gaps / 2) ** 2 + np.maximum(rate**2 - noise**2, 0)) - gaps / 2
     shifts = np.pad(np.where(gaps / masses[:-1] <= within, shifts, 0), 1)
     return RULES.mixing_margin * np.hypot(shifts[:-1], shifts[1:])
 

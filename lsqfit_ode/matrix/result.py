@@ -208,8 +208,8 @@ def principal_correlators(reference: Eigenvectors) -> np.ndarray:
     """
     matrices = reference.matrices
     t0 = reference.t0
-    found = []
     duals = reference.vectors.conj() @ matrices.mean[t0]
+    found = []
     for time in range(len(matrices.times)):
         _, vectors = eigensystem(matrices, reference.pivots, t0, time)
         vectors = vectors[linear_sum_assignment(-(abs(duals @ vectors.T) ** 2))[1]]

@@ -152,6 +152,11 @@ def test_a_baryon_matrix_gives_its_forward_state_and_names_the_backward_ones():
         (lambda d: {"SS": d["SS"], "LS": d["LS"]}, {}, "'L' and 'L' is missing"),
         (lambda d: d | {"SL": -d["SL"]}, {}, "differs from its transpose"),
         (lambda d: {key: c - c.mean(axis=0) for key, c in d.items()}, {"t0": 2}, "not positive"),
+        (
+            lambda d: {key: c[:, 1:3] for key, c in d.items()},
+            {"tp": None, "shift": True},
+            "one time slice",
+        ),
         (dict, {"t0": 2.5}, "t0=2.5"),
         (dict, {"t0": 16}, "t0=16"),
         (dict, {"t0": "2"}, "t0='2'"),
