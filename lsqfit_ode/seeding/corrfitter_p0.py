@@ -11,9 +11,8 @@ from ..exceptions import warn_of
 from ..ode.linalg import finite
 from ..ode.tolerances import TINY
 from .corrfitter_prior import assumed_prior, checked_prior
-from .energies import find_energies
 from .models import Fitted, read_models
-from .towers import Tower, find_towers, ridge_solution
+from .towers import Tower, find_towers, is_positive, ridge_solution
 
 HARMLESS = 0.5
 """A state that was not resolved starts with this signal, in errors of the data. At zero, the fit
@@ -63,12 +62,11 @@ def corrfitter_p0(
     ODEWarning
         Where a model cannot describe its data, or a correlator holds no state.
     """
-    two_points, three_points = read_models(models, data)
-    given = gv.BufferDict() if prior is None else checked_prior(prior, two_points + three_points)
     with np.errstate(all="ignore"):
-        energies, warnings, refusals = find_energies(two_points)
-        towers, of_signs = find_towers(two_points, energies, lambda name: _is_positive(given, name))
-        used = _resolved_prior(towers, three_points) if prior is None else given
+        two_points, three_points = read_models(models, data)
+        given = () if prior is None else checked_prior(prior, two_points + three_points)
+        towers, warnings, refusals = find_towers(two_points, given)
+        used = given or _resolved_prior(two_points, three_points, towers)
         mean = gv.mean(used.buf)
         p0 = gv.BufferDict(used, buf=np.where(mean != 0, mean, OFF_ZERO * gv.sdev(used.buf)))
         # A plain dictionary, since gvar's refuses a beside log(a).
@@ -79,13 +77,15 @@ def corrfitter_p0(
         for name in start.keys() - p0.keys():
             key = gv.dictkey(used, name)
             start[key] = _inverted(key.removesuffix(f"({name})"), start[name], used[key])
-    warn_of(warnings + refusals + of_signs)
+    warn_of(warnings + refusals)
     return gv.BufferDict((key, start[key]) for key in p0)
 
 
-def _resolved_prior(towers: Mapping[Hashable, Tower], three_points: list[Fitted]) -> gv.BufferDict:
+def _resolved_prior(
+    two_points: list[Fitted], three_points: list[Fitted], towers: Mapping[Hashable, Tower]
+) -> gv.BufferDict:
     """This stands in for the user's. It has the resolved states only, and plain overlaps."""
-    prior = assumed_prior(towers, three_points, {key: len(t.energies) for key, t in towers.items()})
+    prior = assumed_prior(two_points, three_points, towers, lambda tower: len(tower.energies))
     for tower in towers.values():
         for name in tower.names:
             if name not in prior:
@@ -93,27 +93,21 @@ def _resolved_prior(towers: Mapping[Hashable, Tower], three_points: list[Fitted]
     return prior
 
 
-def _is_positive(prior: gv.BufferDict, name: Hashable) -> bool:
-    return any(f"{form}({name})" in prior for form in _INVERSES)
-
-
 def _two_point_start(
     key: Hashable, tower: Tower, prior: gv.BufferDict, default: Mapping[Hashable, np.ndarray]
 ) -> dict[Hashable, np.ndarray]:
     """States above the resolved ones have the prior's gaps, and its overlaps scaled down until the
     data does not notice them."""
-    gaps = np.where(gv.mean(prior[key]) > 0, gv.mean(prior[key]), gv.sdev(prior[key]))
-    gaps[: len(tower.gaps)] = tower.gaps[: len(gaps)]
-    usual = np.array([default[name] for name in tower.names])
-    scales = np.ones(usual.shape)
-    for series, pair in zip(tower.series, tower.pairs):
-        norms = np.linalg.norm(series.columns(gaps.cumsum()), axis=1)
-        signal = abs(usual[pair].prod(axis=0)) * norms
-        scales[pair] = np.minimum(scales[pair], np.sqrt(HARMLESS / signal))
-    overlaps = usual * scales
-    positive = np.array([_is_positive(prior, name) for name in tower.names])
-    by_state = np.transpose([prior[name] for name in tower.names])
-    for state, expected in enumerate(by_state[: len(tower.gaps)]):
+    gaps = gv.mean(prior[key])
+    resolved = tower.gaps[: len(gaps)]
+    gaps = np.append(resolved, np.where(gaps > 0, gaps, gv.sdev(prior[key]))[len(resolved) :])
+    overlaps = np.array([default[name] for name in tower.names])
+    norms = [np.linalg.norm(series.columns(gaps.cumsum()), axis=1) for series in tower.series]
+    signals = abs(overlaps[tower.pairs].prod(axis=1)) * norms
+    overlaps /= np.sqrt(signals.max(axis=0) / HARMLESS).clip(1)
+    positive = [is_positive(prior, name) for name in tower.names]
+    for state in range(len(resolved)):
+        expected = [prior[name][state] for name in tower.names]
         mean, sdev = gv.mean(expected), gv.sdev(expected) + TINY
         found = tower.overlaps(state, np.hypot(mean, sdev), np.where(positive, np.inf, mean / sdev))
         overlaps[:, state] = np.where(positive & (found < 0), overlaps[:, state], found)
@@ -137,7 +131,7 @@ def _vertex_start(
     mean, sdev = gv.mean(vertices.buf), gv.sdev(vertices.buf) + np.sqrt(TINY)
     solved = mean + ridge_solution(columns, target - mean @ columns, sdev)[0]
     return {
-        name: np.where(_is_positive(prior, name) & (values <= 0), OFF_ZERO * start[name], values)
+        name: np.where(is_positive(prior, name) & (values <= 0), OFF_ZERO * start[name], values)
         for name, values in gv.BufferDict(vertices, buf=solved).items()
     }
 

@@ -5,7 +5,7 @@ ODE's solution sets their scales. Of the operators that correlators link, one ha
 which is a convention. Those of the others, and the vertices, are normal and may have either sign.
 """
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -21,7 +21,6 @@ from ..ode.linalg import groups, links_of
 from ..options import is_integer
 from ..search.candidates import FAINT
 from ..threepoint.prior import GROUND_WIDTH
-from .energies import find_energies
 from .models import Fitted, read_models
 from .towers import Tower, find_towers
 
@@ -56,17 +55,17 @@ def corrfitter_prior(models: Any, data: Mapping[Any, Any], nterm: Any = None) ->
             f"nterm={nterm!r:.40} is not valid: give the number of states, up to {MAX_ORDER}, or "
             "a pair for the normal and the oscillating ones"
         )
-    two_points, three_points = read_models(models, data)
     with np.errstate(all="ignore"):
-        energies, warnings, refusals = find_energies(two_points)
+        two_points, three_points = read_models(models, data)
+        towers, warnings, refusals = find_towers(two_points)
         if refusals:
             raise ODEError(refusals[0])
-        towers, of_signs = find_towers(two_points, energies, lambda name: False)
         usual = max(len(tower.energies) for tower in towers.values()) + Assumptions.extra_states
         counts = [usual if count is None else count for count in counts]
-        by_key = {key: counts[tower.series[0].oscillating] for key, tower in towers.items()}
-        prior = assumed_prior(towers, three_points, by_key)
-    warn_of(warnings + of_signs)
+        prior = assumed_prior(
+            two_points, three_points, towers, lambda t: counts[t.series[0].family]
+        )
+    warn_of(warnings)
     return prior
 
 
@@ -75,32 +74,37 @@ def _is_count(count: Any) -> bool:
 
 
 def assumed_prior(
-    towers: Mapping[Hashable, Tower], three_points: list[Fitted], counts: Mapping[Hashable, int]
+    two_points: list[Fitted],
+    three_points: list[Fitted],
+    towers: Mapping[Hashable, Tower],
+    count_of: Callable[[Tower], int],
 ) -> gv.BufferDict:
-    """`counts` has the number of states for each dE key."""
+    """Each tower gets as many states as `count_of` says."""
     prior = gv.BufferDict()
     for key, tower in towers.items():
         if not isinstance(key, str):
             raise ODEError(f"the key {key!r} of dE is no string, so it has no log(dE): rename it")
-        ranks, (gaps, error) = np.arange(max(counts[key], 1)), _gaps(tower, towers)
+        gaps, error = _gaps(tower, towers)
         overlaps, positive = _overlaps(tower)
         scales = average.Tower(
             Term(), tower.gaps[: tower.determined], overlaps**2, 0 * overlaps, (gaps[0], error)
         )
-        mean, cov = scales.log_gaps(len(ranks), Assumptions())
-        mean[1:] += np.log(gaps.take(ranks[:-1], mode="clip") / gaps[0])
-        prior[f"log({key})"] = gv.gvar(mean, cov)[: counts[key]]
-        means, cov = scales.log_sizes(len(ranks), Assumptions())
+        # The average's towers have at least a head.
+        count = count_of(tower)
+        size = max(count, 1)
+        mean, cov = scales.log_gaps(size, Assumptions())
+        mean[1:] += np.log(gaps.take(range(size - 1), mode="clip") / gaps[0])
+        prior[f"log({key})"] = gv.gvar(mean, cov)[:count]
+        means, cov = scales.log_sizes(size, Assumptions())
         for name, is_positive, resolved, mean in zip(tower.names, positive, overlaps, means):
             if prior.has_dictkey(name):
                 continue
             if is_positive and isinstance(name, str):
-                prior[f"log({name})"] = gv.gvar(mean, cov)[: counts[key]] / 2
+                prior[f"log({name})"] = gv.gvar(mean, cov)[:count] / 2
             else:
-                signs = np.append(np.sign(resolved), 0).take(ranks, mode="clip")
-                widths = np.full(len(ranks), np.abs(resolved).max())
-                prior[name] = gv.gvar(signs * np.exp(mean / 2), widths)[: counts[key]]
-    checked_prior(prior, [series.fitted for tower in towers.values() for series in tower.series])
+                centres = np.pad(np.sign(resolved), (0, size))[:size] * np.exp(mean / 2)
+                prior[name] = gv.gvar(centres, [max(abs(resolved))] * size)[:count]
+    checked_prior(prior, two_points)
     for one in three_points:
         for name, values in _vertices(one, prior).items():
             # Of the models that share a vertex, the one that needs the widest prior sets it.
@@ -139,34 +143,27 @@ def _overlaps(tower: Tower) -> tuple[np.ndarray, np.ndarray]:
     return np.transpose(by_state), positive
 
 
-def _vertices(one: Fitted, prior: gv.BufferDict) -> dict[Hashable, np.ndarray]:
+def _vertices(one: Fitted, prior: gv.BufferDict) -> gv.BufferDict:
     """The ratio of the data to the signal of the lightest states is the width of a vertex. Their
     own vertex is centred on it, and is all but free."""
-    model, means = one.model, gv.mean(prior)
-    for name in (*model.a, *model.b, *model.dEa, *model.dEb):
+    model = one.model
+    for name in model.a + model.b + model.dEa + model.dEb:
         if name is not None and not prior.has_dictkey(name):
             raise ODEError(
                 f"{name!r} of {model.datatag!r} is in no Corr2: add that model, or pass a prior"
             )
-    units = {}
+    units = gv.BufferDict()
     for i, j in np.ndindex(2, 2):
-        if model.V[i][j] is not None:
-            shape = len(means[model.a[i]]), len(means[model.b[j]])
-            triangle = shape[0] * (shape[0] + 1) // 2
-            shape = shape[::-1] if model.transpose_V else shape
-            units[model.V[i][j]] = np.zeros(triangle if model.symmetric_V and i == j else shape)
-    lightest = next((name for name, unit in units.items() if unit.size), None)
-    if lightest is None:
-        return {name: gv.gvar(unit, unit) for name, unit in units.items()}
-    units[lightest].flat[0] = 1
-    signal = model.fitfcn(gv.BufferDict({**means, **units})) / one.sdev
-    pulls = one.mean / one.sdev
-    width = np.sqrt((pulls @ pulls + 1) / (signal @ signal))
-    ratio = signal @ pulls / (signal @ signal)
-    return {
-        name: gv.gvar(ratio * unit, width * np.where(unit, GROUND_WIDTH, 1))
-        for name, unit in units.items()
-    }
+        if (name := model.V[i][j]) is not None:
+            unit = np.zeros((len(prior[model.a[i]]), len(prior[model.b[j]])))
+            if model.symmetric_V and i == j:
+                unit = unit[np.triu_indices_from(unit)]
+            units[name] = unit.T if model.transpose_V else unit
+    units.buf[:1] = 1
+    signal = model.fitfcn(gv.BufferDict({**gv.mean(prior), **units})) / one.sdev
+    pulls, norm = one.mean / one.sdev, signal @ signal
+    widths = np.sqrt((pulls @ pulls + 1) / norm) * np.where(units.buf, GROUND_WIDTH, 1)
+    return gv.BufferDict(units, buf=gv.gvar(signal @ pulls / norm * units.buf, widths))
 
 
 def checked_prior(prior: Any, fitted: list[Fitted]) -> gv.BufferDict:

@@ -1,7 +1,9 @@
 """The energies behind each of the models' dE keys, from the ODE method."""
 
-from collections.abc import Hashable, Iterator
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from operator import attrgetter
 
 import numpy as np
 
@@ -9,10 +11,10 @@ from ..data.layout import load_with_layout
 from ..exceptions import ODEError
 from ..fit.fitter import solve
 from ..ode.axis import NORMAL, OSCILLATING
-from ..options import Options
+from ..options import Options, mapped
 from ..search.candidates import CLEAR, FAINT, POOR_FIT
 from ..search.solution import Solution
-from .models import Fitted, Series
+from .models import Fitted
 
 WELL_RESOLVED = 0.05
 """With this relative error of its energy, a state cannot be an accident."""
@@ -26,67 +28,64 @@ Energies = dict[Hashable, np.ndarray]
 
 def find_energies(two_points: list[Fitted]) -> tuple[Energies, list[str], list[str]]:
     """Return the energies, warnings, and why some models have no state. Those are left out."""
-    estimates: dict[Hashable, list[np.ndarray]] = {}
+    estimates = defaultdict(list)
     warnings, refusals = [], []
-    for group, solution in _solutions(two_points):
+    groups = _groups(two_points)
+    while groups:
+        group = groups.pop(0)
         names = ", ".join(repr(one.model.datatag) for one in group)
-        if isinstance(solution, ODEError):
-            refusals.append(f"no state was found in {names}: {solution}")
+        try:
+            solution = _solve(group)
+        except ODEError as error:
+            if len(group) > 1:
+                # Each model is then solved alone.
+                groups[:0] = [[one] for one in group]
+            else:
+                refusals.append(f"no state was found in {names}: {error}")
             continue
-        keys = {series.oscillating: series.dE for one in group for series in _with_signal(one)}
-        for oscillating in (False, True):
-            energies, errors = tower = _tower(solution, OSCILLATING if oscillating else NORMAL)
-            if oscillating in keys and len(energies):
+        keys = group[0].energy_keys
+        for family, kind in ((NORMAL, "a non-oscillating"), (OSCILLATING, "an oscillating")):
+            energies, errors = tower = _tower(solution, family)
+            if family in keys and tower.size:
                 ground = np.argmax(FAINT * errors < energies)
                 if ground:
                     warnings.append(
                         f"a lighter state near E = {energies[0]:.2g} is not excluded in {names}: "
                         f"the fit starts from E = {energies[ground]:.3g}; look at scan of that data"
                     )
-                estimates.setdefault(keys[oscillating], []).append(tower[:, ground:])
+                estimates[keys[family]].append(tower[:, ground:])
             elif len(clear := energies[errors < WELL_RESOLVED * energies]):
-                kind = "an oscillating" if oscillating else "a non-oscillating"
                 warnings.append(
                     f"there is {kind} state at E = {clear[0]:.3g} in {names}, for which the model "
                     "has no parameters: give pairs of keys for a, b and dE"
                 )
     if not estimates:
         raise ODEError([*refusals, *warnings, "no decaying state was found: check tp and tdata"][0])
-    return {key: _merged(towers) for key, towers in estimates.items()}, warnings, refusals
+    return mapped(_merged, estimates), warnings, refusals
 
 
-def _with_signal(one: Fitted) -> list[Series]:
-    return [series for series in one.series if series.s]
+def _groups(two_points: list[Fitted]) -> list[list[Fitted]]:
+    """Models that share their energies are solved together.
 
-
-def _solutions(two_points: list[Fitted]) -> Iterator[tuple[list[Fitted], Solution | ODEError]]:
-    """Models that share their energies are solved together, or one by one if that fails.
-
-    A model that has only one of another's two series joins that one.
+    A model that has only one of another's two series joins that one, which leads the group.
     """
-    groups: dict[frozenset[tuple[bool, Hashable]], list[Fitted]] = {}
-    for one in sorted(two_points, key=lambda one: -len(_with_signal(one))):
-        if own := frozenset((series.oscillating, series.dE) for series in _with_signal(one)):
-            groups.setdefault(next((keys for keys in groups if own <= keys), own), []).append(one)
-    for group in groups.values():
-        solution = _solve(group)
-        if isinstance(solution, ODEError) and len(group) > 1:
-            yield from (([one], _solve([one])) for one in group)
-        else:
-            yield group, solution
+    ordered = sorted(two_points, key=lambda one: -len(one.energy_keys))
+    groups = defaultdict(list)
+    for one in ordered:
+        if own := one.energy_keys.items():
+            groups[next(other for other in ordered if own <= other.energy_keys.items())].append(one)
+    return list(groups.values())
 
 
-def _solve(group: list[Fitted]) -> Solution | ODEError:
+def _solve(group: list[Fitted]) -> Solution:
     """The models' own windows are tried first, and then later parts of them. A window that is too
     short for either may still hold one state."""
-    keys, srcs = _matrix_keys(group)
     data, periods, starts = {}, {}, {}
-    for key, one in zip(keys, group):
-        times, tp = one.times, one.model.tp
-        data[key], periods[key] = (times, one.values / _with_signal(one)[0].s), tp
-        starts[key] = min(times[0], abs(tp or np.inf) - times[-1])
-    symmetric = True if any(periods.values()) else None
-    options = Options(tp=periods, symmetric=symmetric, srcs=srcs, keyfmt="{s1},{s2}")
+    for key, one in zip(_keys(group), group):
+        data[key] = one.times, one.values / one.model.s[min(one.energy_keys)]
+        periods[key] = tp = one.model.tp
+        starts[key] = min(one.times[0], abs(tp or np.inf) - one.times[-1])
+    options = Options(tp=periods, symmetric=any(periods.values()) or None)
     solutions: list[Solution] = []
     refusals = []
     for attempt in (replace(options, tmin=starts), options, replace(options, order=1)):
@@ -97,18 +96,18 @@ def _solve(group: list[Fitted]) -> Solution | ODEError:
             solutions.append(solve(source.measurements, layout, attempt))
         except ODEError as error:
             refusals.append(error)
-    return max(solutions, key=lambda solution: solution.Q) if solutions else refusals[0]
+    if not solutions:
+        raise refusals[0]
+    return max(solutions, key=attrgetter("Q"))
 
 
-def _matrix_keys(group: list[Fitted]) -> tuple[list[Hashable], list[int] | None]:
-    """Return keys and sources that let the amplitudes factorise, if the models form a matrix."""
-    sides = list(dict.fromkeys(side for one in group for side in (one.model.a, one.model.b)))
-    keys: list[Hashable] = [f"{sides.index(o.model.a)},{sides.index(o.model.b)}" for o in group]
-    if len(set(keys)) == len(keys) > 1:
-        return keys, list(range(len(sides)))
-    tags = [one.model.datatag for one in group]
-    # A key that is no string cannot be taken for LL, LS, SL or SS.
-    return tags if len(group) == 1 else list(enumerate(tags)), None
+def _keys(group: list[Fitted]) -> Sequence[Hashable]:
+    """Distinct pairs (a, b) form a matrix, whose amplitudes may factorise. A single model keeps its
+    tag, by which a refusal names it."""
+    if len(group) == 1:
+        return [group[0].model.datatag]
+    pairs = [(one.model.a, one.model.b) for one in group]
+    return pairs if len(set(pairs)) == len(pairs) else range(len(pairs))
 
 
 def _tower(solution: Solution, family: int) -> np.ndarray:

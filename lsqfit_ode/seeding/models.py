@@ -13,6 +13,7 @@ from ..data.correlator import split_times
 from ..data.weighting import plain_weights
 from ..exceptions import ODEError
 from ..extras import import_extra
+from ..ode.axis import NORMAL, OSCILLATING
 
 ROUGH_SVDCUT = 1e-4
 """It keeps a correlation matrix from few samples invertible. A start needs no finer weights."""
@@ -41,8 +42,13 @@ class Fitted:
     def series(self) -> list["Series"]:
         """A `Corr2` has a normal series of states, an oscillating one, or both."""
         model = self.model
-        both = zip(model.a, model.b, model.dE, model.s, (False, True))
-        return [Series(self, a, *rest) for a, *rest in both if a is not None]
+        both = zip(model.a, model.b, model.dE, model.s, (NORMAL, OSCILLATING))
+        return [Series(self, *one) for one in both if one[0] is not None]
+
+    @property
+    def energy_keys(self) -> dict[int, Hashable]:
+        """Each family that adds to the signal has its key of dE here."""
+        return {series.family: series.dE for series in self.series if series.s}
 
 
 class Series(NamedTuple):
@@ -53,17 +59,15 @@ class Series(NamedTuple):
     b: Hashable
     dE: Hashable
     s: float
-    oscillating: bool
+    family: int
 
     def columns(self, energies: np.ndarray) -> np.ndarray:
-        """Return s (±1)^t [exp(-E t) ± exp(-E (|tp| - t))] as state × time, whitened."""
+        """Return s (-1)^(family t) [exp(-E t) ± exp(-E (|tp| - t))] as state × time, whitened."""
         t, tp = self.fitted.times, self.fitted.model.tp
         shape = np.exp(-np.outer(energies, t))
-        if tp is not None:
+        if tp:
             shape += np.sign(tp) * np.exp(np.outer(energies, t - abs(tp)))
-        if self.oscillating:
-            shape *= (-1) ** np.rint(t)
-        return self.s * shape @ self.fitted.whitener.T
+        return self.s * (-1) ** np.rint(self.family * t) * shape @ self.fitted.whitener.T
 
 
 def read_models(models: Any, data: Any) -> tuple[list[Fitted], list[Fitted]]:
@@ -92,8 +96,7 @@ def _even_times(model: Any) -> np.ndarray:
     oscillates = model.a[1] is not None and model.s[1]
     if np.allclose(steps, steps[:1]) and not (oscillates and (steps % 2 == 0).any()):
         return fitted
-    times = np.unique(model.tdata)
-    times = times[(times >= fitted[0]) & (times <= fitted[-1])]
+    times = np.unique([t for t in model.tdata if fitted[0] <= t <= fitted[-1]])
     steps = np.diff(times)
     gaps = np.flatnonzero(~np.isclose(steps, statistics.mode(steps)))
     return max(np.split(times, gaps + 1), key=len)
@@ -107,10 +110,7 @@ def _values(model: Any, times: np.ndarray, data: Mapping[Any, Any]) -> np.ndarra
     widened.tfit = times
     has_samples = arrays[model.datatag].ndim == 2
     try:
-        with np.errstate(all="ignore"):
-            values = np.asarray(
-                (widened.builddataset if has_samples else widened.builddata)(arrays)
-            )
+        values = np.asarray((widened.builddataset if has_samples else widened.builddata)(arrays))
     except IndexError:
         raise ODEError(
             f"the data of {model.datatag!r} has fewer time slices than the model's tdata: check "
@@ -140,7 +140,7 @@ def _array(tag: Hashable, data: Mapping[Any, Any]) -> np.ndarray:
     except ValueError:
         array = np.zeros(0)
     if array.ndim == 2 and array.dtype.kind in "iuf" and len(array) > 2:
-        return array.astype(float, copy=False)
+        return array.astype(float)
     if array.ndim == 1 and any(isinstance(item, gv.GVar) for item in array):
         return array
     raise ODEError(

@@ -1,7 +1,8 @@
 """The states that the data resolves under each dE key: energies, products a b, and overlaps."""
 
+import math
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Container, Hashable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from ..ode.linalg import pseudo_inverse
 from ..ode.tolerances import TINY
 from ..search.candidates import CLEAR
-from .energies import Energies
+from .energies import Energies, find_energies
 from .models import Fitted, Series
 
 LARGEST_SIGNAL = 10.0
@@ -56,62 +57,70 @@ class Tower(NamedTuple):
         most significant products, from the names that lean most to one sign.
         """
         products, errors, pairs = self.products[:, state], self.errors[:, state], self.pairs
-        moduli = np.where((pairs[:, 0] == pairs[:, 1]) & (products < 0), 0, np.abs(products))
+        moduli = np.where(np.equal(*pairs.T), products.clip(0), abs(products))
         moduli += NEGLIGIBLE * errors + TINY
         weights = np.minimum(moduli / errors, 1 / NEGLIGIBLE)
-        weights = np.maximum(weights, NEGLIGIBLE * weights.max())
+        weights = weights.clip(NEGLIGIBLE * weights.max())
         incidence = np.eye(len(sizes))[pairs].sum(axis=1)
         excess = np.log(moduli) - incidence @ np.log(sizes)
-        shift = np.linalg.lstsq(incidence * weights[:, None], excess * weights, rcond=None)[0]
+        shift = np.linalg.lstsq(incidence * weights[:, None], excess * weights)[0]
         links = [(*pairs[i, ::way], products[i]) for i in np.argsort(-weights) for way in (1, -1)]
-        signs = np.zeros(len(sizes))
-        for root in np.argsort(-np.abs(leanings), kind="stable"):
+        signs = np.zeros_like(sizes)
+        for root in np.argsort(-abs(leanings), kind="stable"):
             signs[root] = signs[root] or np.copysign(1, leanings[root])
-            while reached := [link for link in links if signs[link[0]] and not signs[link[1]]]:
-                known, other, product = reached[0]
-                signs[other] = signs[known] * np.copysign(1, product)
+            while reached := [
+                (b, signs[a] * ab) for a, b, ab in links if signs[a] and not signs[b]
+            ]:
+                name, value = reached[0]
+                signs[name] = np.copysign(1, value)
         return signs * sizes * np.exp(shift)
 
 
-def find_towers(
-    two_points: list[Fitted], energies: Energies, is_positive: Callable[[Hashable], bool]
-) -> tuple[dict[Hashable, Tower], list[str]]:
-    """Return a tower for every dE key, and warnings.
+def is_positive(prior: Container[Hashable], name: Hashable) -> bool:
+    """A parameter is positive if the prior has its logarithm or its square root."""
+    return f"log({name})" in prior or f"sqrt({name})" in prior
 
-    A state is dropped if the models allow it only one sign, and the data gives it the other.
-    A series without any state gets one, as light as the lightest of the other series.
+
+def find_towers(
+    two_points: list[Fitted], prior: Container[Hashable] = ()
+) -> tuple[dict[Hashable, Tower], list[str], list[str]]:
+    """Return a tower for every dE key, warnings, and why some models have no state.
+
+    A state is dropped if the models and the `prior` allow it only one sign, and the data gives it
+    the other. A series without any state gets one, as light as the lightest of the other series.
     """
-    energies, warnings = defaultdict(lambda: np.zeros((2, 0)), energies), []
-    while wrong := _of_wrong_sign(_at_energies(two_points, energies), is_positive):
+    found, warnings, refusals = find_energies(two_points)
+    energies = defaultdict(lambda: np.zeros((2, 0)), found)
+    while wrong := _of_wrong_sign(_at_energies(two_points, energies), prior):
         series, state, pull = wrong
+        key = series.dE
         if state == 0 and pull < -2 * CLEAR:
             warnings.append(
-                f"in {series.fitted.model.datatag!r}, the state at E = "
-                f"{energies[series.dE][0, 0]:.3g} has the opposite sign to the one that the model "
-                f"allows for {series.dE!r}: reverse its s, or give a and b keys of their own"
+                f"in {series.fitted.model.datatag!r}, the state at E = {energies[key][0, 0]:.3g} "
+                f"has the opposite sign to the one that the model allows for {key!r}: reverse its "
+                "s, or give a and b keys of their own"
             )
-        energies[series.dE] = np.delete(energies[series.dE], state, axis=1)
+        energies[key] = np.delete(energies[key], state, axis=1)
     for one in two_points:
-        found = [energy for series in one.series for energy in energies[series.dE][0]]
+        lightest = min((E for series in one.series for E in energies[series.dE][0]), default=0.5)
         for series in one.series:
             if not energies[series.dE].size:
-                energies[series.dE] = np.full((2, 1), min(found, default=0.5))
-    return _at_energies(two_points, energies), warnings
+                energies[series.dE] = np.full((2, 1), lightest)
+    return _at_energies(two_points, energies), warnings, refusals
 
 
 def _at_energies(two_points: list[Fitted], energies: Energies) -> dict[Hashable, Tower]:
     """Solve for the products of each model by linear least squares, with a ridge."""
     by_key: dict[Hashable, dict[Series, np.ndarray]] = defaultdict(dict)
     for one in two_points:
-        if present := [series for series in one.series if energies[series.dE].size]:
-            blocks = [series.columns(energies[series.dE][0]) for series in present]
-            columns = np.vstack(blocks)
+        blocks = [series.columns(energies[series.dE][0]) for series in one.series]
+        if len(columns := np.vstack(blocks)):
             norms = np.linalg.norm(columns, axis=1)
             # The data says nothing of a series with s = 0, which is scaled like the other one.
             norms[norms == 0] = norms.max() + TINY
-            widths = (LARGEST_SIGNAL * np.linalg.norm(one.target) + 1) / norms
+            widths = (LARGEST_SIGNAL * math.hypot(*one.target) + 1) / norms
             solved = ridge_solution(columns, one.target, widths)
-            for series, part in zip(present, np.hsplit(solved, [len(blocks[0])])):
+            for series, part in zip(one.series, np.hsplit(solved, [len(blocks[0])])):
                 by_key[series.dE][series] = part
     return {
         key: Tower(list(parts), *energies[key], *np.stack(list(parts.values()), axis=1))
@@ -126,14 +135,14 @@ def ridge_solution(columns: np.ndarray, target: np.ndarray, widths: np.ndarray) 
 
 
 def _of_wrong_sign(
-    towers: Mapping[Hashable, Tower], is_positive: Callable[[Hashable], bool]
+    towers: Mapping[Hashable, Tower], prior: Container[Hashable]
 ) -> tuple[Series, int, float] | None:
     """Find the heaviest state whose most significant product is negative, but must not be."""
     for tower in towers.values():
         pulls = tower.products / tower.errors
-        for state, best in reversed(list(enumerate(np.abs(pulls).argmax(axis=0)))):
+        for state, best in reversed(list(enumerate(abs(pulls).argmax(axis=0)))):
             series, pull = tower.series[best], pulls[best, state]
-            is_square = series.a == series.b or (is_positive(series.a) and is_positive(series.b))
-            if is_square and pull < 0:
+            both_positive = is_positive(prior, series.a) and is_positive(prior, series.b)
+            if pull < 0 and (series.a == series.b or both_positive):
                 return series, state, pull
     return None

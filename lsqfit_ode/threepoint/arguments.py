@@ -1,13 +1,15 @@
 """The arguments of `three_point`, checked."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from ..average.assumptions import Assumptions
 from ..exceptions import ODEError
-from ..options import PER_CORRELATOR, Options, is_finite_number
-from .insertions import Margins
+from ..options import PER_CORRELATOR, Options, is_finite_number, member_at
+from .rules import RULES
 
 _UNUSED_OPTIONS = ("srcs", "snks", "keyfmt", "weights", "digits", "delta_r", "delta_i")
 
@@ -23,11 +25,11 @@ Keys = tuple[Hashable, ...]
 class Current:
     """These keys make one matrix element."""
 
-    ends: tuple[Keys, ...]
+    ends: list[Keys]
     """There are the source and the sink, or one end if they are the same."""
     separations: dict[Hashable, float]
     """They rise, so that the order in which they were given changes nothing."""
-    notes: tuple[str, ...] = ()
+    notes: list[str]
 
 
 def is_nested(separations: Any) -> bool:
@@ -67,15 +69,15 @@ def currents(data: Any, source: Any, sink: Any, separations: Any) -> dict[Any, C
 def _current(source: Keys, sink: Keys, separations: dict[Hashable, float]) -> Current:
     """Each two-point function serves one end, since its data must not count twice."""
     if source[0] == sink[0]:
-        return Current((tuple(dict.fromkeys(source + sink)),), separations)
-    shared = [key for key in source if key in sink]
+        return Current([tuple(dict.fromkeys(source + sink))], separations, [])
+    notes = [
+        f"{key!r} is listed at both ends, and is used at the "
+        f"{'sink' if key == sink[0] else 'source'}"
+        for key in source
+        if key in sink
+    ]
     source = tuple(key for key in source if key != sink[0])
-    sink = tuple(key for key in sink if key not in source)
-    notes = tuple(
-        f"{key!r} is listed at both ends, and is used at the {'sink' if key in sink else 'source'}"
-        for key in shared
-    )
-    return Current((source, sink), separations, notes)
+    return Current([source, tuple(key for key in sink if key not in source)], separations, notes)
 
 
 def _keys_of_end(data: Mapping[Any, Any], role: str, given: Any, name: Any) -> Keys:
@@ -83,10 +85,11 @@ def _keys_of_end(data: Mapping[Any, Any], role: str, given: Any, name: Any) -> K
         if name not in given:
             raise ODEError(f"{role} has no entry for the current {name!r}: give one key for each")
         given = given[name]
-    keys = given if isinstance(given, list) else [given]
     # A tuple may be one key, as that of an element of a matrix is.
-    if isinstance(given, tuple) and not _has(data, given) and all(_has(data, k) for k in given):
-        keys = list(given)
+    are_keys = (
+        isinstance(given, tuple) and not _has(data, given) and all(_has(data, k) for k in given)
+    )
+    keys = given if are_keys or isinstance(given, list) else [given]
     if not keys:
         raise ODEError(f"{role} is empty: give the key of a two-point function, or a list of keys")
     for key in keys:
@@ -119,7 +122,8 @@ def three_point_keys(wanted: list[Current]) -> list[Hashable]:
     return [key for current in wanted for key in current.separations]
 
 
-def margins(margin: Any) -> Margins | None:
+def margins(margin: Any) -> np.ndarray | None:
+    """Return the least distances of the insertion from the source and from the sink."""
     if margin is None:
         return None
     pair = margin if isinstance(margin, tuple | list) else (margin, margin)
@@ -128,23 +132,25 @@ def margins(margin: Any) -> Margins | None:
             f"margin={margin!r:.40} is not valid: give the least distance of the insertion from "
             "source and sink, above zero, or one for each"
         )
-    return float(pair[0]), float(pair[1])
+    return np.array(pair, float)
 
 
 def assumptions_of(wanted: list[Current], given: Mapping[str, Any]) -> dict[Keys, Assumptions]:
     """Each option is for all ends, or a mapping from the first key of each. `positive` may name
     any two-point key."""
     by_end = {}
-    for keys in (keys for current in wanted for keys in current.ends):
-        own = {
-            name: value.get(keys[0]) if isinstance(value, Mapping) and name != "positive" else value
-            for name, value in given.items()
-        }
-        by_end[keys] = Assumptions.checked(**own)
+    for current in wanted:
+        for keys in current.ends:
+            own = {name: member_at(given[name], keys[:1]) for name in given}
+            known = Assumptions.checked(**own | {"positive": given["positive"]})
+            if known.hidden_states is None:
+                known = replace(known, hidden_states=RULES.hidden_states * bool(known.extra_states))
+            by_end[keys] = known
     for name, value in given.items():
-        known = two_point_keys(wanted) if name == "positive" else [keys[0] for keys in by_end]
-        if isinstance(value, Mapping) and (unknown := [key for key in value if key not in known]):
-            raise ODEError(f"{name} names {unknown[0]!r}: choose among the two-point keys {known}")
+        choices = two_point_keys(wanted) if name == "positive" else [keys[0] for keys in by_end]
+        for key in value if isinstance(value, Mapping) else ():
+            if key not in choices:
+                raise ODEError(f"{name} names {key!r}: choose among the two-point keys {choices}")
     return by_end
 
 
@@ -164,13 +170,11 @@ def check_options(options: Options, keys: list[Hashable], wanted: list[Current])
             raise ODEError(f"{name} names a three-point key: set the insertions with margin")
 
 
-def for_keys(options: Options, keys: list[Hashable], shared: bool = True) -> Options:
-    """Keep the settings of these keys only, and those for all keys if they are `shared`."""
-    changes: dict[str, Any] = {}
-    for name in PER_CORRELATOR:
-        value, default = getattr(options, name), getattr(Options, name)
-        if isinstance(value, Mapping):
-            changes[name] = {key: value[key] for key in keys if key in value} or default
-        elif not shared:
-            changes[name] = default
+def for_keys(options: Options, keys: Collection[Hashable]) -> Options:
+    """Of the settings that go by key, keep those of these keys only."""
+    changes: dict[str, Any] = {
+        name: {key: value[key] for key in keys if key in value} or getattr(Options, name)
+        for name in PER_CORRELATOR
+        if isinstance(value := getattr(options, name), Mapping)
+    }
     return replace(options, **changes)

@@ -5,60 +5,52 @@ posterior's covariance is the model error. Part of it goes with the model errors
 state's energy and overlap at each end, and all currents with that end share this part.
 """
 
+import math
+from dataclasses import replace
+
 import numpy as np
 
 from ..data.held_out import cross_fitted_posterior, whitener_of
 from ..data.source import Source
-from ..data.weighting import Setup
 from ..ode.linalg import gram_of, square_root, triangular_factor
 from ..search.candidates import POOR_FIT
 from .ends import End
 from .fits import VertexFits
-from .insertions import Insertions, Margins
-from .windows import WindowSearch
-
-
-def fit_vertices(ends: list[End], search: WindowSearch) -> tuple[Margins, VertexFits]:
-    def fitted(window: Insertions, setup: Setup) -> tuple[float, VertexFits]:
-        fits = VertexFits(ends, window, setup)
-        return fits.chi2, fits
-
-    return search([end.towers.setup.points for end in ends], fitted)
 
 
 def averaged(
-    source: Source, ends: list[End], fits: VertexFits
+    source: Source, ends: list[End], fits: VertexFits, sign: float
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """Return the vertices between the ODE's states, the model at the insertions, and the model
-    error of the ground states' vertex."""
+    """Return the vertices between the ODE's states and the model at the insertions, both times
+    `sign`, and the model error of the ground states' vertex."""
     # Each end has the weights of its own fit, and the insertions their rows of the joint weights.
-    terms, start = [], 0
-    for end in ends:
-        points = slice(start, start + len(end.towers.setup.points))
-        terms.append(end.towers.chi2_term._replace(points=points))
-        start = points.stop
+    terms, start = [end.towers.chi2_term for end in ends], fits.chi2_term.first_row
+    if len(ends) > 1:
+        terms[1] = terms[1]._replace(points=slice(terms[0].points.stop, start))
     terms.append(fits.chi2_term)
-    whitener, shared = whitener_of(terms), 2 * len(ends)
+    whitener = whitener_of(terms)
     mean, cov = fits.moments()
-    model = slice(shared, shared + len(whitener))
-    kept = np.r_[:shared, model.stop : len(mean), shared + start : model.stop]
-    with_model = cov[kept, model] @ whitener.T
-    model_cov = whitener @ cov[model, model] @ whitener.T
-    means = cross_fitted_posterior(mean[kept], with_model, model_cov, terms)
-    mean, cov = means.values, cov[np.ix_(kept, kept)]
+    shared = 2 * len(ends)
+    stop = shared + len(whitener)
+    kept = np.r_[:shared, stop : len(mean), shared + start : stop]
+    with_model = cov[:, shared:stop] @ whitener.T
+    model_cov = whitener @ with_model[shared:stop]
+    means = cross_fitted_posterior(mean[kept], with_model[kept], model_cov, terms)
 
     # A poor fit widens the error as the Particle Data Group does, since the model lacks something.
     widening = fits.chi2 / fits.dof if fits.Q < POOR_FIT else 1
-    noise = triangular_factor(
-        np.hstack([square_root(widening * cov - gram_of(with_model)), means.noise])
-    )
-    model_error = float(np.linalg.norm(noise[shared]))
-    results, zero = means.gvars(fits.setup.points, source), np.zeros(len(mean))
-    for end, slopes in zip(ends, np.hsplit(noise[:, :shared], len(ends))):
-        results += end.model_inputs().combined(zero, slopes)
+    unexplained = (widening * cov - gram_of(with_model))[kept][:, kept]
+    noise = triangular_factor(np.hstack([square_root(unexplained), means.noise]))[shared:]
+    model_error = math.hypot(*noise[0])
+    means = means[shared:]
     # Any multiple of the same current has the same inputs, and moves with them in proportion.
-    known_by = np.array([abs(mean[shared]) / model_error, fits.chi2])
-    inputs = source.model_inputs("vertices", known_by, len(mean) - shared)
-    results += inputs.combined(zero, np.copysign(1, mean[shared]) * noise[:, shared:])
-    vertices, curve = np.split(results[shared:], [-len(fits.insertions)])
-    return vertices.reshape(len(ends[0].resolved), -1), curve, model_error
+    element = means.values[0]
+    inputs = source.model_inputs(
+        "vertices", np.r_[abs(element) / model_error, fits.chi2], len(noise)
+    )
+    of_ends, own = np.hsplit(noise, [shared])
+    results = replace(means, noise=np.copysign(1, element) * own).gvars(fits.points, source, inputs)
+    for end, slopes in zip(ends, np.hsplit(of_ends, len(ends))):
+        results += end.model_inputs().combined(0 * means.values, slopes)
+    vertices, curve = np.split(sign * results, [-len(fits.insertions)])
+    return vertices.reshape(len(ends[0].forward), -1), curve, model_error

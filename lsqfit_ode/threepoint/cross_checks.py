@@ -7,11 +7,10 @@ from typing import Any
 import gvar as gv
 import numpy as np
 
-from ..data.source import Source
-from ..ode.axis import Axis
 from ..ode.linalg import solve_gram
 from ..ode.tolerances import TIME_TOLERANCE
-from .insertions import Insertions, Margins
+from .ends import End
+from .insertions import Insertions
 
 _DECIMALS = 6
 """Times are rounded, so that T - t finds its slice."""
@@ -29,88 +28,85 @@ class Ratios:
     """These have the model in the numerator."""
 
 
-def forward_signal(source: Source, axis: Axis, mass: Any, sign: float) -> dict[float, Any]:
+def _forward_signal(end: End) -> dict[float, Any]:
     """Return the first two-point function by time, less the ground state's image and sign.
 
     Times at which noise has turned its sign are left out.
     """
-    values = dict(zip(source.measurements.channels[0].times.round(_DECIMALS), source.gvars))
-    length, parity = abs(axis.period[0]), np.sign(axis.period[0])
-    by_time = {}
+    times = end.channels[0].times.round(_DECIMALS)
+    values, by_time = dict(zip(times, end.sign * end.source.gvars)), {}
+    length, parity = abs(end.period), np.sign(end.period)
     for time, value in values.items():
-        if axis.mirrored and length:
+        if length:
             # A sinh vanishes in the middle.
-            if 2 * time > length or 2 * time == -parity * length:
+            if 2 * time > length or 2 * time == -end.period:
                 continue
-            image = values.get(round(length - time, _DECIMALS), parity * value)
-            value = (value + parity * image) / 2
-            value /= 1 + parity * gv.exp(mass * (2 * time - length))
-        if sign * value.mean > 0:
-            by_time[time] = sign * value
+            if (mirror := round(length - time, _DECIMALS)) in values:
+                value = (value + parity * values[mirror]) / 2
+            value /= 1 + parity * gv.exp(end.spectrum.levels[0] * (2 * time - length))
+        if value > 0:
+            by_time[time] = value
     return by_time
 
 
 def ratios_of(
-    ends: list[dict[float, Any]],
+    ends: list[End],
     separations: list[float],
     measured: Insertions,
-    gvars: np.ndarray,
+    data: np.ndarray,
     fitted: Insertions,
-    curve: np.ndarray,
+    model: np.ndarray,
 ) -> list[Ratios]:
-    """`gvars` are those of all data, and `curve` is the model at the `fitted` insertions."""
-    values, ratios = gvars[measured.entries[:, 0]], []
-    for member, length in enumerate(separations):
-        shown, inside = measured.member == member, fitted.member == member
-        points = _normalised(ends, length, measured.time[shown], values[shown])
-        model = _normalised(ends, length, fitted.time[inside], curve[inside])
-        ratios.append(Ratios(length, *points, *model))
-    return ratios
+    """Return R = C(t, T) √[A(T - t) B(t) / (A(t) B(T - t) A(T) B(T))], which tends to V.
 
-
-def _normalised(
-    ends: list[dict[float, Any]], separation: float, times: np.ndarray, values: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """R = C(t, T) √[A(T - t) B(t) / (A(t) B(T - t) A(T) B(T))], which tends to V.
-
-    A and B are the two-point functions of source and sink. If they are one, R = C(t, T) / A(T).
+    A and B are the two-point functions of source and sink. If they are one, R = C(t, T) / A(T). C
+    is the `data` at the `measured` insertions, and the `model` at the `fitted` ones.
     """
-    source, sink, whole = ends[0], ends[-1], round(separation, _DECIMALS)
-    by_time = {}
-    for time, value in zip(times, values):
-        near, far = round(time, _DECIMALS), round(separation - time, _DECIMALS)
-        # A time is left out if either two-point function lacks a slice that it needs.
-        with suppress(KeyError):
-            ratio = value / gv.sqrt(source[whole]) / gv.sqrt(sink[whole])
-            if source is not sink:
-                ratio *= gv.sqrt(source[far] / source[near] * (sink[near] / sink[far]))
-            by_time[time] = ratio
-    return np.array(list(by_time), float), np.array(list(by_time.values()), object)
+    source, sink = _forward_signal(ends[0]), _forward_signal(ends[-1])
+
+    def normalised(
+        member: int, T: float, insertions: Insertions, values: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        own, by_time = insertions.member == member, {}
+        for time, value in zip(insertions.time[own], values[own]):
+            near, far, whole = np.round([time, T - time, T], _DECIMALS)
+            # A time is left out if either two-point function lacks a slice that it needs.
+            with suppress(KeyError):
+                ratio = value / source[whole] ** 0.5 / sink[whole] ** 0.5
+                if len(ends) > 1:
+                    ratio *= (source[far] / source[near] * (sink[near] / sink[far])) ** 0.5
+                by_time[time] = ratio
+        return np.fromiter(by_time, float), np.fromiter(by_time.values(), object)
+
+    return [
+        Ratios(T, *normalised(member, T, measured, data), *normalised(member, T, fitted, model))
+        for member, T in enumerate(separations)
+    ]
 
 
 def plateau(ratios: list[Ratios], step: float) -> Any:
     """Average the middle of the longest separation. The weights 1 1 or 1 2 1 cancel (-1)^t."""
     for ratio in sorted(ratios, key=lambda ratio: -ratio.separation):
-        from_middle = np.abs(ratio.times - ratio.separation / 2) / step
+        from_middle = abs(ratio.times - ratio.separation / 2) / step
         weights = np.where(from_middle < 1 + TIME_TOLERANCE, 2 - from_middle, 0)
         if weights.any():
             return weights @ ratio.values / weights.sum()
     return None
 
 
-def summation(ratios: list[Ratios], margins: Margins, step: float) -> Any:
+def summation(ratios: list[Ratios], margins: list[float], step: float) -> Any:
     """Fit ∫ R dt = c + V T between the margins (Maiani et al., Nucl. Phys. B293, 420).
 
     The trapezoidal rule cancels most of an oscillation. It needs two separations.
     """
     design, sums = [], []
     for ratio in ratios:
-        first, last = margins[0], ratio.separation - margins[1]
-        inside = np.minimum(ratio.times - first, last - ratio.times)
-        values = ratio.values[inside > -TIME_TOLERANCE * step]
-        steps = int((last - first) / step + TIME_TOLERANCE)
-        if len(values) - 1 == steps > 0:
-            design.append((1, steps))
+        # Places count steps from the source's margin.
+        places = (ratio.times - margins[0]) / step
+        last = (ratio.separation - sum(margins)) / step + TIME_TOLERANCE
+        values = ratio.values[(places > -TIME_TOLERANCE) & (places < last)]
+        if len(values) - 1 == int(last) > 0:
+            design.append((1, len(values)))
             sums.append(np.trapezoid(values))
     if len(set(design)) < 2:
         return None

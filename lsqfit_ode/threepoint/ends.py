@@ -5,9 +5,9 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from ..average.assumptions import Assumptions
+from ..average.posterior import Gaussians
 from ..average.towers import Towers, fit_towers, for_towers
 from ..data.inputs import Inputs
 from ..data.source import Source
@@ -19,54 +19,66 @@ from ..ode.axis import NORMAL
 from ..ode.basis import Term
 from ..ode.linalg import invert_lower
 from ..ode.tolerances import TINY
-from ..options import Options, member_at
+from ..options import PER_CORRELATOR, Options, member_at
 from ..results.final import finished
 from ..search.solution import Solution
 from .arguments import Keys, for_keys
-from .cross_checks import forward_signal
 from .phases import two_point_signal
 from .rules import RULES
 
-Gaussians = tuple[np.ndarray, np.ndarray]
-"""Centres as component × quantity, and their derivatives by unit normals z along a last axis."""
-
 
 class End:
-    """The ODE's `fit` of the two-point functions, and the posterior of their `towers`.
+    """One end has the ODE's `fit` of its two-point functions, and the posterior of their `towers`.
 
-    The first of them has the overlaps of the three-point function. `energies`, `overlaps` and
-    `oscillating` are those of the ODE's forward states, which run from this end to the current.
-    `states` are the forward ones of the towers, and `alternates` says which of those oscillate.
+    The first of those functions has the overlaps of the three-point function. Only forward states
+    run from the end to the current.
+
+    Attributes
+    ----------
+    forward, oscillating, energies, overlaps
+        The places of the ODE's forward states among its terms, and what they are.
+    states, alternates
+        The places of the towers' forward states, and whether each oscillates.
+    period
+        It is zero unless the states have mirror images.
+    wrapped
+        These of the ODE's forward states also reach the current the long way round the lattice.
+        `with_images` finds them for each current.
     """
 
     wrapped: list[int]
-    """These of the ODE's forward states also reach the current the long way round the lattice.
-    `with_images` finds them for each current."""
 
     def __init__(self, whole: Source, keys: Keys, known: Assumptions, options: Options) -> None:
-        self.keys, name = keys, ", ".join(map(repr, keys))
+        self.keys = keys
         self.channels, self.notes, self.warnings = two_point_signal(whole.measurements, keys)
-        options = for_keys(options, list(keys))
-        options = replace(options, tdata=None, tsrc=None, axes=None, errors="linear")
-        paths: list[Keys] = [(key,) for key in keys]
+        options = replace(
+            for_keys(options, keys), tdata=None, tsrc=None, axes=None, errors="linear"
+        )
+        depth = 1
         if len(keys) == 1:
-            by_key = {name: options.for_member(name, keys) for name in ("tp", "tmin", "tmax")}
-            options, paths = replace(options, **by_key), [()]
+            # A single correlator and its settings go without their key.
+            depth = 0
+            options = replace(options, **{n: options.for_member(n, keys) for n in PER_CORRELATOR})
             known = replace(known, positive=member_at(known.positive, keys))
-        self.source = whole.subset([replace(c, path=p) for c, p in zip(self.channels, paths)])
+        self.source = source = whole.subset(
+            [replace(c, path=c.path[:depth]) for c in self.channels]
+        )
+        name = ", ".join(map(repr, keys))
         try:
-            fitter = Fitter(self.source.measurements, None, options)
+            fitter = Fitter(source.measurements, None, options)
             fit, self.towers = _solved(fitter, known)
         except ODEError as error:
             raise ODEError(f"two-point function {name}: {error}") from None
-        self.fit, self.source.measurements = fit, fitter.data
+        self.fit = fit
+        source.measurements = fitter.data
         self.states, self.alternates = _forward_states(self.towers.prior.terms)
         self.forward, self.oscillating = _forward_states(fit.terms)
         amplitudes = fit.central.amplitudes[0, self.forward]
-        self.energies, self.overlaps = fit.start[self.forward], np.sqrt(abs(amplitudes))
-        self.sign, self.period = np.sign(amplitudes[0]), float(fit.axis.period[0])
-        self.spectrum = finished(spectrum_from(fit, self.source, options), options)
-        self.signal = forward_signal(self.source, fit.axis, self.spectrum.levels[0], self.sign)
+        self.energies = fit.start[self.forward]
+        self.overlaps = abs(amplitudes) ** 0.5
+        self.sign = np.sign(amplitudes[0])
+        self.period = fit.axis.period[0] * fit.axis.mirrored
+        self.spectrum = finished(spectrum_from(fit, source, options), options)
         self.warnings += [
             text if text in whole.measurements.warnings else WarningText(f"{name}: {text}", code)
             for text in to_report(self.spectrum._description.warnings)
@@ -76,43 +88,46 @@ class End:
 
     def model_inputs(self) -> Inputs:
         """These two are the same in every analysis that has these towers, whatever its current."""
-        source, posterior = self.source, self.towers.posterior
+        source = self.source
         if source.inputs is None:
             source = Source(source.measurements, gvars=source.gvars)
-        return source.model_inputs("end of a three-point function", posterior.mean[self.states], 2)
+        masses = self.towers.posterior.mean[self.states]
+        return source.model_inputs("end of a three-point function", masses, 2)
 
     @property
     def resolved(self) -> np.ndarray:
         """These are the places of the ODE's forward states among the `states`."""
-        counts = np.bincount(self.oscillating, minlength=2)[self.alternates.astype(int)]
-        return np.flatnonzero(self.towers.prior.rank[self.states] < counts)
+        prior = self.towers.prior
+        is_resolved = prior.rank < list(map(self.fit.terms.count, prior.terms))
+        return np.flatnonzero(is_resolved[self.states])
 
     @property
     def lines(self) -> np.ndarray:
         """Each line to the current has its place among the `states`. The images come last."""
-        return np.append(np.arange(len(self.states)), self.resolved[self.wrapped])
-
-    @cached_property
-    def ladder(self) -> np.ndarray:
-        """State × step: a mass is that of its tower's head plus its distance from it."""
-        unit = np.eye(len(self.states))
-        return np.maximum(unit, unit[np.arange(len(unit)) - self.towers.prior.rank[self.states]])
+        return np.r_[: len(self.states), self.resolved[self.wrapped]]
 
     @cached_property
     def logarithms(self) -> Gaussians:
-        """They are those of the `states`' steps, and then of their overlaps √|A|."""
-        posterior, count = self.towers.posterior, len(self.states)
-        slots = np.append(self.states, len(self.towers.prior.terms) + self.states)
-        to_steps = block_diag(np.linalg.inv(self.ladder), np.eye(count))
-        values = posterior.results[:, slots] @ to_steps.T + TINY
-        slopes = to_steps @ posterior.scatter[:, slots] / values[..., None]
-        powers = np.repeat([1, 0.5], count)
-        return powers * np.log(np.abs(values)), powers[:, None] * slopes
+        """Each line has three: of the mass of its tower's head, of its gap to that head, and of its
+        overlap √|A|. They are laid out as component × line × 3."""
+        prior, posterior = self.towers.prior, self.towers.posterior
+        states = self.states[self.lines]
+        results = np.dstack([posterior.results, posterior.scatter])
+        masses, heads = results[:, states], results[:, states - prior.rank[states]]
+        parts = np.stack([heads, masses - heads, results[:, len(prior.terms) + states]], axis=2)
+        values, powers = parts[..., 0] + TINY, [1, 1, 0.5]
+        return powers * np.log(abs(values)), (powers / values)[..., None] * parts[..., 1:]
+
+    @property
+    def ground(self) -> list[np.ndarray]:
+        """These `Gaussians` are the logarithms of the ground state's mass and overlap."""
+        return [table[:, 0, ::2] for table in self.logarithms]
 
     @cached_property
     def curves(self) -> Gaussians:
         """They are the model of the two-point functions at their fitted points."""
-        posterior, factor = self.towers.posterior, invert_lower(self.towers.chi2_term.whitener)
+        posterior = self.towers.posterior
+        factor = invert_lower(self.towers.chi2_term.whitener)
         return posterior.curves @ factor.T, factor @ posterior.curve_scatter
 
 

@@ -40,9 +40,9 @@ def ratio_size(ends: list[End], insertions: Insertions, points: Points) -> float
 
 
 def independent_vertices(lines: tuple[int, ...], symmetric: bool) -> np.ndarray:
-    """Return vertex × 2: its line from the source and that from the sink, V[0, 0] first."""
+    """Mark them in a table of the lines from the source × those from the sink."""
     every = np.ones(lines, bool)
-    return np.argwhere(np.triu(every) if symmetric else every)
+    return np.triu(every) if symmetric else every
 
 
 def draw(ends: list[End], symmetric: bool) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
@@ -51,32 +51,37 @@ def draw(ends: list[End], symmetric: bool) -> tuple[list[np.ndarray], np.ndarray
     Return each end's component for each draw, the patterns as line × line × k, and the widths as
     draw × k.
     """
-    uniform, known = sobol(RULES.draws, 3).T, ends[0].towers.assumptions
-    rows = []
-    for end, quantiles in zip(ends, uniform):
-        # Ordered by the first gap, so that the draws spread evenly over what matters most.
-        order = np.argsort(end.logarithms[0][:, 1], kind="stable")
-        rows.append(order[np.searchsorted(end.towers.posterior.weights[order].cumsum(), quantiles)])
-    sizes = RULES.excited_size * np.exp(known.prior_width * RULES.size_width * ndtri(uniform[2]))
-    widths = sizes[:, None, None] * np.ones((len(ends[0].lines), len(ends[-1].lines)))
+    uniform = sobol(RULES.draws, 3).T
+    rows = list(map(_components, ends, uniform))
+    width = ends[0].towers.assumptions.prior_width * RULES.size_width
+    sizes = RULES.excited_size * np.exp(width * ndtri(uniform[2]))
+    shape = len(ends[0].lines), len(ends[-1].lines)
+    widths = np.multiply.outer(sizes, np.ones(shape))
     for side, with_ground in ((0, widths[:, :, 0]), (-1, widths[:, 0])):
         end = ends[side]
-        overlaps = end.logarithms[0][rows[side], len(end.states) :]
-        relative = np.exp(overlaps[:, end.lines] - overlaps[:, :1])
+        overlaps = np.exp(end.logarithms[0][rows[side], :, 2])
+        relative = overlaps / overlaps[:, :1]
         # A current may couple the ground state to one that the two-point function hardly shows, as
         # the axial current makes a pion.
         least = RULES.excited_size * end.towers.assumptions.hidden_states
         enhanced = (relative > _ABSENT) & ~end.alternates[end.lines]
-        with_ground *= np.where(enhanced, np.maximum(least / relative, 1), 1)
+        with_ground *= np.maximum(enhanced * least / relative, 1)
         with_ground[:, end.lines == 0] = WRAPPED_WIDTH
     widths[:, 0, 0] = GROUND_WIDTH
-    first, second = independent_vertices(widths.shape[1:], symmetric).T
-    patterns = np.zeros((*widths.shape[1:], len(first)))
-    patterns[first, second] = np.eye(len(first))
+    free = independent_vertices(shape, symmetric)
+    patterns = np.eye(free.size)[:, free.ravel()].reshape(*shape, -1)
     if symmetric:
-        patterns[second, first] = patterns[first, second]
+        patterns = np.maximum(patterns, patterns.swapaxes(0, 1))
     if len(ends) == 1:
         # A charge is about the same in every state, so V[i, i] scatters about V[0, 0].
         normal = np.flatnonzero(~ends[0].alternates)
         patterns[normal, normal, 0] = 1
-    return rows, patterns, widths[:, first, second]
+    return rows, patterns, widths[:, free]
+
+
+def _components(end: End, quantiles: np.ndarray) -> np.ndarray:
+    """Draw from the posterior of an end. It is ordered by the first gap, so that the draws spread
+    evenly over what matters most."""
+    posterior = end.towers.posterior
+    order = np.diff(posterior.results)[:, end.states[0]].argsort(kind="stable")
+    return order[posterior.weights[order].cumsum().searchsorted(quantiles)]

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import gvar as gv
@@ -14,10 +15,9 @@ from ..dumping import Storable
 from ..exceptions import ODEError
 from ..ode.axis import OSCILLATING, Axis
 from ..ode.basis import Exponentials
-from ..ode.tolerances import TINY
 from ..results.tables import number
 from ..search.candidates import POOR_FIT
-from .wrapping import lines
+from .wrapping import paths
 
 OVERCONFIDENT = 2.5
 """The fit without priors warns if the average over towers, by its distance from that fit and its
@@ -32,10 +32,8 @@ _FAMILY_TAGS = ("", "o", "b", "bo")
 def blocks(matrix: np.ndarray, source: np.ndarray, sink: np.ndarray) -> dict[str, np.ndarray]:
     """Return corrfitter's four matrices, given which states of source and sink oscillate. Any
     further lines are left out."""
-    return {
-        name: matrix[np.ix_(source == (name[1] == "o"), sink == (name[2] == "o"))]
-        for name in BLOCKS
-    }
+    masks = product((~source, source), (~sink, sink))
+    return {name: matrix[np.ix_(*mask)] for name, mask in zip(BLOCKS, masks)}
 
 
 @dataclass(frozen=True)
@@ -63,40 +61,28 @@ class JointModel(Storable):
     @property
     def p0(self) -> gv.BufferDict:
         p0 = gv.BufferDict(
-            (key, np.divide(*_start(leg))[row, states])
-            for leg in self.legs
-            for key, row, states in _parameters(leg)
+            (key, _start(leg)[place]) for leg in self.legs for key, place in _parameters(leg)
         )
-        for key, value in zip(self._vertex_keys, self.vertices):
-            p0[key] = value / self.scale
+        p0.update(zip(self._vertex_keys, np.divide(self.vertices, self.scale)))
         return p0
 
     @cached_property
-    def _lines(self) -> list[list[tuple[str, int]]]:
-        """Each side's lines are "n", "o" or, as images, "w", and have a place among those."""
-        sides = []
-        for leg in self.legs[0], self.legs[-1]:
-            letters = ["o" if oscillates else "n" for oscillates in _oscillating(leg)]
-            letters += ["w" for _ in leg.get("wrapped", [])]
-            sides.append([(letter, letters[:i].count(letter)) for i, letter in enumerate(letters)])
-        return sides
+    def _lines(self) -> list[list[str]]:
+        """Each line from the source, and from the sink, is "n", "o" or, as an image, "w"."""
+        return [
+            ["o" if oscillates else "n" for oscillates in _oscillating(leg)]
+            + ["w" for _ in leg.get("wrapped", [])]
+            for leg in (self.legs[0], self.legs[-1])
+        ]
 
     @cached_property
     def _vertex_keys(self) -> list[str]:
-        """They read as in Vno[0, 1]/unit."""
+        """They read as in Vno[0, 1]/unit, where the numbers count the lines of each letter."""
         source, sink = self._lines
         return [
-            f"V{source[i][0]}{sink[j][0]}[{source[i][1]}, {sink[j][1]}]/unit" for i, j in self.pairs
+            f"V{source[i]}{sink[j]}[{i - source.index(source[i])}, {j - sink.index(sink[j])}]/unit"
+            for i, j in self.pairs
         ]
-
-    def _states(self, leg: dict[str, Any], p: Mapping[str, Any]) -> np.ndarray:
-        """Return the rows of `_start` at the parameters `p`."""
-        units = _start(leg)[1]
-        # A constant's mass is a zero of the parameters' own type, float or GVar.
-        rows = np.full(units.shape, 0 * p[self._vertex_keys[0]])
-        for key, row, states in _parameters(leg):
-            rows[row, states] = p[key]
-        return rows * units
 
     def matrix(self, p: Mapping[str, Any]) -> np.ndarray:
         """Return V between all lines: the forward states, and then the images."""
@@ -108,19 +94,26 @@ class JointModel(Storable):
         return matrix * self.scale
 
     def __call__(self, p: Mapping[str, Any]) -> gv.BufferDict:
-        values, states = gv.BufferDict(), [self._states(leg, p) for leg in self.legs]
-        for leg, (masses, overlaps, *of_others) in zip(self.legs, states):
-            amplitudes = [np.sign(leg["amplitudes"]) * overlaps**2, *of_others]
-            for correlator, row in zip([leg, *leg.get("others", [])], amplitudes):
-                times, period = np.array(correlator["times"]), np.array([correlator["period"]])
-                axis = Axis(np.zeros(len(times), int), times, period, 1.0, leg["two_sided"])
-                columns = Exponentials.on(axis, leg["families"]).signals(masses, gv.exp)[0]
-                values[correlator["key"]] = row @ columns
         matrix = self.sign * self.matrix(p)
+        # All entries get the parameters' own type, float or GVar.
+        tables = [_start(leg) + 0 * matrix[0, 0] for leg in self.legs]
+        values = gv.BufferDict()
+        for leg, table in zip(self.legs, tables):
+            for key, place in _parameters(leg):
+                table[place] = p[key]
+            for correlator, row in zip([leg, *leg.get("others", [])], table[1:]):
+                times = np.array(correlator["times"])
+                period = np.array([correlator["period"]])
+                axis = Axis(np.zeros_like(times, int), times, period, 1.0, leg["two_sided"])
+                columns = Exponentials.on(axis, leg["families"]).signals(table[0], gv.exp)[0]
+                amplitudes = (
+                    row**2 * leg["amplitudes"] if correlator is leg else row * correlator["units"]
+                )
+                values[correlator["key"]] = amplitudes @ columns
         for separation in self.separations:
             times = np.array(separation["times"])
-            source = _signals(self.legs[0], states[0], times)
-            sink = _signals(self.legs[-1], states[-1], separation["T"] - times)
+            source = _signals(self.legs[0], tables[0], times)
+            sink = _signals(self.legs[-1], tables[-1], separation["T"] - times)
             values[separation["key"]] = ((source @ matrix) * sink).sum(axis=1)
         return values
 
@@ -130,16 +123,17 @@ def _oscillating(leg: dict[str, Any]) -> np.ndarray:
     return np.take(leg["families"], leg["forward"]) == OSCILLATING
 
 
-def _signals(leg: dict[str, Any], states: np.ndarray, distance: np.ndarray) -> np.ndarray:
+def _signals(leg: dict[str, Any], table: np.ndarray, distance: np.ndarray) -> np.ndarray:
     """Return a s(t) exp(-E t) as point × line."""
-    forward, wrapped = states[:2, leg["forward"]], leg.get("wrapped", [])
-    masses, overlaps = np.hstack([forward, forward[:, wrapped]])
-    paths = lines(distance, _oscillating(leg), wrapped, leg["period"])
-    return overlaps * paths.signals(masses, gv.exp)[0].T
+    lines = [*range(len(leg["forward"])), *leg.get("wrapped", [])]
+    states = np.take(leg["forward"], lines)
+    overlaps = table[1] * np.abs(leg["amplitudes"]) ** 0.5
+    lengths, signs = paths(distance, _oscillating(leg), lines, leg["period"])
+    return overlaps[states] * signs * gv.exp(-lengths * table[0, states])
 
 
-def _parameters(leg: dict[str, Any]) -> Iterator[tuple[str, int, np.ndarray]]:
-    """Yield the key of each, its row in `_start`, and a mask of its states, all of one kind."""
+def _parameters(leg: dict[str, Any]) -> Iterator[tuple[str, tuple[int, np.ndarray]]]:
+    """Yield the key of each, and its place in `_start`: a row, and the states of one kind."""
     tags = [
         _FAMILY_TAGS[family] + "c" * (mass == 0) + "t" * (state in leg.get("thermal", []))
         for state, (family, mass) in enumerate(zip(leg["families"], leg["masses"]))
@@ -149,16 +143,14 @@ def _parameters(leg: dict[str, Any]) -> Iterator[tuple[str, int, np.ndarray]]:
         for row, key in enumerate([f"E{tag}", f"a{tag}/start", *others]):
             # A constant has no mass.
             if row or "c" not in tag:
-                yield f"{leg['name']}.{key}", row, np.array(tags) == tag
+                yield f"{leg['name']}.{key}", (row, np.array(tags) == tag)
 
 
-def _start(leg: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
-    """Return the masses, the overlaps and the amplitudes of each other correlator as rows, and the
-    units of those."""
-    overlaps, others = np.sqrt(np.abs(leg["amplitudes"])), leg.get("others", [])
-    values = [leg["masses"], overlaps, *(other["amplitudes"] for other in others)]
-    units = [np.ones(len(overlaps)), overlaps + TINY, *(other["units"] for other in others)]
-    return np.array(values), np.array(units)
+def _start(leg: dict[str, Any]) -> np.ndarray:
+    """Return a table of the leg's parameters, in their units. Its rows are the masses, the
+    overlaps, and the amplitudes of each other correlator."""
+    others = [np.divide(other["amplitudes"], other["units"]) for other in leg.get("others", [])]
+    return np.array([leg["masses"], np.ones_like(leg["masses"]), *others])
 
 
 class JointFit(WrappedFit):
@@ -167,10 +159,10 @@ class JointFit(WrappedFit):
     _kind = "three-point fit"
 
     def _block(self, name: str) -> np.ndarray:
-        source, sink = _oscillating(self.fcn.legs[0]), _oscillating(self.fcn.legs[-1])
-        return blocks(self.fcn.matrix(self.p), source, sink)[name]
+        legs = self.fcn.legs
+        return blocks(self.fcn.matrix(self.p), _oscillating(legs[0]), _oscillating(legs[-1]))[name]
 
-    matrix_element = property(lambda self: self._block("Vnn")[0, 0])
+    matrix_element = property(lambda self: self.Vnn[0, 0])
     Vnn = property(lambda self: self._block("Vnn"))
     Vno = property(lambda self: self._block("Vno"))
     Von = property(lambda self: self._block("Von"))
@@ -183,22 +175,21 @@ class JointFit(WrappedFit):
         )
 
 
-def run_joint_fit(
-    model: JointModel, points: np.ndarray, averaged: Any, options: dict[str, Any]
-) -> tuple[JointFit, list[str]]:
-    """Return the fit and its warnings. `averaged` allows for unresolved states."""
+def run_joint_fit(model: JointModel, points: np.ndarray, options: dict[str, Any]) -> JointFit:
     options = given_options(options)
     if taken := sorted({"data", "udata", "fcn"} & set(options)):
         raise ODEError(f"refine sets {taken[0]} itself: leave it out")
-    data = gv.BufferDict(model(model.p0), buf=points.copy())
-    advice = f"check the options of refine; a prior needs all the keys {list(model.p0)}"
+    p0 = model.p0
+    data = gv.BufferDict(model(p0), buf=points.copy())
+    advice = f"check the options of refine; a prior needs all the keys {list(p0)}"
     with factory_of(points):
-        settings = {"data": data, "fcn": model, "p0": model.p0, **options}
-        fit = JointFit._run(settings, model.dropped, advice)
-    return fit, list(_fit_warnings(fit, averaged))
+        return JointFit._run(
+            {"data": data, "fcn": model, "p0": p0, **options}, model.dropped, advice
+        )
 
 
-def _fit_warnings(fit: JointFit, averaged: Any) -> Iterator[str]:
+def fit_warnings(fit: JointFit, averaged: Any) -> Iterator[str]:
+    """The `averaged` matrix element allows for unresolved states."""
     element = fit.matrix_element
     if not fit.Q > POOR_FIT:
         yield (

@@ -1,7 +1,9 @@
 """The start of the joint fit without priors: the ODE's states, and the vertices that it frees."""
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import gvar as gv
 import numpy as np
@@ -11,6 +13,7 @@ from ..data.held_out import Chi2Term
 from ..data.source import Source
 from ..data.weighting import Setup
 from ..ode.linalg import finite, gram_of, pseudo_inverse
+from ..options import plain
 from ..search.candidates import FAINT
 from ..search.score import score
 from .arguments import Current
@@ -18,7 +21,12 @@ from .ends import End
 from .insertions import Insertions
 from .prior import independent_vertices, ratio_size
 from .refinement import JointModel
-from .windows import WindowSearch
+
+
+class _Window(NamedTuple):
+    cost: float
+    model: JointModel
+    setup: Setup
 
 
 def joint_problem(
@@ -26,59 +34,61 @@ def joint_problem(
     current: Current,
     ends: list[End],
     symmetric: bool,
-    search: WindowSearch,
+    search: Callable[..., tuple[list[float], Any]],
     averaged: np.ndarray,
     sign: float,
 ) -> tuple[JointModel, np.ndarray]:
-    """Return the model and its data. The search starts from the `averaged` vertices."""
+    """Return the model and its data. `search` is `best_window` for this current, and the vertices
+    start from the `averaged` ones."""
     legs = list(map(_described, ("source", "sink"), ends))
-    counts = [len(end.forward) + len(end.wrapped) for end in ends]
-    pairs = independent_vertices((counts[0], counts[-1]), symmetric)
-    vertices = np.pad(averaged, (0, len(pairs)))[*pairs.T].tolist()
+    # The vertices of the images start at zero.
+    start = np.pad(gv.mean(averaged), [(0, len(end.wrapped)) for end in ends])
+    independent = independent_vertices(start.shape, symmetric)
+    pairs = np.argwhere(independent).tolist()
 
-    def fitted(window: Insertions, setup: Setup) -> tuple[float, tuple[JointModel, Setup]]:
+    def fitted(window: Insertions, setup: Setup) -> _Window:
         separations = [
-            {"key": key, "T": length, "times": window.time[window.member == member].tolist()}
+            {"key": key, "T": length, "times": times}
             for member, (key, length) in enumerate(current.separations.items())
-            if member in window.member
+            if (times := window.time[window.member == member].tolist())
         ]
-        scale, dropped = ratio_size(ends, window, setup.points), int(setup.weights.dropped)
+        scale, dropped = ratio_size(ends, window, setup.points), setup.weights.dropped
         every = JointModel(
-            legs, separations, pairs.tolist(), vertices, scale, symmetric, dropped, sign
+            legs, separations, pairs, start[independent], scale, symmetric, dropped, sign
         )
-        cost, model = _with_free_vertices(every, setup, len(window))
-        return cost, (model, setup)
+        return _with_free_vertices(every, setup, len(window))
 
-    model, setup = search([end.fit.points for end in ends], fitted)[1]
+    _, model, setup = search([end.fit.points for end in ends], fitted)[1]
     term = Chi2Term(setup.weights, slice(0, len(setup.points)))
-    followed = np.linalg.qr(finite(term.whitener @ _linearised(model, setup)[1].T))[0]
+    followed = np.linalg.qr(finite(setup.whitener @ _linearised(model, setup)[1].T))[0]
     return model, fit_points(setup.points, term, gram_of(followed), source)
 
 
 def _described(name: str, end: End) -> dict[str, Any]:
+    """Return the leg of the joint model for one end."""
     fit, axis = end.fit, end.fit.axis
-    amplitudes = fit.central.amplitudes
     first, *others = (
         {
             "key": end.keys[fit.points.grouping.channel_of.index(channel)],
-            "times": axis.time[axis.members[channel]].astype(float).tolist(),
-            "period": float(axis.period[channel]),
-            "amplitudes": row.tolist(),
+            "times": axis.time[axis.members[channel]],
+            "period": axis.period[channel],
+            "amplitudes": row,
             # An amplitude that happens to vanish is no unit.
-            "units": np.maximum(abs(row), abs(row[fit.ground])).tolist(),
+            "units": abs(row).clip(abs(row[fit.ground])),
         }
-        for channel, row in enumerate(amplitudes)
+        for channel, row in enumerate(fit.central.amplitudes)
     )
-    return first | {
+    leg = {
         "name": name,
-        "two_sided": bool(axis.two_sided),
-        "families": [int(term.family) for term in fit.terms],
-        "forward": end.forward.tolist(),
-        "thermal": [state for state, term in enumerate(fit.terms) if term.thermal],
+        "two_sided": axis.two_sided,
+        "families": [term.family for term in fit.terms],
+        "forward": end.forward,
+        "thermal": np.flatnonzero([term.thermal for term in fit.terms]),
         "wrapped": end.wrapped,
-        "masses": fit.central.masses.tolist(),
+        "masses": fit.central.masses,
         "others": others,
     }
+    return plain(first | leg)
 
 
 def _linearised(model: JointModel, setup: Setup) -> tuple[np.ndarray, np.ndarray]:
@@ -88,27 +98,29 @@ def _linearised(model: JointModel, setup: Setup) -> tuple[np.ndarray, np.ndarray
     return gv.mean(values), np.transpose([value.der for value in values])
 
 
-def _with_free_vertices(model: JointModel, setup: Setup, most: int) -> tuple[float, JointModel]:
+def _with_free_vertices(model: JointModel, setup: Setup, most: int) -> _Window:
     """Go through the vertices, by the size of their signals, in the linearised model.
 
-    Return the score, and the model with the free ones, of which there are fewer than `most`. One is
-    freed if it lowers the score, or if its error is below `FAINT` times the ratio R: to hold it at
-    zero would then bias the others.
+    The model keeps the free ones, of which there are fewer than `most`. One is freed if it lowers
+    the score, or if its error is below `FAINT` times the ratio R: to hold it at zero would then
+    bias the others.
     """
     values, tangent = _linearised(model, setup)
-    whitener = setup.whitener * np.sqrt(setup.chi2_scale)
-    first, columns = len(tangent) - len(model.pairs), tangent @ whitener.T
+    whitener = setup.whitener * setup.chi2_scale**0.5
+    columns = tangent @ whitener.T
+    first = len(tangent) - len(model.pairs)
     target = whitener @ (setup.points.mean - values) + model.p0.buf[first:] @ columns[first:]
-    free, least = list(range(first)), np.inf
     signals = np.linalg.norm(tangent[first:] / setup.points.error_floor, axis=1)
-    for vertex in [first, *(first + 1 + np.argsort(-signals[1:]))]:
+    signals[0] = least = np.inf
+    free: list[int] = []
+    for vertex in np.argsort(-signals):
         trial = [*free, vertex]
-        solver = pseudo_inverse(columns[trial])[0]
+        used = np.vstack([columns[:first], columns[first:][trial]])
+        solver = pseudo_inverse(used)[0]
         solved = solver @ target
-        cost = score(np.sum((target - solved @ columns[trial]) ** 2), len(trial))
-        if len(trial) < first + most and (cost < least or np.linalg.norm(solver[-1]) < FAINT):
+        cost = score(sum((target - solved @ used) ** 2), len(trial))
+        if len(trial) < most and (cost < least or math.hypot(*solver[-1]) < FAINT):
             free, least, vertices = trial, cost, model.scale * solved[first:]
-    pairs = [model.pairs[vertex - first] for vertex in free[first:]]
+    model = replace(model, pairs=[model.pairs[k] for k in free], vertices=vertices.tolist())
     # The two-point functions add the same to the score of every window.
-    two_point = len(setup.points) - most + first
-    return least - two_point, replace(model, pairs=pairs, vertices=vertices.tolist())
+    return _Window(least - (len(setup.points) - most - first), model, setup)

@@ -1,8 +1,9 @@
 """The result of `three_point`."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, field, fields
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, field
 from functools import cache
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -19,9 +20,7 @@ from ..results.sensitivity import Sensitivity, Variations, sensitivity_of, shift
 from ..results.tables import Table, number, two_digits
 from ..threads import numerics
 from .cross_checks import Ratios
-from .refinement import BLOCKS, JointFit, JointModel, run_joint_fit
-
-_CROSS_CHECKS = "ratio and summation ignore excited states, and so may lie many errors away"
+from .refinement import BLOCKS, JointFit, JointModel, fit_warnings, run_joint_fit
 
 
 @dataclass(frozen=True)
@@ -41,17 +40,17 @@ class Findings(Storable):
     dof: int
     Q: float
     warnings: list[str]
-    other_source_keys: list[Any] = field(default_factory=list)
-    other_sink_keys: list[Any] = field(default_factory=list)
+    other_source_keys: Sequence[Any] = ()
+    other_sink_keys: Sequence[Any] = ()
     wraps: bool = False
     """States that run round the lattice are in the model."""
     imaginary: bool = False
-    notes: list[str] = field(default_factory=list)
+    notes: Sequence[str] = ()
     choices: dict[str, Any] = field(default_factory=dict)
     """The two-point windows and the assumptions are kept as options of `three_point`."""
-    times: list[list[Any]] = field(default_factory=list)
+    times: Sequence[list[Any]] = ()
     """Each key comes with the times of its data."""
-    assumed: list[str] = field(default_factory=list)
+    assumed: Sequence[str] = ()
     """The assumptions are printed for both ends, or for each."""
 
     @property
@@ -102,11 +101,6 @@ class ThreePoint(ResultWithDict):
         "are of one current, and whether it needs oscillating=True"
     )
 
-    Vnn: np.ndarray
-    Vno: np.ndarray
-    Von: np.ndarray
-    Voo: np.ndarray
-
     def __init__(
         self,
         findings: Findings,
@@ -115,27 +109,39 @@ class ThreePoint(ResultWithDict):
         data: dict[Any, np.ndarray],
         joint: Callable[[], tuple[JointModel, np.ndarray]],
     ) -> None:
-        self._findings, self._ratios, self._joint = findings, ratios, cache(joint)
-        self.source, self.sink, self._data = spectra[0], spectra[-1], data
-        counts = [{"n": len(s.levels), "o": len(s.oscillating.levels)} for s in spectra]
-        for name in BLOCKS:
-            shape = counts[0][name[1]], counts[-1][name[2]]
-            setattr(self, name, np.array(findings.vertices[name], object).reshape(shape))
-        self.matrix_element, self.model_error = self.Vnn[0, 0], findings.model_error
-        self.statistical_error = max(self.matrix_element.var - self.model_error**2, 0) ** 0.5
-        self.ratio, self.summation = findings.ratio, findings.summation
-        checks = {"ratio": self.ratio, "summation": self.summation}
+        self._findings = findings
+        self._ratios = ratios
+        self._data = data
+        self._joint = cache(joint)
+        self.source = spectra[0]
+        self.sink = spectra[-1]
+        # An empty list has lost its shape.
+        counts = [
+            (len(end.levels), len(end.oscillating.levels)) for end in (self.source, self.sink)
+        ]
+        self.Vnn, self.Vno, self.Von, self.Voo = (
+            np.array(findings.vertices[name], object).reshape(shape)
+            for name, shape in zip(BLOCKS, product(*counts))
+        )
+        self.matrix_element = element = self.Vnn[0, 0]
+        self.model_error = findings.model_error
+        self.statistical_error = max(element.var - self.model_error**2, 0) ** 0.5
+        self.ratio = findings.ratio
+        self.summation = findings.summation
         self.differences = {
-            name: value - self.matrix_element for name, value in checks.items() if value is not None
+            name: check - element
+            for name in ("ratio", "summation")
+            if (check := getattr(self, name)) is not None
         }
         self.separations = dict(findings.separations)
-        self.margin, self.symmetric = tuple(findings.margin), findings.symmetric
+        self.margin = tuple(findings.margin)
+        self.symmetric = findings.symmetric
         self.chi2, self.dof, self.Q = findings.chi2, findings.dof, findings.Q
         self.warnings = list(findings.warnings)
 
     @property
     def _quoted(self) -> np.ndarray:
-        return np.concatenate([getattr(self, name).ravel() for name in BLOCKS])
+        return np.concatenate([getattr(self, name) for name in BLOCKS], axis=None)
 
     def refine(self, **lsqfit_options: Any) -> JointFit:
         """The joint χ² fit of the two- and three-point data. It needs no prior.
@@ -154,8 +160,9 @@ class ThreePoint(ResultWithDict):
             With `matrix_element`, `Vnn`, `Vno`, `Von` and `Voo`. A vertex left out is zero.
         """
         with numerics():
-            fit, warning_texts = run_joint_fit(*self._joint(), self.matrix_element, lsqfit_options)
-        warn_of(warning_texts)
+            fit = run_joint_fit(*self._joint(), lsqfit_options)
+            warnings = list(fit_warnings(fit, self.matrix_element))
+        warn_of(warnings)
         return fit
 
     def _to_plain(self) -> dict[str, Any]:
@@ -174,12 +181,11 @@ class ThreePoint(ResultWithDict):
     def _from_plain(cls, stored: Mapping[str, Any]) -> "ThreePoint":
         ends = stored["source"], stored["sink"]
         spectra = [Spectrum.from_dict(end) for end in ends if end is not None]
-        ratios = [
-            Ratios(entry["separation"], *(np.array(entry[f.name]) for f in fields(Ratios)[1:]))
-            for entry in stored["ratios"]
-        ]
-        model = JointModel._from_plain(plain(stored["joint_model"]))
-        joint = model, np.array(stored["joint_points"])
+        ratios = [Ratios(**mapped(np.array, entry)) for entry in stored["ratios"]]
+        joint = (
+            JointModel._from_plain(plain(stored["joint_model"])),
+            np.array(stored["joint_points"]),
+        )
         data = mapped(np.array, dict(stored["data"]))
         return cls(Findings._from_plain(stored), spectra, ratios, data, lambda: joint)
 
@@ -251,40 +257,39 @@ class ThreePoint(ResultWithDict):
             [name, number(getattr(self, name)), number(difference)]
             for name, difference in self.differences.items()
         ]
-        lengths = ", ".join(f"{T:g}" for T in sorted(set(self.separations.values())))
-        near, far = self.margin
-        above = [
-            f"Three-point function: chi2/dof = {self.chi2 / self.dof:.3g} [{self.dof}], "
-            f"Q = {self.Q:.2g}",
-            f"T = {lengths}; insertions at t = {near:g}…T - {far:g}"
-            + ", averaged with T - t" * self.symmetric
-            + f"; margin = ({near:g}, {far:g})",
-        ]
+        header = "method", "Im " * self._findings.imaginary + "Vnn[0, 0]", "difference"
+        return Table(header, rows, list(self._lines_on_the_fit()), list(self._lines_on_the_error()))
+
+    def _lines_on_the_fit(self) -> Iterator[str]:
         findings = self._findings
+        yield (
+            f"Three-point function: chi2/dof = {self.chi2 / self.dof:.3g} [{self.dof}], "
+            f"Q = {self.Q:.2g}"
+        )
+        lengths = ", ".join(f"{T:g}" for T in sorted(set(self.separations.values())))
+        folded = ", averaged with T - t" * self.symmetric
+        near, far = map("{:g}".format, self.margin)
+        yield f"T = {lengths}; insertions at t = {near}…T - {far}{folded}; margin = ({near}, {far})"
         if findings.wraps:
-            above.append("the model includes states that run round the lattice")
-        keys = findings.keys
-        if self.sink is self.source:
-            above.append(_states_text("source and sink", keys["source"], self.source))
-        else:
-            above += map(_states_text, keys, keys.values(), (self.source, self.sink))
+            yield "the model includes states that run round the lattice"
+        roles = ["source and sink"] if self.sink is self.source else findings.keys
+        for role, keys, end in zip(roles, findings.keys.values(), (self.source, self.sink)):
+            text = f"{role} {', '.join(map(str, keys))}: E = {', '.join(map(number, end.levels))}"
+            if partners := ", ".join(map(number, end.oscillating.levels)):
+                text += f"; oscillating {partners}"
+            yield text
         if findings.choices:
-            above.append(f"the towers of states are fitted from tmin = {findings.choices['tmin']}")
-        below = [
+            yield f"the towers of states are fitted from tmin = {findings.choices['tmin']}"
+
+    def _lines_on_the_error(self) -> Iterator[str]:
+        yield (
             f"error of the matrix element: {two_digits(self.statistical_error)} statistical, "
-            f"{two_digits(self.model_error)} from states that the data does not resolve",
-        ]
-        roles = ["both ends"] if len(findings.assumed) == 1 else ["the source", "the sink"]
-        below += [f"assumed at {role}: {text}" for role, text in zip(roles, findings.assumed)]
+            f"{two_digits(self.model_error)} from states that the data does not resolve"
+        )
+        assumed = self._findings.assumed
+        roles = ["both ends"] if len(assumed) == 1 else ["the source", "the sink"]
+        yield from map("assumed at {}: {}".format, roles, assumed)
         if self.differences:
-            below.append(_CROSS_CHECKS)
-        below += [f"note: {text}" for text in findings.notes] + self._warning_lines()
-        quantity = "Im Vnn[0, 0]" if findings.imaginary else "Vnn[0, 0]"
-        return Table(("method", quantity, "difference"), rows, above, below)
-
-
-def _states_text(role: str, keys: list[Any], spectrum: Spectrum) -> str:
-    text = f"{role} {', '.join(map(str, keys))}: E = {', '.join(map(number, spectrum.levels))}"
-    if len(partners := spectrum.oscillating.levels):
-        text += f"; oscillating {', '.join(map(number, partners))}"
-    return text
+            yield "ratio and summation ignore excited states, and so may lie many errors away"
+        yield from map("note: {}".format, self._findings.notes)
+        yield from self._warning_lines()

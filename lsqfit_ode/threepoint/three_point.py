@@ -1,11 +1,10 @@
 """Matrix elements from three-point functions: the order of the steps."""
 
+from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any, Unpack
 
-import gvar as gv
 import numpy as np
 
 from ..average.assumptions import NAMES
@@ -13,7 +12,7 @@ from ..data.measurements import tidy
 from ..data.points import window_limits
 from ..data.source import Source
 from ..exceptions import ODEError, to_report
-from ..options import Keywords, Options, member_at
+from ..options import Keywords, Options, member_at, plain
 from ..results.final import analysis, finished
 from .arguments import (
     Current,
@@ -24,17 +23,17 @@ from .arguments import (
     is_nested,
     margins,
 )
-from .average import averaged, fit_vertices
+from .average import averaged
 from .cross_checks import plateau, ratios_of, summation
 from .diagnostics import end_warnings, symmetry_warnings, vertex_warnings
 from .ends import End
-from .insertions import Insertions, Margins
+from .fits import VertexFits
+from .insertions import Insertions
 from .loading import load_together
-from .phases import phase_of, three_point_signal, unit_of
+from .phases import three_point_signal, unit_of
 from .refinement import blocks
 from .resolved import joint_problem
 from .result import Findings, ThreePoint
-from .rules import RULES
 from .windows import best_window
 from .wrapping import with_images
 
@@ -85,96 +84,97 @@ def three_point(
         through what is assumed of the states of their two-point functions.
     """
     wanted = currents(data, source, sink, separations)
-    listed, given, shared = list(wanted.values()), margins(margin), Options.from_keywords(options)
+    listed = list(wanted.values())
+    given = margins(margin)
+    shared = Options.from_keywords(options)
     assumed = gap, spacing, hidden_states, prior_width, extra_states, positive
     by_end = assumptions_of(listed, dict(zip(NAMES, assumed, strict=True)))
     check_options(shared, list(data), listed)
-    whole, ends = load_together(data, listed, shared), {}
+    whole = load_together(data, listed, shared)
     # Each end is solved once, for all the currents that it serves.
-    for keys, known in by_end.items():
-        if known.hidden_states is None:
-            known = replace(known, hidden_states=RULES.hidden_states * bool(known.extra_states))
-        ends[keys] = End(whole, keys, known, shared)
-    results = {}
-    for name, current in wanted.items():
-        result = _analysed(whole, current, [ends[keys] for keys in current.ends], given, shared)
-        results[name] = finished(result, for_keys(shared, list(result.data)))
+    ends = {keys: End(whole, keys, known, shared) for keys, known in by_end.items()}
+    results = {
+        name: _analysed(whole, current, [ends[keys] for keys in current.ends], given, shared)
+        for name, current in wanted.items()
+    }
     return results if is_nested(separations) else results[None]
 
 
 def _analysed(
-    whole: Source, current: Current, ends: list[End], given: Margins | None, options: Options
+    whole: Source, current: Current, ends: list[End], given: np.ndarray | None, options: Options
 ) -> ThreePoint:
-    channels, notes, warnings = three_point_signal(whole.measurements, current.separations)
+    """Analyse one current. `given` has the user's margins."""
+    separations = current.separations
     phases = {end.keys[0]: unit_of(end.channels[0]) * end.sign for end in ends}
-    phase, of_phase, phase_warnings = phase_of(unit_of(channels[0]), phases)
+    channels, phase, notes, warnings = three_point_signal(whole.measurements, separations, phases)
     sign = phase.real + phase.imag
-    source = whole.subset([*(channel for end in ends for channel in end.channels), *channels])
+    source = whole.subset([channel for end in ends for channel in end.channels] + channels)
     source.measurements = data = source.measurements.dense()
-    lengths = list(current.separations.values())
+
+    lengths = list(separations.values())
     insertions = measured = Insertions.of(data, lengths)
-    if not len(measured):
+    if not measured:
         raise ODEError("the data has only contact points: give longer separations")
-    if len(ends) == 1 and measured.contradicts_symmetry(data):
-        warnings += symmetry_warnings(measured, data, ends[0])
-    # Unequal margins would cut the two halves differently.
-    elif len(ends) == 1 and (given is None or given[0] == given[1]):
-        insertions = measured.symmetrised()
-    ends = with_images(ends, insertions, data)
+    if len(ends) == 1:
+        if measured.contradicts_symmetry(data):
+            warnings += symmetry_warnings(measured, data, ends[0])
+        # Unequal margins would cut the two halves differently.
+        elif given is None or given[0] == given[1]:
+            insertions = measured.symmetrised()
+    ends = list(with_images(ends, insertions, data))
+
     search = partial(best_window, data, insertions, options, given)
-    used, fits = fit_vertices(ends, search)
-    vertices, curve, model_error = averaged(source, ends, fits)
-    vertices, signals = sign * vertices, [end.signal for end in ends]
-    ratios = ratios_of(
-        signals, lengths, measured, sign * source.gvars, fits.insertions, sign * curve
-    )
-    warnings = [text for end in ends for text in end_warnings(end)] + warnings + phase_warnings
+    margin, fits = search([end.towers.setup.points for end in ends], partial(VertexFits, ends))
+    vertices, curve, model_error = averaged(source, ends, fits, sign)
+    joint = partial(joint_problem, source, current, ends, insertions.folded, search, vertices, sign)
+    warnings = [text for end in ends for text in end_warnings(end)] + warnings
     warnings += vertex_warnings(fits, ends, 2 * model_error**2 > vertices[0, 0].var)
-    by_block = blocks(vertices, ends[0].oscillating, ends[-1].oscillating)
-    times = {channel.path[0]: channel.padded_times.tolist() for channel in data.channels}
+
+    values = sign * source.gvars[measured.entries[:, 0]]
+    ratios = ratios_of(ends, lengths, measured, values, fits.insertions, curve)
+
+    source_key, *other_source_keys = ends[0].keys
+    sink_key, *other_sink_keys = ends[-1].keys
     findings = Findings(
-        source_key=ends[0].keys[0],
-        sink_key=ends[-1].keys[0],
-        separations=list(map(list, current.separations.items())),
-        vertices={name: block.tolist() for name, block in by_block.items()},
+        source_key=source_key,
+        sink_key=sink_key,
+        separations=list(map(list, separations.items())),
+        vertices=plain(blocks(vertices, ends[0].oscillating, ends[-1].oscillating)),
         model_error=model_error,
         ratio=plateau(ratios, data.step),
-        summation=summation(ratios, used, data.step),
-        margin=list(used),
+        summation=summation(ratios, margin, data.step),
+        margin=margin,
         symmetric=insertions.folded,
         chi2=fits.chi2,
         dof=fits.dof,
         Q=fits.Q,
-        warnings=list(dict.fromkeys(map(str, to_report(warnings)))),
-        other_source_keys=list(ends[0].keys[1:]),
-        other_sink_keys=list(ends[-1].keys[1:]),
+        warnings=list(map(str, to_report(warnings))),
+        other_source_keys=other_source_keys,
+        other_sink_keys=other_sink_keys,
         wraps=any(end.wrapped for end in ends),
         imaginary=bool(phase.imag),
-        notes=[*current.notes, *(text for end in ends for text in end.notes), *notes, *of_phase],
+        notes=current.notes + [text for end in ends for text in end.notes] + notes,
         choices=_choices(ends),
-        times=list(map(list, times.items())),
+        times=[[channel.path[0], channel.padded_times.tolist()] for channel in data.channels],
         assumed=list(dict.fromkeys(str(end.towers.assumptions) for end in ends)),
     )
-    start = gv.mean(vertices)
-    joint = partial(joint_problem, source, current, ends, insertions.folded, search, start, sign)
-    gvars = {key: whole.data[key] for key in times}
+    gvars = {key: whole.data[key] for key, _ in findings.times}
     result = ThreePoint(findings, [end.spectrum for end in ends], ratios, gvars, joint)
-    inputs = source.model_inputs_of(result._quoted)
-    result.model_inputs = np.array([gvar for one in inputs for gvar in one.gvars], object)
-    return result
+    result.model_inputs = np.hstack([one.gvars for one in source.model_inputs_of(result._quoted)])
+    return finished(result, for_keys(options, gvars))
 
 
 def _choices(ends: list[End]) -> dict[str, Any]:
     """Return the two-point windows and what was assumed, as options. They go by key where the keys
     differ."""
-    by_name: dict[str, dict[Any, Any]] = {name: {} for name in ("tmin", *NAMES)}
+    by_name: dict[str, dict[Any, Any]] = defaultdict(dict)
     for end in ends:
         known = end.towers.assumptions
-        for name in NAMES:
-            by_name[name][end.keys[0]] = getattr(known, name)
-        by_name["positive"] |= {key: member_at(known.positive, (key,)) for key in end.keys}
         starts = window_limits(end.towers.setup.points, Options())[0]
-        by_name["tmin"] |= dict(zip(end.keys, map(tidy, starts)))
+        by_name["tmin"].update(zip(end.keys, map(tidy, starts)))
+        for name in NAMES:
+            for key in end.keys if name == "positive" else end.keys[:1]:
+                by_name[name][key] = member_at(getattr(known, name), (key,))
     return {
         name: values if len(distinct := set(values.values())) > 1 else distinct.pop()
         for name, values in by_name.items()

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from ..exceptions import ODEError
 from ..ode.axis import Axis
 from ..options import Options
 from ..search.score import score
-from .insertions import Insertions, Margins
+from .insertions import Insertions
 from .rules import RULES
 
 NEAREST = 2
@@ -23,49 +23,45 @@ over one."""
 WINDOWS = 4
 """At most so many margins are tried. Any data fits once few points are left."""
 
-Fit = TypeVar("Fit")
-
-WindowSearch = Callable[[list[Points], Callable[[Insertions, Setup], Any]], tuple[Margins, Any]]
-"""This is `best_window` for one current."""
-
 
 def best_window(
     data: Measurements,
     insertions: Insertions,
     options: Options,
-    given: Margins | None,
+    given: np.ndarray | None,
     two_points: list[Points],
-    fitted: Callable[[Insertions, Setup], tuple[float, Fit]],
-) -> tuple[Margins, Fit]:
-    """Return the margins of the least score, and their fit. `fitted` gives both for a window.
+    fitted: Callable[[Insertions, Setup], Any],
+) -> tuple[list[float], Any]:
+    """Return the margins of the least score, and their fit.
 
-    The margins begin where the `two_points` of each end do. But they leave half of the longest
-    separation, the middle of the shortest, and any current that sits at a few fixed times.
+    `fitted` makes the fit of a window, which has its own part of the score as `cost`. Unless they
+    are `given`, the margins begin where the `two_points` of each end do. But they leave half of the
+    longest separation, the middle of the shortest, and any current that sits at a few fixed times.
     """
-    step, lengths = insertions.step, insertions.separation
-    farthest = np.max(insertions.distances, axis=1)
+    step, lengths, distances = insertions.step, insertions.separation, insertions.distances
+    farthest = distances.max(axis=1)
     if insertions.folded:
-        farthest[:] = np.min(insertions.distances, axis=0).max()
+        farthest[:] = distances.min(axis=0).max()
     widest = np.minimum(min(lengths.max() / 2, lengths.min()) / 2 // step * step, farthest)
     starts = [points.axis.time.min() for points in two_points]
-    first = np.maximum(np.minimum(starts, widest), NEAREST * step) if given is None else given
-    tried: list[tuple[float, Margins, Fit]] = []
+    first = np.minimum(starts, widest).clip(NEAREST * step) if given is None else given
+    least, best = np.inf, None
     for inwards in range(WINDOWS if given is None else 1):
-        moved = np.minimum(np.add(first, inwards * step), farthest)
-        source, sink = np.maximum(moved, first).tolist()
-        window = insertions.within((source, sink))
+        margins = farthest.clip(first, first + inwards * step).tolist()
+        window = insertions.within(margins)
         price = score(0, 0, len(insertions) - len(window), RULES.narrower**inwards)
         # A window is not tried if it would lose even with a χ² of one for each point.
-        if len(window) < 2 or any(other < price + len(window) for other, *_ in tried):
+        if len(window) < 2 or least < price + len(window):
             break
-        cost, fit = fitted(window, _joint_setup(data, two_points, window, options))
-        tried.append((cost + price, (source, sink), fit))
-    if not tried:
+        fit = fitted(window, _joint_setup(data, two_points, window, options))
+        if fit.cost + price < least:
+            least, best = fit.cost + price, (margins, fit)
+    if best is None:
         raise ODEError(
-            f"fewer than two insertions lie {source:g} from the source and {sink:g} from the "
-            "sink: give longer separations, or a smaller margin"
+            "fewer than two insertions lie {:g} from the source and {:g} from the sink: give "
+            "longer separations, or a smaller margin".format(*margins)
         )
-    return min(tried, key=lambda entry: entry[0])[1:]
+    return best
 
 
 def _joint_setup(
@@ -77,17 +73,17 @@ def _joint_setup(
     """
     parts, channels = [], 0
     for points in two_points:
-        # A point is one entry of the data, or the average of two.
-        to_two = (0, 0), (0, 2 - points.index.shape[1])
-        index = np.pad(points.index, to_two) + data.channels[channels].start
-        weight = np.pad(points.weight, to_two)
+        # Each point gets two slots, as the insertions have. A single entry goes half into each.
+        repeats = 2 // points.index.shape[1]
+        index = np.tile(points.index, repeats) + data.channels[channels].start
+        weight = np.tile(points.weight, repeats) / repeats
         parts.append((index, weight, points.axis.channel + channels, points.axis.time))
         channels += len(points.grouping.paths)
     halves = np.full(insertions.entries.shape, 0.5)
     parts.append((insertions.entries, halves, insertions.member + channels, insertions.time))
     index, weight, members, time = map(np.concatenate, zip(*parts))
-    channel = np.unique_inverse(members).inverse_indices
-    axis = Axis(channel, time, np.zeros(channel.max() + 1), data.step)
+    present, channel = np.unique_inverse(members)
+    axis = Axis(channel, time, np.zeros(len(present)), data.step)
     points = Points(axis, Grouping((), (), ()), index, weight, time, data.mean, data.cov)
     points = replace(points, mean=points.fold(data.mean), cov=points.fold(points.fold(data.cov).T))
     count = sample_count(data, points)

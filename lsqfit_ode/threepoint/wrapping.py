@@ -10,11 +10,13 @@ where the interaction between the two hadrons is left out. So each such image is
 its end to the current, with the energy and the overlap of its state.
 """
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 
 from ..data.measurements import Measurements
 from ..dumping import recast
-from ..ode.basis import Exponentials
 from .ends import End
 from .insertions import Insertions
 
@@ -23,32 +25,27 @@ NOTICEABLE = 0.01
 insertion's error. Correlated data can show a term that lies well below each single error."""
 
 
-def lines(
-    distance: np.ndarray, oscillating: np.ndarray, wrapped: list[int] | np.ndarray, period: float
-) -> Exponentials:
-    """s(d) exp(-E d) of each state, and then of the images of the `wrapped` ones.
+def paths(
+    distance: np.ndarray, oscillating: np.ndarray, lines: Any, period: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the length d and the sign s(d) of each line to the current, as point × line.
 
-    The sign s(d) is 1 for a normal state, and -(-1)^d for an oscillating one.
+    `lines` has the place of each state, and then again those of the states that have an image. The
+    sign is 1 for a normal state, and -(-1)^d for an oscillating one.
     """
-    direct = np.tile(distance, (len(oscillating), 1))
-    paths = np.vstack([direct, abs(period) - direct[wrapped]])
-    alternates = np.append(oscillating, oscillating[wrapped])[:, None]
-    signs = np.where(alternates & (np.rint(paths) % 2 == 0), -1.0, 1.0)
-    return Exponentials(-paths[None, None], signs[None, None])
+    is_image = np.arange(len(lines)) >= len(oscillating)
+    lengths = abs(is_image * abs(period) - distance[:, None])
+    return lengths, np.where(oscillating[lines] & (lengths.round() % 2 == 0), -1, 1)
 
 
-def with_images(ends: list[End], insertions: Insertions, data: Measurements) -> list[End]:
-    """Return copies of the ends that know which of their states need an image."""
+def with_images(ends: list[End], insertions: Insertions, data: Measurements) -> Iterator[End]:
+    """Yield copies of the ends that know which of their states need an image."""
     precision = (abs(data.mean) / data.sdev)[insertions.entries[:, 0]]
-    precision = np.maximum(np.nan_to_num(precision, posinf=0), 1)
-
-    def wrapped(end: End, distance: np.ndarray) -> list[int]:
-        if not (end.period and end.fit.axis.mirrored):
-            return []
+    precision = np.nan_to_num(precision, posinf=0).clip(1)
+    # If one end serves both sides, its images are clearest on the farther one.
+    distances = insertions.distances if len(ends) > 1 else [insertions.distances.max(axis=0)]
+    for end, distance in zip(ends, distances):
         exponents = end.energies[0] * distance + np.outer(end.energies, distance - abs(end.period))
         signals = (precision * np.exp(exponents)).max(axis=1) * end.overlaps
-        return np.flatnonzero(signals > NOTICEABLE * end.overlaps[0]).tolist()
-
-    # If one end serves both sides, its images are clearest on the farther one.
-    distances = insertions.distances if len(ends) > 1 else [np.maximum(*insertions.distances)]
-    return [recast(end, End, wrapped=wrapped(end, d)) for end, d in zip(ends, distances)]
+        noticeable = (signals > NOTICEABLE * end.overlaps[0]) & (end.period != 0)
+        yield recast(end, End, wrapped=np.flatnonzero(noticeable).tolist())
