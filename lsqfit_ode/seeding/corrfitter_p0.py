@@ -102,9 +102,12 @@ def _two_point_start(
     resolved = tower.gaps[: len(gaps)]
     gaps = np.append(resolved, np.where(gaps > 0, gaps, gv.sdev(prior[key]))[len(resolved) :])
     overlaps = np.array([default[name] for name in tower.names])
-    norms = [np.linalg.norm(series.columns(gaps.cumsum()), axis=1) for series in tower.series]
-    signals = abs(overlaps[tower.pairs].prod(axis=1)) * norms
-    overlaps /= np.sqrt(signals.max(axis=0) / HARMLESS).clip(1)
+    scales = np.ones_like(overlaps)
+    for series, pair in zip(tower.series, tower.pairs):
+        norms = np.linalg.norm(series.columns(gaps.cumsum()), axis=1)
+        signal = abs(overlaps[pair].prod(axis=0)) * norms
+        scales[pair] = np.minimum(scales[pair], np.sqrt(HARMLESS / signal))
+    overlaps *= scales
     positive = [is_positive(prior, name) for name in tower.names]
     for state in range(len(resolved)):
         expected = [prior[name][state] for name in tower.names]

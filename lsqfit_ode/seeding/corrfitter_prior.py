@@ -120,18 +120,21 @@ def _gaps(tower: Tower, towers: Mapping[Hashable, Tower]) -> tuple[np.ndarray, f
     Without any gap, that of the model's other series serves; or else the mass, or a gap that has
     died out when the window starts.
     """
-    fitted, operators = tower.series[0].fitted, min(len(set(side)) for side in tower.pairs.T)
+    fitted = tower.series[0].fitted
+    operators = min(len(set(side)) for side in tower.pairs.T)
     for one in (tower, *(towers[series.dE] for series in fitted.series)):
         if one.determined > 1:
-            gaps, error = one.gaps[1 : one.determined][:operators], one.energy_errors[1]
+            gaps = one.gaps[1 : one.determined][:operators]
+            error = one.energy_errors[1]
             return gaps / (1 + error / gaps[0]), FAINT * error
     gap = max(tower.gaps[0], FAINT / (fitted.times[0] + FAINT))
     return np.array([gap]), gap
 
 
 def _overlaps(tower: Tower) -> tuple[np.ndarray, np.ndarray]:
-    """Return them as name × determined state, and for each name whether it is taken as positive."""
-    pairs, positive = tower.pairs, np.zeros(len(tower.names))
+    """Return the overlaps as name × determined state, and which names are taken as positive."""
+    pairs = tower.pairs
+    positive = np.zeros(len(tower.names))
     is_square = np.equal(*pairs.T)
     for group in groups(links_of(pairs)):
         positive[group[np.isin(group, pairs[is_square]).argmax()]] = 1
@@ -161,7 +164,8 @@ def _vertices(one: Fitted, prior: gv.BufferDict) -> gv.BufferDict:
             units[name] = unit.T if model.transpose_V else unit
     units.buf[:1] = 1
     signal = model.fitfcn(gv.BufferDict({**gv.mean(prior), **units})) / one.sdev
-    pulls, norm = one.mean / one.sdev, signal @ signal
+    pulls = one.mean / one.sdev
+    norm = signal @ signal
     widths = np.sqrt((pulls @ pulls + 1) / norm) * np.where(units.buf, GROUND_WIDTH, 1)
     return gv.BufferDict(units, buf=gv.gvar(signal @ pulls / norm * units.buf, widths))
 

@@ -20,10 +20,11 @@ WELL_RESOLVED = 0.05
 """With this relative error of its energy, a state cannot be an accident."""
 
 WIDEST_GAP = 2.0
-"""In inverse time steps. A state further up shows in one slice only, which fixes no energy."""
+"""This gap is in inverse time steps. A state further up shows in one slice only, which fixes no
+energy."""
 
 Energies = dict[Hashable, np.ndarray]
-"""By the key of dE: a row of rising energies, and a row of their errors."""
+"""Each key of dE has a row of rising energies, and a row of their errors."""
 
 
 def find_energies(two_points: list[Fitted]) -> tuple[Energies, list[str], list[str]]:
@@ -132,7 +133,8 @@ def _merged(towers: list[np.ndarray]) -> np.ndarray:
     """Take the estimate with the most states, and any clearly lighter state of the others."""
     merged, *others = sorted(towers, key=lambda tower: (-tower.size, tower[1, 0]))
     for other in others:
-        (ground, error), (energies, errors) = merged[:, 0], other
+        ground, error = merged[:, 0]
+        energies, errors = other
         lighter = ground - energies > CLEAR * np.hypot(error, errors) + WELL_RESOLVED * ground
         merged = np.hstack([other[:, lighter], merged])
     return merged

@@ -26,7 +26,9 @@ class Fitted:
     """
 
     def __init__(self, model: Any, times: np.ndarray, data: Mapping[Any, Any]) -> None:
-        self.model, self.times, self.values = model, times, _values(model, times, data)
+        self.model = model
+        self.times = times
+        self.values = _values(model, times, data)
         gvars = self.values if self.values.ndim == 1 else gv.dataset.avg_data(self.values)
         self.mean, self.sdev = gv.mean(gvars), gv.sdev(gvars)
         # A slice without an error gets the smallest error of the others.
@@ -62,12 +64,15 @@ class Series(NamedTuple):
     family: int
 
     def columns(self, energies: np.ndarray) -> np.ndarray:
-        """Return s (-1)^(family t) [exp(-E t) ± exp(-E (|tp| - t))] as state × time, whitened."""
-        t, tp = self.fitted.times, self.fitted.model.tp
+        """Return s (±1)^t [exp(-E t) ± exp(-E (|tp| - t))] as state × time, whitened."""
+        t = self.fitted.times
+        tp = self.fitted.model.tp
         shape = np.exp(-np.outer(energies, t))
         if tp:
             shape += np.sign(tp) * np.exp(np.outer(energies, t - abs(tp)))
-        return self.s * (-1) ** np.rint(self.family * t) * shape @ self.fitted.whitener.T
+        if self.family == OSCILLATING:
+            shape *= (-1) ** np.rint(t)
+        return self.s * shape @ self.fitted.whitener.T
 
 
 def read_models(models: Any, data: Any) -> tuple[list[Fitted], list[Fitted]]:

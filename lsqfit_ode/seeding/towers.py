@@ -14,8 +14,8 @@ from .energies import Energies, find_energies
 from .models import Fitted, Series
 
 LARGEST_SIGNAL = 10.0
-"""Of one state, in units of the data. A prior of this width on each product keeps states that the
-window cannot tell apart from growing into a huge cancellation."""
+"""One state has about this signal at most, in units of the data. A prior of this width on each
+product keeps states that the window cannot tell apart from growing into a huge cancellation."""
 
 NEGLIGIBLE = 1e-6
 """A gap, or a product in units of its error, is at least this, so that it has a logarithm."""
@@ -59,7 +59,7 @@ class Tower(NamedTuple):
         products, errors, pairs = self.products[:, state], self.errors[:, state], self.pairs
         moduli = np.where(np.equal(*pairs.T), products.clip(0), abs(products))
         moduli += NEGLIGIBLE * errors + TINY
-        weights = np.minimum(moduli / errors, 1 / NEGLIGIBLE)
+        weights = moduli / errors
         weights = weights.clip(NEGLIGIBLE * weights.max())
         incidence = np.eye(len(sizes))[pairs].sum(axis=1)
         excess = np.log(moduli) - incidence @ np.log(sizes)

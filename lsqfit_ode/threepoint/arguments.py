@@ -26,7 +26,7 @@ class Current:
     """These keys make one matrix element."""
 
     ends: list[Keys]
-    """There are the source and the sink, or one end if they are the same."""
+    """They are the source and the sink, or one end if they are the same."""
     separations: dict[Hashable, float]
     """They rise, so that the order in which they were given changes nothing."""
     notes: list[str]
@@ -86,10 +86,11 @@ def _keys_of_end(data: Mapping[Any, Any], role: str, given: Any, name: Any) -> K
             raise ODEError(f"{role} has no entry for the current {name!r}: give one key for each")
         given = given[name]
     # A tuple may be one key, as that of an element of a matrix is.
-    are_keys = (
-        isinstance(given, tuple) and not _has(data, given) and all(_has(data, k) for k in given)
-    )
-    keys = given if are_keys or isinstance(given, list) else [given]
+    if isinstance(given, tuple) and not _has(data, given):
+        is_several = all(_has(data, key) for key in given)
+    else:
+        is_several = isinstance(given, list)
+    keys = given if is_several else [given]
     if not keys:
         raise ODEError(f"{role} is empty: give the key of a two-point function, or a list of keys")
     for key in keys:

@@ -24,12 +24,15 @@ def averaged(
     """Return the vertices between the ODE's states and the model at the insertions, both times
     `sign`, and the model error of the ground states' vertex."""
     # Each end has the weights of its own fit, and the insertions their rows of the joint weights.
-    terms, start = [end.towers.chi2_term for end in ends], fits.chi2_term.first_row
+    terms = [end.towers.chi2_term for end in ends]
+    start = fits.chi2_term.first_row
     if len(ends) > 1:
         terms[1] = terms[1]._replace(points=slice(terms[0].points.stop, start))
     terms.append(fits.chi2_term)
     whitener = whitener_of(terms)
     mean, cov = fits.moments()
+    # The moments are of the ends' ground states, the model, and the vertices. We keep the first,
+    # which other currents share, the vertices, and the model at the insertions.
     shared = 2 * len(ends)
     stop = shared + len(whitener)
     kept = np.r_[:shared, stop : len(mean), shared + start : stop]
@@ -45,9 +48,8 @@ def averaged(
     means = means[shared:]
     # Any multiple of the same current has the same inputs, and moves with them in proportion.
     element = means.values[0]
-    inputs = source.model_inputs(
-        "vertices", np.r_[abs(element) / model_error, fits.chi2], len(noise)
-    )
+    known_by = np.array([abs(element) / model_error, fits.chi2])
+    inputs = source.model_inputs("vertices", known_by, len(noise))
     of_ends, own = np.hsplit(noise, [shared])
     results = replace(means, noise=np.copysign(1, element) * own).gvars(fits.points, source, inputs)
     for end, slopes in zip(ends, np.hsplit(of_ends, len(ends))):

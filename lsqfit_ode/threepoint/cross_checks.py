@@ -18,7 +18,7 @@ _DECIMALS = 6
 
 @dataclass(frozen=True)
 class Ratios:
-    """One three-point function has them at the times where the two-point data allows them."""
+    """One three-point function has a ratio at each time for which there is two-point data."""
 
     separation: float
     times: np.ndarray
@@ -34,7 +34,8 @@ def _forward_signal(end: End) -> dict[float, Any]:
     Times at which noise has turned its sign are left out.
     """
     times = end.channels[0].times.round(_DECIMALS)
-    values, by_time = dict(zip(times, end.sign * end.source.gvars)), {}
+    values = dict(zip(times, end.sign * end.source.gvars))
+    by_time = {}
     length, parity = abs(end.period), np.sign(end.period)
     for time, value in values.items():
         if length:
@@ -67,7 +68,8 @@ def ratios_of(
     def normalised(
         member: int, T: float, insertions: Insertions, values: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        own, by_time = insertions.member == member, {}
+        own = insertions.member == member
+        by_time = {}
         for time, value in zip(insertions.time[own], values[own]):
             near, far, whole = np.round([time, T - time, T], _DECIMALS)
             # A time is left out if either two-point function lacks a slice that it needs.

@@ -39,7 +39,8 @@ def vertex_warnings(fits: VertexFits, ends: list[End], mostly_assumed: bool) -> 
             "data is far from what it assumes; raise margin or tmin, and compare with refine()"
         )
     insertions = fits.insertions
-    gap, longest = min(end.towers.gap for end in ends), insertions.separation.max()
+    gap = min(end.towers.gap for end in ends)
+    longest = insertions.separation.max()
     if gap * longest < RULES.short:
         yield (
             f"the separations are too short to control excited states: with a gap of {gap:.2g}, "
@@ -58,7 +59,7 @@ def vertex_warnings(fits: VertexFits, ends: list[End], mostly_assumed: bool) -> 
 
 
 def symmetry_warnings(insertions: Insertions, data: Measurements, end: End) -> Iterator[str]:
-    """These are for data that is not symmetric in time, although both its ends are this one.
+    """Explain data that is not symmetric in time, although both its ends are this one.
 
     With one operator at both ends, C(t, T) = ±C(T - t, T) by time reversal. Only the vertices of
     oscillating states may have another sign than the rest.

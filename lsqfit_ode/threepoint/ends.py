@@ -15,7 +15,6 @@ from ..exceptions import ODEError, WarningText, code_of, to_report
 from ..fit.diagnostics import FEW_SLICES
 from ..fit.fitter import Fitter
 from ..fit.spectrum import spectrum_from
-from ..ode.axis import NORMAL
 from ..ode.basis import Term
 from ..ode.linalg import invert_lower
 from ..ode.tolerances import TINY
@@ -60,9 +59,8 @@ class End:
             depth = 0
             options = replace(options, **{n: options.for_member(n, keys) for n in PER_CORRELATOR})
             known = replace(known, positive=member_at(known.positive, keys))
-        self.source = source = whole.subset(
-            [replace(c, path=c.path[:depth]) for c in self.channels]
-        )
+        channels = [replace(channel, path=channel.path[:depth]) for channel in self.channels]
+        self.source = source = whole.subset(channels)
         name = ", ".join(map(repr, keys))
         try:
             fitter = Fitter(source.measurements, None, options)
@@ -115,7 +113,8 @@ class End:
         results = np.dstack([posterior.results, posterior.scatter])
         masses, heads = results[:, states], results[:, states - prior.rank[states]]
         parts = np.stack([heads, masses - heads, results[:, len(prior.terms) + states]], axis=2)
-        values, powers = parts[..., 0] + TINY, [1, 1, 0.5]
+        values = parts[..., 0] + TINY
+        powers = [1, 1, 0.5]
         return powers * np.log(abs(values)), (powers / values)[..., None] * parts[..., 1:]
 
     @property
@@ -137,14 +136,16 @@ def _solved(fitter: Fitter, known: Assumptions) -> tuple[Solution, Towers]:
     Left to itself, a single fit may start too late to know the states that reach the current. So
     the one behind the towers is taken, unless the user has set the window.
     """
-    narrow, towers = for_towers(fitter), None
+    narrow = for_towers(fitter)
+    towers = None
     with narrow.explained():
         if not narrow.exact:
             # Only plain exponentials have vertices.
             fits = narrow.searched.candidates
             narrow.searched.candidates = [one for one in fits if _is_plain(one.terms)] or fits
             best = narrow.alternatives[0][1]
-            towers = fit_towers(narrow, known, RULES.components) if _is_plain(best.terms) else None
+            if _is_plain(best.terms):
+                towers = fit_towers(narrow, known, RULES.components)
     if towers is None:
         raise ODEError(
             "it is no noisy sum of plain exponentials with a normal ground state: look at "
@@ -158,7 +159,8 @@ def _solved(fitter: Fitter, known: Assumptions) -> tuple[Solution, Towers]:
 
 
 def _is_plain(terms: tuple[Term, ...]) -> bool:
-    return Term(NORMAL) in terms and all(term.width == 1 for term in terms)
+    """Plain terms are simple exponentials, and one of them is a normal level."""
+    return Term() in terms and all(term.width == 1 for term in terms)
 
 
 def _forward_states(terms: tuple[Term, ...]) -> tuple[np.ndarray, np.ndarray]:

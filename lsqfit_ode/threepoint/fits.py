@@ -19,7 +19,7 @@ from typing import Any
 
 import numpy as np
 
-from ..average.posterior import Gaussians, Solved, minima, on_unit_matrix
+from ..average.posterior import Solved, minima, on_unit_matrix
 from ..data.held_out import Chi2Term
 from ..data.weighting import Setup
 from ..exceptions import ODEError
@@ -64,6 +64,7 @@ class VertexFits:
             ]
         )
         lines = np.r_[: len(source.lines), -len(sink.lines) : 0]
+        # They are laid out as (head, gap, overlap) × component × line.
         self._logarithms = [
             np.moveaxis(table[:, lines], 2, 0)
             for table in _joined([end.logarithms for end in ends], drawn)
@@ -77,9 +78,8 @@ class VertexFits:
         self._drift = on_curves @ curves[1]
 
         # Each component starts at the minimum of its two-point functions, and so needs no damping.
-        self._minima = minima(
-            self._solved, 0 * self._drift[:, 0], first_damping=0.0, hopeless=HOPELESS
-        )
+        z = np.zeros_like(self._drift[:, 0])
+        self._minima = minima(self._solved, z, first_damping=0.0, hopeless=HOPELESS)
         self._rows, weights = self._minima.weighty(NEGLIGIBLE)
         if not weights.size:
             raise ODEError(
@@ -156,11 +156,11 @@ def _applied(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return (matrices @ vectors[..., None])[..., 0]
 
 
-def _joined(parts: Sequence[Any], drawn: list[np.ndarray]) -> Gaussians:
-    """Take the `drawn` components of each end, and give each end unit normals of its own."""
+def _joined(parts: Sequence[Any], drawn: list[np.ndarray]) -> list[np.ndarray]:
+    """Join the `drawn` components of each end's `Gaussians`. Each end gets its own unit normals."""
     counts = [slopes.shape[-1] for _, slopes in parts]
     own = np.split(np.eye(sum(counts)), counts[:1])
     taken = [
         (centres[rows], (slopes @ z)[rows]) for (centres, slopes), rows, z in zip(parts, drawn, own)
     ]
-    return tuple(map(np.hstack, zip(*taken)))
+    return list(map(np.hstack, zip(*taken)))

@@ -41,8 +41,9 @@ class Insertions:
             for member, length in enumerate(separations)
             for time in channels[member].times
         ]
+        members, lengths, times = map(np.array, zip(*points))
         entry = data.entries(channels)
-        whole = cls(*map(np.array, zip(*points)), np.c_[entry, entry], data.step)
+        whole = cls(members, lengths, times, np.c_[entry, entry], data.step)
         return whole.within(data.step / 2)
 
     def __len__(self) -> int:

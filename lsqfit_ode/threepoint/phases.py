@@ -7,6 +7,7 @@ A signal starts with the real correlators that are fitted, one for each key, and
 warnings.
 """
 
+from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
@@ -54,6 +55,7 @@ def two_point_signal(
 
 
 def unit_of(channel: Channel) -> complex:
+    """The numbers of a channel are multiples of this unit."""
     return 1j if channel.is_imaginary else 1
 
 
@@ -66,11 +68,11 @@ def three_point_signal(
     fitted part gives with positive overlaps.
     """
     by_key = {key: _parts_of(data, key) for key in separations}
-    entries: dict[str, list[int]] = {"real": [], "imaginary": []}
-    for key, channels in by_key.items():
-        for part in channels:
-            entries[part].extend(entries_between(channels[part], separations[key]))
-    entries = {part: places for part, places in entries.items() if places}
+    entries = defaultdict(list)
+    for part, key in product(("real", "imaginary"), by_key):
+        if part in by_key[key]:
+            for entry in entries_between(by_key[key][part], separations[key]):
+                entries[part].append(entry)
     parts = _with_signal(data, entries)
     for key, part in product(by_key, parts):
         if part not in by_key[key]:

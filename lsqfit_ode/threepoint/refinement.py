@@ -106,9 +106,10 @@ class JointModel(Storable):
                 period = np.array([correlator["period"]])
                 axis = Axis(np.zeros_like(times, int), times, period, 1.0, leg["two_sided"])
                 columns = Exponentials.on(axis, leg["families"]).signals(table[0], gv.exp)[0]
-                amplitudes = (
-                    row**2 * leg["amplitudes"] if correlator is leg else row * correlator["units"]
-                )
+                if correlator is leg:
+                    amplitudes = row**2 * leg["amplitudes"]
+                else:
+                    amplitudes = row * correlator["units"]
                 values[correlator["key"]] = amplitudes @ columns
         for separation in self.separations:
             times = np.array(separation["times"])

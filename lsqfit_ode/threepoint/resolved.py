@@ -24,6 +24,8 @@ from .refinement import JointModel
 
 
 class _Window(NamedTuple):
+    """The model of one window has this part of the score as its `cost`."""
+
     cost: float
     model: JointModel
     setup: Setup
@@ -52,9 +54,16 @@ def joint_problem(
             for member, (key, length) in enumerate(current.separations.items())
             if (times := window.time[window.member == member].tolist())
         ]
-        scale, dropped = ratio_size(ends, window, setup.points), setup.weights.dropped
+        scale = ratio_size(ends, window, setup.points)
         every = JointModel(
-            legs, separations, pairs, start[independent], scale, symmetric, dropped, sign
+            legs,
+            separations,
+            pairs,
+            start[independent],
+            scale,
+            symmetric,
+            setup.weights.dropped,
+            sign,
         )
         return _with_free_vertices(every, setup, len(window))
 
@@ -66,7 +75,8 @@ def joint_problem(
 
 def _described(name: str, end: End) -> dict[str, Any]:
     """Return the leg of the joint model for one end."""
-    fit, axis = end.fit, end.fit.axis
+    fit = end.fit
+    axis = fit.axis
     first, *others = (
         {
             "key": end.keys[fit.points.grouping.channel_of.index(channel)],
@@ -93,7 +103,8 @@ def _described(name: str, end: End) -> dict[str, Any]:
 
 def _linearised(model: JointModel, setup: Setup) -> tuple[np.ndarray, np.ndarray]:
     """Return the model at its start, and its derivative as parameter × point."""
-    p0, order = model.p0, np.argsort(np.concatenate(setup.axis.members))
+    p0 = model.p0
+    order = np.concatenate(setup.axis.members).argsort()
     values = model(gv.BufferDict(p0, buf=gv.valder(p0.buf))).buf[order]
     return gv.mean(values), np.transpose([value.der for value in values])
 
@@ -111,7 +122,9 @@ def _with_free_vertices(model: JointModel, setup: Setup, most: int) -> _Window:
     first = len(tangent) - len(model.pairs)
     target = whitener @ (setup.points.mean - values) + model.p0.buf[first:] @ columns[first:]
     signals = np.linalg.norm(tangent[first:] / setup.points.error_floor, axis=1)
-    signals[0] = least = np.inf
+    # The ground states' vertex comes first.
+    signals[0] = np.inf
+    least = np.inf
     free: list[int] = []
     for vertex in np.argsort(-signals):
         trial = [*free, vertex]

@@ -204,7 +204,8 @@ class ThreePoint(ResultWithDict):
         """
         if not self._findings.times:
             raise ODEError("an earlier release stored this result: run three_point again")
-        step, shortest = self.source._description.axis.step, min(self.separations.values())
+        step = self.source._description.axis.step
+        shortest = min(self.separations.values())
         windows: Variations = [
             {"margin": tuple(shifted(margin, step) for margin in self.margin)},
             {"tmin": shifted(self._findings.choices["tmin"], step)},
@@ -233,7 +234,7 @@ class ThreePoint(ResultWithDict):
         return {"Vnn[0, 0]": self.matrix_element}
 
     def _error_parts(self, value: Any) -> dict[str, float]:
-        """Those of the matrix element are known even without the inputs of its errors."""
+        """The parts of the matrix element's error are known even without its model inputs."""
         if value is not self.matrix_element:
             return super()._error_parts(value)
         return {"statistical_error": self.statistical_error, "model_error": self.model_error}

@@ -96,6 +96,14 @@ def test_a_stored_result_with_uneven_insertions_can_be_varied():
     assert_same(gv.loads(gv.dumps(result))._again(), result)
 
 
+def test_single_and_uneven_insertions_can_be_binned_anew():
+    data = CASE.data | {"T8": ([2, 3, 5], CASE.data["T8"][:, [2, 3, 5]])}
+    data["T10"] = [4], CASE.data["T10"][:, [4]]
+    varied = analysed(data).sensitivity()
+    assert "refused" not in str(varied)
+    assert_same(varied["binsize = 2"], analysed(data, binsize=2))
+
+
 def test_bad_assumptions():
     with pytest.raises(ODEError, match="hidden_states=2"):
         analysed(hidden_states=2)
