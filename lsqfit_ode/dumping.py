@@ -86,6 +86,17 @@ class Storable:
         return recast(self, type(self))
 
 
+class DumpedAsDict(dict[Any, Any]):
+    """A dict with methods of our own is stored as a plain one."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
+
+    def _remove_gvars(self, gvlist: list[Any]) -> dict[Any, Any]:
+        """`gvar.dump` calls this."""
+        return gv.remove_gvars(dict(self), gvlist)
+
+
 def recast(value: Any, kind: type, **changes: Any) -> Any:
     """Return an instance of `kind` with the attributes of `value`."""
     twin: Any = object.__new__(kind)

@@ -212,7 +212,7 @@ def _filtered(source: Source, removal: Filter) -> Source:
     noise = rounding * through(abs(stencil), abs(measured.mean))
     measurements, implied = _above_rounding(measurements, noise)
     filtered = Source(measurements, source.inputs, gvars - gv.mean(gvars) + mean)
-    filtered.srcs = source.srcs
+    filtered.by_index = source.by_index
     filtered.implied = implied
     return filtered
 

@@ -218,7 +218,7 @@ def _over_towers(
     def as_gvars(part: Estimate) -> np.ndarray:
         if not like:
             return part.gvars(points, source, inputs)
-        return part.gvars(points, source) + linear_gvars(0 * part.values, part.noise, normals)
+        return part.gvars(points, source) + linear_gvars(0, part.noise, normals)
 
     def estimates() -> np.ndarray:
         return of_modes.gvars(points, source).reshape(modes.shape)

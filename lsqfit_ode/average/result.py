@@ -18,7 +18,7 @@ from ..results.description import Description
 from ..results.result import ResultWithStates
 from ..results.sensitivity import Sensitivity, sensitivity_of, shifted
 from ..results.states import Errors, States
-from ..results.storage import attach, attached, states_from_plain, states_to_plain
+from ..results.storage import attached, states_from_plain, states_to_plain
 from ..results.summary import heading, spectrum_table
 from ..results.tables import Table, two_digits
 from .assumptions import Assumptions
@@ -201,11 +201,14 @@ class ModelAverage(ResultWithStates):
         return self._curve.evaluate(times, self._description, self._results)
 
     def _to_plain(self) -> dict[str, Any]:
-        description, averaging = self._description, self._averaging
-        stored = states_to_plain(description, self._results, storable(self._source, self._data))
-        attach(stored, description, "model_part", self.model_errors.whole._results)
-        if self.events is not None:
-            attach(stored, description, "events", self.events._results)
+        averaging = self._averaging
+        stored = states_to_plain(
+            self._description,
+            self._results,
+            storable(self._source, self._data),
+            model_part=self.model_errors.whole._results,
+            events=self.events and self.events._results,
+        )
         if problem := averaging.problem and averaging.problem():
             problem = problem | {name: problem[name]._stored_form() for name in ("spectrum", "fcn")}
         return stored | plain(
@@ -270,15 +273,12 @@ def average_result(
     averaging: Averaging,
 ) -> ModelAverage:
     """Make the average of live data, from whose `source` its model errors and events follow."""
-    model_part, like = source.model_part(results), averaging.used and averaging.used.like
-    if like:
+    primaries = source.model_primaries(results)
+    if like := averaging.used and averaging.used.like:
         # The source does not know the modes of a loaded average for model inputs.
-        loaded = dependence_of(np.ravel(like._problem["modes"]))[1]
-        slopes = slopes_by(results, loaded)
-        model_part += from_slopes(0 * gv.mean(results), slopes, loaded, source.cov)
-    events = source.events(results, options)
-    average = ModelAverage(description, results, model_part, events, averaging)
-    average._source = source
-    if like and len(loaded):
-        average.model_inputs = np.append(average.model_inputs, primary_gvars(loaded, source.cov))
-    return average
+        primaries = np.union1d(primaries, dependence_of(np.ravel(like._problem["modes"]))[1])
+    model_part = from_slopes(gv.mean(results), slopes_by(results, primaries), primaries, source.cov)
+    average = ModelAverage(
+        description, results, model_part, source.events(results, options), averaging
+    )
+    return average._with(_source=source, model_inputs=primary_gvars(primaries, source.cov))

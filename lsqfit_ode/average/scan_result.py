@@ -168,7 +168,7 @@ class Scan(Result):
         if count := len(self.rejected):
             fits = "fits" if count > 1 else "fit"
             below.insert(0, f"{count} more {fits} gave no sound solution: see rejected")
-        return Table(header, rows, self._remark.splitlines(), below).without_empty("unmatched")
+        return Table(header, rows, self._remark.splitlines(), below).without_empty_notes()
 
 
 def scan_of(models: Models, source: Source, options: Options) -> Scan:

@@ -78,9 +78,7 @@ class Towers:
 
     @property
     def chi2_term(self) -> Chi2Term:
-        return Chi2Term(
-            self.setup.weights, slice(0, len(self.setup.points)), self.setup.chi2_factor
-        )
+        return Chi2Term(self.setup.weights, len(self.setup.points), self.setup.chi2_factor)
 
     @property
     def strains_prior(self) -> bool:

@@ -76,7 +76,7 @@ def overview_table(
     columns["remark"] = remarks = {row["key"]: row.get("remark", "") for row in rows}
     cells = [[key, *(column.get(key, "") for column in columns.values())] for key in remarks]
     title = "== Masses to quote (model average) ==" if averaged else "== Masses of single fits =="
-    return Table(["key", *columns], cells, [title]).without_empty("remark")
+    return Table(["key", *columns], cells, [title]).without_empty_notes()
 
 
 def _family_order(row: dict[str, Any]) -> tuple[int, str]:

@@ -84,8 +84,9 @@ def _slices_of(corr: Any, element: Any) -> list[Any]:
 
 
 def with_times(times: Any, correlator: Any) -> Any:
-    """This undoes `split_times`."""
-    return correlator if times is None else (times, correlator)
+    """This undoes `split_times`. A correlator may have the same times already."""
+    is_needless = times is None or np.array_equal(times, split_times(correlator)[0])
+    return correlator if is_needless else (times, correlator)
 
 
 def split_times(correlator: Any) -> tuple[Any, Any]:

@@ -11,7 +11,7 @@ from typing import Any
 import gvar as gv
 import numpy as np
 
-from ..dumping import recast
+from ..dumping import DumpedAsDict, recast
 from ..exceptions import MissingKey, ODEError, warn_of
 from ..options import Options, Path, Period, is_integer, leaves_of, mapped, member_at, values_of
 from ..undocumented import OperandOfGVar
@@ -32,15 +32,7 @@ from .correlator import (
 )
 from .events import bootstrap_of
 from .inputs import Inputs, as_gvars, chains_behind, dependence_of
-from .loading import (
-    SampledMapping,
-    correlators_of,
-    in_standard_form,
-    load,
-    series_of,
-    source_of,
-    sources_of,
-)
+from .loading import SampledMapping, correlators_of, in_standard_form, load, series_of, source_of
 from .measurements import describe, is_pair, nest, path_of
 from .observables import converted, observables_of
 
@@ -111,7 +103,6 @@ class Ensemble(SampledMapping):
         leaves = dict(leaves_of(standard))
         self._samplings, self._reweighted = _put_on_chains(leaves, options)
         self._samples = nest(list(leaves), list(leaves.values()))
-        self._srcs = None
         self._inputs = self._samplings[0].inputs
         for sampling in self._samplings:
             warn_of([*sampling.inputs.chain.warnings, *sampling.warnings, *_repeats(sampling)])
@@ -140,8 +131,7 @@ class Ensemble(SampledMapping):
         is_matrix = isinstance(samples, dict) and all(
             is_pair(key) and all(isinstance(index, int) for index in key) for key in samples
         )
-        srcs = sources_of(samples) if is_matrix else None
-        return recast(self, Ensemble, _samples=samples, _srcs=srcs)
+        return recast(self, Ensemble, _samples=samples, _by_index=is_matrix)
 
     def __contains__(self, key: object) -> bool:
         return key in self._members
@@ -420,7 +410,7 @@ def _holds_gvars(values: Any) -> bool:
     return isinstance(values.flat[0] if isinstance(values, np.ndarray) else values, gv.GVar)
 
 
-class ComplexParts(dict[str, Any], metaclass=OperandOfGVar):
+class ComplexParts(DumpedAsDict, metaclass=OperandOfGVar):
     """gvar has no complex numbers, so `{"real": …, "imag": …}` gets their slices and arithmetic."""
 
     # NumPy then leaves an array on the left to the reflected operators below.
@@ -456,13 +446,6 @@ class ComplexParts(dict[str, Any], metaclass=OperandOfGVar):
 
     def __rtruediv__(self, other: Any) -> "ComplexParts":
         return _inverse(self) * other
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return dict, (dict(self),)
-
-    def _remove_gvars(self, gvlist: list[Any]) -> dict[Any, Any]:
-        """`gvar.dump` calls this, and then writes a plain dictionary."""
-        return gv.remove_gvars(dict(self), gvlist)
 
 
 def _parts(value: Any) -> tuple[Any, Any]:

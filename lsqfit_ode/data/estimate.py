@@ -64,7 +64,7 @@ class Estimate:
         if inputs is None:
             return gvars
         unused = inputs.origin.count - self.noise.shape[1]
-        return gvars + inputs.combined(0 * self.values, np.pad(self.noise, ((0, 0), (0, unused))))
+        return gvars + inputs.combined(0, np.pad(self.noise, ((0, 0), (0, unused))))
 
     def tied(self, source: Source, entries: np.ndarray) -> np.ndarray:
         """Return GVars without the noise, where the points are these entries of the data itself."""
@@ -81,7 +81,7 @@ class Estimate:
         if chain is None or by_sample is None:
             return gvars
         excess = by_sample - self.jacobian @ data.fluctuations[entries]
-        return gvars + chain.combined(0 * self.values, excess)
+        return gvars + chain.combined(0, excess)
 
 
 def data_for_lsqfit(

@@ -35,15 +35,21 @@ class Chi2Term(NamedTuple):
     """χ² = factor × |whitener × residuals|², over the rows from `first_row` on."""
 
     weights: Weights
-    points: slice
-    """The leading points of the weights have these places among all."""
+    size: int
+    """The term covers so many leading points of the weights."""
     factor: float = 1.0
     first_row: int = 0
 
+    start: int = 0
+    """Its points begin at this place among those of all terms."""
+
+    @property
+    def points(self) -> slice:
+        return slice(self.start, self.start + self.size)
+
     @property
     def whitener(self) -> np.ndarray:
-        size = self.points.stop - self.points.start
-        return self.weights.whitener[self.first_row : size, :size] * np.sqrt(self.factor)
+        return self.weights.whitener[self.first_row : self.size, : self.size] * self.factor**0.5
 
     @property
     def others(self) -> Any:
@@ -53,10 +59,9 @@ class Chi2Term(NamedTuple):
 
 def whitener_of(terms: Sequence[Chi2Term]) -> np.ndarray:
     """The whitener of the whole χ² is lower triangular."""
-    size = max(term.points.stop for term in terms)
-    whitener = np.zeros((size, size))
+    whitener = np.zeros((terms[-1].size,) * 2)
     for term in terms:
-        whitener[term.points.start + term.first_row : term.points.stop, term.points] = term.whitener
+        whitener[term.points, term.points][term.first_row :] = term.whitener
     return whitener
 
 
@@ -70,7 +75,7 @@ def cross_fitted_points(points: Points, weights: Weights, tangent: np.ndarray) -
     plain = Estimate(points.mean, np.eye(size), weights.added_noise[:size])
     if weights.others is None:
         return plain
-    term = Chi2Term(weights, slice(0, size))
+    term = Chi2Term(weights, size)
     orthonormal = np.linalg.qr(finite(term.whitener @ tangent.T))[0]
     return _cross_fitted(plain, orthonormal, None, [term])
 
@@ -138,12 +143,11 @@ def _held_out_moves(
 def _expected_score(directions: np.ndarray, terms: Sequence[Chi2Term]) -> np.ndarray:
     """Return the mean of T P_k for Gaussian samples, as direction × point."""
     score = np.zeros(directions.shape)
-    for weights, points, factor, first_row in terms:
-        own = directions[:, points]
-        of_term = score[:, points]
-        of_term += factor * weights.held_out_score(own)
-        if first_row:
-            of_term[:, :first_row] -= factor * weights.held_out_score(own[:, :first_row])
+    for weights, size, factor, first_row, start in terms:
+        # The rows before the first are the χ² of those points alone, which is taken away.
+        for count, sign in ((size, 1), (first_row, -1)):
+            points = slice(start, start + count)
+            score[:, points] += sign * factor * weights.held_out_score(directions[:, points])
     return score
 
 

@@ -59,7 +59,7 @@ class Inputs:
     def gvars(self) -> np.ndarray:
         return primary_gvars(self.indices, self.cov)
 
-    def combined(self, values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    def combined(self, values: np.ndarray | float, slopes: np.ndarray) -> np.ndarray:
         """Return GVars with these means and derivatives (value × input)."""
         return from_slopes(values, slopes, self.indices, self.cov)
 
@@ -190,14 +190,18 @@ def slopes_by(gvars: np.ndarray, primaries: np.ndarray) -> np.ndarray:
 
 
 def from_slopes(
-    values: np.ndarray, slopes: np.ndarray, primaries: np.ndarray, cov: Any
+    values: np.ndarray | float, slopes: np.ndarray, primaries: np.ndarray, cov: Any
 ) -> np.ndarray:
     """Return GVars with these means and these derivatives by the primaries."""
-    pairs = zip(values.tolist(), np.ascontiguousarray(slopes, dtype=float))
+    pairs = zip(
+        np.full(len(slopes), values, float).tolist(), np.ascontiguousarray(slopes, dtype=float)
+    )
     return np.fromiter((gvar_with(mean, row, primaries, cov) for mean, row in pairs), object)
 
 
-def linear_gvars(values: np.ndarray, jacobian: np.ndarray, causes: np.ndarray) -> np.ndarray:
+def linear_gvars(
+    values: np.ndarray | float, jacobian: np.ndarray, causes: np.ndarray
+) -> np.ndarray:
     """Return GVars with these means that fluctuate as `jacobian` × `causes`."""
     used = np.flatnonzero(jacobian.any(axis=0))
     primaries = primaries_of(causes[used])

@@ -81,7 +81,7 @@ def _without_idle_parts(source: Source) -> Source:
         note += f"; amplitudes stay under {other!r}"
     reduced = source.subset([channel for channel in data.channels if channel.path not in idle])
     reduced.measurements = replace(reduced.measurements, notes=(note,))
-    reduced.srcs = source.srcs
+    reduced.by_index = source.by_index
     return reduced
 
 
@@ -95,7 +95,7 @@ def _find_layout(source: Source, options: Options) -> MatrixLayout | None:
     srcs = options.srcs
     keys: list[Any] = list(dict.fromkeys(channel.path[0] for channel in channels if channel.path))
     paired = keys and all(map(is_pair, keys))
-    if source.srcs is not None and paired:
+    if source.by_index and paired:
         return _layout_of(keys, _array_elements(keys, options))
     if srcs is None:
         if options.snks is not None:

@@ -1,6 +1,6 @@
 """From any accepted input to a `Source`, with the checks on the way."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -62,8 +62,8 @@ class SampledMapping(Mapping[Any, Any]):
 
     _samples: Any
     _inputs: Inputs
-    _srcs: tuple[int, ...] | None
-    """A matrix that came without keys has these sources."""
+    _by_index: bool = False
+    """It is a matrix that came without keys."""
 
 
 def load(data: Any, options: Options, large: bool = False, uneven: Collection[Any] = ()) -> Source:
@@ -76,18 +76,18 @@ def load(data: Any, options: Options, large: bool = False, uneven: Collection[An
         (only,) = data.values()
         data = only if isinstance(only, SampledMapping) else data
     inputs = None
-    srcs = None
+    by_index = False
     if isinstance(data, SampledMapping) and options.tsrc is None and options.axes is None:
-        data, inputs, srcs = data._samples, data._inputs, data._srcs
+        data, inputs, by_index = data._samples, data._inputs, data._by_index
     else:
         data, options = in_standard_form(data, options)
-    members, array_srcs = correlators_of(data)
+    members, is_array = correlators_of(data)
     options.check_keys([path[0] for path in members if path] or ["real", "imag"])
     series = series_of(members, options, uneven)
     source = _attached_source(members, series, options)
     if source is None:
         source = source_of(series, options, inputs)
-        source.srcs = srcs or array_srcs
+        source.by_index = by_index or is_array
     if not large:
         source.measurements = source.measurements.dense()
     _check_magnitudes(source.measurements)
@@ -141,15 +141,13 @@ def series_of(
     return series
 
 
-def correlators_of(data: Any) -> tuple[dict[Path, Any], tuple[int, ...] | None]:
-    """Return each correlator by its path, and the sources of a matrix that came without keys."""
+def correlators_of(data: Any) -> tuple[dict[Path, Any], bool]:
+    """Return each correlator by its path, and whether they are a matrix that came without keys."""
     times, inner = split_times(data)
-    srcs = None
-    if is_whole_matrix(inner):
+    if is_array := is_whole_matrix(inner):
         inner = elements_of(inner)
-        srcs = sources_of(inner)
     if not isinstance(inner, Mapping):
-        return {(): data}, None
+        return {(): data}, False
     if not inner:
         raise ODEError("the mapping of correlators is empty: give at least one")
     members: dict[Path, Any] = {}
@@ -166,12 +164,7 @@ def correlators_of(data: Any) -> tuple[dict[Path, Any], tuple[int, ...] | None]:
         if isinstance(member, Mapping) and not (member and set(member) <= {"real", "imag"}):
             raise ODEError(f"{key!r} is itself a mapping: pass the correlators in one flat mapping")
         members |= {path: with_times(own_times, part) for path, part in leaves_of(member, (key,))}
-    return members, srcs
-
-
-def sources_of(elements: Iterable[Any]) -> tuple[int, ...]:
-    """The sources of a matrix without keys are the numbers of its rows."""
-    return tuple(range(1 + max(row for row, _ in elements)))
+    return members, is_array
 
 
 def _is_matrix(value: Any) -> bool:

@@ -75,7 +75,7 @@ def _with_constants(observables: np.ndarray) -> np.ndarray:
             for obs in observables
         ]
         inputs = inputs_for(origin, current_cov())
-        gvars += inputs.combined(0 * values, gradients @ square_root(cov))
+        gvars += inputs.combined(0, gradients @ square_root(cov))
     return gvars
 
 

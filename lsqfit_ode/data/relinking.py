@@ -76,9 +76,8 @@ def _moved(values: np.ndarray, inputs: Inputs, target: Inputs) -> np.ndarray:
     else:
         unbinned = chain.by_configuration(slopes, np.arange(chain.length))
         deviations = target.chain.binned(unbinned.T).T
-    zero = np.zeros(len(values))
-    moved = target.combined(zero, target.chain.fluctuations(deviations))
-    return values - inputs.combined(zero, slopes) + moved
+    moved = target.combined(0, target.chain.fluctuations(deviations))
+    return values - inputs.combined(0, slopes) + moved
 
 
 def _from_averaged_data(values: np.ndarray, target: Source) -> np.ndarray | None:
@@ -96,7 +95,7 @@ def _from_averaged_data(values: np.ndarray, target: Source) -> np.ndarray | None
         return None
     exchanges = target.gvars[twins[matched]] - primaries[matched]
     slopes = slopes_by(values, foreign[matched])
-    return values + linear_gvars(np.zeros(len(values)), slopes, exchanges)
+    return values + linear_gvars(0, slopes, exchanges)
 
 
 def relinked_by_data(values: np.ndarray, data: np.ndarray, target: np.ndarray) -> np.ndarray | None:
@@ -117,7 +116,7 @@ def relinked_by_data(values: np.ndarray, data: np.ndarray, target: np.ndarray) -
     cov = gv.evalcov(np.append(values, data / sdev))[:, len(values) :]
     with_values, correlation = np.split(cov, [len(values)])
     slopes = with_values @ np.linalg.pinv(correlation, SAME_NUMBER, hermitian=True) / sdev
-    return values + linear_gvars(np.zeros(len(values)), slopes, twins - data)
+    return values + linear_gvars(0, slopes, twins - data)
 
 
 def _nearest(values: np.ndarray, among: np.ndarray) -> np.ndarray:

@@ -20,9 +20,7 @@ from .inputs import (
     current_cov,
     dependence_of,
     digest,
-    from_slopes,
     inputs_for,
-    slopes_by,
 )
 from .measurements import Channel, Measurements
 
@@ -39,8 +37,8 @@ class Source:
         """Samples come with the `inputs` of their chain, and need no `gvars`."""
         self.measurements = measurements
         self.inputs = inputs
-        self.srcs: tuple[Any, ...] | None = None
-        """A matrix that came without keys has these sources, and its members are keyed (i, j)."""
+        self.by_index = False
+        """It is a matrix that came without keys, whose members are keyed (i, j)."""
         self.implied: dict[str, Any] = {}
         """The making of the data has settled these options, such as a filter's period."""
         self.restore: Any = None
@@ -80,18 +78,13 @@ class Source:
         rounded = np.asarray(masses, np.float32) + np.float32(0)
         return inputs_for(Origin(digest(self._name, role, rounded, count), count), self.cov)
 
-    def model_inputs_of(self, results: np.ndarray) -> list[Inputs]:
-        """Return the inputs that an analysis has added to its results, beyond the data's."""
+    def model_primaries(self, results: np.ndarray) -> np.ndarray:
+        """Return the indices of the inputs that an analysis has added to the data's own."""
         brought = [] if self._only_samples else dependence_of(self.gvars)[0]
-        return [
+        added = (
             one for one in dependence_of(results)[0] if not (one.origin.chain or one in brought)
-        ]
-
-    def model_part(self, results: np.ndarray) -> np.ndarray:
-        """Return the results with their model errors alone."""
-        blocks = [inputs.indices for inputs in self.model_inputs_of(results)]
-        primaries = np.concatenate([np.zeros(0, np.intp), *blocks])
-        return from_slopes(gv.mean(results), slopes_by(results, primaries), primaries, self.cov)
+        )
+        return np.array([index for one in added for index in one.indices], np.intp)
 
     def events(self, gvars: np.ndarray, options: Options) -> np.ndarray | None:
         """Return event × GVar as `errors` or `resampled` asks for, or None for linear errors."""
@@ -113,7 +106,7 @@ class Source:
         source.implied = self.implied
         source.restore = self.restore
         if len(channels) == len(whole.channels):
-            source.srcs = self.srcs
+            source.by_index = self.by_index
         return source
 
     def _like(self, measurements: Measurements, gvars: np.ndarray | None) -> "Source":

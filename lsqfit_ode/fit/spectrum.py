@@ -33,12 +33,7 @@ from ..results.description import Description
 from ..results.filtered import Filter
 from ..results.result import Result, ResultWithStates, described
 from ..results.states import States
-from ..results.storage import (
-    attach,
-    attached,
-    states_from_plain,
-    states_to_plain,
-)
+from ..results.storage import attached, states_from_plain, states_to_plain
 from ..results.summary import heading, setting_text, spectrum_table
 from ..results.tables import Table
 from ..search.solution import Solution
@@ -218,7 +213,7 @@ class Spectrum(ResultWithStates):
 
     def _starts(self, priors: dict[Place, Any]) -> list[Any]:
         """Return the parametrisations from which a fit with these priors is started."""
-        if self._removal and any("masses" not in place[0] for place in priors):
+        if self._removal and not all(place[0].endswith(("masses", "levels")) for place in priors):
             raise ODEError("filtered data takes priors on masses only: leave the others out")
         starts = with_more_states(self._description, priors)
         return list(map(Parametrisation, starts)) or [self._parametrisation]
@@ -253,19 +248,18 @@ class Spectrum(ResultWithStates):
 
     def _plain_with(self, points: np.ndarray, data: Any) -> dict[str, Any]:
         description = self._description
-        stored = states_to_plain(description, self._results, data)
+        variants = {name: one._results for name in VARIANTS if (one := getattr(self, name))}
+        filtered = self._removal and self._fitted
+        stored = states_to_plain(
+            description, self._results, data, start=description.start, filtered=filtered, **variants
+        )
         for series, member in zip(stored["series"], description.axis.members):
             series["values"] = points[member].tolist()
-        attach(stored, description, "start", description.start)
         if self._removal:
             stored["removed"] = [
                 {"mass": _double(mass), "frequency": _double(omega), "oscillating": bool(sign)}
                 for mass, sign, omega in self._removal.states
             ]
-            attach(stored, description, "filtered", self._fitted)
-        for name in VARIANTS:
-            if variant := getattr(self, name):
-                attach(stored, description, name, variant._results)
         return stored
 
     @classmethod

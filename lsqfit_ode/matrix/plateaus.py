@@ -115,7 +115,7 @@ def _over_starts(
     # A point outside a window counts as fitted by a parameter of its own.
     outside = np.diag(shares @ (np.arange(length) >= sizes[:, None]))
     model_cov = np.einsum("f,fpk,fqk->pq", shares, basis, basis, optimize=True) + outside
-    term = Chi2Term(weights, slice(0, length))
+    term = Chi2Term(weights, length)
     found = cross_fitted_posterior(mass[None], response[None], model_cov, [term])
     values, further = np.split(np.append(found.jacobian @ masses, found.noise), [modes.size])
     values[:1] = found.values

@@ -1,8 +1,9 @@
 """The description of a fit or an average, and the dictionaries that its numbers come in."""
 
-from collections import Counter
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import count
 from numbers import Integral
 from typing import Any, NoReturn
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from ..data.measurements import Measurements, nest, tidy
 from ..data.points import window_limits
+from ..dumping import DumpedAsDict
 from ..exceptions import MissingKey, to_report
 from ..ode.axis import Axis
 from ..ode.basis import Term
@@ -138,8 +140,8 @@ class Description:
         return self.common([float(self.axis.period[c]) or None for c in self.channel_of])
 
 
-class ByKey(dict[Any, Any]):
-    """This dict explains a missing key, and is dumped as a plain one. Only overlaps are empty."""
+class ByKey(DumpedAsDict):
+    """This dict explains a missing key. Only overlaps are empty."""
 
     def __missing__(self, key: Any) -> NoReturn:
         if not self:
@@ -157,13 +159,6 @@ class ByKey(dict[Any, Any]):
             )
         raise MissingKey(key, f"{key!r} is not among the keys of the data: use one of {keys}")
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return dict, (dict(self),)
-
-    def _remove_gvars(self, gvlist: list[Any]) -> dict[Any, Any]:
-        """`gvar.dump` calls this."""
-        return gv.remove_gvars(dict(self), gvlist)
-
 
 def _by_key(nested: Any) -> Any:
     if isinstance(nested, dict):
@@ -173,15 +168,14 @@ def _by_key(nested: Any) -> Any:
 
 def state_names(terms: Sequence[Term]) -> list[str]:
     """Levels are E0, E1, …, Eo0, …, thermal terms are Eth0, …, and a constant is "const"."""
-    counts: Counter[str] = Counter()
+    counters: dict[str, Iterator[int]] = defaultdict(count)
     names = []
     for term in terms:
         suffix = FAMILY_SUFFIXES[term.family]
-        if term.thermal and not term.constant:
-            suffix += "th"
-        stem = "pair" if term.pair else f"const {suffix}" if term.constant else "E" + suffix
-        names.append(stem.strip() if term.constant else f"{stem}{counts[stem]}")
-        counts[stem] += 1
+        stem = "pair" if term.pair else "E" + suffix + "th" * term.thermal
+        names.append(
+            f"const {suffix}".strip() if term.constant else f"{stem}{next(counters[stem])}"
+        )
     return names
 
 

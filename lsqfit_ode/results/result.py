@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 import gvar as gv
 import numpy as np
 
-from ..data.inputs import dependence_of
+from ..data.inputs import dependence_of, primary_gvars
 from ..data.source import Source
 from ..dumping import FORMAT, Storable, recast, with_primaries
 from ..exceptions import ODEError, to_report
@@ -119,13 +119,13 @@ class Result(Storable):
         if "model_inputs" in vars(self):
             return self.model_inputs
         if self._source is not None:
-            ours = self._source.model_inputs_of(self._quoted)
-        else:
-            ours, foreign = dependence_of(self._quoted)
-            if len(foreign) and not ours:
-                return None
-            ours = [inputs for inputs in ours if inputs.origin.chain is None]
-        return np.concatenate([np.zeros(0, object), *(inputs.gvars for inputs in ours)])
+            return primary_gvars(self._source.model_primaries(self._quoted), self._source.cov)
+        ours, foreign = dependence_of(self._quoted)
+        if len(foreign) and not ours:
+            return None
+        return np.array(
+            [gvar for one in ours if not one.origin.chain for gvar in one.gvars], object
+        )
 
     def _table(self) -> Table:
         raise NotImplementedError

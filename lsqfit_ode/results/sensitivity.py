@@ -73,7 +73,7 @@ class Sensitivity(ResultByKey):
         header = ["variation", state, "shift", "error ratio", *dict(others), "Q", "note"]
         refused = [f"{name} was refused: {why}" for name, why in self._refusals.items()]
         below = [*self._verdict(state, original), *refused]
-        return Table(header, rows, below=below).without_empty("note")
+        return Table(header, rows, below=below).without_empty_notes()
 
     def _verdict(self, state: str, value: Any) -> Iterator[str]:
         statistical, model = self._original._error_parts(value).values()

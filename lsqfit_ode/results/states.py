@@ -178,14 +178,21 @@ class Errors(Storable):
     """The errors of `whole`, less the fluctuations of `without`, have the names of the values."""
 
     _kind = "errors"
-
     whole: States
     without: States | None = None
+
+    @cached_property
+    def _part(self) -> States:
+        if self.without is None:
+            return self.whole
+        others = self.without._results
+        results = self.whole._results - others + gv.mean(others)
+        return States(self.whole._description, results, self.whole._tower)
 
     def __getattr__(self, name: str) -> Any:
         if name not in MEMBERS:
             raise AttributeError(f"there are no errors of {name!r}")
-        return _errors(getattr(self.whole, name), getattr(self.without, name, None))
+        return _errors(getattr(self._part, name))
 
     def __dir__(self) -> tuple[str, ...]:
         return MEMBERS
@@ -193,15 +200,17 @@ class Errors(Storable):
     __repr__ = States.__repr__
 
 
-def _errors(whole: Any, without: Any) -> Any:
-    if isinstance(whole, States):
-        return Errors(whole, without)
-    if isinstance(whole, Mapping):
-        return ByKey({key: _errors(whole[key], without and without[key]) for key in whole})
-    if isinstance(whole, list):
-        return list(map(_errors, whole, without or [None] * len(whole)))
-    if isinstance(whole, State):
-        names = ("mass", "frequency", "coefficients")
-        errors = {n: _errors(getattr(whole, n), getattr(without, n, None)) for n in names}
-        return replace(whole, **errors)
-    return whole if whole is None else gv.sdev(whole if without is None else whole - without)
+def _errors(member: Any) -> Any:
+    match member:
+        case None:
+            return None
+        case States():
+            return Errors(member)
+        case Mapping():
+            return ByKey({key: _errors(member[key]) for key in member})
+        case list():
+            return list(map(_errors, member))
+        case State():
+            names = ("mass", "frequency", "coefficients")
+            return replace(member, **{name: _errors(getattr(member, name)) for name in names})
+    return gv.sdev(member)

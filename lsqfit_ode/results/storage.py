@@ -25,13 +25,23 @@ _SCALARS = (
 _NUMBERS = ("mass", "frequency", "coefficients")
 _FLAGS = ("pair", "constant", "thermal")
 
+_KIND = ("oscillating", "backward", "multiplicity", *_FLAGS)
 
-def states_to_plain(d: Description, results: np.ndarray, data: Any) -> dict[str, Any]:
-    axis = d.axis
+
+def states_to_plain(
+    d: Description, results: np.ndarray, data: Any, **attached: Any
+) -> dict[str, Any]:
+    """Each state also gets its share of the `attached` results, unless they are None."""
+    axis, form = d.axis, d.form
+    states = _by_state(d, results)
+    for state, term in zip(states, d.terms):
+        state |= {name: plain(getattr(term, name)) for name in _KIND}
+    for name, further in attached.items():
+        if further is not None:
+            for state, numbers in zip(states, _by_state(d, further)):
+                state[name] = numbers
     return {
-        "states": [
-            kind_of(term) | numbers for term, numbers in zip(d.terms, _by_state(d, results))
-        ],
+        "states": states,
         "correlators": [
             {
                 "key": list(path),
@@ -49,12 +59,17 @@ def states_to_plain(d: Description, results: np.ndarray, data: Any) -> dict[str,
                 "tp": float(axis.period[i]) or None,
                 "times": axis.time[member].tolist(),
                 "sources": None if d.pairs is None else d.pairs[i].tolist(),
-                "multiplicity": None if axis.multiplicity is None else axis.multiplicity[i],
+                "multiplicity": axis.multiplicity and axis.multiplicity[i],
             }
             for i, member in enumerate(axis.members)
         ],
-        "srcs": None if d.srcs is None else plain(list(d.srcs)),
-        "matrix": None if d.form is None else _form_to_plain(d.form),
+        "srcs": d.srcs and plain(list(d.srcs)),
+        "matrix": form
+        and {
+            "positions": list(map(list, form.positions)),
+            "phases": list(form.phases),
+            "complex": bool(form.is_complex),
+        },
         "step": float(axis.step),
         "symmetric": not axis.two_sided,
         **{name: plain(getattr(d, name)) for name in _SCALARS},
@@ -66,71 +81,50 @@ def states_to_plain(d: Description, results: np.ndarray, data: Any) -> dict[str,
 
 
 def states_from_plain(stored: Mapping[str, Any]) -> tuple[Description, np.ndarray, Any]:
-    series, correlators = stored["series"], stored["correlators"]
-    results, form = _joined(stored, stored["states"], object), stored.get("matrix")
-    start = attached(stored, "start", float)
+    def of(rows: str, name: str) -> tuple[Any, ...]:
+        return tuple(row[name] for row in stored[rows])
+
+    results, start = _joined(stored, stored["states"], object), attached(stored, "start", float)
+    times, srcs, form = of("series", "times"), stored["srcs"], stored.get("matrix")
     description = Description(
         terms=tuple(map(term_of, stored["states"])),
         axis=Axis(
-            np.repeat(np.arange(len(series)), [len(one["times"]) for one in series]),
-            np.concatenate([one["times"] for one in series]),
-            np.array([one["tp"] or 0.0 for one in series]),
+            np.repeat(range(len(times)), list(map(len, times))),
+            np.concatenate(times),
+            np.array([tp or 0.0 for tp in of("series", "tp")]),
             stored["step"],
             not stored["symmetric"],
-            multiplicity=tuple(one["multiplicity"] for one in series)
-            if series[0].get("multiplicity")
-            else None,
+            multiplicity=stored["series"][0].get("multiplicity") and of("series", "multiplicity"),
         ),
-        paths=tuple(tuple(one["key"]) for one in correlators),
-        channel_of=tuple(one["series"] for one in correlators),
-        data_times=tuple(np.array(one["times"]) for one in correlators),
-        tmin=tuple(one["tmin"] for one in correlators),
-        tmax=tuple(one["tmax"] for one in correlators),
-        srcs=None if stored["srcs"] is None else tuple(stored["srcs"]),
-        pairs=None
-        if stored["srcs"] is None or form
-        else np.array([one["sources"] for one in series]),
-        form=None if form is None else _form_from_plain(form),
+        paths=tuple(map(tuple, of("correlators", "key"))),
+        channel_of=of("correlators", "series"),
+        data_times=tuple(map(np.array, of("correlators", "times"))),
+        tmin=of("correlators", "tmin"),
+        tmax=of("correlators", "tmax"),
+        srcs=srcs and tuple(srcs),
+        pairs=np.array(of("series", "sources")) if srcs and not form else None,
+        form=form and MatrixForm(form["positions"], form["phases"], form["complex"]),
         start=gv.mean(results) if start is None else start,
         discarded=tuple(map(Discarded._from_plain, stored["discarded"])),
         warnings=tuple(
             map(WarningText, stored["warnings"], stored.get("warning_codes") or repeat(""))
         ),
         notes=tuple(stored.get("notes", ())),
-        combinations={i: x for i, one in enumerate(correlators) if (x := one.get("combination"))},
+        combinations={
+            i: factors
+            for i, one in enumerate(stored["correlators"])
+            if (factors := one.get("combination"))
+        },
         **{name: stored[name] for name in _SCALARS},
     )
-    data = nest(description.paths, [np.array(one["values"], object) for one in correlators])
-    return description, results, data
-
-
-def _form_to_plain(form: MatrixForm) -> dict[str, Any]:
-    return {
-        "positions": list(map(list, form.positions)),
-        "phases": list(form.phases),
-        "complex": bool(form.is_complex),
-    }
-
-
-def _form_from_plain(form: Mapping[str, Any]) -> MatrixForm:
-    return MatrixForm(tuple(map(tuple, form["positions"])), tuple(form["phases"]), form["complex"])
-
-
-def attach(stored: dict[str, Any], d: Description, name: str, results: np.ndarray) -> None:
-    """Each stored state gets its share of further `results`."""
-    for state, numbers in zip(stored["states"], _by_state(d, results)):
-        state[name] = numbers
+    data = [np.array(values, object) for values in of("correlators", "values")]
+    return description, results, nest(description.paths, data)
 
 
 def attached(stored: Mapping[str, Any], name: str, dtype: type) -> np.ndarray | None:
     if name not in stored["states"][0]:
         return None
     return _joined(stored, [state[name] for state in stored["states"]], dtype)
-
-
-def kind_of(term: Term) -> dict[str, Any]:
-    names = ("oscillating", "backward", "multiplicity", *_FLAGS)
-    return {name: plain(getattr(term, name)) for name in names}
 
 
 def term_of(state: Mapping[str, Any]) -> Term:

@@ -49,7 +49,7 @@ def spectrum_table(
     below = [*description.notes, *(f"discarded {root}" for root in description.discarded)]
     below += [f"warning: {message}" for message in description.warnings]
     header = ["state", "mass", *extra, *columns, "kind"]
-    table = Table(header, rows, heading, below).without_empty("kind")
+    table = Table(header, rows, heading, below).without_empty_notes()
     return table.transposed() if len(columns) > max(_MOST_COLUMNS, len(rows)) else table
 
 

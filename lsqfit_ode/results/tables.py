@@ -28,12 +28,11 @@ class Table:
             for row in (self.header, *self.rows)
         ]
 
-    def without_empty(self, title: str) -> "Table":
-        """Drop the last column if it has this title and nothing in it."""
-        header, *rows = self._lines()
-        if header[-1] != title or any(row[-1] for row in rows):
+    def without_empty_notes(self) -> "Table":
+        """Drop the last column if it has nothing in it."""
+        if any(row[-1] for row in self.rows):
             return self
-        return replace(self, header=header[:-1], rows=[row[:-1] for row in rows])
+        return replace(self, header=self.header[:-1], rows=[row[:-1] for row in self.rows])
 
     def transposed(self) -> "Table":
         header, *rows = zip(*self._lines())
@@ -47,20 +46,17 @@ class Table:
         return "\n".join([*map(printable, self.above), *body, *map(printable, self.below)])
 
     def html(self) -> str:
-        def cells(tag: str, row: Sequence[str]) -> str:
-            return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in row) + "</tr>"
+        def tagged(tag: str, texts: Sequence[str]) -> str:
+            return "".join(f"<{tag}>{html.escape(printable(text))}</{tag}>" for text in texts)
 
-        above, below = (
-            "".join(f"<div>{html.escape(printable(line))}</div>" for line in lines)
-            for lines in (self.above, self.below)
-        )
         header, *rows = self._lines()
-        body = f"<thead>{cells('th', header)}</thead>"
-        body += f"<tbody>{''.join(cells('td', row) for row in rows)}</tbody>"
-        # The classes keep a notebook from typesetting dollar signs in a key.
-        return (
-            f'<div class="tex2jax_ignore mathjax_ignore">{above}<table>{body}</table>{below}</div>'
+        body = "".join(f"<tr>{tagged('td', row)}</tr>" for row in rows)
+        table = (
+            f"<table><thead><tr>{tagged('th', header)}</tr></thead><tbody>{body}</tbody></table>"
         )
+        whole = tagged("div", self.above) + table + tagged("div", self.below)
+        # The classes keep a notebook from typesetting dollar signs in a key.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{whole}</div>'
 
 
 def printable(text: str) -> str:

@@ -24,18 +24,15 @@ def averaged(
     """Return the vertices between the ODE's states and the model at the insertions, both times
     `sign`, and the model error of the ground states' vertex."""
     # Each end has the weights of its own fit, and the insertions their rows of the joint weights.
-    terms = [end.towers.chi2_term for end in ends]
-    start = fits.chi2_term.first_row
-    if len(ends) > 1:
-        terms[1] = terms[1]._replace(points=slice(terms[0].points.stop, start))
-    terms.append(fits.chi2_term)
+    first, *others = (end.towers.chi2_term for end in ends)
+    terms = [first, *(term._replace(start=first.size) for term in others), fits.chi2_term]
     whitener = whitener_of(terms)
     mean, cov = fits.moments()
     # The moments are of the ends' ground states, the model, and the vertices. We keep the first,
     # which other currents share, the vertices, and the model at the insertions.
     shared = 2 * len(ends)
     stop = shared + len(whitener)
-    kept = np.r_[:shared, stop : len(mean), shared + start : stop]
+    kept = np.r_[:shared, stop : len(mean), shared + fits.chi2_term.first_row : stop]
     with_model = cov[:, shared:stop] @ whitener.T
     model_cov = whitener @ with_model[shared:stop]
     means = cross_fitted_posterior(mean[kept], with_model[kept], model_cov, terms)
@@ -53,6 +50,6 @@ def averaged(
     of_ends, own = np.hsplit(noise, [shared])
     results = replace(means, noise=np.copysign(1, element) * own).gvars(fits.points, source, inputs)
     for end, slopes in zip(ends, np.hsplit(of_ends, len(ends))):
-        results += end.model_inputs().combined(0 * means.values, slopes)
+        results += end.model_inputs().combined(0, slopes)
     vertices, curve = np.split(sign * results, [-len(fits.insertions)])
     return vertices.reshape(len(ends[0].forward), -1), curve, model_error

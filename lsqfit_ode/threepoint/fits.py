@@ -50,7 +50,7 @@ class VertexFits:
         self.insertions = insertions
         self.points = points = setup.points
         start = len(points) - len(insertions)
-        self.chi2_term = Chi2Term(setup.weights, slice(0, len(points)), setup.chi2_factor, start)
+        self.chi2_term = Chi2Term(setup.weights, len(points), setup.chi2_factor, start)
         drawn, self._patterns, widths = draw(ends, insertions.folded)
         self._widths = widths * ratio_size(ends, insertions, points)
         source, sink = ends[0], ends[-1]

@@ -68,7 +68,7 @@ def joint_problem(
         return _with_free_vertices(every, setup, len(window))
 
     _, model, setup = search([end.fit.points for end in ends], fitted)[1]
-    term = Chi2Term(setup.weights, slice(0, len(setup.points)))
+    term = Chi2Term(setup.weights, len(setup.points))
     followed = np.linalg.qr(finite(setup.whitener @ _linearised(model, setup)[1].T))[0]
     return model, fit_points(setup.points, term, gram_of(followed), source)
 

@@ -8,6 +8,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from ..average.assumptions import NAMES
+from ..data.inputs import primary_gvars
 from ..data.measurements import tidy
 from ..data.points import window_limits
 from ..data.source import Source
@@ -160,7 +161,7 @@ def _analysed(
     )
     gvars = {key: whole.data[key] for key, _ in findings.times}
     result = ThreePoint(findings, [end.spectrum for end in ends], ratios, gvars, joint)
-    result.model_inputs = np.hstack([one.gvars for one in source.model_inputs_of(result._quoted)])
+    result.model_inputs = primary_gvars(source.model_primaries(result._quoted), source.cov)
     return finished(result, for_keys(options, gvars))
 
 
