@@ -13,7 +13,7 @@ from scipy.optimize import linear_sum_assignment
 from .data.inputs import as_gvars, current_cov
 from .data.relinking import independent, may_share_samples, relinked, relinked_by_data, same_means
 from .exceptions import ODEError
-from .ode.linalg import lengths
+from .ode.linalg import all_finite, lengths
 from .ode.tolerances import TINY
 from .options import Options, mapped, plain, values_of
 from .results.final import analysis, finished
@@ -177,7 +177,7 @@ def _towers(side: Any, name: str) -> dict[str, np.ndarray]:
             "initial_fit, refine, model_average or gevp, a corrfitter fit, or an array of GVars"
         )
     values = as_gvars(masses, current_cov())
-    if not len(values) or not np.isfinite(gv.mean(values) + gv.sdev(values)).all():
+    if not len(values) or not all_finite(gv.mean(values) + gv.sdev(values)):
         raise ODEError(f"{name} has no masses, or one that is not finite: give at least one state")
     title = _TITLES.get(getattr(side, "_kind", ""), "given") if result is side else "refined"
     return {title: values}

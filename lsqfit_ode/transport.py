@@ -7,20 +7,16 @@ inputs. Any other travels with its covariance, and is recognised when it comes b
 import io
 import pickle
 from collections.abc import Sequence
-from functools import cache
 from operator import getitem
 from typing import Any
 
 import cloudpickle
 import gvar as gv
-import numpy as np
 
 from .codec import decoded, encoded
-from .data.inputs import Inputs, inputs_for, sorted_by_origin
+from .data.inputs import Inputs, fresh_noise, inputs_for, sorted_by_origin
 from .dumping import Storable
 from .undocumented import binary_parts, from_binary_parts, primaries_of, primary_at
-
-_CACHED: Any = type(cache(len))
 
 
 def packed(value: Any, cov: Any, shared: Sequence[Any], received: dict[int, int]) -> bytes:
@@ -38,7 +34,7 @@ def packed(value: Any, cov: Any, shared: Sequence[Any], received: dict[int, int]
 def unpacked(parcel: bytes, cov: Any, shared: Sequence[Any]) -> tuple[Any, dict[int, int]]:
     """Return the value, and the sender's index of each new primary. It is never for a file."""
     body, terms, ours, returned, new, covariance = pickle.loads(parcel)
-    made = gv.gvar_factory(cov)(np.zeros(len(new)), covariance, fast=True) if new else []
+    made: Any = fresh_noise(covariance, cov) if new else []
     primaries = dict(zip(new, made))
     primaries.update((there, primary_at(here, cov)) for there, here in returned.items())
     for origin, indices in ours:
@@ -69,9 +65,6 @@ class _Pickler(cloudpickle.Pickler):
         if isinstance(value, Storable):
             # Both ends run the same code, so a result can keep what its stored form leaves out.
             return object.__new__, (type(value),), vars(value), None, None, _set_attributes
-        # pickle looks a cached function up by its name, which a local one does not have.
-        if isinstance(value, _CACHED) and "<locals>" in value.__qualname__:
-            return cache, (value.__wrapped__,)
         # Left to itself, mpmath rounds its numbers to the precision of the receiver.
         if not isinstance(value, type) and (parts := binary_parts(value)) is not None:
             return from_binary_parts, (parts,)

@@ -85,10 +85,9 @@ def from_binary_parts(parts: tuple[int, ...]) -> Any:
 
 def exact_mpf(mantissa: int, exponent: int) -> Any:
     """Return mantissa × 2^exponent, with all its bits."""
-    import mpmath
+    from mpmath.libmp import from_man_exp
 
-    with mpmath.workprec(max(abs(mantissa).bit_length(), 1)):
-        return mpmath.mpf((mantissa, exponent))
+    return from_binary_parts(from_man_exp(mantissa, exponent))
 
 
 def close_result_pipe(pool: Any) -> None:

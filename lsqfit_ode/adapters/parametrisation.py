@@ -11,7 +11,7 @@ import numpy as np
 from ..data.inputs import linear_gvars
 from ..dumping import Storable
 from ..ode.axis import Axis
-from ..ode.basis import Basis
+from ..ode.basis import Basis, families_of
 from ..ode.model import Factorisation, Model
 from ..ode.tolerances import TINY
 from ..results.description import FAMILY_SUFFIXES, Description, factorise
@@ -86,7 +86,7 @@ class Parametrisation(Storable):
         """
         flat = np.empty(len(self._matrix), object)
         for name, block in self._blocks.items():
-            flat[block] = gv.exp(p[f"log({name})"]) if f"log({name})" in p else p[name]
+            flat[block] = parameter(p, name)
         varying = [isinstance(value, gv.GVar) for value in flat]
         with np.errstate(all="ignore"):
             values, jacobian = function(self._matrix @ gv.mean(flat))
@@ -117,6 +117,10 @@ class Parametrisation(Storable):
     def states(self, p: Mapping[str, Any]) -> States:
         return States(self._description, self.results(p))
 
+    def spectrum(self, p: Mapping[str, Any], origin: Any, changes: dict[str, Any]) -> Any:
+        """It has the data of the `origin`, and these `changes` to its description."""
+        return origin._with_states(replace(self._description, **changes), self.results(p))
+
     def variables(self, p: Mapping[str, Any], names: Collection[str]) -> np.ndarray | None:
         """Return as many numbers in the data's units as there are parameters.
 
@@ -134,6 +138,11 @@ class Parametrisation(Storable):
         )
 
 
+def parameter(p: Mapping[str, Any], name: str) -> np.ndarray:
+    """A plain dictionary may hold it as its logarithm."""
+    return gv.exp(p[f"log({name})"]) if f"log({name})" in p else np.asarray(p[name])
+
+
 def _named_blocks(model: Model, size: int, by_channel: bool) -> dict[str, np.ndarray]:
     """Return where the entries of each of lsqfit's parameters are among those of the model."""
     basis, multiplicity = model.basis, model.axis.multiplicity
@@ -147,7 +156,7 @@ def _named_blocks(model: Model, size: int, by_channel: bool) -> dict[str, np.nda
         kinds["aslope"] = linear[np.equal(multiplicity, 2)][:, is_slope], basis.owner[is_slope]
     else:
         kinds["Z" if model.factorisation else "a"] = linear, basis.owner
-    family = np.array([term.family for term in basis.terms])
+    family = families_of(basis.terms)
     return {
         name + suffix: block if by_channel else block.ravel()
         for index, suffix in enumerate(FAMILY_SUFFIXES)
@@ -200,15 +209,32 @@ def of_part(p: Mapping[str, Any], index: int) -> dict[str, Any]:
 
 
 @dataclass(eq=False)
-class Joined(Storable):
-    """The fit functions of several optimised correlators act as one.
+class LevelsModel(Storable):
+    """This fit function of a matrix has a part for each optimised correlator.
 
-    Keys carry the number of the part, as in `log(0.dE)` and `0.a`, and so does the data.
+    Keys carry the number of the part, as in `log(0.dE)` and `0.a`; the data goes by that number.
     """
+
+    _kind = "model of levels"
+    parts: list[Any]
+
+    def fcn(self, x: Mapping[int, Any], p: Mapping[str, Any]) -> dict[int, Any]:
+        return {index: self.parts[index](x[index], of_part(p, index)) for index in x}
+
+    __call__ = fcn
+
+    def spectrum(self, p: Mapping[str, Any], origin: Any, changes: dict[str, Any]) -> Any:
+        each = enumerate(zip(self.parts, origin._assembly.fits))
+        fits = [part.spectrum(of_part(p, index), fit, {}) for index, (part, fit) in each]
+        return origin._moved(fits, changes)
+
+
+@dataclass(eq=False)
+class Joined(LevelsModel):
+    """Its parts are `Parametrisation`s, so that it takes priors on the levels."""
 
     _kind = "joined fit functions"
 
-    parts: list[Parametrisation]
     terms: list[int]
     """This state of each part is a level."""
     constants: int
@@ -225,12 +251,6 @@ class Joined(Storable):
     def arrange(self, values: np.ndarray) -> dict[int, np.ndarray]:
         edges = np.cumsum([len(part.times) for part in self.parts])
         return dict(zip(self.times, np.split(values, edges)))
-
-    def fcn(self, x: Mapping[int, Any], p: Mapping[str, Any]) -> dict[int, Any]:
-        """Return the model of each optimised correlator at its times."""
-        return {index: self.parts[index].fcn(x[index], of_part(p, index)) for index in x}
-
-    __call__ = fcn
 
     def states(self, p: Mapping[str, Any]) -> Any:
         """Return the only numbers that may have priors: `levels` and `masses`."""

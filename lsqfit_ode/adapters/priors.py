@@ -91,7 +91,7 @@ def with_more_states(description: Description, priors: dict[Place, gv.GVar]) -> 
     masses of the priors, if these are in rising order. There are none if no state is added.
     """
     table = StateTable(description.terms, description.start)
-    multiplicity = max(description.axis.multiplicity or (1,))
+    multiplicity = description.axis.declared_multiplicity
     towers = []
     excited: dict[int, float] = {}
     for tower, family in _TOWERS.items():

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import gvar as gv
 import lsqfit
@@ -10,6 +10,7 @@ import numpy as np
 
 from ..dumping import recast
 from ..exceptions import ODEError, warn_of
+from ..ode.linalg import all_finite
 from ..results.final import faults
 from .lsqfit_wrapper import WrappedFit, given_options
 from .priors import (
@@ -39,15 +40,32 @@ ON_P0 = 1e-3
 _UNITS = "Parameters a and Z of fit.p are scaled by their starting values; fit.spectrum has these."
 
 
-class RefinedFit(WrappedFit):
+class SpectrumFit(WrappedFit):
     """This `lsqfit.nonlinear_fit` has a `spectrum`, and so have its bootstrap copies."""
 
-    _kind = "refined fit"
+    _kind = "fit of towers"
 
     spectrum: Any
     _origin: Any
     """This spectrum was refined."""
     _parametrisation: Any
+
+    def _attach(self, origin: Any, parametrisation: Any, **changes: Any) -> None:
+        self._origin = origin
+        self._parametrisation = parametrisation
+        self.spectrum = parametrisation.spectrum(self.p, origin, origin._quality(self) | changes)
+        self.Q = self.spectrum.Q
+
+    def _adopt(self, fit: Any) -> Self:
+        fit = super()._adopt(fit)
+        fit._attach(self._origin, self._parametrisation)
+        return fit
+
+
+class RefinedFit(SpectrumFit):
+    """The fit of a `Spectrum` takes priors in the data's units, and prints its states."""
+
+    _kind = "refined fit"
     _as_data: dict[str, Any] | None = None
     """Where the priors went in as data, it has `y`, `fcn` and `prior` as lsqfit saw them."""
 
@@ -59,13 +77,6 @@ class RefinedFit(WrappedFit):
         super()._correct(dropped)
         if isinstance(self.fcn, WithPriors):
             show_apart(self)
-
-    def _adopt(self, fit: Any) -> "RefinedFit":
-        fit = super()._adopt(fit)
-        fit._origin, fit._parametrisation = self._origin, self._parametrisation
-        fit.spectrum = self._origin._refined_by(fit)
-        fit.Q = fit.spectrum.Q
-        return fit
 
     def bootstrapped_fit_iter(
         self, n: int | None = None, datalist: Iterable[Any] | None = None, **kwargs: Any
@@ -226,7 +237,7 @@ def unit_warnings(prior: Mapping[Any, Any], p0: gv.BufferDict) -> list[str]:
 def refinement_warnings(fit: Any, options: Mapping[str, Any]) -> list[str]:
     """Put the `spectrum` of a fit with these options through the final check, and judge the fit."""
     spectrum = fit.spectrum
-    if not np.isfinite([gv.mean(spectrum._results), gv.var(spectrum._results)]).all():
+    if not all_finite([gv.mean(spectrum._results), gv.var(spectrum._results)]):
         raise ODEError("a mass ran off in the refined fit: lower the order, or raise tmin")
     is_of_other_data = has_data(options) or "fcn" in options
     messages = faults(spectrum._with(_source=None) if is_of_other_data else spectrum)

@@ -1,7 +1,7 @@
 """The number to quote: the average over towers of states, or over windows and orders."""
 
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from typing import Any, Unpack
 
 import gvar as gv
@@ -211,7 +211,7 @@ def _over_towers(
     times = _whole_lattice(fit.axis, source)
     states, table, of_modes, mixture = averaged(towers, times)
     inputs = noise_inputs(states, source)
-    normals = inputs.gvars.copy()
+    normals = inputs.gvars
     # The modes are a view of the leading normals, so sharing them changes those too.
     modes = normals[: len(of_modes.values)].reshape(-1, len(prior.terms))
 
@@ -226,7 +226,6 @@ def _over_towers(
     if like and not likeness.share_modes(prior, modes, estimates(), len(points) - states.dof):
         return None
 
-    @cache
     def plain_problem() -> dict[str, Any]:
         return exported(towers, description, modes.ravel()) | {
             "spectrum": spectrum,

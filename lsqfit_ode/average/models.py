@@ -15,6 +15,7 @@ from ..fit.fitter import Fitter
 from ..fit.minimum import minimum_solution
 from ..matrix.problem import Problem
 from ..ode.axis import Axis
+from ..ode.linalg import all_finite
 from ..ode.tolerances import TIME_TOLERANCE
 from ..options import Options
 from ..search.candidates import Candidate, best_of, choose
@@ -108,7 +109,7 @@ def _solved(fitter: Fitter, candidates: list[Candidate], warnings: tuple[str, ..
             solution = _minimum(fitter.setup, candidate)
         if fitter.assumed_noise:
             solution, linear = (replace(one, noise=0 * one.noise) for one in (solution, linear))
-        if np.isfinite(solution.sdev).all():
+        if all_finite(solution.sdev):
             usable.append((solution, linear, candidate.score))
     solutions, linears, scores = zip(*usable)
     return Models(solutions, probabilities(scores), warnings, linears)

@@ -1,48 +1,31 @@
 """The average of a whole matrix: each level is averaged in its own optimised correlator."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import gvar as gv
 import numpy as np
 
-from ..adapters.parametrisation import numbered, of_part
-from ..dumping import Storable, recast
+from ..adapters.parametrisation import LevelsModel, numbered
+from ..data.inputs import fresh_noise
+from ..dumping import recast
 from ..exceptions import ODEError
 from ..fit.spectrum import Spectrum
 from ..matrix.assembly import assembled
 from ..matrix.block import Block
 from ..matrix.levels import Level
-from ..matrix.spectrum import MatrixSpectrum, OfMatrix, optimised_levels
+from ..matrix.spectrum import OfMatrix, optimised_levels
 from ..ode.basis import Term
 from ..ode.model import StateTable
 from .assumptions import Assumptions
-from .plain_fit import TowerModel
 from .result import ModelAverage, average_result
 from .scan_result import Scan
 
 UNSHARED_NOISE = 0.1
 """In the lsqfit problem, each level's data gets this share of its covariance once more, independent
 of the other levels. Their joint covariance can be singular, for want of samples."""
-
-
-@dataclass
-class LevelsModel(Storable):
-    """This fit function has the towers of each optimised correlator, under that one's number."""
-
-    _kind = "model of levels"
-
-    parts: list[TowerModel]
-
-    def __call__(self, x: Mapping[int, Any], p: Mapping[str, Any]) -> dict[int, Any]:
-        return {index: self.parts[index](x[index], of_part(p, index)) for index in x}
-
-    def spectrum(self, p: Mapping[str, Any], origin: Any, quality: dict[str, Any]) -> Any:
-        each = enumerate(zip(self.parts, origin._assembly.fits))
-        fits = [part.spectrum(of_part(p, index), fit, {}) for index, (part, fit) in each]
-        return MatrixSpectrum.moved(origin, fits, quality)
 
 
 class MatrixAverage(OfMatrix, ModelAverage):
@@ -57,7 +40,7 @@ class MatrixAverage(OfMatrix, ModelAverage):
             "prior": numbered(part["prior"] for part in parts),
             "p0": numbered(part["p0"] for part in parts),
             "fcn": LevelsModel([part["fcn"] for part in parts]),
-            "spectrum": MatrixSpectrum.moved(self, [_loosened(p["spectrum"]) for p in parts], None),
+            "spectrum": self._moved([_loosened(p["spectrum"]) for p in parts], None),
             "dropped": sum(part["dropped"] for part in parts),
         }
 
@@ -67,8 +50,8 @@ ModelAverage._of_matrix = MatrixAverage
 
 def _loosened(spectrum: Spectrum) -> Spectrum:
     points = spectrum._points
-    make, cov = gv.gvar_factory(points[0].cov), UNSHARED_NOISE * gv.evalcov(points)
-    return spectrum._with(_points=points + make(np.zeros(len(points)), cov, fast=True))
+    noise = fresh_noise(UNSHARED_NOISE * gv.evalcov(points), points[0].cov)
+    return spectrum._with(_points=points + noise)
 
 
 def average_of_block(

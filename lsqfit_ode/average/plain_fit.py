@@ -11,13 +11,14 @@ fitted as logarithms, which keeps them in the data's units. An amplitude of free
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any
 
 import gvar as gv
 import numpy as np
 
-from ..adapters.lsqfit_wrapper import WrappedFit, given_options
-from ..adapters.refinement import has_data, refinement_warnings
+from ..adapters.lsqfit_wrapper import given_options
+from ..adapters.parametrisation import parameter
+from ..adapters.refinement import SpectrumFit, has_data, refinement_warnings
 from ..data.estimate import data_for_lsqfit
 from ..data.held_out import Chi2Term, cross_fitted_posterior
 from ..data.inputs import factory_of, linear_gvars
@@ -27,7 +28,7 @@ from ..dumping import Storable
 from ..exceptions import ODEError
 from ..fit.spectrum import Spectrum
 from ..ode.axis import Axis
-from ..ode.basis import Term
+from ..ode.basis import Term, families_of
 from ..ode.linalg import gram_of, invert_lower
 from ..options import plain
 from ..results.description import FAMILY_SUFFIXES, Description
@@ -63,14 +64,14 @@ class TowerModel(Storable):
         """Return the terms, their masses, and their amplitudes as row × state."""
         terms, masses, amplitudes = [], [], []
         for suffix, (fields, known) in self.towers.items():
-            term, sizes = Term(*fields), np.atleast_2d(_value(p, "a" + suffix))
+            term, sizes = Term(*fields), np.atleast_2d(parameter(p, "a" + suffix))
             rows, count = sizes.shape
             # States that the user has added take the signs of the last.
             signs = np.take(known[:rows], range(count), axis=1, mode="clip").astype(object)
             if (free := signs == 0).any():
-                signs[free] = _value(p, "s" + suffix)[: free.sum()]
+                signs[free] = parameter(p, "s" + suffix)[: free.sum()]
             terms += [term] * count
-            masses.append(0 * sizes[0] if term.constant else np.cumsum(_value(p, "dE" + suffix)))
+            masses.append(0 * sizes[0] if term.constant else np.cumsum(parameter(p, "dE" + suffix)))
             # A simple pole lacks the rows of slopes.
             amplitudes.append(np.pad(signs * sizes, ((0, len(known) - rows), (0, 0))))
         return terms, np.hstack(masses), np.hstack(amplitudes)
@@ -84,7 +85,7 @@ class TowerModel(Storable):
         def curve(channel: int, times: Any) -> np.ndarray:
             times = np.array(times, float, ndmin=1)
             axis = Axis(np.full(len(times), channel), times, **lattice)
-            distance, sign = (table[:, [term.family for term in terms]] for table in axis.images)
+            distance, sign = (table[:, families_of(terms)] for table in axis.images)
             rows = zip(amplitude_rows(axis), amplitudes[..., None])
             factor = sum(row * distance**power for (c, power), row in rows if c == channel)
             return (sign * factor * np.exp(-masses[:, None] * distance)).sum(axis=(0, 1))
@@ -96,15 +97,12 @@ class TowerModel(Storable):
     def spectrum(self, p: Mapping[str, Any], origin: Spectrum, quality: dict[str, Any]) -> Spectrum:
         """It has all the states of `p`, and the data of the `origin`."""
         kinds, masses, amplitudes = self.states(p)
-        order = np.lexsort((gv.mean(masses), [term.family for term in kinds]))
+        order = np.lexsort((gv.mean(masses), families_of(kinds)))
         terms, old = tuple(kinds[i] for i in order), origin._description
         results = in_model_order(terms, old.axis, np.append(masses[order], amplitudes[:, order]))
-        description = replace(old, terms=terms, order=len(terms), warnings=(), **quality)
+        changes: Any = quality | {"terms": terms, "order": len(terms), "warnings": ()}
+        description = replace(old, **changes)
         return origin._with_states(description, results)
-
-
-def _value(p: Mapping[str, Any], name: str) -> np.ndarray:
-    return gv.exp(p[f"log({name})"]) if f"log({name})" in p else np.asarray(p[name])
 
 
 def fit_points(points: Points, term: Chi2Term, model_cov: np.ndarray, source: Source) -> np.ndarray:
@@ -172,28 +170,7 @@ def exported(towers: Towers, description: Description, modes: np.ndarray) -> dic
     }
 
 
-class AverageFit(WrappedFit):
-    """This `lsqfit.nonlinear_fit` has a `spectrum`, which its bootstrap copies have too."""
-
-    _kind = "fit of towers"
-
-    spectrum: Spectrum
-    _origin: Spectrum
-    """It has the states that the average reports."""
-    _model: TowerModel
-
-    def _adopt(self, fit: Any) -> Self:
-        fit = super()._adopt(fit)
-        fit._attach(self._origin, self._model)
-        return fit
-
-    def _attach(self, origin: Spectrum, model: TowerModel) -> None:
-        self._origin, self._model = origin, model
-        quality = {"chi2": float(self.chi2), "dof": int(self.dof), "Q": float(self.Q)}
-        self.spectrum = model.spectrum(self.p, origin, quality | {"refined": True})
-
-
-def refined(problem: Mapping[str, Any], options: dict[str, Any]) -> AverageFit:
+def refined(problem: Mapping[str, Any], options: dict[str, Any]) -> SpectrumFit:
     """Fit an exported `problem` with lsqfit's `options`."""
     options, origin = given_options(options), problem["spectrum"]
     prior, given = dict(problem["prior"]), options.pop("prior", {})
@@ -206,7 +183,9 @@ def refined(problem: Mapping[str, Any], options: dict[str, Any]) -> AverageFit:
     own_data = {} if has_data(options) else {"data": origin.fit_data}
     dropped = problem["dropped"] if own_data else 0
     with factory_of(origin._points), numerics():
-        fit = AverageFit._run(settings | own_data | options, dropped, "check the options of refine")
+        fit = SpectrumFit._run(
+            settings | own_data | options, dropped, "check the options of refine"
+        )
         fit._attach(origin, problem["fcn"])
         fit.spectrum = fit.spectrum._warned(*refinement_warnings(fit, options))
     return fit

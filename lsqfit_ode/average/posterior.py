@@ -28,6 +28,7 @@ from numpy.typing import ArrayLike
 
 from ..data.points import Points
 from ..ode.axis import Axis
+from ..ode.basis import families_of
 from ..ode.linalg import finite, gram_of, lengths
 from ..ode.minimise import Damping, descend
 from .prior import TowerPrior
@@ -271,7 +272,7 @@ def _signals(
     distinct distances to all its signals and their derivatives.
     """
     channel, power = np.transpose(prior.rows)[..., None, None, None]
-    families = [term.family for term in prior.terms]
+    families = families_of(prior.terms)
     distance, sign = (table[:, : max(families) + 1, None] for table in axis.images)
     distances = np.unique(distance)[:, None]
     # These are row × family × distance × point.

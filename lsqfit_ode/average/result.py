@@ -9,6 +9,7 @@ import gvar as gv
 import numpy as np
 
 from ..adapters.parametrisation import evaluate
+from ..adapters.refinement import SpectrumFit
 from ..data.inputs import dependence_of, from_slopes, primary_gvars, slopes_by
 from ..data.source import Source, storable
 from ..exceptions import ODEError, warn_of
@@ -23,7 +24,7 @@ from ..results.summary import heading, spectrum_table
 from ..results.tables import Table, two_digits
 from .assumptions import Assumptions
 from .curve import Curve
-from .plain_fit import AverageFit, TowerModel, refined
+from .plain_fit import TowerModel, refined
 from .scan_result import Scan
 
 _CROSS_CHECK = (
@@ -48,6 +49,10 @@ class Averaging:
     """The values that were left to the analysis are filled in."""
     problem: Callable[[], dict[str, Any]] | None = None
     """It makes the `fcn`, `prior` and `p0` of a plain fit, with all that `like=` needs."""
+
+    @cached_property
+    def made_problem(self) -> dict[str, Any] | None:
+        return self.problem() if self.problem else None
 
 
 class ModelAverage(ResultWithStates):
@@ -110,12 +115,12 @@ class ModelAverage(ResultWithStates):
 
     @property
     def _problem(self) -> dict[str, Any]:
-        if self._averaging.problem is None:
+        if (problem := self._averaging.made_problem) is None:
             raise ODEError(
                 "this average has no prior, since it is over windows or an earlier release stored "
                 "it: run model_average with method='towers', or refine the spectrum of initial_fit"
             )
-        return self._averaging.problem()
+        return problem
 
     @property
     def prior(self) -> gv.BufferDict:
@@ -133,7 +138,7 @@ class ModelAverage(ResultWithStates):
     def fit_data(self) -> tuple[Any, Any]:
         return self._problem["spectrum"].fit_data
 
-    def refine(self, **lsqfit_options: Any) -> AverageFit:
+    def refine(self, **lsqfit_options: Any) -> SpectrumFit:
         """Fit `fit_data` by `fcn` with `prior`, which comes close to this average.
 
         Parameters
@@ -209,7 +214,7 @@ class ModelAverage(ResultWithStates):
             model_part=self.model_errors.whole._results,
             events=self.events and self.events._results,
         )
-        if problem := averaging.problem and averaging.problem():
+        if problem := averaging.made_problem:
             problem = problem | {name: problem[name]._stored_form() for name in ("spectrum", "fcn")}
         return stored | plain(
             {

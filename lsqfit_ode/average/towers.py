@@ -138,7 +138,7 @@ def for_towers(fitter: Fitter) -> Fitter:
 
 def _is_plain(terms: tuple[Term, ...], axis: Axis) -> bool:
     """Plain terms hold no complex pair, and no multiple pole that the user has not declared."""
-    declared = max(axis.multiplicity or (1,))
+    declared = axis.declared_multiplicity
     return not any(term.pair or term.multiplicity > declared for term in terms)
 
 

@@ -82,7 +82,7 @@ def _agreed_states(fits: Models) -> list[tuple[Term, Holders]]:
     holders: dict[tuple[Any, int], dict[Term, Holders]] = {}
     for model, solution in enumerate(fits.linear):
         # Sorted, the ground state's tower comes first.
-        towers = [(t.pair, t.constant or t.thermal, t.family) for t in solution.terms]
+        towers = [(t.pair, t.below_levels, t.family) for t in solution.terms]
         for index, (term, tower) in enumerate(zip(solution.terms, towers)):
             kinds = holders.setdefault((tower, towers[:index].count(tower)), {})
             kinds.setdefault(term, {})[model] = index
@@ -96,7 +96,7 @@ def _agreed_states(fits: Models) -> list[tuple[Term, Holders]]:
         term, models = max(kinds.items(), key=lambda kind: weight(kind[1]))
         informed, mass, variance = _informed(fits, models)
         is_agreed = weight(models) >= QUORUM and variance <= (LOOSEST * mass) ** 2
-        if states and (term.constant or term.thermal):
+        if states and (term.below_levels):
             # One fit's constant is another's thermal term, and neither needs a precise mass.
             if sum(map(weight, kinds.values())) >= QUORUM:
                 states.append((term.family, mass, term, models))

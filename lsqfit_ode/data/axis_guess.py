@@ -14,6 +14,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from ..exceptions import ODEError
+from ..ode.linalg import all_finite
 from ..ode.tolerances import TINY
 from .names import axis_of_name
 
@@ -209,7 +210,7 @@ def refuse_transposed(samples: np.ndarray, name: str, axes: Axes = ("sample", "t
 
 def _rows_are_times(rows: np.ndarray) -> bool:
     """Tell whether the values fall far and smoothly from row to row."""
-    are_numbers = rows.dtype.kind in "iufc" and np.isfinite(rows).all()
+    are_numbers = rows.dtype.kind in "iufc" and all_finite(rows)
     if not are_numbers or len(rows) <= 3 or time_axis(rows) != 0:
         return False
     profile = np.log(np.abs(rows).mean(axis=1, dtype=float) + TINY)

@@ -14,6 +14,7 @@ import numpy as np
 
 from ..exceptions import ODEError, WarningText
 from ..limits import MAX_DIGITS, MAX_TIMES, MAX_VALUES
+from ..ode.linalg import all_finite
 from ..ode.tolerances import TIME_TOLERANCE
 from ..options import Path, is_integer
 from ..undocumented import binary_parts
@@ -129,7 +130,7 @@ def read_series(
         real = doubles[0]
         kind = "samples" if len(real) > 1 else "exact numbers"
         zero = kind == "samples" and ~np.any(doubles, axis=(0, 1))
-        if screened and np.isfinite(real).all():
+        if screened and all_finite(real):
             refuse_index_column(real, name)
             refuse_transposed(real, name)
     if screened and samples:
@@ -197,7 +198,7 @@ def checked_times(tdata: Any, length: int, name: str, even: bool = True) -> np.n
         raise ODEError(
             f"{name} has {length} time slices but {times.size} times: give one time for each slice"
         )
-    steps = np.diff(times) if np.isfinite(times).all() else np.zeros(1)
+    steps = np.diff(times) if all_finite(times) else np.zeros(1)
     rises = (steps > 0).all()
     if even and not (rises and np.allclose(steps, steps[:1], rtol=TIME_TOLERANCE, atol=0)):
         raise ODEError(f"the times of {name} do not rise in even steps: give an evenly spaced part")

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..dumping import DumpedAsDict, recast
 from ..exceptions import MissingKey, ODEError, warn_of
+from ..ode.linalg import all_finite
 from ..options import Options, Path, Period, is_integer, leaves_of, mapped, member_at, values_of
 from ..undocumented import OperandOfGVar
 from .chain import jackknife_events
@@ -381,7 +382,7 @@ def _gvars_of(path: Path, member: Any, inputs: Inputs) -> Any:
     if not _is_scalar(member, path):
         return member_at(source_of(_series_of(path, member), Options(), inputs).data, path)
     parts = np.array(real_parts(member.reshape(-1, 1), describe(path)), float)
-    if not np.isfinite(parts).all():
+    if not all_finite(parts):
         raise ODEError(f"{describe(path)} is NaN or infinite in a sample: mend or remove that one")
     means = [inputs.means_of(part).reshape(member.shape[1:])[()] for part in parts]
     return means[0] if len(means) == 1 else dict(zip(("real", "imag"), means))

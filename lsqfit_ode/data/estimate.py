@@ -4,11 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-import gvar as gv
 import numpy as np
 
 from ..ode.linalg import gram_of
-from .inputs import Inputs, linear_gvars
+from .inputs import Inputs, fresh_noise, linear_gvars
 from .points import Points
 from .source import Source
 
@@ -98,6 +97,4 @@ def data_for_lsqfit(
     gvars = seen[order].gvars(points, source, inputs)
     if not across.size:
         return gvars
-    # gvar is many times faster with one correlated block than with as many independent GVars.
-    make = gv.gvar_factory(source.cov)
-    return gvars + make(np.zeros(len(order)), gram_of(across[order]), fast=True)
+    return gvars + fresh_noise(gram_of(across[order]), source.cov)

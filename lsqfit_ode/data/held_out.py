@@ -22,7 +22,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ..ode.linalg import finite, gram_of, invert_lower, pseudo_inverse
+from ..ode.linalg import finite, gram_of, invert_lower, orthonormal, pseudo_inverse
 from .estimate import Estimate
 from .points import Points
 from .weighting import Setup, Weights
@@ -76,8 +76,7 @@ def cross_fitted_points(points: Points, weights: Weights, tangent: np.ndarray) -
     if weights.others is None:
         return plain
     term = Chi2Term(weights, size)
-    orthonormal = np.linalg.qr(finite(term.whitener @ tangent.T))[0]
-    return _cross_fitted(plain, orthonormal, None, [term])
+    return _cross_fitted(plain, orthonormal(tangent @ term.whitener.T), None, [term])
 
 
 def cross_fitted_posterior(
@@ -171,7 +170,7 @@ def followed_by_fit(
     if held_out.fluctuations is None:
         # GVars without samples get an error of its own for the noise in their weights. It is the
         # variance that a left-out sample gives the x beyond the plain one, where that is positive.
-        along = np.linalg.qr(whitened.T)[0]
+        along = orthonormal(whitened)
         wide = weights.held_out_score(along.T @ factor.T)
         plain = along.T @ whitener
         cov = setup.points.cov

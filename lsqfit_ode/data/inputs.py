@@ -215,6 +215,12 @@ def as_gvars(entries: Iterable[Any], cov: Any) -> np.ndarray:
     return np.array([one if isinstance(one, gv.GVar) else make(float(one), 0.0) for one in entries])
 
 
+def fresh_noise(covariance: np.ndarray, cov: Any) -> np.ndarray:
+    """Return new GVars about zero in the factory of `cov`. gvar is many times faster with one
+    correlated block than with as many independent GVars."""
+    return gv.gvar_factory(cov)(np.zeros(len(covariance)), covariance, fast=True)
+
+
 def current_cov() -> Any:
     """Return the covariance matrix of the factory that `gvar.gvar` stands for."""
     return gv.gvar.cov

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..exceptions import ODEError
 from ..limits import MAX_VALUES
+from ..ode.linalg import all_finite
 from ..options import Options, Path, leaves_of, member_at
 from .axes import arranged
 from .axis_guess import depth_of
@@ -352,7 +353,7 @@ def from_gvars(channels: tuple[Channel, ...], entries: np.ndarray, options: Opti
         _require_no_samples(options, "GVars", len(gvars))
         cov = gv.evalcov(gvars)
         notes = []
-    if not np.isfinite(cov).all():
+    if not all_finite(cov):
         raise ODEError("the data has a NaN or infinite error: mend that entry, or rescale it")
     copies = sum(_link_copied_half(gvars[c.span], cov[c.span, c.span]) for c in channels)
     if copies:
@@ -443,5 +444,5 @@ def _check_magnitudes(measurements: Measurements) -> None:
                 f"{name} is of size {largest:.0e}, where variances leave the range of doubles: "
                 "rescale it"
             )
-        if not np.isfinite(measurements.sdev[channel.span]).all():
+        if not all_finite(measurements.sdev[channel.span]):
             raise ODEError(f"{name} has a NaN or infinite error: mend or remove that entry")

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..exceptions import ODEError
 from ..limits import MAX_POINTS
-from ..ode.linalg import finite
+from ..ode.linalg import errors_in, finite
 from ..options import Path
 from .chain import Chain
 
@@ -101,7 +101,7 @@ class Measurements:
     def sdev(self) -> np.ndarray:
         if self.factor is not None:
             return np.linalg.norm(self.factor, axis=1)
-        return np.sqrt(np.maximum(np.diag(self.cov), 0.0))
+        return errors_in(self.cov)
 
     @property
     def exact(self) -> bool:

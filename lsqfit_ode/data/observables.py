@@ -10,7 +10,7 @@ import numpy as np
 
 from ..exceptions import ODEError
 from ..extras import import_extra
-from ..ode.linalg import square_root
+from ..ode.linalg import all_finite, square_root
 from ..options import Options, Path
 from .configurations import Labels, Sampling, joined, natural_order, padded, samplings_of
 from .events import modes_of
@@ -96,7 +96,7 @@ def _samples_on(name: str, observables: np.ndarray, as_measured: bool) -> tuple[
                 [obs.deltas[one] + as_measured * (obs.r_values[one] - obs.value) for one, _ in own]
             )
             column += padded(deltas - deltas.mean(), places[own], len(labels))
-    if not np.isfinite(rows).all():
+    if not all_finite(rows):
         raise ODEError("an Obs has a NaN or infinite error: mend or remove that entry")
     return rows, labels
 

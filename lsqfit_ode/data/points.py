@@ -11,7 +11,7 @@ import numpy as np
 
 from ..exceptions import ODEError
 from ..ode.axis import Axis, mirrors_onto_grid
-from ..ode.linalg import solve_gram
+from ..ode.linalg import errors_in, solve_gram
 from ..ode.model import can_factorise
 from ..ode.tolerances import TIME_TOLERANCE, TINY
 from ..options import Options, Path
@@ -97,7 +97,7 @@ class Points:
 
     @cached_property
     def sdev(self) -> np.ndarray:
-        return np.sqrt(np.maximum(np.diag(self.cov), 0))
+        return errors_in(self.cov)
 
     @cached_property
     def envelope(self) -> np.ndarray:

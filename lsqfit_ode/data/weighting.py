@@ -22,11 +22,13 @@ from ..exceptions import ODEError
 from ..ode.axis import Axis
 from ..ode.linalg import (
     chance_of,
+    errors_in,
     finite,
     gram_of,
     groups,
     inverse_cholesky,
     lengths,
+    orthonormal,
     solve_gram,
     solve_square,
 )
@@ -271,7 +273,7 @@ def _correlation(cov: np.ndarray, floor: np.ndarray) -> tuple[np.ndarray, np.nda
 
     A point without an error gets the `floor`.
     """
-    sdev = np.sqrt(np.maximum(np.diag(cov), 0))
+    sdev = errors_in(cov)
     bare = sdev == 0
     sdev[bare] = floor[bare]
     correlation = finite(cov / sdev / sdev[:, None])
@@ -509,7 +511,7 @@ class Setup:
             # This is Hotelling's T² distribution.
             return float(fdtrc(dof, count - dof, chi2 * (count - dof) / (dof * (count - 1))))
         # The whitened residuals are still a little correlated: match the variance of χ².
-        along = np.linalg.qr(tangent.T)[0]
+        along = orthonormal(tangent)
         across = self.whitener - along @ (along.T @ self.whitener)
         left = across @ self.points.cov @ across.T
         sampling, noisy = (0.0, dof) if weights.neighbours is None else (0.5 / count, 4)
@@ -520,7 +522,7 @@ class Setup:
     @property
     def has_signal(self) -> bool:
         whitened = self.whitener @ self.points.mean
-        strongest = max(abs(self.points.mean) / np.sqrt(np.diag(self.points.floored_cov)))
+        strongest = max(abs(self.points.mean) / errors_in(self.points.floored_cov))
         return not (
             chance_of(whitened @ whitened, len(whitened)) > PURE_NOISE and strongest < CERTAIN_POINT
         )

@@ -159,7 +159,7 @@ def _instability(chosen: Candidate, rivals: list[Candidate], quoted: float) -> l
 def structure_warnings(solution: Solution) -> Iterator[str]:
     """Warn of terms that are rarely physical in noisy data."""
     terms, axis, ground = solution.terms, solution.axis, solution.ground
-    if all(term.constant or term.thermal for term in terms):
+    if all(term.below_levels for term in terms):
         yield (
             "the data shows no level, only a constant: subtract the vacuum term, or add samples; "
             "if it rises with a negative energy, fit its inverse"

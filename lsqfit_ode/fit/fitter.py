@@ -18,6 +18,7 @@ from ..data.weighting import Setup
 from ..exceptions import ROOT_CAUSE, ODEError, WarningText, code_of
 from ..limits import MAX_ORDER
 from ..ode.equation import highest_order
+from ..ode.linalg import all_finite
 from ..ode.roots import Discarded
 from ..options import Options
 from ..search.candidates import Candidate, choose
@@ -155,7 +156,7 @@ class Fitter:
         solutions = [replace(solution, warnings=self.warnings_for(best, solution))]
         for probability, fit in other_kinds(self.searched.candidates, best):
             other = self._linear(fit)
-            if not _runaway(other) and np.isfinite(other.sdev).all():
+            if not _runaway(other) and all_finite(other.sdev):
                 odds.append(probability / (1 - probability))
                 solutions.append(other)
         return [(weight / sum(odds), one) for weight, one in zip(odds, solutions)]
@@ -240,7 +241,7 @@ class Fitter:
 
     def _finished(self, solution: Solution) -> Solution:
         """Make the checks that every solution passes, and add the warnings about the data."""
-        if not np.isfinite([solution.values, solution.sdev]).all():
+        if not all_finite([solution.values, solution.sdev]):
             raise ODEError(
                 "the amplitudes at t = 0 are beyond the range of doubles: rescale the data, or "
                 "shift tdata towards zero"
@@ -292,7 +293,7 @@ def _with_thermal_terms(solution: Solution, thermal: bool | None) -> Solution:
         return marked_solution(solution, False)
     if thermal:
         solution = marked_solution(solution, True)
-    if thermal != any(term.thermal or term.constant for term in solution.terms):
+    if thermal != any(term.below_levels for term in solution.terms):
         raise ODEError(
             f"thermal={thermal} cannot be honoured: the ODE's solution has "
             f"{'no such term' if thermal else 'a constant'}, and only noisy data with the default "

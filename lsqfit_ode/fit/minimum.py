@@ -9,6 +9,7 @@ from ..data.held_out import cross_fitted_points
 from ..data.weighting import Setup
 from ..ode.amplitudes import polish
 from ..ode.arithmetic import arithmetic_with
+from ..ode.basis import families_of
 from ..ode.equation import Iteration
 from ..ode.minimise import Objective, minimise, response_at
 from ..ode.model import Factorisation, Model, StateTable
@@ -111,7 +112,7 @@ def _minimum(
         objective = Objective(model, whitener, values)
         found = minimise(objective, start[None], FINAL_TOLERANCE**2, FINAL_ROUNDS)[0]
     else:
-        families = np.array([term.family for term in terms])
+        families = families_of(terms)
         iteration = Iteration(axis, values, whitener, [len(values)])
         roots = iteration.root_of(families, start[: len(terms)] * axis.step)
         first = iteration.evaluate(np.zeros(1, int), roots[None])

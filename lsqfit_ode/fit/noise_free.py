@@ -18,7 +18,7 @@ from ..exceptions import ODEError
 from ..limits import MAX_ORDER
 from ..ode.arithmetic import Arithmetic, arithmetic_with
 from ..ode.equation import Differences, Equation, highest_order
-from ..ode.linalg import chance_of, finite, pseudo_inverse
+from ..ode.linalg import all_finite, chance_of, finite, orthonormal, pseudo_inverse
 from ..ode.roots import Discarded, classify
 from ..options import Options
 from ..search.solution import Solution
@@ -244,7 +244,7 @@ def _only_parameters_vary(solver: OdeSolver) -> bool:
     Otherwise the mean is exact by construction, and the covariance must set the weights.
     """
     envelope = solver.points.envelope
-    along = np.linalg.qr(finite(solver.model.at(solver.doubles)[1] / envelope).T)[0]
+    along = orthonormal(solver.model.at(solver.doubles)[1] / envelope)
     cov = solver.points.cov / np.outer(envelope, envelope)
     return (along.T @ cov @ along).trace() > (1 - COVARIANCE_ROUNDING) * cov.trace()
 
@@ -311,7 +311,7 @@ def _with_errors(
         solution = with_event_errors(solution, events, data, options, arithmetic)
         if data.resampled != _CONFIGURATIONS:
             return solution
-        if not np.isfinite(events.astype(float)).all():
+        if not all_finite(events.astype(float)):
             raise ODEError(
                 "each configuration is an exact sum of exponentials, but not of the same kinds of "
                 "states: pass one at a time, or say with resampled that the rows are events"

@@ -10,6 +10,7 @@ from ..data.weighting import Setup, scatter_share
 from ..exceptions import ODEError, WarningText
 from ..ode.arithmetic import arithmetic_with
 from ..ode.axis import NORMAL
+from ..ode.basis import families_of
 from ..ode.equation import highest_order
 from ..ode.linalg import chance_of, pseudo_inverse
 from ..ode.roots import Cluster, assign, complex_masses
@@ -203,7 +204,7 @@ def _spurious_state(
     pulls = np.nan_to_num(abs(coefficients) / np.sqrt(variances))
     parts = abs(coefficients[:, None] * solver.model.at(parameters)[1])
     share = np.nan_to_num(parts / parts.sum(axis=0)) * (abs(points.mean) > CLEAR * points.sdev)
-    heads = np.unique([term.family for term in basis.terms], return_index=True)[1]
+    heads = np.unique(families_of(basis.terms), return_index=True)[1]
     faint = [
         (significance, head)
         for head in heads

@@ -188,26 +188,23 @@ class Spectrum(ResultWithStates):
             With the refined `Spectrum` as its `spectrum`.
         """
         options = checked(lsqfit_options, self.p0)
-        old = self._description
         prior = options.get("prior", {})
         data = self._parametrisation.times, self.fit_data[1]
-        dropped = len(self._points) - self.p0.size - old.dof
+        dropped = len(self._points) - self.p0.size - self.dof
         with factory_of(self._points), numerics():
             starts = self._starts(entries({name: prior[name] for name in prior if name in NAMES}))
             fits = (run_fit(start, data, dropped, options) for start in starts)
             fit = min(fits, key=lambda fit: fit.chi2)
             cut = {"svdcut": fit.svdcut} if {"svdcut", "eps"} & set(options) else {}
+            fit._attach(self, fit._parametrisation, **cut)
             if is_exact(self, options):
-                refined = self._with(_description=replace(old, **_quality(fit, old), **cut))
-            else:
-                refined = self._refined_by(fit, **cut)
-            fit.spectrum = refined
-            fit.Q = refined.Q
-            fit._origin = self
+                fit.spectrum = self._with(
+                    _description=replace(fit.spectrum._description, start=self._description.start)
+                )
             new = unit_warnings(prior, self.p0) + refinement_warnings(fit, options)
             if fit.nit and not prior:
-                new += drift_warnings(self._states.masses, refined._states.masses)
-        fit.spectrum = refined._warned(*new)._with(_given=self._given | cut)
+                new += drift_warnings(self._states.masses, fit.spectrum._states.masses)
+        fit.spectrum = fit.spectrum._warned(*new)._with(_given=self._given | cut)
         warn_of(text for text in new if text not in self.warnings)
         return fit
 
@@ -218,15 +215,19 @@ class Spectrum(ResultWithStates):
         starts = with_more_states(self._description, priors)
         return list(map(Parametrisation, starts)) or [self._parametrisation]
 
-    def _refined_by(self, fit: Any, **changes: Any) -> "Spectrum":
-        """Return the spectrum of a fit that refines this one, or of a copy of such a fit."""
-        changes |= _quality(fit, self._description)
-        return self._with_fit(fit.p, fit._parametrisation, changes)
-
-    def _with_fit(self, p: Any, parametrisation: Any, changes: dict[str, Any]) -> "Spectrum":
-        """The new spectrum has the parameters `p`, and these `changes` to its description."""
-        description = replace(parametrisation._description, **changes)
-        return self._with_states(description, parametrisation.results(p))
+    def _quality(self, fit: Any) -> dict[str, Any]:
+        """A fit that refines this spectrum changes these fields of its description."""
+        # Our Q allows for few samples and lsqfit's does not, so ours stands if χ² does.
+        same = fit.dof == self.dof and abs(fit.chi2 - self.chi2) < SAME_CHI2 * max(self.dof, 1)
+        return {
+            "chi2": float(fit.chi2),
+            "dof": int(fit.dof),
+            "Q": self.Q if same else chance_of(fit.chi2, fit.dof),
+            "warnings": tuple(
+                w for w in self._description.warnings if code_of(w) != NOT_AT_MINIMUM
+            ),
+            "refined": True,
+        }
 
     def _with_states(self, description: Description, fitted: np.ndarray) -> "Spectrum":
         # The mass of a constant is no parameter, and keeps the error that it had.
@@ -325,16 +326,3 @@ def spectrum_from(
 def _double(number: Any) -> Any:
     """A refinement works in doubles, so a restored filter needs no more."""
     return number if number is None or isinstance(number, gv.GVar) else float(number)
-
-
-def _quality(fit: Any, old: Description) -> dict[str, Any]:
-    """A fit changes these fields of a description."""
-    # Our Q allows for few samples and lsqfit's does not, so ours stands if χ² does.
-    same = fit.dof == old.dof and abs(fit.chi2 - old.chi2) < SAME_CHI2 * max(old.dof, 1)
-    return {
-        "chi2": float(fit.chi2),
-        "dof": int(fit.dof),
-        "Q": old.Q if same else chance_of(fit.chi2, fit.dof),
-        "warnings": tuple(w for w in old.warnings if code_of(w) != NOT_AT_MINIMUM),
-        "refined": True,
-    }

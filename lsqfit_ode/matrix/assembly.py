@@ -16,7 +16,7 @@ from scipy.linalg import solve_triangular
 from ..data.inputs import from_slopes, slopes_by
 from ..exceptions import ODEError, code_of
 from ..ode.axis import BACKWARD, NORMAL, OSCILLATING, Axis
-from ..ode.basis import Term
+from ..ode.basis import Term, families_of
 from ..ode.model import StateTable, can_factorise
 from ..ode.tolerances import TINY
 from ..options import mapped
@@ -60,7 +60,7 @@ class Assembly:
 
     def curve(self, axis: Axis, states: StateTable, times: np.ndarray, errors: bool) -> np.ndarray:
         """The model is channel × time. Without `errors` it is much faster."""
-        families = [*(term.family for term in states.terms), *self.families]
+        families = [*families_of(states.terms), *self.families]
         masses = np.append(gv.mean(states.masses), self.masses)
         amplitudes = np.hstack([states.coefficients, self.amplitudes])
         signals = _signals(axis.at(times), self.parities, families, masses)

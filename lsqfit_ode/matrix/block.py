@@ -69,7 +69,7 @@ class Block:
         self.levels = sorted(levels, key=_by_mass)
         ground = self.levels[0]
         self.has_thermal_term = bool(self._thermal) or any(
-            term.thermal or term.constant for term in ground.solution.terms
+            term.below_levels for term in ground.solution.terms
         )
         """The matrix has a thermal term or a constant that no shift has removed."""
         self.remnant_error = remnant_error(unshifted, ground) if unshifted else 0.0

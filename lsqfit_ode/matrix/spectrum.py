@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import gvar as gv
 import numpy as np
 
-from ..adapters.parametrisation import Joined, of_part
+from ..adapters.parametrisation import Joined
 from ..adapters.priors import Place, spelt
 from ..data.source import storable
 from ..dumping import recast
@@ -48,6 +48,21 @@ class OfMatrix(ResultWithStates):
     def _means(self, times: np.ndarray) -> np.ndarray:
         return self._assembly.curve(self._description.axis, self._states, times, errors=False)
 
+    def _moved(self, fits: list[Spectrum], changes: dict[str, Any] | None) -> "MatrixSpectrum":
+        """Its states follow these refinements of its optimised correlators.
+
+        Without `changes` to the description, the `fits` have the result's own states.
+        """
+        states, description = self._states, self._description
+        if changes is not None:
+            states = self._assembly.moved(states, description.axis.step, fits)
+            description = replace(description, start=gv.mean(states.flat), **changes)
+        assembly = replace(self._assembly, fits=fits)
+        spectrum = MatrixSpectrum(
+            description, states.flat, assembly.points, self._source, self._data
+        )
+        return spectrum._with(_assembly=assembly)
+
 
 class MatrixSpectrum(OfMatrix, Spectrum):
     """Its parameters are those of each optimised correlator, under the number of its level."""
@@ -80,27 +95,6 @@ class MatrixSpectrum(OfMatrix, Spectrum):
                     "give priors on the levels that were found, or set order for a joint fit"
                 )
         return [self._parametrisation]
-
-    def _with_fit(self, p: Any, parametrisation: Any, changes: dict[str, Any]) -> "MatrixSpectrum":
-        fits = [
-            fit._with_fit(of_part(p, index), part, {})
-            for index, (fit, part) in enumerate(zip(self._assembly.fits, parametrisation.parts))
-        ]
-        return self.moved(self, fits, changes)
-
-    @classmethod
-    def moved(cls, result: OfMatrix, fits: list[Spectrum], changes: dict[str, Any] | None) -> Self:
-        """The states of the `result` follow these refinements of its optimised correlators.
-
-        Without `changes` to the description, the `fits` have the result's own states.
-        """
-        states, description, assembly = result._states, result._description, result._assembly
-        if changes is not None:
-            states = assembly.moved(states, description.axis.step, fits)
-            description = replace(description, start=gv.mean(states.flat), **changes)
-        assembly = replace(assembly, fits=fits)
-        spectrum = cls(description, states.flat, assembly.points, result._source, result._data)
-        return spectrum._with(_assembly=assembly)
 
     def _to_plain(self) -> dict[str, Any]:
         blank = np.zeros(len(self._description.axis))

@@ -37,6 +37,11 @@ class Axis:
         return len(self.period)
 
     @property
+    def declared_multiplicity(self) -> int:
+        """It is 2 if the user has declared double poles in any channel."""
+        return max(self.multiplicity or [1])
+
+    @property
     def in_channel(self) -> np.ndarray:
         """Say which points belong to each channel, as channel × point."""
         return self.channel == np.arange(self.channels)[:, None]

@@ -9,7 +9,7 @@ state (eqs. 29-39 and 46-51 of arXiv:1907.09926). `Axis.images` has both. A corr
 Σ_i A_i e_i(t).
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -69,7 +69,12 @@ class Term(NamedTuple):
 
     @property
     def is_level(self) -> bool:
-        return not (self.pair or self.constant or self.thermal)
+        return not (self.pair or self.below_levels)
+
+    @property
+    def below_levels(self) -> bool:
+        """It is a thermal term or a constant."""
+        return self.constant or self.thermal
 
     @property
     def oscillating(self) -> bool:
@@ -87,6 +92,10 @@ class Term(NamedTuple):
     @property
     def simple(self) -> bool:
         return self.width == 1 and not self.constant
+
+
+def families_of(terms: Iterable[Term]) -> np.ndarray:
+    return np.array([one.family for one in terms], int)
 
 
 class Basis:

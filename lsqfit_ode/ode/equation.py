@@ -40,7 +40,7 @@ import numpy as np
 from .arithmetic import Arithmetic
 from .axis import BACKWARD, NORMAL, OSCILLATING, Axis
 from .basis import Basis, Exponentials, Term
-from .linalg import finite, gram_of, inverse_cholesky
+from .linalg import errors_in, finite, gram_of, inverse_cholesky
 from .minimise import HEAVIEST, Damping, Objective, descend
 from .model import Model
 from .tolerances import TIME_TOLERANCE, TINY
@@ -132,14 +132,14 @@ class Differences:
     def errors(self, cov: np.ndarray) -> np.ndarray:
         """Return the errors of the table, which are never below the rounding of the covariance."""
         variance = ((self.operators @ cov) * self.operators).sum(axis=-1)
-        rounding = _VARIANCE_ROUNDING * (abs(self.operators) @ np.sqrt(np.diag(cov))) ** 2
+        rounding = _VARIANCE_ROUNDING * (abs(self.operators) @ errors_in(cov)) ** 2
         return np.sqrt(np.maximum(variance, rounding))
 
 
 def amplitude_weights(axis: Axis, cov: np.ndarray, derivatives: int) -> np.ndarray:
     """Return the whitener of the paper's χ² for the amplitudes, with k = 0…derivatives."""
     if not derivatives:
-        return Differences(axis, 0).point_weights / np.sqrt(np.diag(cov))
+        return Differences(axis, 0).point_weights / errors_in(cov)
     blocks = []
     for power in range(derivatives + 1):
         differences = Differences(axis, power)
@@ -171,7 +171,7 @@ class Equation:
     def weighted(cls, differences: Differences, weights: str, cov: np.ndarray) -> "Equation":
         """Return the equation with one of the paper's three choices of R^(k)."""
         centres = differences.centres
-        sdev = np.sqrt(np.diag(cov))[centres]
+        sdev = errors_in(cov)[centres]
         diagonal = differences.row_weights / sdev
         if weights == "diagonal":
             return cls(differences, diagonal)

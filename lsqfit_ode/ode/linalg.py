@@ -1,6 +1,8 @@
 """Batched linear algebra that neither hangs nor fails on a degenerate member, and the connected
 parts of a matrix."""
 
+from typing import Any
+
 import numpy as np
 from scipy.linalg import lapack
 from scipy.sparse import csgraph, csr_array
@@ -24,6 +26,10 @@ def finite(array: np.ndarray) -> np.ndarray:
     return (
         array if abs(np.vdot(array, array)) < np.inf else np.where(np.isfinite(array), array, 0.0)
     )
+
+
+def all_finite(values: Any) -> np.bool_:
+    return np.isfinite(values).all()
 
 
 def solve_square(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -54,6 +60,16 @@ def gram_of(columns: np.ndarray) -> np.ndarray:
 def lengths(vectors: np.ndarray) -> np.ndarray:
     """Return the length of each vector along the last axis, as a column to divide them by."""
     return np.linalg.norm(vectors, axis=-1, keepdims=True) + TINY
+
+
+def errors_in(cov: np.ndarray) -> np.ndarray:
+    """Rounding may have left a variance below zero."""
+    return np.sqrt(np.diag(cov).clip(0))
+
+
+def orthonormal(rows: np.ndarray) -> np.ndarray:
+    """Return orthonormal columns that span the same space as the rows."""
+    return np.linalg.qr(finite(rows).mT)[0]
 
 
 def pseudo_inverse(columns: np.ndarray) -> tuple[np.ndarray, float]:
@@ -88,7 +104,7 @@ def triangular_factor(factor: np.ndarray) -> np.ndarray:
 
 def square_root(cov: np.ndarray) -> np.ndarray:
     """Return a factor F with F Fᵀ = cov, for a positive semi-definite matrix."""
-    sdev = np.sqrt(np.maximum(np.diag(finite(cov)), 0))
+    sdev = errors_in(finite(cov))
     # Beside a variance that rounding has left at or below zero, covariances are rounding too.
     unit = np.where(sdev > 0, sdev, np.inf)
     values, vectors = np.linalg.eigh(finite(cov / unit / unit[:, None]))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .axis import Axis
-from .basis import Basis, Term, exp_where
+from .basis import Basis, Term, exp_where, families_of
 from .linalg import finite, groups, links_of
 from .tolerances import TINY
 
@@ -70,7 +70,7 @@ class StateTable:
 
     def standard_order(self) -> np.ndarray:
         """States are listed by family, and lightest first."""
-        return np.lexsort((self.masses, np.array([term.family for term in self.terms])))
+        return np.lexsort((self.masses, families_of(self.terms)))
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from ..data.weighting import Setup
 from ..exceptions import ODEError
 from ..fit.fitter import Fitter
 from ..ode.axis import NORMAL
-from ..ode.linalg import pseudo_inverse
+from ..ode.linalg import all_finite, pseudo_inverse
 from ..ode.model import Model, StateTable
 from ..search.score import score
 from ..search.solution import Solution
@@ -87,7 +87,7 @@ class Level:
     ) -> Found:
         """The other levels below the threshold lie in the intervals `neighbours`."""
         bands = [np.linspace(max(low, 0), min(high, threshold), BAND) for low, high in neighbours]
-        if not np.isfinite(neighbours).all():
+        if not all_finite(neighbours):
             bands.append(self._any_energy)
         above, guess = grid_above(threshold, self._setup.axis.step), min(self.mass, threshold)
         profile = self._other_towers.allowing(np.concatenate([above, *bands]))
@@ -100,7 +100,7 @@ class Level:
             energies, best, chi2 = profile.energies(
                 guess, self.error, (0, threshold), self._sigmas**2
             )
-            if with_amplitude and np.isfinite(energies).all():
+            if with_amplitude and all_finite(energies):
                 sizes = _widened(*profile.amplitudes(energies, error, chi2), unseen[1])
                 amplitudes = sorted(profile.signs[0] * sizes)
             energies = _widened(energies, best, unseen[0])
@@ -164,7 +164,7 @@ def _other_towers(setup: Setup, fits: list[Solution], signs: np.ndarray) -> Prof
     families = {NORMAL}
     for fit in fits:
         for term, mass, error, signs in zip(fit.terms, fit.values, ERRORS * fit.sdev, _signs(fit)):
-            if term.constant or term.thermal:
+            if term.below_levels:
                 highest = min(mass + error, (mass + fit.values[fit.ground]) / 2)
                 energies = np.linspace(max(mass - error, 0), highest, BAND)
             elif term.family in families:

@@ -12,6 +12,7 @@ from ..data.axis_guess import are_alike, axes_from_labels, fitted_axes, name_axe
 from ..data.correlator import split_times
 from ..data.names import role_of_name
 from ..exceptions import ODEError
+from ..ode.linalg import all_finite
 from .cells import Table
 from .columns import MANY_DATASETS, ORIENTATIONS, are_integers, is_index
 from .families import Family, find_families
@@ -273,7 +274,7 @@ def _as_table(values: np.ndarray, request: Request) -> Table | None:
                 "layout='stacked' if times repeat; or name the columns, as in "
                 "fields='t,value,imag'"
             )
-    if not np.isfinite(numbers).all():
+    if not all_finite(numbers):
         raise ODEError("the table holds NaN or infinity: remove those rows")
     return Table(numbers, values, np.arange(len(values)) + 1, unit="row")
 

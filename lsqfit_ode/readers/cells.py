@@ -10,6 +10,7 @@ from statistics import mode
 import numpy as np
 
 from ..exceptions import ODEError
+from ..ode.linalg import all_finite
 
 
 @dataclass(frozen=True)
@@ -188,7 +189,7 @@ def _plain_doubles(rows: Sequence[str], separator: str | None) -> np.ndarray | N
     if rows[0].strip() and b"0" * (DOUBLE_DIGITS + 1) not in shapes and b"e-000" not in shapes:
         with suppress(ValueError):
             numbers = np.loadtxt(rows, delimiter=separator, comments=None, ndmin=2)
-            if len(numbers) == len(rows) and np.isfinite(numbers).all():
+            if len(numbers) == len(rows) and all_finite(numbers):
                 return numbers
     return None
 

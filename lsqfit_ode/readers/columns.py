@@ -9,6 +9,7 @@ import numpy as np
 from ..data.axis_guess import INSPECTED, LONG_AXIS, are_alike, time_axis
 from ..data.names import are_numbered, axis_of_name, role_of_name, times_in_names
 from ..exceptions import ODEError
+from ..ode.linalg import all_finite
 from ..ode.tolerances import TINY
 from .cells import Table
 from .request import Request
@@ -393,7 +394,7 @@ def warn_of_imaginary_times(key: str, samples: np.ndarray, request: Request) -> 
 def _imaginary_columns(numbers: np.ndarray, along: str) -> str | None:
     """Tell whether they seem to be the second half or every second column; None if neither."""
     numbers, count = numbers[:INSPECTED], numbers.shape[1]
-    if count % 2 or count < 4 or not np.isfinite(numbers).all() or not numbers.any():
+    if count % 2 or count < 4 or not all_finite(numbers) or not numbers.any():
         return None
     scaled = numbers / abs(numbers).max()
     return _among_times(scaled) if along == "times" else _among_samples(scaled)

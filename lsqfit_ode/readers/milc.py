@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..exceptions import ODEError
+from ..ode.linalg import all_finite
 from .cells import check_last_number, excerpt, find_separator, parse_rows
 from .numbering import with_integers
 from .request import Request
@@ -100,7 +101,7 @@ def _values(start: int, rows: dict[int, str], key: str, header: dict[str, str]) 
     columns = (
         parse_rows(texts, lines, find_separator(texts)).numbers.T if rows else np.empty((3, 0))
     )
-    if len(columns) != 3 or not np.isfinite(columns).all():
+    if len(columns) != 3 or not all_finite(columns):
         raise ODEError(
             f"line {lines[0]} is {excerpt(texts[0])}, but MILC's rows are a time, a real and an "
             "imaginary part: mend the block"

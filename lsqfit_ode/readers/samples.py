@@ -16,6 +16,7 @@ from ..data.axis_guess import (
     significant_gaps,
 )
 from ..data.correlator import split_times
+from ..data.measurements import tidy
 from ..data.screening import SourceTimes
 from ..exceptions import ODEError
 from .numbering import Configuration, grouped
@@ -134,7 +135,7 @@ def samples_of(key: str, rows: Sequence[np.ndarray], configurations: Any, reques
 
 def as_labels(numbers: np.ndarray) -> list[Configuration]:
     """The numbers of configurations become labels, with integers where they are whole."""
-    return [(number if number % 1 else int(number),) for number in numbers.tolist()]
+    return [(tidy(number),) for number in numbers.tolist()]
 
 
 def split_by_axes(

@@ -148,7 +148,7 @@ class States(Storable):
                 oscillating=term.oscillating,
                 backward=term.backward,
                 frequency=table.frequencies.T[i] if term.pair else 0.0,
-                thermal=term.thermal or term.constant,
+                thermal=term.below_levels,
             )
             for i, term in enumerate(table.terms)
         ]

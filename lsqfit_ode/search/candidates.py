@@ -51,7 +51,7 @@ class Seed:
 
     @property
     def has_thermal_term(self) -> bool:
-        return any(term.thermal or term.constant for term in self.terms)
+        return any(term.below_levels for term in self.terms)
 
 
 @dataclass(eq=False)
@@ -118,11 +118,7 @@ class Candidate(Seed):
     @cached_property
     def ground(self) -> int:
         """Return the lightest normal level, or failing that the lightest state of any kind."""
-        levels = [
-            i
-            for i in self.towers.get(NORMAL, ())
-            if not (self.terms[i].constant or self.terms[i].thermal)
-        ]
+        levels = [i for i in self.towers.get(NORMAL, ()) if not self.terms[i].below_levels]
         return (levels or next(iter(self.towers.values())))[0]
 
     @property

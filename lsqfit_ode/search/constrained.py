@@ -18,7 +18,7 @@ import numpy as np
 
 from ..exceptions import ODEError
 from ..ode.axis import BACKWARD, NORMAL, OSCILLATING
-from ..ode.basis import Basis, Term
+from ..ode.basis import Basis, Term, families_of
 from ..ode.linalg import finite, lengths
 from ..ode.minimise import Objective, minimise
 from ..ode.model import Factorisation, Model, StateTable, overlaps_of
@@ -75,7 +75,7 @@ def _fit_alike(fits_tried: FitsTried, seeds: list[Seed]) -> Iterator[Candidate]:
     """The seeds differ only in their windows and in the families of their terms."""
     points, axis = fits_tried.points, fits_tried.axis
     inside = np.greater.outer([seed.size for seed in seeds], range(len(points)))
-    families = np.array([[term.family for term in seed.terms] for seed in seeds])
+    families = np.array([families_of(seed.terms) for seed in seeds])
     basis = Basis(seeds[0].terms, axis, families, inside)
     pairs: Any = points.grouping.pairs
     signs = np.array([seed.signs for seed in seeds])

@@ -17,7 +17,7 @@ from ..average.assumptions import Assumptions
 from ..exceptions import ODEError, warn_of
 from ..limits import MAX_ORDER
 from ..ode.basis import Term
-from ..ode.linalg import groups, links_of
+from ..ode.linalg import all_finite, groups, links_of
 from ..options import is_integer
 from ..search.candidates import FAINT
 from ..threepoint.prior import GROUND_WIDTH
@@ -178,7 +178,7 @@ def checked_prior(prior: Any, fitted: list[Fitted]) -> gv.BufferDict:
             copied = gv.BufferDict(prior)
     if not any(isinstance(item, gv.GVar) for item in copied.flat):
         raise ODEError("prior is no mapping of GVars: pass what you give to CorrFitter.lsqfit")
-    if not np.isfinite([gv.mean(copied.buf), gv.sdev(copied.buf)]).all():
+    if not all_finite([gv.mean(copied.buf), gv.sdev(copied.buf)]):
         raise ODEError(
             "the prior holds NaN or infinity: look for the log of a prior with mean zero"
         )

@@ -14,6 +14,7 @@ from ..data.weighting import plain_weights
 from ..exceptions import ODEError
 from ..extras import import_extra
 from ..ode.axis import NORMAL, OSCILLATING
+from ..ode.linalg import all_finite
 
 ROUGH_SVDCUT = 1e-4
 """It keeps a correlation matrix from few samples invertible. A start needs no finer weights."""
@@ -126,7 +127,7 @@ def _values(model: Any, times: np.ndarray, data: Mapping[Any, Any]) -> np.ndarra
             f"corrfitter cannot build the data of {model.datatag!r} ({error}): check it for NaN "
             "and zero errors, and give all its tags in one form"
         ) from error
-    if not np.isfinite(values if has_samples else [gv.mean(values), gv.sdev(values)]).all():
+    if not all_finite(values if has_samples else [gv.mean(values), gv.sdev(values)]):
         raise ODEError(
             f"{model.datatag!r} is NaN or infinite inside the fitted times: mend the data, or "
             "narrow the model's window"

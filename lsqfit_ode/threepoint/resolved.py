@@ -12,7 +12,7 @@ from ..average.plain_fit import fit_points
 from ..data.held_out import Chi2Term
 from ..data.source import Source
 from ..data.weighting import Setup
-from ..ode.linalg import finite, gram_of, pseudo_inverse
+from ..ode.linalg import gram_of, orthonormal, pseudo_inverse
 from ..options import plain
 from ..search.candidates import FAINT
 from ..search.score import score
@@ -69,7 +69,7 @@ def joint_problem(
 
     _, model, setup = search([end.fit.points for end in ends], fitted)[1]
     term = Chi2Term(setup.weights, len(setup.points))
-    followed = np.linalg.qr(finite(setup.whitener @ _linearised(model, setup)[1].T))[0]
+    followed = orthonormal(_linearised(model, setup)[1] @ setup.whitener.T)
     return model, fit_points(setup.points, term, gram_of(followed), source)
 
 
