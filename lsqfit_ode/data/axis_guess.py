@@ -211,11 +211,13 @@ def refuse_transposed(samples: np.ndarray, name: str, axes: Axes = ("sample", "t
 def _rows_are_times(rows: np.ndarray) -> bool:
     """Tell whether the values fall far and smoothly from row to row."""
     are_numbers = rows.dtype.kind in "iufc" and all_finite(rows)
-    if not are_numbers or len(rows) <= 3 or time_axis(rows) != 0:
+    if not are_numbers or len(rows) <= 3:
         return False
     profile = np.log(np.abs(rows).mean(axis=1, dtype=float) + TINY)
     roughness = np.median(np.diff(profile, 2) ** 2)
-    return roughness < SMOOTH * profile.var() and np.ptp(profile) > LEAST_FALL
+    return (
+        roughness < SMOOTH * profile.var() and np.ptp(profile) > LEAST_FALL and time_axis(rows) == 0
+    )
 
 
 TIME_OVER_SAMPLES = 2

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import bdtrc, fdtri
 
 from ..exceptions import ROOT_CAUSE, ODEError, WarningText
-from ..ode.linalg import inverse_cholesky
+from ..ode.linalg import finite, inverse_cholesky
 from ..ode.tolerances import TINY
 from .axis_guess import LONG_AXIS, log_magnitudes
 from .measurements import ROUNDING, Channel, Measurements, describe
@@ -75,16 +75,17 @@ def refuse_moving_source(values: np.ndarray, name: str, measurement: str = "samp
     """`values` is sample × time, or sample × repeat × time to compare the repeats."""
     if values.dtype.kind not in "iufc":
         return
-    inspected = values[:: math.ceil(len(values) / SHIFTED_SAMPLES)]
+    peaks = finite(abs(values)).argmax(axis=-1).ravel()
+    if not np.ptp(peaks):
+        return
     sources = SourceTimes()
-    sources.add(np.array(inspected, ndmin=3))
+    sources.add(np.array(values[:: math.ceil(len(values) / SHIFTED_SAMPLES)], ndmin=3))
     if sources.differ:
-        first = values.reshape(-1, values.shape[-1])[:4]
-        peaks = ", ".join(map(str, np.nan_to_num(np.abs(first)).argmax(axis=1)))
         raise ODEError(
             f"the source of {name} moves from {measurement} to {measurement}, which peak at the "
-            f"slices {peaks}, …: tsrc (--tsrc) must give the time of each source, or shift each to "
-            "t = 0 yourself. Hadrons, for one, stores lattice time, not the time from the source"
+            f"slices {', '.join(map(str, peaks[:4]))}, …: tsrc (--tsrc) must give the time of each "
+            "source, or shift each to t = 0 yourself. Hadrons, for one, stores lattice time, not "
+            "the time from the source"
         )
 
 
