@@ -189,6 +189,14 @@ def slopes_by(gvars: np.ndarray, primaries: np.ndarray) -> np.ndarray:
     return slopes
 
 
+def quick_sdev(gvars: np.ndarray) -> Any:
+    """Our own primaries are independent and have unit errors, so the error is the length of the
+    derivatives. gvar would take a time that grows with the square of the number of samples."""
+    if len(dependence_of(gvars)[1]):
+        return gv.sdev(gvars)
+    return [np.linalg.norm(derivatives_of(gvar)[1]) for gvar in gvars]
+
+
 def from_slopes(
     values: np.ndarray | float, slopes: np.ndarray, primaries: np.ndarray, cov: Any
 ) -> np.ndarray:

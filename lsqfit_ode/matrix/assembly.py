@@ -13,7 +13,7 @@ import gvar as gv
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ..data.inputs import from_slopes, slopes_by
+from ..data.inputs import from_slopes, quick_sdev, slopes_by
 from ..exceptions import ODEError, code_of
 from ..ode.axis import BACKWARD, NORMAL, OSCILLATING, Axis
 from ..ode.basis import Term, families_of
@@ -323,7 +323,7 @@ def _fit_of_the_rest(
         errors += LEAST_INDEPENDENCE * size + TINY
         peaks = abs(shape).max(axis=0)
         widths = size.max() / np.where(peaks, peaks, np.inf)
-        np.copyto(widths[:count], gv.sdev(known), where=is_level)
+        np.copyto(widths[:count], quick_sdev(known), where=is_level)
         design = np.vstack([widths * shape / errors[:, None], np.eye(len(grid))])
         basis, triangle = np.linalg.qr(design)
         solver = widths[:, None] * solve_triangular(triangle, basis[: len(data)].T) / errors

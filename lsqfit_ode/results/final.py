@@ -10,6 +10,7 @@ import gvar as gv
 import numpy as np
 from scipy.special import stdtrit
 
+from ..data.inputs import quick_sdev
 from ..data.measurements import Measurements, describe
 from ..exceptions import warn_of
 from ..ode.tolerances import TINY
@@ -132,8 +133,9 @@ def _absurd_coefficients(result: ResultWithStates, data: Measurements) -> Iterat
     for row, path in enumerate(description.channel_paths):
         member, coefficients = description.paths.index(path), states.coefficients[row]
         largest = np.abs([*gv.mean(coefficients), *data.mean[data.channels[member].span]]).max()
-        for index, name in enumerate(state_names(states.terms)):
-            for column, error in enumerate(gv.sdev(states.of(index)[row])):
+        errors = np.split(quick_sdev(coefficients), states.starts[1:])
+        for name, of_state in zip(state_names(states.terms), errors):
+            for column, error in enumerate(of_state):
                 if largest and not error <= ABSURD * largest:
                     cause = (
                         f"the slices of {describe(path)} from t = {description.tmin[member]:g} to "
