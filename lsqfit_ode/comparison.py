@@ -111,7 +111,6 @@ class Comparison(Result):
             ["state", *self.names, "difference", "pull"],
             rows,
             [f"{self.names[0]} - {self.names[1]}, {kind}"],
-            self._warning_lines(),
         )
 
 

@@ -82,8 +82,10 @@ class Storable:
         """Only a released dump names a class, which may still be there under that name."""
         import_module(".legacy.records", __package__).take_over(self, state)
 
-    def __copy__(self) -> Self:
-        return recast(self, type(self))
+    def _with(self, **attributes: Any) -> Self:
+        return recast(self, type(self), **attributes)
+
+    __copy__ = _with
 
 
 class DumpedAsDict(dict[Any, Any]):

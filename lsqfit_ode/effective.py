@@ -60,9 +60,8 @@ def effective_mass(
     masses : array of GVars
         Correlated with the data. For a mapping, both are dictionaries by key.
     """
-    settings = {k: v for k, v in locals().items() if k not in ("data", "kind", "dt")}
     check_kind(kind)
-    options = Options(**settings)
+    options = Options.among(locals())
     source = load(data, options)
     measurements = source.measurements
     doubts: list[str] = []

@@ -80,8 +80,7 @@ def filter_states(
         `scan` and `model_average` report the amplitudes of the original data for it. A slice or
         a copy is a plain correlator, with amplitudes that the filter has rescaled.
     """
-    settings = {k: v for k, v in locals().items() if k not in ("data", "masses", "oscillating")}
-    options = Options(**settings)
+    options = Options.among(locals() | {"oscillating": None})  # Here it is a list of masses.
     states = [*_known_states(masses, False), *_known_states(oscillating, True)]
     source, layout = load_with_layout(data, options)
     options = source.completed(options)

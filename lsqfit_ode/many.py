@@ -104,6 +104,8 @@ class Spectra(ResultByKey):
         below = [f"warning {n}: {text}" for n, text in enumerate(shared, 1)]
         return Table(["key", "ground state", "states", "Q", "notes"], rows, below=below)
 
+    _table_with_warnings = _table
+
 
 def _ground_state(result: Any) -> str:
     if isinstance(result, Bounds):

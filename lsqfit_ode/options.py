@@ -100,9 +100,9 @@ class Options:
     multiplicity: Multiplicity = None
 
     @classmethod
-    def from_keywords(cls, keywords: Mapping[str, Any]) -> "Options":
-        require_known(keywords, NAMES)
-        return cls(**keywords)
+    def among(cls, arguments: Mapping[str, Any]) -> "Options":
+        """Pick the options from all the arguments of a public function."""
+        return cls(**{name: arguments[name] for name in arguments if name in NAMES})
 
     def __post_init__(self) -> None:
         for names, (is_valid, advice) in _VALID.items():

@@ -123,8 +123,7 @@ def initial_fit(
     ODEWarning
         Where the result needs a second look. `Spectrum.warnings` keeps the messages.
     """
-    options = Options(**{name: value for name, value in locals().items() if name != "data"})
-    return fit_of(Problem(data, options))
+    return fit_of(Problem(data, Options.among(locals())))
 
 
 def fit_of(problem: Problem) -> Spectrum:

@@ -187,3 +187,17 @@ def test_amplitudes_are_never_left_unrestored_in_silence():
     ]:
         with pytest.raises(ode.ODEError, match="is filtered"):
             ode.initial_fit(data, **options)
+
+
+@pytest.mark.parametrize("name", ["masses", "levels"])
+def test_filtered_data_takes_a_prior_on_a_mass_and_none_on_an_amplitude(name):
+    samples = noisy(exponentials(range(16), [0.3, 0.8], [1, 2]), 0.01)
+    filtered = ode.filter_states(samples, [0.8], tp=None)
+    spectrum = ode.initial_fit(filtered, tp=None, order=1)
+    own = spectrum.masses[0]
+    prior = gv.gvar(own.mean + own.sdev, own.sdev)
+    mass = spectrum.refine(prior={name: [prior]}).spectrum.masses[0]
+    # Two measurements of one precision meet halfway.
+    assert (mass.mean - own.mean) / own.sdev == pytest.approx(0.5, abs=0.1)
+    with pytest.raises(ode.ODEError, match="priors on masses only"):
+        spectrum.refine(prior={"amplitudes": ["1(1)"]})

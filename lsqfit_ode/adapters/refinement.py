@@ -130,14 +130,14 @@ class RefinedFit(SpectrumFit):
         if pstyle is None:
             return text
         head, _, rest = text.partition("\n\n")
-        states = str(replace(self.spectrum._table(), above=()))
+        states = str(replace(self.spectrum._table_with_warnings(), above=()))
         return "\n".join([head, "", states, *self._prior_lines(), _UNITS, "", rest])
 
     __repr__ = WrappedFit.__str__
 
     def _repr_html_(self) -> str:
         head = self.format(pstyle=None).split("\n\n")[0]
-        table = self.spectrum._table()
+        table = self.spectrum._table_with_warnings()
         below = [*table.below, *self._prior_lines()]
         return replace(table, above=head.splitlines(), below=below).html()
 

@@ -8,11 +8,10 @@ from ..data.measurements import nest
 from ..data.relinking import rebinned
 from ..exceptions import ODEError
 from ..options import member_at
+from ..results.sensitivity import remaining_settings
 from ..threads import numerics
 from .model_average import model_average
 from .result import ModelAverage
-
-_APPLIED_TO_THE_DATA = ("tdata", "tsrc", "axes", "binsize", "resampled", "errors")
 
 
 @numerics()
@@ -21,7 +20,7 @@ def again(average: ModelAverage, **changes: Any) -> ModelAverage:
     description, data = average._description, average.data
     if not isinstance(member_at(data, description.paths[0])[0], gv.GVar):
         raise ODEError("this average was stored without its data: make it again from the samples")
-    settings = {k: v for k, v in average.settings.items() if k not in _APPLIED_TO_THE_DATA}
+    settings = remaining_settings(average)
     if average._source is None:
         settings["tdata"] = nest(description.paths, description.data_times)
         settings["nconf"] = average.nconf

@@ -128,7 +128,7 @@ def model_average(
         extra_states=extra_states,
         positive=positive,
     )
-    return average_of(Problem(data, Options.from_keywords(options)), method, known)
+    return average_of(Problem(data, Options(**options)), method, known)
 
 
 def average_of(problem: Problem, method: str, known: Assumptions) -> ModelAverage:

@@ -173,8 +173,7 @@ class ModelAverage(ResultWithStates):
         first = max(times[0] for times in self._description.data_times)
         if min(self._description.tmin) - step <= max(first - step, 0):
             del windows[0]
-        binsize = self.binsize if self._source else None
-        return sensitivity_of(self, partial(again, self), windows, binsize)
+        return sensitivity_of(self, partial(again, self), windows, self.binsize)
 
     @property
     def _to_quote(self) -> dict[str, Any]:

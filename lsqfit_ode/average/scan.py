@@ -35,7 +35,7 @@ def scan(
     Scan
         It prints as a table, and has a `plot`.
     """
-    settings = Options.from_keywords(options)
+    settings = Options(**options)
     windows, counts = _values_of("tmin", tmins, settings), _values_of("order", orders, settings)
     problem = Problem(data, settings)
     wanted = [settings.order] if settings.order else counts

@@ -95,7 +95,8 @@ class Scan(Result):
             {
                 "tmin": spectrum._description.axis.time.min(),
                 "tmax": max(spectrum._description.tmax),
-                **{name: getattr(spectrum, name) for name in ("order", "chi2", "dof", "Q")},
+                "order": spectrum.order,
+                **spectrum._fit_quality,
                 "weight": weight,
                 **_matched(spectra[int(weights.argmax())], spectrum),
             }
@@ -164,10 +165,10 @@ class Scan(Result):
             for fit, row in zip(self.fits, self._models)
         ]
         header = ["order", "tmin", "chi2/dof", "Q", "weight", *self.masses, "unmatched"]
-        below = self._warning_lines()
+        below = []
         if count := len(self.rejected):
             fits = "fits" if count > 1 else "fit"
-            below.insert(0, f"{count} more {fits} gave no sound solution: see rejected")
+            below.append(f"{count} more {fits} gave no sound solution: see rejected")
         return Table(header, rows, self._remark.splitlines(), below).without_empty_notes()
 
 

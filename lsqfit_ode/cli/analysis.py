@@ -22,7 +22,7 @@ from ..single_fit import fit_of
 from ..threepoint.three_point import three_point
 from .arguments import OF_THE_BOUNDS, OF_THE_GEVP, given
 from .records import gevp_record, record, three_point_record
-from .report import gevp_table, quoted_table, single_fit_tables, table_of
+from .report import gevp_table, quoted_table, single_fit_tables
 from .tasks import of_key
 
 _NO_GEVP = "there is no GEVP, since that needs every operator both as a source and as a sink"
@@ -98,7 +98,7 @@ def _analysed(name: str, is_matrix: bool, arguments: Namespace, problem: Problem
         if gevp:
             tables.append(gevp_table(gevp, less_gevp, "average" if average else "fit"))
         if bounds:
-            tables.append(table_of(bounds))
+            tables.append(bounds._table())
         if arguments.details:
             tables += single_fit_tables(ode, refined, quoted)
         report = "\n\n".join(map(str, tables))

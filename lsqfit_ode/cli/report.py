@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import gvar as gv
@@ -22,14 +21,8 @@ _NOT_AVERAGED = "this is one fit, whose errors do not allow for states that it l
 SECOND_LOOK = "needs a second look"
 
 
-def table_of(result: Result) -> Table:
-    """Its warnings go to standard error instead."""
-    table = result._table()
-    return replace(table, below=[line for line in table.below if not line.startswith("warning: ")])
-
-
 def quoted_table(name: str, quoted: ModelAverage | Spectrum, warnings: list[str]) -> Table:
-    table = table_of(quoted)
+    table = quoted._table()
     below = list(table.below)
     if isinstance(quoted, ModelAverage):
         above = heading("Result to quote (model average)", quoted._description, quoted.settings)
@@ -43,7 +36,7 @@ def quoted_table(name: str, quoted: ModelAverage | Spectrum, warnings: list[str]
 
 def gevp_table(gevp: GEVP, comparison: Comparison | None, compared: str) -> Table:
     """Return the GEVP's own table, with the distance of each plateau from the result to quote."""
-    table = table_of(gevp)
+    table = gevp._table()
     title, *above = table.above
     header, *rows = map(list, (table.header, *table.rows))
     if comparison:
@@ -57,8 +50,8 @@ def gevp_table(gevp: GEVP, comparison: Comparison | None, compared: str) -> Tabl
 
 def single_fit_tables(ode: Spectrum, refined: Spectrum, quoted: Result) -> list[Table]:
     """Return the ODE solution and its refinement, unless they only repeat what is shown already."""
-    before = table_of(ode)
-    after = table_of(refined)
+    before = ode._table()
+    after = refined._table()
     tables = [before] if before.rows == after.rows else [before, after]
     return tables[:-1] if refined is quoted else tables
 

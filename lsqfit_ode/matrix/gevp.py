@@ -98,8 +98,8 @@ def gevp(
     ODEWarning
         If sources were pruned because C(t0) is not positive definite, or a plateau is poor.
     """
-    given = {k: v for k, v in locals().items() if k not in ("data", "t0", "ts", "shift", "tmin")}
-    return gevp_of(Problem(data, Options(**given)), t0, ts, shift, tmin)
+    options = Options.among(locals() | {"tmin": None})  # Here it is for the plateaus alone.
+    return gevp_of(Problem(data, options), t0, ts, shift, tmin)
 
 
 def gevp_of(problem: Problem, t0: Any, ts: Any, shift: Any, tmin: Any) -> GEVP:

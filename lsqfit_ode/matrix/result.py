@@ -197,8 +197,7 @@ class GEVP(Result):
         kind = kind if self._symmetric else "backward states with masses of their own"
         used = ", ".join(str(self.srcs[source]) for source in self._operators)
         title = f"GEVP of {used}: t0 = {self.t0}, ts = {self.ts}, tp = {self.tp} ({kind})"
-        below = [*self._notes, *self._warning_lines()]
-        return Table(["state", "mass", "window", "Q"], rows, [title], below)
+        return Table(["state", "mass", "window", "Q"], rows, [title], self._notes)
 
 
 def principal_correlators(reference: Eigenvectors) -> np.ndarray:

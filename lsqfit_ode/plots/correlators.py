@@ -17,7 +17,7 @@ from ..matrix.spectrum import optimised_levels
 from ..ode.axis import mirrors_onto_grid
 from ..options import PER_CORRELATOR, Options, member_at
 from ..results.result import ResultWithStates
-from ..results.summary import quality_text
+from ..results.summary import quality_and_Q
 from ..results.tables import key_text
 from .canvas import Canvas, is_known, require
 
@@ -77,7 +77,7 @@ def residuals(result: Any, ax: Any = None, *, keys: Any = None) -> Any:
         style = canvas.style(index) | {"ls": "-", "lw": 0.5}
         canvas.points(one.times, pulls, style, one.state or one.name)
         largest = abs(pulls).max(initial=largest)
-    quality = f"χ²/dof = {quality_text(result.chi2, result.dof)}, Q = {result.Q:.2g}"
+    quality = f"χ²/dof = {quality_and_Q(result)}"
     canvas.ax.annotate(quality, (2, 2), xycoords="axes points", size="small", va="bottom")
     return canvas.finish("t", "(data - model) / error", (-largest, largest), correlators[0].times)
 

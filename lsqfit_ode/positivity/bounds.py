@@ -68,7 +68,7 @@ def bounds(
     -------
     Bounds
     """
-    return bounds_of(Problem(data, Options.from_keywords(options)), threshold, count, sigmas)
+    return bounds_of(Problem(data, Options(**options)), threshold, count, sigmas)
 
 
 def bounds_of(problem: Problem, threshold: Any, count: Any = 1, sigmas: Any = 2) -> Bounds:

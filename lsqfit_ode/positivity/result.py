@@ -97,7 +97,7 @@ class Bounds(Result):
             f"These {math.erf(self._sigmas / math.sqrt(2)):.1%} confidence intervals assume that "
             f"the spectral weights are positive, and that {below} below E = {self.threshold:.4g}."
         )
-        return Table(header, cells, [title], [assumed, *self._warning_lines()])
+        return Table(header, cells, [title], [assumed])
 
     def plot(self, ax: Any = None) -> Any:
         """Draw χ² against the energy and the intervals against the threshold, on two axes."""

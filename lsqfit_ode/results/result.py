@@ -11,7 +11,7 @@ import numpy as np
 
 from ..data.inputs import dependence_of, primary_gvars
 from ..data.source import Source
-from ..dumping import FORMAT, Storable, recast, with_primaries
+from ..dumping import FORMAT, Storable, with_primaries
 from ..exceptions import ODEError, to_report
 from ..extras import import_extra
 from ..options import plain, values_of
@@ -62,9 +62,6 @@ class Result(Storable):
         """The analysis chose these, and giving them as options leads to the same result."""
         return {}
 
-    def _with(self, **attributes: Any) -> Self:
-        return recast(self, type(self), **attributes)
-
     def _warned(self, *texts: str) -> Self:
         """Return a copy with these warnings added."""
         return self._with(warnings=list(dict.fromkeys([*self.warnings, *map(str, texts)])))
@@ -74,9 +71,13 @@ class Result(Storable):
         """The final check looks at this result."""
         return self
 
+    @property
+    def _fit_quality(self: Any) -> dict[str, Any]:
+        return {"chi2": self.chi2, "dof": self.dof, "Q": self.Q}
+
     def _brief_rows(self) -> list[dict[str, Any]]:
         """Each state has its name as "state", and its "mass", window and "Q" as far as known."""
-        raise NotImplementedError
+        return [self._fit_quality]
 
     def _rows(self) -> list[dict[str, Any]]:
         """Each state has a row of GVars, numbers and text. A row may lack some of the columns."""
@@ -131,13 +132,14 @@ class Result(Storable):
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return str(self._table())
+        return str(self._table_with_warnings())
 
     def _repr_html_(self) -> str:
-        return self._table().html()
+        return self._table_with_warnings().html()
 
-    def _warning_lines(self) -> list[str]:
-        return [f"warning: {message}" for message in self.warnings]
+    def _table_with_warnings(self) -> Table:
+        table = self._table()
+        return replace(table, below=[*table.below, *map("warning: {}".format, self.warnings)])
 
     def _stored_form(self) -> dict[str, Any]:
         stored, settings = super()._stored_form(), plain(self._given)
@@ -293,16 +295,15 @@ class ResultWithStates(ResultWithDict, States):
         return self._description.by_member([row.reshape(times.shape)[()] for row in values])
 
     def _brief_rows(self) -> list[dict[str, Any]]:
-        quality = {"chi2": self.chi2, "dof": self.dof, "Q": self.Q}
         names = state_names(self._description.terms)
         return [
-            {"state": name, "mass": mass, **quality}
+            {"state": name, "mass": mass, **self._fit_quality}
             for name, mass in zip(names, self._states.masses)
         ]
 
     def _rows(self) -> list[dict[str, Any]]:
         rows, window = super()._rows(), cells("tmin", self.tmin) | cells("tmax", self.tmax)
         for row, numbers in zip(rows, coefficient_cells(self._description, self._states)):
-            quality = {name: row.pop(name) for name in ("chi2", "dof", "Q")}
+            quality = {name: row.pop(name) for name in self._fit_quality}
             row |= numbers | window | quality
         return rows

@@ -111,6 +111,12 @@ def sensitivity_of(
     return Sensitivity(result, results, refusals, names)
 
 
+def remaining_settings(result: Any) -> dict[str, Any]:
+    """The others have been applied to the result's `data`, from which a variation starts."""
+    applied = ("tdata", "tsrc", "axes", "binsize", "resampled", "errors")
+    return {name: value for name, value in result.settings.items() if name not in applied}
+
+
 def _require_error(result: Any) -> Any:
     if not any(value.sdev for value in result._to_quote.values()):
         raise ODEError(

@@ -47,7 +47,6 @@ def spectrum_table(
             rows.append([*lead, *values, ", ".join(filter(None, [*notes, _factor(term, column)]))])
             lead, notes = [""] * len(lead), []
     below = [*description.notes, *(f"discarded {root}" for root in description.discarded)]
-    below += [f"warning: {message}" for message in description.warnings]
     header = ["state", "mass", *extra, *columns, "kind"]
     table = Table(header, rows, heading, below).without_empty_notes()
     return table.transposed() if len(columns) > max(_MOST_COLUMNS, len(rows)) else table
@@ -121,15 +120,18 @@ def quality_text(chi2: float, dof: int) -> str:
     return f"{chi2 / max(dof, 1):.3g} [{dof}]"
 
 
+def quality_and_Q(fit: Any) -> str:
+    return f"{quality_text(fit.chi2, fit.dof)}, Q = {fit.Q:.2g}"
+
+
 def heading(title: str, description: Description, settings: Mapping[str, Any]) -> list[str]:
     """Three lines give the quality of the fit, its window, and the samples behind it."""
-    quality = quality_text(description.chi2, description.dof)
     window = [
         setting_text(name, description.common(getattr(description, name)), settings)
         for name in ("tmin", "tmax")
     ]
     return [
-        f"{title}: chi2/dof = {quality}, Q = {description.Q:.2g}",
+        f"{title}: chi2/dof = {quality_and_Q(description)}",
         ", ".join([_symmetry_text(description, settings), *window]),
         ", ".join(_sampling_texts(description, settings)),
     ]

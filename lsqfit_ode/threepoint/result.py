@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from ..average.again import _APPLIED_TO_THE_DATA
 from ..data.relinking import rebinned
 from ..data.source import TimedCorrelator
 from ..dumping import Storable
@@ -16,7 +15,14 @@ from ..exceptions import ODEError, warn_of
 from ..fit.spectrum import Spectrum
 from ..options import mapped, plain
 from ..results.result import ResultWithDict
-from ..results.sensitivity import Sensitivity, Variations, sensitivity_of, shifted
+from ..results.sensitivity import (
+    Sensitivity,
+    Variations,
+    remaining_settings,
+    sensitivity_of,
+    shifted,
+)
+from ..results.summary import quality_and_Q
 from ..results.tables import Table, number, two_digits
 from ..threads import numerics
 from .cross_checks import Ratios
@@ -220,7 +226,7 @@ class ThreePoint(ResultWithDict):
         from .three_point import three_point
 
         data = self.data if binsize is None else rebinned(self.data, binsize, self.separations)
-        settings = {k: v for k, v in self.settings.items() if k not in _APPLIED_TO_THE_DATA}
+        settings = remaining_settings(self)
         settings["nconf"] = None if binsize else self.source.nconf
         settings["tdata"] = {
             key: times
@@ -239,15 +245,11 @@ class ThreePoint(ResultWithDict):
             return super()._error_parts(value)
         return {"statistical_error": self.statistical_error, "model_error": self.model_error}
 
-    def _brief_rows(self) -> list[dict[str, Any]]:
-        return [{"chi2": self.chi2, "dof": self.dof, "Q": self.Q}]
-
     def _rows(self) -> list[dict[str, Any]]:
         """Each vertex has a row. The first is the matrix element."""
-        window = dict(zip(("source_margin", "sink_margin"), self.margin))
-        (quality,) = self._brief_rows()
+        fit = dict(zip(("source_margin", "sink_margin"), self.margin)) | self._fit_quality
         return [
-            {"state": f"{name}[{i}, {j}]", "vertex": V, **self._error_parts(V), **window, **quality}
+            {"state": f"{name}[{i}, {j}]", "vertex": V, **self._error_parts(V), **fit}
             for name in BLOCKS
             for (i, j), V in np.ndenumerate(getattr(self, name))
         ]
@@ -263,10 +265,7 @@ class ThreePoint(ResultWithDict):
 
     def _lines_on_the_fit(self) -> Iterator[str]:
         findings = self._findings
-        yield (
-            f"Three-point function: chi2/dof = {self.chi2 / self.dof:.3g} [{self.dof}], "
-            f"Q = {self.Q:.2g}"
-        )
+        yield f"Three-point function: chi2/dof = {quality_and_Q(self)}"
         lengths = ", ".join(f"{T:g}" for T in sorted(set(self.separations.values())))
         folded = ", averaged with T - t" * self.symmetric
         near, far = map("{:g}".format, self.margin)
@@ -293,4 +292,3 @@ class ThreePoint(ResultWithDict):
         if self.differences:
             yield "ratio and summation ignore excited states, and so may lie many errors away"
         yield from map("note: {}".format, self._findings.notes)
-        yield from self._warning_lines()

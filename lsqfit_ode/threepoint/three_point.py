@@ -87,7 +87,7 @@ def three_point(
     wanted = currents(data, source, sink, separations)
     listed = list(wanted.values())
     given = margins(margin)
-    shared = Options.from_keywords(options)
+    shared = Options(**options)
     assumed = gap, spacing, hidden_states, prior_width, extra_states, positive
     by_end = assumptions_of(listed, dict(zip(NAMES, assumed, strict=True)))
     check_options(shared, list(data), listed)

@@ -53,3 +53,9 @@ def test_the_plot_has_a_point_for_each_variation(variations):
     assert [label.get_text() for label in ax.get_yticklabels()] == list(variations)
     means = [one.levels[0].mean for one in variations.values()]
     np.testing.assert_allclose(ax.containers[0][0].get_xdata().astype(float), means)
+
+
+def test_a_loaded_average_says_why_it_cannot_be_binned_again(average):
+    variations = gv.loads(gv.dumps(average)).sensitivity()
+    assert "tmin = 3" in variations and "binsize = 2" not in variations
+    assert "binsize = 2 was refused: binsize needs configurations" in str(variations)

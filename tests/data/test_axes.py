@@ -131,3 +131,11 @@ def test_labelled_arrays_may_differ_in_the_order_of_their_axes():
         assert_allclose(gv.mean(converted[key]), REPEATS.mean(axis=(0, 1)))
     with pytest.raises(ode.ODEError, match="different axes"):
         ode.to_gvars({"a": array, "b": array.rename(tsrc="mom")})
+
+
+def test_the_same_times_may_be_given_twice():
+    times = np.arange(2, 18)
+    once = ode.initial_fit({"a": (times, REPEATS[:, 0])}, order=1)
+    twice = ode.initial_fit((times, {"a": (times, REPEATS[:, 0])}), order=1)
+    assert twice.amplitudes["a"][0].mean == once.amplitudes["a"][0].mean
+    assert once.amplitudes["a"][0].mean == pytest.approx(np.exp(0.6), rel=0.02)

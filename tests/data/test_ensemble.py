@@ -14,6 +14,7 @@ from synthetic_matrices import exact_matrix, noisy_matrix
 
 import lsqfit_ode as ode
 from lsqfit_ode.data.chain import Chain
+from lsqfit_ode.data.inputs import quick_sdev
 
 TIMES = np.arange(20)
 COUNT = 200
@@ -322,3 +323,10 @@ def test_another_gvar_factory_has_inputs_of_its_own():
 def test_refusals_name_the_fix(ensemble, call, fix):
     with pytest.raises(ode.ODEError, match=fix):
         call(ensemble)
+
+
+def test_quick_errors_are_those_of_gvar_for_our_inputs_and_for_any_others():
+    ours = ode.to_gvars(np.random.default_rng(3).normal(1, 0.1, size=(30, 4)))
+    a, b = gv.gvar([1, 2], [[1, 0.9], [0.9, 1]])
+    for gvars in (ours, ours + (a - b)):
+        assert quick_sdev(gvars) == pytest.approx(gv.sdev(gvars))

@@ -24,7 +24,7 @@ def matrix(spoilt=(), noise_of_sl=0.01):
 
 
 def loaded(data, **keywords):
-    options = Options.from_keywords(keywords)
+    options = Options(**keywords)
     source, layout = load_with_layout(data, options)
     return source.measurements, layout, source.completed(options)
 
