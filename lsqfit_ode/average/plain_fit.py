@@ -100,9 +100,7 @@ class TowerModel(Storable):
         order = np.lexsort((gv.mean(masses), families_of(kinds)))
         terms, old = tuple(kinds[i] for i in order), origin._description
         results = in_model_order(terms, old.axis, np.append(masses[order], amplitudes[:, order]))
-        changes: Any = quality | {"terms": terms, "order": len(terms), "warnings": ()}
-        description = replace(old, **changes)
-        return origin._with_states(description, results)
+        return origin._with_states(replace(old, **quality, terms=terms, order=len(terms)), results)
 
 
 def fit_points(points: Points, term: Chi2Term, model_cov: np.ndarray, source: Source) -> np.ndarray:

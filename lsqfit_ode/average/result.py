@@ -152,7 +152,7 @@ class ModelAverage(ResultWithStates):
             With all its states, the unresolved ones too, as its `spectrum`.
         """
         fit = refined(self._problem, lsqfit_options)
-        warn_of(fit.spectrum.warnings)
+        warn_of(text for text in fit.spectrum.warnings if text not in self.warnings)
         return fit
 
     def sensitivity(self) -> Sensitivity:

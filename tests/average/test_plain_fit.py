@@ -1,5 +1,7 @@
 """The average as an ordinary lsqfit problem."""
 
+import warnings
+
 import gvar as gv
 import lsqfit
 import numpy as np
@@ -72,3 +74,11 @@ def test_the_prior_can_be_edited(average):
 def test_an_average_over_windows_has_no_prior():
     with pytest.raises(ode.ODEError, match="no prior"):
         ode.model_average(KINDS["plain"][0], method="windows").refine()
+
+
+def test_a_refinement_keeps_the_warnings_about_its_data_and_does_not_repeat_them():
+    with pytest.warns(ode.ODEWarning, match="too few samples"):
+        average = ode.model_average(KINDS["plain"][0][:20])
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", ode.ODEWarning)
+        assert average.refine().spectrum.warnings == average.warnings
