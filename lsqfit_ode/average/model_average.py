@@ -46,6 +46,9 @@ from .windows import average_of_models
 _OPTIONS_OF_ONE_FIT = ("weights", "amplitude_derivatives", "digits")
 """They choose how one solution is found. Only noise-free data is averaged as that one solution."""
 
+GIVE_TO_A_SINGLE_FIT = "give such options to initial_fit or scan"
+"""The warning about those options ends with this advice."""
+
 _NO_TOWER_FITS = (
     "no tower of states describes the data as well as the best fit, so this is the average over "
     "windows, whose excited states may be off by more than their errors: raise tmin, or check gap "
@@ -196,7 +199,7 @@ def _unused_option_warnings(options: Options, fit: Solution) -> list[str]:
         return []
     return [
         f"the average has no use for {' and '.join(given)}: it weighs its models by χ², in double "
-        "precision; give such options to initial_fit or scan"
+        f"precision; {GIVE_TO_A_SINGLE_FIT}"
     ]
 
 

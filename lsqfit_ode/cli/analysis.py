@@ -10,7 +10,7 @@ from warnings import catch_warnings
 
 from .. import plots
 from ..average.assumptions import NAMES, Assumptions
-from ..average.model_average import average_of
+from ..average.model_average import GIVE_TO_A_SINGLE_FIT, average_of
 from ..comparison import compare
 from ..exceptions import ODEError
 from ..matrix.gevp import gevp_of
@@ -26,9 +26,6 @@ from .report import gevp_table, quoted_table, single_fit_tables
 from .tasks import of_key
 
 _NO_GEVP = "there is no GEVP, since that needs every operator both as a source and as a sink"
-
-_USED_BY_THE_SINGLE_FIT = "give such options to initial_fit or scan"
-"""So ends the average's warning of options that it does not use."""
 
 
 @dataclass
@@ -86,7 +83,8 @@ def _analysed(name: str, is_matrix: bool, arguments: Namespace, problem: Problem
     if gevp:
         less_gevp = attempt("comparison", compare, quoted, gevp)
         refined_less_gevp = attempt("comparison", compare, refined, gevp)
-    warnings = [text for text in messages.values() if not text.endswith(_USED_BY_THE_SINGLE_FIT)]
+    # The single fit above has used the options that the average has no use for.
+    warnings = [text for text in messages.values() if not text.endswith(GIVE_TO_A_SINGLE_FIT)]
 
     if arguments.format == ".json":
         of_gevp = gevp and gevp_record(gevp, refined_less_gevp, average and less_gevp)

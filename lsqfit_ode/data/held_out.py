@@ -151,7 +151,7 @@ def _expected_score(directions: np.ndarray, terms: Sequence[Chi2Term]) -> np.nda
 
 
 def followed_by_fit(
-    setup: Setup, held_out: Estimate, tangent: np.ndarray, response: np.ndarray | None = None
+    setup: Setup, held_out: Estimate, tangent: np.ndarray, response: np.ndarray | None
 ) -> tuple[Estimate, Estimate, np.ndarray]:
     """Return the errors of a χ² fit's parameters, and `seen` and `across` for `data_for_lsqfit`.
 

@@ -146,7 +146,7 @@ def dependence_of(gvars: np.ndarray) -> tuple[list[Inputs], np.ndarray]:
 
 
 def _cov_of(gvars: np.ndarray) -> Any:
-    return gvars[0].cov if len(gvars) else gv.gvar.cov
+    return gvars[0].cov if len(gvars) else current_cov()
 
 
 def chains_behind(gvars: np.ndarray) -> list[Inputs]:

@@ -20,17 +20,14 @@ from ..ode.arithmetic import Arithmetic, arithmetic_with
 from ..ode.equation import Differences, Equation, highest_order
 from ..ode.linalg import all_finite, chance_of, finite, orthonormal, pseudo_inverse
 from ..ode.roots import Discarded, classify
+from ..ode.tolerances import SIX_DIGITS
 from ..options import Options
 from ..search.solution import Solution
 from .event_solver import OdeSolver, paper_equation, precise_events, reference_row, spare_roots
 from .resampling import DOUBLES, event_shifts, fluctuations_of, with_event_errors
 
-SIX_DIGITS = 1e-6
-"""Numbers without errors count as rounded up to this relative noise, since text files often have
-six digits. A solution must be as accurate."""
-
 TEN_DIGITS = 1e-10
-"""Numbers with errors must be this exact, since their noise may be as small as the former."""
+"""Numbers with errors must be this exact, since their noise may be as small as `SIX_DIGITS`."""
 
 BELOW_NOISE = 1e-9
 """No Monte Carlo noise is so small a share of the signal, and doubles can still reach it."""

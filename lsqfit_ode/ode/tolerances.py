@@ -9,3 +9,7 @@ TIME_TOLERANCE = 1e-6
 
 DOUBLE_DIGITS = 17
 """So many decimal digits give any double back."""
+
+SIX_DIGITS = 1e-6
+"""Numbers without errors may be rounded by this relative amount, since text files often have six
+digits. A solution of noise-free data must be as accurate."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..data.correlator import is_whole_matrix
 from ..data.layout import forms_matrix, load_with_layout
+from ..data.measurements import is_pair
 from ..exceptions import ODEError
 from ..fit.fitter import settle_symmetry
 from ..matrix.spectrum import optimised_levels
@@ -134,7 +135,7 @@ def _is_one_quantity(data: Mapping[Any, Any], options: Options) -> bool:
     return (
         options.srcs is not None
         or forms_matrix(data, options.keyfmt)
-        or all(isinstance(key, tuple) and len(key) == 2 for key in data)
+        or all(map(is_pair, data))
         or set(data) <= {"real", "imag"}
     )
 

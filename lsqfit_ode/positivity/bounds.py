@@ -11,6 +11,7 @@ import numpy as np
 
 from ..average.assumptions import Assumptions
 from ..average.model_average import average_of, lasting_warnings
+from ..data.measurements import is_pair
 from ..exceptions import ODEError
 from ..matrix.problem import Problem
 from ..options import Keywords, Options, is_finite_number, is_integer, plain
@@ -124,7 +125,7 @@ def _require_positive_form(problem: Problem) -> None:
     if options.double_poles:
         raise ODEError("double poles have no positive amplitudes to bound: use model_average")
     keys = {key for channel in problem.source.measurements.channels for key in channel.path}
-    pairs = [key for key in keys if isinstance(key, tuple) and len(key) == 2]
+    pairs = filter(is_pair, keys)
     is_mixed = any(a != b for a, b in (layout.positions.values() if layout else pairs))
     if (is_mixed or keys & {"imag", "LS", "SL"}) and not _is_square(problem):
         raise ODEError(

@@ -12,7 +12,7 @@ from ..data.points import Symmetry, fold_points, group_channels
 from ..data.weighting import Setup
 from ..exceptions import ROOT_CAUSE, ODEError, WarningText
 from ..ode.axis import mirrors_onto_grid
-from ..ode.tolerances import TIME_TOLERANCE, TINY
+from ..ode.tolerances import SIX_DIGITS, TIME_TOLERANCE, TINY
 from ..options import Options
 from .candidates import Candidate
 from .constrained import try_simpler_models
@@ -34,8 +34,6 @@ VANISHES = 4.0
 UNMISTAKABLE = 10.0
 """No pair of mirror slices could hide a fall of so many errors from the middle of the data."""
 
-SIX_DIGITS = 1e-6
-"""Rounding may cause this relative change in data without errors."""
 
 THINNED_STEPS = (2, 3, 4)
 """These time steps suggest that slices were left out. A larger one is rather a change of units."""

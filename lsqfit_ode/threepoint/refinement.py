@@ -15,6 +15,7 @@ from ..dumping import Storable
 from ..exceptions import ODEError
 from ..ode.axis import OSCILLATING, Axis
 from ..ode.basis import Exponentials
+from ..results.description import FAMILY_SUFFIXES
 from ..results.tables import number
 from ..search.candidates import POOR_FIT
 from .wrapping import paths
@@ -24,9 +25,6 @@ OVERCONFIDENT = 2.5
 error in quadrature, is more than so many of the fit's errors."""
 
 BLOCKS = ("Vnn", "Vno", "Von", "Voo")
-
-_FAMILY_TAGS = ("", "o", "b", "bo")
-"""The keys of parameters mark oscillating and backward states with these."""
 
 
 def blocks(matrix: np.ndarray, source: np.ndarray, sink: np.ndarray) -> dict[str, np.ndarray]:
@@ -136,7 +134,7 @@ def _signals(leg: dict[str, Any], table: np.ndarray, distance: np.ndarray) -> np
 def _parameters(leg: dict[str, Any]) -> Iterator[tuple[str, tuple[int, np.ndarray]]]:
     """Yield the key of each, and its place in `_start`: a row, and the states of one kind."""
     tags = [
-        _FAMILY_TAGS[family] + "c" * (mass == 0) + "t" * (state in leg.get("thermal", []))
+        FAMILY_SUFFIXES[family] + "c" * (mass == 0) + "t" * (state in leg.get("thermal", []))
         for state, (family, mass) in enumerate(zip(leg["families"], leg["masses"]))
     ]
     for tag in dict.fromkeys(tags):
