@@ -80,7 +80,8 @@ def filter_states(
         `scan` and `model_average` report the amplitudes of the original data for it. A slice or
         a copy is a plain correlator, with amplitudes that the filter has rescaled.
     """
-    options = Options.among(locals() | {"oscillating": None})  # Here it is a list of masses.
+    # This function's `oscillating` lists masses, and is not the option of that name.
+    options = Options.among(locals() | {"oscillating": None})
     states = [*_known_states(masses, False), *_known_states(oscillating, True)]
     source, layout = load_with_layout(data, options)
     options = source.completed(options)

@@ -104,6 +104,7 @@ class Spectra(ResultByKey):
         below = [f"warning {n}: {text}" for n, text in enumerate(shared, 1)]
         return Table(["key", "ground state", "states", "Q", "notes"], rows, below=below)
 
+    # Its own table already lists the warnings, by number.
     _table_with_warnings = _table
 
 

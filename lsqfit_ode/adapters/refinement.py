@@ -53,7 +53,9 @@ class SpectrumFit(WrappedFit):
     def _attach(self, origin: Any, parametrisation: Any, **changes: Any) -> None:
         self._origin = origin
         self._parametrisation = parametrisation
-        self.spectrum = parametrisation.spectrum(self.p, origin, origin._quality(self) | changes)
+        self.spectrum = parametrisation.spectrum(
+            self.p, origin, origin._refined_fields(self) | changes
+        )
         self.Q = self.spectrum.Q
 
     def _adopt(self, fit: Any) -> Self:

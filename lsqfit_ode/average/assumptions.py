@@ -21,16 +21,15 @@ GIVEN_WIDTH = 0.1
 LIMITS = {"hidden_states": (0, 1), "prior_width": (0.01, 5), "extra_states": (0, 12)}
 """Beyond these a prior is a constraint, or spans more than doubles can hold."""
 
-Estimate = tuple[float, float]
-"""An estimate is a mean with its error."""
+MeanAndError = tuple[float, float]
 
 
 @dataclass(frozen=True)
 class Assumptions:
     """`lsqfit_ode.model_average` gives the meaning of the fields, and `checked` makes one."""
 
-    gap: Estimate | None = None
-    spacing: Estimate | None = None
+    gap: MeanAndError | None = None
+    spacing: MeanAndError | None = None
     hidden_states: float | None = None
     """None leaves it to the analysis, whose result holds the value that it took."""
     prior_width: float = 1.0
@@ -106,7 +105,7 @@ def _checked(name: str, given: Any) -> Any:
     return int(given) if whole else float(given)
 
 
-def _estimate(name: str, given: Any) -> Estimate:
+def _estimate(name: str, given: Any) -> MeanAndError:
     try:
         value = gv.gvar(given) if isinstance(given, str | tuple | list) else given
         mean, sdev = float(gv.mean(value)), float(gv.sdev(value))

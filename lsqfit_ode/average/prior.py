@@ -27,7 +27,7 @@ from ..ode.model import StateTable
 from ..ode.tolerances import TINY
 from ..search.candidates import FAINT
 from ..search.solution import Solution
-from .assumptions import Assumptions, Estimate
+from .assumptions import Assumptions, MeanAndError
 
 RULES = SimpleNamespace(
     # The typical gap over the ODE's first, which may span unresolved states.
@@ -82,7 +82,7 @@ class Tower:
     amplitudes: np.ndarray
     errors: np.ndarray
     """The amplitudes and their errors are row × state."""
-    gap: Estimate
+    gap: MeanAndError
     found: bool = True
     """A thermal term that is only assumed has not been found."""
 
@@ -169,7 +169,7 @@ def _by_row(table: StateTable, axis: Axis, states: list[int]) -> list[list[float
     ]
 
 
-def _first_gap(fit: Solution, head: int) -> Estimate:
+def _first_gap(fit: Solution, head: int) -> MeanAndError:
     """Return the likely first gap of the tower with this head, and its uncertainty.
 
     The looser the ODE's gap is, the more states it spans, so it is lowered by about its error. The

@@ -96,7 +96,7 @@ def _agreed_states(fits: Models) -> list[tuple[Term, Holders]]:
         term, models = max(kinds.items(), key=lambda kind: weight(kind[1]))
         informed, mass, variance = _informed(fits, models)
         is_agreed = weight(models) >= QUORUM and variance <= (LOOSEST * mass) ** 2
-        if states and (term.below_levels):
+        if states and term.below_levels:
             # One fit's constant is another's thermal term, and neither needs a precise mass.
             if sum(map(weight, kinds.values())) >= QUORUM:
                 states.append((term.family, mass, term, models))

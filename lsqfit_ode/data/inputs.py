@@ -190,8 +190,11 @@ def slopes_by(gvars: np.ndarray, primaries: np.ndarray) -> np.ndarray:
 
 
 def quick_sdev(gvars: np.ndarray) -> Any:
-    """Our own primaries are independent and have unit errors, so the error is the length of the
-    derivatives. gvar would take a time that grows with the square of the number of samples."""
+    """Return the same errors as `gvar.sdev`, whose time grows with the square of the samples.
+
+    Our own inputs are independent and have unit errors. So for a GVar that depends on no others,
+    the error is the root of the sum of its squared derivatives.
+    """
     if len(dependence_of(gvars)[1]):
         return gv.sdev(gvars)
     return [np.linalg.norm(derivatives_of(gvar)[1]) for gvar in gvars]

@@ -76,6 +76,7 @@ def refuse_moving_source(values: np.ndarray, name: str, measurement: str = "samp
     if values.dtype.kind not in "iufc":
         return
     peaks = finite(abs(values)).argmax(axis=-1).ravel()
+    # If all measurements peak on one slice, no shift can line them up better.
     if not np.ptp(peaks):
         return
     sources = SourceTimes()

@@ -215,7 +215,7 @@ class Spectrum(ResultWithStates):
         starts = with_more_states(self._description, priors)
         return list(map(Parametrisation, starts)) or [self._parametrisation]
 
-    def _quality(self, fit: Any) -> dict[str, Any]:
+    def _refined_fields(self, fit: Any) -> dict[str, Any]:
         """A fit that refines this spectrum changes these fields of its description."""
         # Our Q allows for few samples and lsqfit's does not, so ours stands if χ² does.
         same = fit.dof == self.dof and abs(fit.chi2 - self.chi2) < SAME_CHI2 * max(self.dof, 1)

@@ -69,7 +69,7 @@ class Assembly:
         return np.einsum("cs,cts->ct", gv.mean(amplitudes), signals[0])
 
     def points(self) -> np.ndarray:
-        """These are the fitted points of each optimised correlator in phase."""
+        """These are the fitted points of one optimised correlator after another."""
         return np.concatenate([fit._points for fit in self.fits])
 
     def places(self, states: StateTable) -> Iterator[tuple[int, int, Any]]:

@@ -98,7 +98,8 @@ def gevp(
     ODEWarning
         If sources were pruned because C(t0) is not positive definite, or a plateau is poor.
     """
-    options = Options.among(locals() | {"tmin": None})  # Here it is for the plateaus alone.
+    # `tmin` starts the plateaus. It must not cut the early times that give the eigenvectors.
+    options = Options.among(locals() | {"tmin": None})
     return gevp_of(Problem(data, options), t0, ts, shift, tmin)
 
 

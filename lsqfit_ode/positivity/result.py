@@ -100,7 +100,7 @@ class Bounds(Result):
         return Table(header, cells, [title], [assumed])
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw χ² against the energy and the intervals against the threshold, on two axes."""
+        """Draw the intervals against the threshold, with χ² against the energy in an inset."""
         from ..plots.checks import bounds
 
         return bounds(self, ax)

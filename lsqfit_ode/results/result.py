@@ -129,6 +129,7 @@ class Result(Storable):
         )
 
     def _table(self) -> Table:
+        """It leaves out the warnings, which the command sends to standard error."""
         raise NotImplementedError
 
     def __repr__(self) -> str:
@@ -304,6 +305,7 @@ class ResultWithStates(ResultWithDict, States):
     def _rows(self) -> list[dict[str, Any]]:
         rows, window = super()._rows(), cells("tmin", self.tmin) | cells("tmax", self.tmax)
         for row, numbers in zip(rows, coefficient_cells(self._description, self._states)):
+            # χ², dof and Q move to the last columns.
             quality = {name: row.pop(name) for name in self._fit_quality}
             row |= numbers | window | quality
         return rows

@@ -112,7 +112,7 @@ def sensitivity_of(
 
 
 def remaining_settings(result: Any) -> dict[str, Any]:
-    """The others have been applied to the result's `data`, from which a variation starts."""
+    """A variation starts from the result's `data`, so leave out the settings that have made it."""
     applied = ("tdata", "tsrc", "axes", "binsize", "resampled", "errors")
     return {name: value for name, value in result.settings.items() if name not in applied}
 
